@@ -1,0 +1,1 @@
+"""Nearest-neighbour indexing in batch: from a file of vectors or tensors to correct neighbours."""

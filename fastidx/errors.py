@@ -1,0 +1,44 @@
+"""The exceptions that fastidx raises on purpose. Every message is one line."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+
+class FastidxError(Exception):
+    """Base of every fastidx error."""
+
+
+class InputError(FastidxError, ValueError):
+    """A file, row or option that cannot be used."""
+
+
+class CorruptIndexError(FastidxError):
+    """A file of the index, or a source that it links to, is missing, cut off or altered."""
+
+
+class FormatVersionError(FastidxError):
+    """The index was written by a newer fastidx."""
+
+
+class IndexLockedError(FastidxError):
+    """Another process is writing to the index."""
+
+
+class StorageError(FastidxError, OSError):
+    """A write failed, or would fail for lack of space."""
+
+
+class UnavailableError(FastidxError, ImportError):
+    """An extra or a device is missing."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UnavailableError(
+            f"{purpose} needs {module}: install the '{extra}' extra (pip install '.[{extra}]' in the fastidx folder)"
+        ) from error

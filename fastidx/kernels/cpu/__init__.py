@@ -1,0 +1,1 @@
+"""Serial, GIL-free vector kernels; `threads` runs them side by side."""

@@ -1,0 +1,112 @@
+"""How kernels are compiled and cached.
+
+Kernels allocate nothing and check no bounds: their Python drivers do both. They release the GIL and never use
+`parallel=True`, whose thread pools break under `fork` or under two Python threads.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import logging
+import pickle
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import caching, sigutils
+from numba.core.registry import CPUDispatcher
+
+# No "nnan" or "ninf": kernels find bad rows by their NaN, and mark dead rows with infinity.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_FOLDER = Path(__file__).parent
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, on first use for each set of argument types, and cache it on disk."""
+    dispatcher = _Kernel(function, targetoptions={"nopython": True, **_OPTIONS})
+    with contextlib.suppress(RuntimeError):  # no writable cache folder
+        dispatcher._cache = _Cache(function)
+    return dispatcher
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only kernels call, and inline it so that vectors stay in registers."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only kernels call, too large or too rare to be worth inlining."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+class _Kernel(CPUDispatcher):
+    """Serves read-only and writable arrays with one compilation."""
+
+    def compile(self, sig: Any) -> Any:
+        given = tuple(sigutils.normalize_signature(sig)[0])
+        plain = tuple(map(_writable, given))
+        if plain not in self.overloads and isinstance(self._cache, caching.NullCache):
+            _announce()
+        entry_point = super().compile(plain)
+        if plain != given:
+            self._insert([argument._code for argument in given], entry_point, False)
+        return entry_point
+
+
+def _writable(argument: Any) -> Any:
+    if isinstance(argument, types.Array):
+        return types.Array(argument.dtype, argument.ndim, argument.layout)
+    if isinstance(argument, types.BaseTuple):
+        members = [_writable(member) for member in argument]
+        return types.BaseTuple.from_types(members, getattr(argument, "instance_class", None))
+    return argument
+
+
+class _Cache(caching.FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, Path(function.__code__.co_filename))
+
+
+class _CacheFiles(caching.IndexDataCacheFile):
+    """One file for each signature, CPU and state of the sources.
+
+    Numba's own index goes stale when a helper in another file changes, and numbers its files in a way that two
+    processes compiling at once can mix up.
+    """
+
+    def _name(self, key: Any) -> str:
+        signature, cpu = key[:2]
+        identity = f"{signature}{cpu}{numba.__version__}{_sources_digest(self._source_stamp)}"
+        return self._data_name_pattern.format(number=int(hashlib.sha256(identity.encode()).hexdigest()[:15], 16))
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            self._save_data(self._name(key), data)
+
+    def load(self, key: Any) -> Any:
+        try:
+            return self._load_data(self._name(key))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            _announce()
+            return None
+
+
+@functools.cache
+def _sources_digest(path: Path) -> str:
+    """Digest of a kernel file and of every kernel file that it imports, directly or not."""
+    text = path.read_text(encoding="utf-8")
+    imports = re.findall(r"^from fastidx\.kernels\.cpu(?:\.(\w+)| import ([\w, ]+))", text, re.MULTILINE)
+    names = sorted({name for module, listed in imports for name in re.findall(r"\w+", module or listed)})
+    files = [file for name in names if (file := _FOLDER / f"{name}.py").exists()]
+    return hashlib.sha256("".join([text, *map(_sources_digest, files)]).encode()).hexdigest()
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("fastidx").warning("fastidx: compiling kernels for this CPU (first use only)")

@@ -1,0 +1,9 @@
+"""Sizes past which fastidx refuses at once. Each is far above real use; docs/inputs.md lists them."""
+
+MAX_DENSE_DIMENSION = 1 << 24
+MAX_SPARSE_DIMENSION = (1 << 31) - 1
+MAX_ORDER = 64
+MAX_TABLES = 1024
+MAX_HASHES = 1 << 16
+MAX_K = 1 << 20
+MAX_LINE_BYTES = 1 << 26

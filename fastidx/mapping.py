@@ -1,0 +1,29 @@
+"""Read-only memory maps that hold no file descriptor, and whose pages can be handed back."""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import os
+
+import pyarrow as pa
+
+_madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_DONTNEED") else None
+if _madvise is not None:
+    _madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+
+
+def map_file(path: str | os.PathLike[str]) -> pa.Buffer:
+    """The whole file. It stays mapped while the buffer, or any slice or view of it, lives."""
+    with pa.memory_map(os.fspath(path)) as file:
+        return file.read_buffer()
+
+
+def release(mapped: pa.Buffer) -> None:
+    """Stop counting a `map_file` buffer, or a slice of one, as resident. Its pages come back when they are read.
+
+    Never pass other memory: the system would zero it.
+    """
+    if _madvise is not None and mapped.size:
+        lead = mapped.address % mmap.PAGESIZE
+        _madvise(mapped.address - lead, mapped.size + lead, mmap.MADV_DONTNEED)

@@ -1,0 +1,69 @@
+"""Runs GIL-free kernels side by side, on a pool that survives `fork` and is shared by all callers."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from fastidx.machine import thread_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 1024
+_pool: ThreadPoolExecutor
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="fastidx")
+
+
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def pool() -> ThreadPoolExecutor:
+    return _pool
+
+
+def map_threads(work: Callable[[Item], Result], items: Sequence[Item], threads: int | None) -> list[Result]:
+    """`work` on every item, in order of the items. The caller's thread takes its share."""
+    workers = min(thread_count(threads), len(items))
+    if workers <= 1:
+        return [work(item) for item in items]
+    results: dict[int, Result] = {}
+    numbers = itertools.count()
+    failed = False
+
+    def drain() -> None:
+        nonlocal failed
+        try:
+            while not failed and (number := next(numbers)) < len(items):
+                results[number] = work(items[number])
+        except BaseException:
+            failed = True
+            raise
+
+    helpers = [_pool.submit(drain) for _ in range(workers - 1)]
+    try:
+        drain()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [results[number] for number in range(len(items))]
+
+
+def spans(count: int, most: int) -> list[slice]:
+    """Cut `range(count)` into slices of `most`, and a shorter last one."""
+    most = max(1, most)
+    return [slice(start, min(start + most, count)) for start in range(0, count, most)]
+
+
+def map_spans(work: Callable[[slice], Result], count: int, most: int, threads: int | None) -> list[Result]:
+    return map_threads(work, spans(count, most), threads)
