@@ -1,0 +1,1 @@
+"""Batches of rows: dense, sparse and factored."""

@@ -1,0 +1,56 @@
+"""Tensors in CP form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastidx.errors import InputError
+from fastidx.vectors.factored import Factored
+from fastidx.vectors.nested import as_floats
+
+
+class CPTensors(Factored):
+    """A batch of n tensors of shape (d_1, ..., d_N), each a sum of R outer products.
+
+    `factors` holds one (n, d_k, R) array per mode: X[i, j_1, ..., j_N] = Σ_r Π_k factors[k][i, j_k, r].
+    They are kept as float32, or as float64 if given so.
+    """
+
+    form = "cp"
+    part_name = "factor"
+    part_axes = ("rows", "size", "rank")
+
+    def __init__(self, factors: Sequence[ArrayLike]) -> None:
+        super().__init__(factors)
+
+    @property
+    def factors(self) -> list[np.ndarray]:
+        return self.parts
+
+    def _check_ranks(self) -> None:
+        if len(set(ranks := [factor.shape[2] for factor in self.factors])) > 1:
+            raise InputError(f"CP factors must share one rank on their last axis, not {ranks}")
+
+    @staticmethod
+    def fits_tensorly(tensor: Any) -> bool:
+        # A PARAFAC2 tensor has weights and factors too, but they mean something else.
+        return hasattr(tensor, "weights") and hasattr(tensor, "factors") and not hasattr(tensor, "projections")
+
+    @staticmethod
+    def _tensorly_parts(tensor: Any) -> list[np.ndarray]:
+        factors = [as_floats(factor, "a CP factor") for factor in tensor.factors]
+        factors = [factor[:, None] if factor.ndim == 1 else factor for factor in factors]
+        if tensor.weights is not None:
+            factors[0] = factors[0] * as_floats(tensor.weights, "the CP weights")
+        return factors
+
+    def to_dense(self) -> np.ndarray:
+        rows, _, rank = self.factors[0].shape
+        terms = np.ones((rows, 1, rank), self.dtype)
+        for factor in self.factors[:-1]:
+            terms = (terms[:, :, None] * factor[:, None]).reshape(rows, terms.shape[1] * factor.shape[1], rank)
+        return (terms @ self.factors[-1].transpose(0, 2, 1)).reshape(self.shape)

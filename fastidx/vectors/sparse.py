@@ -1,0 +1,167 @@
+"""Sparse rows in compressed form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.errors import InputError
+from fastidx.limits import MAX_SPARSE_DIMENSION
+from fastidx.machine import whole_number
+from fastidx.vectors.base import Structured
+from fastidx.vectors.nested import as_floats, as_offsets, is_list, open_list, read_numbers, struct_fields
+
+
+class SparseRows(Structured):
+    """Row i holds `values[indptr[i]:indptr[i + 1]]` at `indices[...]`, which rise strictly within a row.
+
+    The constructor trusts its arrays; the `from_` methods check theirs.
+    """
+
+    form = "sparse"
+
+    def __init__(self, indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, dimension: int) -> None:
+        self.dimension = _checked_dimension(dimension)
+        self.indptr = np.ascontiguousarray(indptr, np.int64)
+        self.indices = np.ascontiguousarray(indices, np.int32)
+        self.values = as_floats(values, "sparse values")
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> Self:
+        """Any SciPy sparse matrix or array; a one-dimensional one is a single row."""
+        if matrix.ndim > 2:
+            raise InputError(f"a sparse array must have one or two axes, not {matrix.ndim}")
+        rows = (matrix.reshape((1, -1)) if matrix.ndim == 1 else matrix).tocsr()
+        indptr = rows.indptr.astype(np.int64, copy=False)
+        if indptr[0] or (indptr[1:] < indptr[:-1]).any() or indptr[-1] > min(len(rows.indices), len(rows.data)):
+            raise InputError("the row offsets of the sparse matrix are damaged")
+        return cls._checked(indptr, rows.indices[: indptr[-1]], rows.data[: indptr[-1]], rows.shape[1])
+
+    @classmethod
+    def from_dense(cls, array: np.ndarray) -> Self:
+        """The non-zeros of (rows, dimension)."""
+        owners, indices = np.nonzero(array)
+        return cls(np.searchsorted(owners, np.arange(len(array) + 1)), indices, array[owners, indices], array.shape[1])
+
+    @classmethod
+    def _checked(cls, indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, dimension: int) -> Self:
+        """Refuse indices out of range; sort each row and add up its repeats, in a copy, if that is needed."""
+        dimension = _checked_dimension(dimension)
+        if len(indices):
+            for index in (int(indices.min()), int(indices.max())):
+                if not 0 <= index < dimension:
+                    raise InputError(f"sparse index {index} is outside the dimension of {dimension}")
+        rows = cls(indptr, indices, values, dimension)
+        rising = np.ones(len(indices) + 1, bool)
+        np.greater(indices[1:], indices[:-1], out=rising[1:-1])
+        rising[indptr] = True
+        return rows if rising.all() else rows._sorted()
+
+    def _sorted(self) -> Self:
+        places, merged = np.unique(self.owners() * self.dimension + self.indices, return_inverse=True)
+        values = np.bincount(merged, self.values).astype(self.dtype)
+        indptr = np.searchsorted(places, np.arange(len(self) + 1) * self.dimension)
+        return type(self)(indptr, places % self.dimension, values, self.dimension)
+
+    def owners(self) -> np.ndarray:
+        """(non-zeros,) the row of each value."""
+        return np.repeat(np.arange(len(self)), np.diff(self.indptr))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.indptr) - 1, self.dimension
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.indptr.nbytes + self.indices.nbytes + self.values.nbytes
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        taken: slice | np.ndarray
+        if isinstance(rows, slice) and rows.step in (None, 1):
+            start, stop, _ = rows.indices(len(self))
+            bounds = self.indptr[start : max(start, stop) + 1]
+            indptr, taken = bounds - bounds[0], slice(bounds[0], bounds[-1])
+        else:
+            starts = self.indptr[:-1][rows]
+            lengths = self.indptr[1:][rows] - starts
+            indptr = np.concatenate([[0], np.cumsum(lengths)])
+            taken = np.repeat(starts - indptr[:-1], lengths) + np.arange(indptr[-1])
+        return type(self)(indptr, self.indices[taken], self.values[taken], self.dimension)
+
+    @classmethod
+    def concatenate(cls, batches: Sequence[Self]) -> Self:
+        if len(dimensions := {batch.dimension for batch in batches}) != 1:
+            raise InputError(f"sparse rows must share one dimension, not {sorted(dimensions)}")
+        if len(batches) == 1:
+            return batches[0]
+        return cls(
+            np.cumsum(np.concatenate([[0], *(np.diff(batch.indptr) for batch in batches)])),
+            np.concatenate([batch.indices for batch in batches]),
+            np.concatenate([batch.values for batch in batches]),
+            dimensions.pop(),
+        )
+
+    def scaled(self, factors: np.ndarray) -> Self:
+        each = np.repeat(np.broadcast_to(factors, len(self)), np.diff(self.indptr))
+        return type(self)(self.indptr, self.indices, (self.values * each).astype(self.dtype), self.dimension)
+
+    def finite(self) -> np.ndarray:
+        finite = np.ones(len(self), bool)
+        finite[np.searchsorted(self.indptr, np.flatnonzero(~np.isfinite(self.values)), "right") - 1] = False
+        return finite
+
+    def to_dense(self) -> np.ndarray:
+        dense = np.zeros(self.shape, self.dtype)
+        dense[self.owners(), self.indices] = self.values
+        return dense
+
+    @staticmethod
+    def fits_arrow(kind: pa.StructType) -> bool:
+        return {"indices", "values"} <= {field.name for field in kind if is_list(field.type)}
+
+    def to_arrow(self) -> pa.Array:
+        offsets = pa.array(self.indptr)
+        lists = [pa.LargeListArray.from_arrays(offsets, pa.array(items)) for items in (self.indices, self.values)]
+        dimension = pa.array(np.full(len(self), self.dimension, np.int32))
+        return pa.StructArray.from_arrays([dimension, *lists], ["dimension", "indices", "values"])
+
+    @classmethod
+    def from_arrow(cls, array: pa.Array, dimensions: tuple[int, ...] | None = None) -> Self:
+        fields = struct_fields(array)
+        if not cls.fits_arrow(array.type):
+            raise InputError(f"sparse rows need the lists 'indices' and 'values', not {array.type}")
+        (index_lengths, indices), (value_lengths, values) = (open_list(fields[n], n) for n in ("indices", "values"))
+        indptr = as_offsets(index_lengths, len(array))
+        if not np.array_equal(indptr, as_offsets(value_lengths, len(array))):
+            raise InputError("a sparse row has more or fewer 'values' than 'indices'")
+        if pa.types.is_null(indices.type) and not len(indices):  # the type that Arrow infers from empty lists
+            indices, values = pa.array([], pa.int32()), pa.array([], pa.float32())
+        if not pa.types.is_integer(indices.type) or indices.null_count:
+            raise InputError("the 'indices' of sparse rows must be integers, none of them null")
+        dimension = _stated_dimension(fields, dimensions)
+        return cls._checked(indptr, indices.to_numpy(), read_numbers(values, "values"), dimension)
+
+    def __repr__(self) -> str:
+        return f"SparseRows({len(self)} rows of dimension {self.dimension}, {len(self.values)} non-zeros)"
+
+
+def _checked_dimension(dimension: object) -> int:
+    return whole_number(dimension, "the sparse dimension", most=MAX_SPARSE_DIMENSION)
+
+
+def _stated_dimension(fields: dict[str, pa.Array], dimensions: tuple[int, ...] | None) -> int:
+    stated = set(dimensions or ())
+    if "dimension" in fields and len(column := read_numbers(fields["dimension"], "dimension")):
+        stated |= {column.min().item(), column.max().item()}
+    if not stated:
+        raise InputError("sparse rows need an integer field 'dimension' beside 'indices' and 'values'")
+    if len(stated) > 1:
+        raise InputError(f"sparse rows must share one dimension, not {sorted(stated)}")
+    return stated.pop()

@@ -1,0 +1,53 @@
+"""Tensors in tensor-train form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastidx.errors import InputError
+from fastidx.vectors.factored import Factored
+from fastidx.vectors.nested import as_floats
+
+
+class TTTensors(Factored):
+    """A batch of n tensors of shape (d_1, ..., d_N), each a tensor train.
+
+    `cores` holds one (n, r_{k-1}, d_k, r_k) array per mode, with r_0 = r_N = 1: X[i, j_1, ..., j_N] is the product
+    of the matrices cores[k][i, :, j_k, :]. They are kept as float32, or as float64 if given so.
+    """
+
+    form = "tt"
+    part_name = "core"
+    part_axes = ("rows", "left rank", "size", "right rank")
+
+    def __init__(self, cores: Sequence[ArrayLike]) -> None:
+        super().__init__(cores)
+
+    @property
+    def cores(self) -> list[np.ndarray]:
+        return self.parts
+
+    def _check_ranks(self) -> None:
+        ranks = [(core.shape[1], core.shape[3]) for core in self.cores]
+        if [*(left for left, _ in ranks), 1] != [1, *(right for _, right in ranks)]:
+            raise InputError(f"tensor-train ranks must start and end at 1 and agree between neighbours, not {ranks}")
+
+    @staticmethod
+    def fits_tensorly(tensor: Any) -> bool:
+        factors = getattr(tensor, "factors", None)
+        return isinstance(factors, (list, tuple)) and all(getattr(core, "ndim", 0) == 3 for core in factors)
+
+    @staticmethod
+    def _tensorly_parts(tensor: Any) -> list[np.ndarray]:
+        return [as_floats(core, "a tensor-train core") for core in tensor.factors]
+
+    def to_dense(self) -> np.ndarray:
+        train = np.ones((len(self), 1, 1), self.dtype)
+        for core in self.cores:
+            rows, left, size, right = core.shape
+            train = (train @ core.reshape(rows, left, size * right)).reshape(rows, train.shape[1] * size, right)
+        return train.reshape(self.shape)
