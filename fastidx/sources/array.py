@@ -1,0 +1,131 @@
+"""Dense arrays, in memory or mapped from a file."""
+
+from __future__ import annotations
+
+import math
+import mmap
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.lib.array_utils import byte_bounds
+
+from fastidx.errors import InputError
+from fastidx.mapping import map_file
+from fastidx.sources.base import Reader
+from fastidx.sources.chunk import Chunk
+from fastidx.sources.fingerprints import of_content, of_files
+from fastidx.sources.request import Request
+from fastidx.vectors.base import DENSE_TYPES
+
+
+class MappedFile(NamedTuple):
+    """A shared mapping of a file, from `offset` on."""
+
+    path: str
+    buffer: pa.Buffer
+    offset: int = 0
+
+    @classmethod
+    def open(cls, path: str) -> MappedFile:
+        return cls(path, map_file(path))
+
+    @classmethod
+    def behind(cls, array: np.ndarray) -> MappedFile | None:
+        """The file of a read-only np.memmap, or of a view of one. Other modes may hold changes that it lacks."""
+        while isinstance(array.base, np.ndarray):
+            array = array.base
+        if not (isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and array.mode == "r"):
+            return None
+        if array.filename is None or not os.path.isfile(array.filename):
+            return None
+        return cls(os.fspath(array.filename), pa.foreign_buffer(array.ctypes.data, array.nbytes, array), array.offset)
+
+    def array(self, dtype: np.dtype, shape: tuple[int, ...], offset: int, name: str, order: Any = "C") -> np.ndarray:
+        """The array that a header declares, which must fill the rest of the file."""
+        check_size(name, dtype, shape, self.buffer.size - offset)
+        return np.frombuffer(self.buffer, dtype, math.prod(shape), offset).reshape(shape, order=order)
+
+    def pages(self, array: np.ndarray) -> pa.Buffer | None:
+        """The part of the mapping that `array` is a view of."""
+        low, high = (address - self.buffer.address for address in byte_bounds(array))
+        return self.buffer[low:high] if 0 <= low < high <= self.buffer.size else None
+
+    def location(self, array: np.ndarray) -> tuple[str, int] | None:
+        pages = self.pages(array)
+        return None if pages is None else (self.path, self.offset + pages.address - self.buffer.address)
+
+
+def check_size(name: str, dtype: np.dtype, shape: tuple[int, ...], available: int) -> None:
+    declared = math.prod(shape) * dtype.itemsize
+    if min(shape, default=0) < 0 or declared != available:
+        state = "is cut off or damaged" if declared > available else "does not match its header"
+        raise InputError(f"{name} {state}: shape {shape} of {dtype.name} is {declared:,} bytes, not {available:,}")
+
+
+def dense_type(dtype: np.dtype, name: str) -> np.dtype:
+    """The smallest of DENSE_TYPES that holds values of `dtype`."""
+    if dtype.kind not in "biuf":
+        kind = "Python objects, which are never unpickled" if dtype.hasobject else f"values of type {dtype}"
+        raise InputError(f"{name} holds {kind}: vectors must be real numbers, such as float32")
+    native = dtype.newbyteorder("=")
+    if native in DENSE_TYPES:
+        return native
+    return np.dtype({1: np.uint8, 2: np.float32}.get(dtype.itemsize, np.float64))
+
+
+def dense_rows(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """(rows, dimension) in the layout that kernels read; a view if `block` already has it."""
+    block = np.asarray(block, dtype, order="C")
+    return (block if block.flags.aligned else block.copy()).reshape(len(block), math.prod(block.shape[1:]))
+
+
+def batch_shape(shape: tuple[int, ...], name: str, request: Request) -> tuple[int, ...]:
+    """(rows, *row shape) of an array that may be one bare row."""
+    if shape == (0,):
+        return 0, 0
+    if shape == request.shape or (len(shape) == 1 and request.shape):
+        return 1, *shape
+    if len(shape) < 2:
+        raise InputError(
+            f"{name} has shape {shape}, but needs one row for each vector: "
+            "use reshape(1, -1) for a single vector, or reshape(-1, 1) for vectors of dimension 1"
+        )
+    return shape
+
+
+class ArrayReader(Reader):
+    def __init__(self, array: np.ndarray, name: str, request: Request, file: MappedFile | None = None) -> None:
+        super().__init__(name)
+        request.refuse_columns(name)
+        self.dtype = dense_type(array.dtype, name)
+        self._array = array.reshape(batch_shape(array.shape, name, request))
+        self._file = file
+        self.rows = len(self._array)
+        self._set_shape(self._array.shape[1:], request)
+
+    def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
+        step = self._rows_in(chunk_bytes)
+        for first in range(start, len(self._array), step):
+            yield self._chunk(self._array[first : first + step], first)
+
+    def _chunk(self, block: np.ndarray, first: int) -> Chunk:
+        vectors = dense_rows(block, self.dtype)
+        if (mask := getattr(block, "mask", np.False_)).any():
+            masked = mask.reshape(vectors.shape).any(axis=1)
+            faults = dict.fromkeys(np.flatnonzero(masked).tolist(), "a value is masked")
+            return Chunk(np.where(masked[:, None], 0, vectors), self.name, first, faults=faults)
+        if self._file is None or (pages := self._file.pages(block)) is None:
+            return Chunk(vectors, self.name, first)
+        chunk = Chunk(vectors, self.name, first, location=self._file.location(vectors), mapped=(pages,))
+        if chunk.location is None:
+            chunk.release()  # the rows are a copy
+        return chunk
+
+    def fingerprint(self) -> str:
+        if self._file is None:
+            return of_content(self)
+        view = self._file.location(self._array), self._array.shape, self._array.strides, self._array.dtype.str
+        return of_files([self._file.path], view)

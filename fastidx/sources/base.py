@@ -1,0 +1,108 @@
+"""What every source offers, and the part of it that all readers share."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.errors import FastidxError, InputError
+from fastidx.limits import MAX_DENSE_DIMENSION, MAX_ORDER, MAX_SPARSE_DIMENSION
+from fastidx.sources.chunk import Chunk, window
+from fastidx.sources.request import Request
+
+SCAN_BYTES = 1 << 22  # chunk size of the passes that a source makes for itself
+
+
+class Source(ABC):
+    """Rows of one shape and type, to be read in order."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.shape: tuple[int, ...] = ()  # of one row; () while no row has shown it
+        self.form = "dense"
+        self.dtype: np.dtype = np.dtype(np.float32)
+        self.rows: int | None = None
+        self.id_type: pa.DataType | None = None
+        self.kept_schema = pa.schema([])
+        self.columns: dict[str, Any] = {"vector": None, "id": None, "ignored": []}
+        self.files: list[str] = []
+
+    @abstractmethod
+    def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+        """Rows [start, stop) in non-empty chunks of at most about `chunk_bytes` of vectors, which stay valid."""
+
+    def fingerprint(self) -> str | None:
+        """A digest that changes when the source does, or None if it can be read only once."""
+        return None
+
+    def count_rows(self) -> int:
+        if self.rows is None:
+            raise InputError(f"{self.name} can be read only once, so its rows cannot be counted: save it to a file")
+        return self.rows
+
+    def _resemble(self, other: Source) -> None:
+        self.shape, self.form, self.dtype = other.shape, other.form, other.dtype
+        self.id_type, self.kept_schema, self.columns = other.id_type, other.kept_schema, other.columns
+
+
+class Reader(Source):
+    """One file, or one object in memory."""
+
+    reusable = False  # True if it is slow to open, and holds nothing that is large or cannot be pickled
+
+    @abstractmethod
+    def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
+        """Chunks from row `start`, or from an earlier row if the format cannot skip, to the end."""
+
+    def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+        if self.rows != 0:
+            yield from window(self._read(chunk_bytes, start), chunk_bytes, start, stop)
+
+    def _rows_in(self, chunk_bytes: int) -> int:
+        return max(1, chunk_bytes // (math.prod(self.shape) * self.dtype.itemsize))
+
+    def _set_shape(self, found: tuple[int, ...], request: Request) -> None:
+        """Check the shape of the rows against the limits and against the shape that the caller expects."""
+        dimension, expected = math.prod(found), request.shape
+        if not found or (dimension == 0 and self.rows == 0):
+            return
+        if dimension == 0:
+            raise InputError(f"{self.name} has vectors of dimension 0")
+        if len(found) > MAX_ORDER:
+            raise InputError(f"{self.name} has tensors of order {len(found)}, above the limit of {MAX_ORDER}")
+        limit = {"dense": MAX_DENSE_DIMENSION, "sparse": MAX_SPARSE_DIMENSION}.get(self.form)
+        if limit and dimension > limit:
+            raise InputError(f"{self.name} has dimension {dimension:,}, above the limit of {limit:,}")
+        if expected and not same_rows(found, expected):
+            raise InputError(f"{self.name} has {shape_words(found)}, but {shape_words(expected)} is expected")
+        # Factors belong to their own modes, so they cannot take another shape.
+        self.shape = expected if expected and self.form in ("dense", "sparse") else found
+
+
+def same_rows(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
+    """Whether two row shapes are equal, or one is the other flattened."""
+    return one == other or (1 in (len(one), len(other)) and math.prod(one) == math.prod(other))
+
+
+def shape_words(shape: tuple[int, ...]) -> str:
+    return f"dimension {shape[0]}" if len(shape) == 1 else f"shape {shape} (dimension {math.prod(shape)})"
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report a failure to decode as one line. The libraries raise nearly every kind of error on a damaged file."""
+    try:
+        yield
+    except FastidxError:
+        raise
+    except Exception as error:
+        if isinstance(error, MemoryError) and not isinstance(error, pa.ArrowException):
+            raise
+        reason = getattr(error, "strerror", None) or " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{name} cannot be read: {reason}") from error

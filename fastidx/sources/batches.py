@@ -1,0 +1,74 @@
+"""An iterable of batches, which may be readable only once."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastidx.errors import InputError
+from fastidx.sources.base import Source
+from fastidx.sources.chunk import Chunk, window
+from fastidx.sources.fingerprints import of_content
+from fastidx.sources.joining import check_alike, column_order, conform
+from fastidx.sources.request import Request
+
+OpenBatch = Callable[[Any, str, Request], Source]
+
+
+class Batches(Source):
+    """The first batch with rows decides the shape, the types and the columns."""
+
+    def __init__(self, batches: Iterable[Any], name: str, request: Request, open_batch: OpenBatch) -> None:
+        super().__init__(name)
+        self._request, self._open_batch = request, open_batch
+        self._list = batches if isinstance(batches, (list, tuple)) else None
+        self._unread: Iterator[tuple[int, Any]] | None = None
+        numbered = enumerate(batches)
+        for number, batch in numbered:
+            part = self._open(number, batch)
+            if part.shape:
+                self._resemble(part)
+            if part.rows != 0:
+                self._unread = itertools.chain([(number, batch)], numbered)
+                break
+        else:
+            self.rows = 0
+            return
+        if isinstance(self.columns["vector"], list):
+            self._request = replace(request, shape=self.shape)  # so that few rows cannot make a column look odd
+        if self._list is not None:
+            self.rows = sum(self._open(number, batch).count_rows() for number, batch in enumerate(self._list))
+
+    def _open(self, number: int, batch: Any) -> Source:
+        return self._open_batch(batch, f"batch {number} of {self.name}", self._request)
+
+    def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+        if self.rows != 0:
+            yield from window(self._read(chunk_bytes), chunk_bytes, start, stop)
+
+    def _read(self, chunk_bytes: int) -> Iterator[Chunk]:
+        numbered = self._unread if self._list is None else enumerate(self._list)
+        if numbered is None:
+            raise InputError(f"{self.name} can be read only once: save it to a file")
+        self._unread, first = None, 0
+        for number, batch in numbered:
+            part = self._open(number, batch)
+            if part.rows == 0:
+                continue
+            check_alike(part, self)
+            if order := column_order(part, self):
+                part = self._open_batch(batch, part.name, replace(self._request, column=order))
+            for chunk in part.chunks(chunk_bytes):
+                chunk = replace(conform(chunk, self, {}), origin=self.name, first=first, lines=None)
+                if self._list is None and isinstance(chunk.vectors, np.ndarray):
+                    # A generator may fill the same buffer again while this chunk is still in use.
+                    chunk = replace(chunk, vectors=chunk.vectors.copy(), location=None)
+                yield chunk
+                first += len(chunk)
+
+    def fingerprint(self) -> str | None:
+        return None if self._list is None else of_content(self)

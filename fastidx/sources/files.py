@@ -1,0 +1,140 @@
+"""One or more files as a source. It holds no open file, and pickles as paths and options."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.errors import InputError
+from fastidx.sources.array import dense_type
+from fastidx.sources.base import SCAN_BYTES, Reader, Source, reading
+from fastidx.sources.chunk import Chunk, window
+from fastidx.sources.fingerprints import of_files
+from fastidx.sources.formats import open_file
+from fastidx.sources.joining import check_alike, column_order, conform
+from fastidx.sources.paths import list_files, partition_of
+from fastidx.sources.request import Request
+
+
+@dataclass
+class _File:
+    path: str
+    name: str  # as the user wrote it
+    request: Request
+    rows: int | None = None
+    constants: dict[str, pa.Scalar] = field(default_factory=dict)
+    reader: Reader | None = None
+
+    def open(self) -> Reader:
+        reader = self.reader or open_file(self.path, self.name, self.request)
+        if self.rows is not None and reader.rows not in (None, self.rows):
+            raise InputError(f"{self.name} changed while it was being read")
+        self.reader = reader if reader.reusable else None
+        return reader
+
+    def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+        with reading(self.name):
+            yield from self.open().chunks(chunk_bytes, start, stop)
+
+    def count_rows(self) -> int:
+        if self.rows is None:
+            self.rows = sum(map(len, self.chunks(SCAN_BYTES)))
+        return self.rows
+
+
+class Files(Source):
+    def __init__(self, entries: Sequence[str], request: Request) -> None:
+        super().__init__(entries[0] if len(entries) == 1 else f"{entries[0]} and {len(entries) - 1} more")
+        self._request = request
+        files = [_File(os.path.abspath(name), name, request) for name in list_files(entries)]
+        self.files = [file.path for file in files]
+        _add_partitions(files, request)
+        self._parts: list[_File] = []
+        first: Source | None = None
+        for file in files:
+            reader = file.open()
+            if reader.rows == 0:
+                if first is None and (reader.shape or not self.shape):
+                    self._adopt(reader, file)
+                continue
+            if first is None:
+                first = reader
+                self._adopt(reader, file)
+            else:
+                self._widen(reader, file, first)
+            file.rows = reader.rows
+            self._parts.append(file)
+        if all(file.rows is not None for file in self._parts):
+            self.count_rows()
+
+    def _adopt(self, reader: Source, file: _File) -> None:
+        self._resemble(reader)
+        self.kept_schema = _kept_schema(reader, file)
+
+    def _widen(self, reader: Source, file: _File, first: Source) -> None:
+        """Choose types that hold this file's values too."""
+        check_alike(reader, first)
+        if order := column_order(reader, first):
+            file.request, file.reader = replace(file.request, column=order), None
+        self.dtype = dense_type(np.result_type(self.dtype, reader.dtype), file.name)
+        if reader.id_type != self.id_type:
+            self.id_type = pa.large_string()
+        pairs = zip(self.kept_schema, _kept_schema(reader, file), strict=True)
+        self.kept_schema = pa.schema([_common_field(ours, theirs, reader) for ours, theirs in pairs])
+
+    def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+        first = 0  # of the current file, within the source
+        for file in self._parts:
+            if stop is not None and max(first, start) >= stop:
+                return
+            # Counting is a pass of its own, which only a file before the last can make unnecessary to read.
+            if start > first and file is not self._parts[-1] and first + file.count_rows() <= start:
+                first += file.count_rows()
+                continue
+            row = max(0, start - first)
+            for chunk in file.chunks(chunk_bytes, row, None if stop is None else stop - first):
+                row += len(chunk)
+                yield from window([conform(chunk, self, file.constants)], chunk_bytes, 0, None)
+            first += row
+
+    def fingerprint(self) -> str:
+        return of_files(self.files, self._request)
+
+    def count_rows(self) -> int:
+        self.rows = sum(file.count_rows() for file in self._parts)
+        return self.rows
+
+
+def _add_partitions(files: list[_File], request: Request) -> None:
+    partitions = [partition_of(file.path) for file in files]
+    keys = tuple(key for key in partitions[0] if all(key in partition for partition in partitions))
+    request = replace(request, partition_keys=keys)
+    for file in files:
+        file.request = request
+    for key in set(keys) & set(request.keep):
+        from fastidx.sources.cells import narrowest_type, typed
+
+        texts = pa.array([partition[key] for partition in partitions], pa.large_string())
+        for file, value in zip(files, typed(texts, narrowest_type(texts)), strict=True):
+            file.constants[key] = value
+
+
+def _kept_schema(reader: Source, file: _File) -> pa.Schema:
+    types = {key: value.type for key, value in file.constants.items()}
+    types |= {column.name: column.type for column in reader.kept_schema}
+    return pa.schema([(column, types.get(column, pa.null())) for column in file.request.keep])
+
+
+def _common_field(ours: pa.Field, theirs: pa.Field, reader: Source) -> pa.Field:
+    try:
+        return pa.unify_schemas([pa.schema([ours]), pa.schema([theirs])], promote_options="permissive").field(0)
+    except pa.ArrowException as error:
+        if pa.large_string() in (ours.type, theirs.type):  # text files, of which one happens to hold only numbers
+            return ours.with_type(pa.large_string())
+        raise InputError(
+            f"{reader.name}: column {ours.name!r} has type {theirs.type}, but {ours.type} in the files before it"
+        ) from error

@@ -1,0 +1,43 @@
+"""Digests that tell whether a source has changed."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from fastidx.sources.base import SCAN_BYTES, Source, reading
+
+
+def of_files(paths: list[str], settings: object) -> str:
+    digest = xxhash.xxh3_128(ascii(settings).encode())
+    for path in paths:
+        with reading(path):
+            status = os.stat(path)
+        digest.update(ascii((path, status.st_size, status.st_mtime_ns)).encode())
+    return digest.hexdigest()
+
+
+def of_content(source: Source) -> str:
+    digest = xxhash.xxh3_128(ascii((source.shape, source.form, source.dtype.str, source.kept_schema.names)).encode())
+    for chunk in source.chunks(SCAN_BYTES):
+        vectors = chunk.vectors
+        digest.update(vectors.data if isinstance(vectors, np.ndarray) else _serialized(vectors.to_arrow()))
+        for column in [] if chunk.ids is None else [chunk.ids]:
+            digest.update(_serialized(column))
+        for column in [] if chunk.kept is None else chunk.kept.columns:
+            digest.update(_serialized(column))
+        digest.update(ascii(chunk.faults).encode())
+    return digest.hexdigest()
+
+
+def with_ids(fingerprint: str, ids: pa.Array) -> str:
+    digest = xxhash.xxh3_128(fingerprint.encode())
+    digest.update(_serialized(ids))
+    return digest.hexdigest()
+
+
+def _serialized(array: pa.Array) -> pa.Buffer:
+    return pa.record_batch([array], names=[""]).serialize()

@@ -1,0 +1,55 @@
+"""The way in: check the options, and open whatever the caller has."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from fastidx.errors import InputError
+from fastidx.sources.base import Source
+from fastidx.sources.ids import WithIds
+from fastidx.sources.objects import open_object
+from fastidx.sources.request import Request, spell
+
+
+def open_source(
+    source: Any,
+    *,
+    column: str | Sequence[str] | None = None,
+    id_column: str | None = None,
+    ids: Any = None,
+    keep: str | Sequence[str] | None = (),
+    shape: Sequence[int] | None = None,
+    queries: bool = False,
+) -> Source:
+    """Open paths, an array, a table or an iterable of batches.
+
+    `shape` is the row shape that the caller expects. With it, one bare vector is one row, flattened rows are
+    accepted, and an empty source takes that shape. `queries` picks the "test" array of a file that has one.
+    """
+    if ids is not None and id_column is not None:
+        raise InputError(f"give either ids= or {spell('id_column')}, not both")
+    request = Request(
+        column=_names(column),
+        id_column=None if id_column is None else str(id_column),
+        keep=tuple(dict.fromkeys(_names(keep))),
+        shape=None if shape is None else tuple(map(int, shape)),
+        queries=queries,
+    )
+    opened = open_object(source, None, request)
+    if not opened.shape:
+        if request.shape is None:
+            raise InputError(f"{opened.name} is empty, so the dimension of its vectors is unknown")
+        opened.shape = request.shape
+        if request.id_column is not None and opened.id_type is None:
+            opened.id_type = pa.int64()
+    return opened if ids is None else WithIds(opened, ids)
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    """Numbers are names too: pandas labels columns 0, 1, 2 and so on, as does a CSV file without a header."""
+    if names is None:
+        return ()
+    return tuple(map(str, names if isinstance(names, Iterable) and not isinstance(names, str) else [names]))

@@ -1,0 +1,90 @@
+"""Paths, folders and globs as an ordered list of files."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
+from urllib.parse import unquote
+
+from fastidx.errors import InputError
+from fastidx.sources.base import reading
+from fastidx.sources.formats import format_of
+from fastidx.sources.request import listing
+
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_NOTES = re.compile(r"(readme|licen[cs]e|notice|dataset_info|state|metadata|manifest)\.(txt|json)", re.IGNORECASE)
+
+
+def list_files(entries: Sequence[str]) -> list[str]:
+    """The entries keep their order. Within a folder or glob, `part-2` comes before `part-10`."""
+    return [file for entry in entries for file in _files_of(os.path.expanduser(entry))]
+
+
+def partition_of(path: str) -> dict[str, str | None]:
+    """The values of Hive's `key=value` folders."""
+    pairs = [folder.split("=", 1) for folder in PurePath(path).parts[:-1] if "=" in folder]
+    return {unquote(key): None if value == _NULL_PARTITION else unquote(value) for key, value in pairs}
+
+
+def _files_of(entry: str) -> list[str]:
+    if os.path.isfile(entry):
+        return [entry]
+    if os.path.isdir(entry):
+        found = _in_folder(entry)
+    elif os.path.exists(entry):
+        raise InputError(f"{entry} is not a regular file: save the data to a file first")
+    elif "://" in entry:
+        raise InputError(f"{entry} is not a local path: download or mount it first")
+    elif glob.escape(entry) == entry:
+        raise InputError(f"{entry} does not exist" if entry else "the path is empty")
+    else:
+        matches = [match for match in glob.glob(entry, recursive=True) if _is_data(match, entry)]
+        found = [file for match in matches for file in (_in_folder(match) if os.path.isdir(match) else [match])]
+    if not found:
+        raise InputError(f"{entry} {'holds' if os.path.isdir(entry) else 'matches'} no data files")
+    # Jobs write empty parts for empty partitions. One stays if there is nothing else, to be reported as empty.
+    with reading(entry):
+        return sorted({file for file in found if os.path.getsize(file)} or found[:1], key=_natural_order)
+
+
+def _is_data(match: str, pattern: str) -> bool:
+    """False under a name such as `_SUCCESS` or `_temporary` that only a wildcard matched."""
+    spelled = PurePath(pattern).parts
+    return not any(
+        _is_marker(part) and not part.startswith(spelled[-1][0])
+        for part in PurePath(match).parts
+        if part not in spelled
+    )
+
+
+def _is_marker(name: str) -> bool:
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _walk(folder: str) -> Iterator[str]:
+    with reading(folder):
+        entries = [entry for entry in os.scandir(folder) if not _is_marker(entry.name)]
+    for entry in entries:
+        if entry.is_dir():
+            yield from _walk(entry.path)
+        elif (entry.is_file() or entry.is_symlink()) and not _NOTES.fullmatch(entry.name):
+            yield entry.path
+
+
+def _in_folder(folder: str) -> list[str]:
+    formats = {file: module for file in _walk(folder) if (module := format_of(file))}
+    examples = {module: os.path.basename(file) for file, module in sorted(formats.items())}
+    if len(examples) > 1:
+        raise InputError(
+            f"{folder} holds files of several formats ({listing(examples.values())}): choose some with a glob, "
+            f"such as '{os.path.join(folder, '*' + PurePath(min(formats)).suffix)}'"
+        )
+    return list(formats)
+
+
+def _natural_order(path: str) -> tuple[list[list[int | str]], str]:
+    parts = [re.split(r"([0-9]+)", part) for part in PurePath(path).parts]
+    return [[int(run) if place % 2 else run for place, run in enumerate(runs)] for runs in parts], path

@@ -1,0 +1,40 @@
+"""What the caller wants from a source."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from fastidx.errors import InputError
+
+
+@dataclass(frozen=True)
+class Request:
+    column: tuple[str, ...] = ()
+    id_column: str | None = None
+    keep: tuple[str, ...] = ()
+    shape: tuple[int, ...] | None = None  # of one row
+    queries: bool = False
+    partition_keys: tuple[str, ...] = ()  # columns that the folder names supply if the file does not
+
+    @property
+    def dimension(self) -> int | None:
+        return math.prod(self.shape) if self.shape else None
+
+    def refuse_columns(self, name: str, *, has_arrays: bool = False) -> None:
+        """For sources that hold vectors and nothing else."""
+        kept = set(self.keep) - set(self.partition_keys)
+        for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column and not has_arrays):
+            if given:
+                raise InputError(f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet")
+
+
+def spell(option: str) -> str:
+    """An option as both Python and the command line write it."""
+    return f"{option}= (--{option.replace('_', '-')})"
+
+
+def listing(names: Iterable[str]) -> str:
+    quoted = [repr(name[:40]) for name in names]
+    return ", ".join(quoted if len(quoted) <= 8 else [*quoted[:6], "...", quoted[-1]]) or "none"
