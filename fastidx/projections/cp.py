@@ -1,0 +1,19 @@
+"""The CP projection of Verma and Pratap, "Improving LSH via Tensorized Random Projection"."""
+
+from __future__ import annotations
+
+from fastidx.projections.options import Seed, Shape, as_shape, fold, one_of
+from fastidx.projections.tensorized import TensorizedProjection
+
+
+class CP(TensorizedProjection):
+    """Each output is the inner product with a sum of `rank` outer products of random vectors."""
+
+    kind = "cp"
+    _diagonal = True
+
+    def __init__(
+        self, shape: Shape, size: int, rank: int = 1, seed: Seed = 0, entries: str = "sign", order: int | None = None
+    ) -> None:
+        self._configure(shape, size, rank, fold(as_shape(shape), order))
+        self._draw(one_of(entries, "entries", ("sign", "gaussian")), seed)

@@ -1,0 +1,80 @@
+"""The subsampled randomised Hadamard transform, as in Kennedy and Ward, "Fast Cross-Polytope Locality-Sensitive
+Hashing"."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastidx.kernels.cpu.hadamard import transform_dense, transform_sparse
+from fastidx.kernels.cpu.memory import aligned_empty
+from fastidx.kernels.cpu.simd import LANES
+from fastidx.limits import MAX_DENSE_DIMENSION
+from fastidx.machine import whole_number
+from fastidx.projections.base import Projection
+from fastidx.projections.inputs import csr_arrays
+from fastidx.projections.options import Seed, Shape, as_generator, check_parameter_count
+from fastidx.vectors.base import Structured
+
+_MOST_ROUNDS = 16
+_TERMS_PER_VALUE = 3  # terms of the sign formula that cost as much as one value of a densified transform
+
+
+class Hadamard(Projection):
+    """`rounds` times random signs and a Walsh-Hadamard transform of `length` values, then `size` of those values.
+
+    A table stacks as many independent transforms as `size` needs. `signs` is (tables, stacks, rounds, length) int8.
+    `samples` is (tables, size) int32: output j is value samples[j] of stack j // length. A stack that is taken whole
+    is taken in order.
+    """
+
+    kind = "hadamard"
+    _settings = ("shape", "size", "tables", "rounds")
+
+    def __init__(self, shape: Shape, size: int, seed: Seed = 0, rounds: int = 1, tables: int = 1) -> None:
+        self._configure(shape, size, tables, rounds)
+        generator, (signs_shape, _) = as_generator(seed), self._layout()["signs"]
+        check_parameter_count(math.prod(signs_shape))
+        signs = 1 - 2 * generator.integers(0, 2, signs_shape, np.int8)
+        samples = np.tile(np.arange(self.size, dtype=np.int32) & (self.length - 1), (self.tables, 1))
+        if rest := self.size % self.length:
+            samples[:, -rest:] = [generator.choice(self.length, rest, replace=False) for _ in range(self.tables)]
+        self._adopt(signs, samples)
+
+    def _configure(self, shape: Shape, size: int, tables: int = 1, rounds: int = 1) -> None:
+        super()._configure(shape, size, tables)
+        self.rounds = whole_number(rounds, "rounds", most=_MOST_ROUNDS)
+        self.length = 1 << (self.dimension - 1).bit_length()
+
+    def _layout(self) -> dict:
+        return {
+            "signs": ((self.tables, -(-self.size // self.length), self.rounds, self.length), np.int8),
+            "samples": ((self.tables, self.size), np.int32),
+        }
+
+    def _adopt(self, *parameters: np.ndarray) -> None:
+        self.signs, self.samples = parameters
+        if self.samples.min() < 0 or int(self.samples.max()) >= self.length:
+            raise ValueError("a sampled row is out of range")
+        short = LANES - self.length
+        signs = np.pad(self.signs, [(0, 0)] * 3 + [(0, short)]) if short > 0 else self.signs
+        self._map = signs, self.samples, self.length
+
+    def _project_dense(self, rows: np.ndarray) -> np.ndarray:
+        work = aligned_empty((max(self.length, LANES),), np.float32)
+        transform_dense(rows, *self._map, work, out := self._empty(rows))
+        return out
+
+    def _project_sparse(self, rows: Structured) -> np.ndarray:
+        if self.rounds > 1:
+            return self._project_densified(rows)
+        # Chosen row by row, because the two ways round differently and a row must not depend on its batch.
+        terms = np.diff(csr_arrays(rows)[0]) * min(self.size, self.length)
+        crowded = (terms > _TERMS_PER_VALUE * self.length) & (self.dimension <= MAX_DENSE_DIMENSION)
+        out, few = self._empty(rows), rows[~crowded]
+        transform_sparse(csr_arrays(few), *self._map, direct := self._empty(few))
+        out[~crowded] = direct
+        if crowded.any():
+            out[crowded] = self._project_densified(rows[crowded])
+        return out

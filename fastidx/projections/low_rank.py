@@ -1,0 +1,54 @@
+"""Algorithm 1 of Sun, Guo, Tropp and Udell, "Tensor Random Projection for Low Memory Dimension Reduction"."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastidx.errors import InputError
+from fastidx.machine import whole_number
+from fastidx.projections.inputs import as_batch, csr_arrays, flat_floats
+from fastidx.projections.options import Seed, Shape
+from fastidx.projections.trp import TRP
+from fastidx.threads import spans
+
+_CHUNK_VALUES = 1 << 22
+
+
+def low_rank(
+    matrix: Any,
+    rank: int,
+    *,
+    runs: int = 1,
+    shape: Shape | None = None,
+    base: str = "gaussian",
+    seed: Seed = 0,
+    threads: int | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """float32 factors (n, runs * rank) and (runs * rank, d) whose product approximates an (n, d) matrix X.
+
+    The product is the mean over the runs of Q Qᵀ X, where Q is an orthonormal basis of a TRP sketch of X with `rank`
+    columns. `shape` folds a row into modes. An array with more than two axes is unfolded along its first.
+    """
+    rows = as_batch(matrix, "matrix")
+    if len(rows.shape) < 2 or 0 in rows.shape:
+        raise InputError(f"matrix must have rows and columns, not the shape {rows.shape}")
+    if not isinstance(rows, np.ndarray) and rows.form != "sparse":
+        raise InputError("matrix must be dense or sparse: call to_dense() on factored tensors")
+    dimension = math.prod(rows.shape[1:])
+    rank, runs = whole_number(rank, "rank", most=min(len(rows), dimension)), whole_number(runs, "runs")
+    # The columns of a TRP are independent, so one wide sketch serves all the runs in one pass.
+    projection = TRP(rows.shape[1:] if shape is None else shape, runs * rank, base=base, seed=seed)
+    sketches = np.hsplit(projection.transform(rows, threads=threads), runs)
+    bases = np.hstack([np.linalg.qr(sketch)[0] for sketch in sketches])
+    if isinstance(rows, np.ndarray):
+        coefficients = np.zeros((runs * rank, dimension), np.float32)
+        for span in spans(len(rows), _CHUNK_VALUES // dimension):
+            coefficients += bases[span].T @ flat_floats(rows[span])
+    else:
+        indptr, indices, values = csr_arrays(rows)
+        weighted = (np.repeat(column, np.diff(indptr)) * values for column in bases.T)
+        coefficients = np.array([np.bincount(indices, terms, dimension) for terms in weighted], np.float32)
+    return bases / runs, coefficients
