@@ -11,11 +11,12 @@ from fastidx.vectors.tt import TTTensors
 
 def make(form, rng, rows, shape, rank):
     """A batch and its dense (rows, d) float64 form."""
+    dtype = np.float64 if rank % 2 else np.float32
     if form == "cp":
-        factors = naive.random_factors(rng, rows, shape, rank)
+        factors = naive.random_factors(rng, rows, shape, rank, dtype)
         return CPTensors(factors), naive.cp_dense(factors).reshape(rows, -1)
     if form == "tt":
-        cores = naive.random_cores(rng, rows, shape, [rank + k % 2 for k in range(len(shape) - 1)])
+        cores = naive.random_cores(rng, rows, shape, [rank + k % 2 for k in range(len(shape) - 1)], dtype)
         return TTTensors(cores), naive.tt_dense(cores).reshape(rows, -1)
     dense = rng.standard_normal((rows, np.prod(shape)))
     if form == "dense":

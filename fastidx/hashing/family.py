@@ -22,8 +22,8 @@ class Recipe(NamedTuple):
 _RULE_OPTIONS = {"srp": ("hashes",), "e2lsh": ("hashes", "width"), "cross-polytope": ("hashes", "dimension")}
 _TENSOR_OPTIONS = ("order", "rank", "entries")
 _ENTRIES = {
-    "cp": ("rademacher", "gaussian"),
-    "tt": ("rademacher", "gaussian"),
+    "cp": ("sign", "gaussian"),
+    "tt": ("sign", "gaussian"),
     "trp": ("gaussian", "sparse", "very-sparse"),
 }
 _LARGEST = {
@@ -74,7 +74,7 @@ class Family:
     width: the E2LSH cell width (w), in the data's own units.
     order: the number of modes that a flat vector is folded into (HCS, CP, TT, TRP).
     rank: the rank of CP and TT, the replicates of TRP.
-    entries: "rademacher" or "gaussian" for CP and TT; "gaussian", "sparse" or "very-sparse" for TRP.
+    entries: "sign" or "gaussian" for CP and TT; "gaussian", "sparse" or "very-sparse" for TRP.
     dimension: the cross-polytope's dimension (d′); one code takes twice as many values.
     reduced_dimension: what the fast and discrete cross-polytope hashes reduce a row to before they lift it.
     buckets: centres in a table of "voronoi" or "auto".

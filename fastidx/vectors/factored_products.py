@@ -87,6 +87,7 @@ class _Contraction:
         self.rows, self.left_layout, self.layout = rows, _layout(left), _layout(rows)
         at_once = max(1, min(tile_count, _TILE_VALUES // (_values(rows) * LANES)))
         self.tiles = aligned_empty((at_once, _values(rows), LANES), np.float64)
+        self.square = aligned_empty((LANES, LANES), np.float32)
         ranks = int(self.left_layout.modes[:, 3].max() * self.layout.modes[:, 3].max())
         partial = ranks * (max(rows.shape[1:]) if self.left_layout.train and self.layout.train else 1)
         self.work = Workspace(*(aligned_empty((1, size, LANES), np.float64) for size in (ranks, ranks, partial)))
@@ -94,7 +95,8 @@ class _Contraction:
     def load(self, numbers: np.ndarray) -> np.ndarray:
         """Interleave the rows of (tiles, LANES) numbers."""
         for part, start in zip(self.rows.parts, self.layout.modes[:, 0], strict=True):
-            interleave(part.reshape(len(part), -1), numbers, start, self.tiles)
+            words = part.reshape(len(part), -1).view(np.float32)
+            interleave(words, part.dtype == np.float64, numbers, start, self.square, self.tiles)
         return self.tiles[: len(numbers)]
 
     def run(self, left: np.ndarray, left_numbers: np.ndarray, tile_numbers: np.ndarray) -> np.ndarray:

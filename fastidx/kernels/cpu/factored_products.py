@@ -6,12 +6,13 @@ nor on zero padding of the ranks, and ⟨x, x⟩ comes out the same whether x is
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import inline, kernel, subroutine
-from fastidx.kernels.cpu.simd import LANES, fma, item, load, splat, store
+from fastidx.kernels.cpu.shuffles import load_columns, store_square
+from fastidx.kernels.cpu.simd import LANES, convert, fma, item, load, load_first, prefetch, reinterpret, splat, store
 
 
 class Layout(NamedTuple):
@@ -30,12 +31,33 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def interleave(part: np.ndarray, numbers: np.ndarray, start: int, tiles: np.ndarray) -> None:
-    """tiles[t, start + j, lane] = part[numbers[t, lane], j]."""
+def interleave(
+    words: np.ndarray, doubles: bool, numbers: np.ndarray, start: int, square: np.ndarray, tiles: np.ndarray
+) -> None:
+    """tiles[t, start + j, lane] = value j of row numbers[t, lane]. `square` is room for (LANES, LANES) float32.
+
+    `words` is the rows viewed as float32: `doubles` are transposed as their two halves, and then joined again.
+    """
+    length = words.shape[1]
     for tile in range(len(numbers)):
-        for lane in range(LANES):
-            for column in range(part.shape[1]):
-                tiles[tile, start + column, lane] = part[numbers[tile, lane], column]
+        first = tile * tiles.shape[1] + start
+        for word in range(0, length, LANES):
+            for lane in range(LANES):
+                at = item(numbers, tile * LANES + lane) * length + word
+                prefetch(words, at + 2 * LANES)
+                store(square, lane * LANES, load_first(words, at, length - word))
+            store_square(square, 0, LANES, load_columns(square, 0, LANES))
+            for column in range(0, min(LANES, length - word), 1 + doubles):
+                if doubles:
+                    joined = _bits(square, column + 1) << 32 | _bits(square, column)
+                    store(tiles, (first + (word + column) // 2) * LANES, reinterpret(joined, np.float64))
+                else:
+                    store(tiles, (first + word + column) * LANES, convert(load(square, column * LANES), np.float64))
+
+
+@inline
+def _bits(square: np.ndarray, column: int) -> Any:
+    return convert(reinterpret(load(square, column * LANES), np.uint32), np.int64)
 
 
 @kernel
@@ -95,7 +117,7 @@ def _mode(layout: Layout, mode: int, first: int) -> tuple[int, int, int, int]:
 
 
 @inline
-def _operand(memory: np.ndarray, index: int) -> np.ndarray:
+def _operand(memory: np.ndarray, index: int) -> Any:
     if memory.ndim == 2:
         return splat(item(memory, index))
     return load(memory, index * LANES)

@@ -105,8 +105,8 @@ def sparse_all_products(postings: Postings, rows: Compressed, out: np.ndarray) -
                     weights = load(postings.common, common_row * width + query)
                     store(out, row * width + query, fma(weights, value, load(out, row * width + query)))
             for posting in range(item(lists.indptr, entry), item(lists.indptr, entry + 1)):
-                query = np.uint32(item(lists.indices, posting))
-                out[row, query] = _add_product(item(lists.values, posting), value, out[row, query])
+                asker = np.uint32(item(lists.indices, posting))  # unsigned: no test for a negative index
+                out[row, asker] = _add_product(item(lists.values, posting), value, out[row, asker])
 
 
 @inline

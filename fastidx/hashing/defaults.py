@@ -1,0 +1,121 @@
+"""Chooses the options that a family leaves out."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastidx.errors import InputError
+from fastidx.hashing.family import Family, with_defaults
+from fastidx.hashing.functions import HashFunctions
+from fastidx.vectors.base import Vectors
+
+_BUCKET_ROWS = 32  # if all buckets were equally full; the ones that queries visit are several times fuller
+_BITS_PER_VERTEX = 6
+_CELL_BITS = 1.0  # what one E2LSH code is to tell about a row
+_MOST_HASHES = 32
+_RANK = 4
+_LEAST_REDUCED_DIMENSION = 64
+
+_PLAIN_HASHES = 16
+_PLAIN_WIDTH = 4.0
+_MOST_PLAIN_DIMENSION = 1024
+
+
+def without_data(family: Family, shape: tuple[int, ...]) -> Family:
+    """Defaults from the shape of a row alone."""
+    _require_random(family)
+    return _with_projection_defaults(
+        with_defaults(
+            family,
+            tables=1,
+            hashes=1 if family.recipe.rule == "cross-polytope" else _PLAIN_HASHES,
+            width=_PLAIN_WIDTH,
+            dimension=min(math.prod(shape), _MOST_PLAIN_DIMENSION),
+        ),
+        shape,
+    )
+
+
+def for_collection(
+    family: Family, shape: tuple[int, ...], sample: Vectors, rows: int, seed: int, unit: float
+) -> Family:
+    """Defaults that give a collection of `rows` rows like the sample buckets worth scanning."""
+    _require_random(family)
+    bits = max(1.0, math.log2(max(rows, 1) / _BUCKET_ROWS))
+    family = with_defaults(family, tables=1)
+    if family.recipe.rule == "cross-polytope":
+        return _with_projection_defaults(_with_polytopes(family, bits, math.prod(shape)), shape)
+    family = _with_projection_defaults(family, shape)
+    if family.recipe.rule == "e2lsh":
+        return _with_cells(family, bits, shape, sample, seed, unit)
+    return with_defaults(family, hashes=_hashes(family, bits))
+
+
+def _require_random(family: Family) -> None:
+    if family.recipe.projection is None:
+        raise InputError(
+            f"family {family.name!r} is fitted to data, so only an index can use it: "
+            "to hash without one, choose a random family such as 'cross-polytope'"
+        )
+
+
+def _with_projection_defaults(family: Family, shape: tuple[int, ...]) -> Family:
+    return with_defaults(
+        family,
+        order=max(2, len(shape)),
+        rank=_RANK,
+        entries="gaussian" if family.recipe.projection == "trp" else "sign",
+        reduced_dimension=_LEAST_REDUCED_DIMENSION,
+    )
+
+
+def _hashes(family: Family, wanted: float) -> int:
+    hashes = max(1, round(min(wanted, _MOST_HASHES)))
+    # A prime number of slots would leave all modes of the sketch but one with a single slot.
+    if family.recipe.projection == "higher-order-count-sketch" and hashes > 4:
+        return hashes + all(hashes % divisor for divisor in range(2, hashes))
+    return hashes
+
+
+def _with_polytopes(family: Family, bits: float, columns: int) -> Family:
+    largest = family.dimension or min(columns, 1 << (_BITS_PER_VERTEX - 1))
+    needed = bits / math.log2(2 * largest)
+    hashes = family.hashes or _hashes(family, needed if family.dimension else math.ceil(needed))
+    return with_defaults(
+        family, hashes=hashes, dimension=min(max(1, round(2 ** (bits / hashes - 1))), columns, _MOST_PLAIN_DIMENSION)
+    )
+
+
+def _with_cells(family: Any, bits: float, shape: tuple[int, ...], sample: Vectors, seed: int, unit: float) -> Family:
+    """Make two random rows share all the cells of a table about as rarely as they would share `bits` signs."""
+    if family.width and family.hashes:
+        return family
+    trial: Any = with_defaults(family, hashes=_hashes(family, bits / _CELL_BITS), width=1.0)
+    gaps = _gaps(HashFunctions.draw(trial, shape, seed), sample) / unit
+    if not len(gaps):  # nothing to learn from, but prepared values are of order 1
+        return with_defaults(family, hashes=trial.hashes, width=_PLAIN_WIDTH / unit)
+    if family.width:
+        return with_defaults(family, hashes=_hashes(family, bits / _cell_bits(gaps, family.width)))
+    narrow, wide = math.log(gaps.min()), math.log(gaps.max()) + 10
+    while wide - narrow > 0.01:
+        middle = (narrow + wide) / 2
+        too_fine = _cell_bits(gaps, math.exp(middle)) * trial.hashes > bits
+        narrow, wide = (middle, wide) if too_fine else (narrow, middle)
+    return with_defaults(family, hashes=trial.hashes, width=float(f"{math.exp(wide):.3g}"))
+
+
+def _gaps(functions: HashFunctions, sample: Vectors) -> np.ndarray:
+    """The distances between the projections of random pairs of rows that differ, at E2LSH's scale."""
+    values = functions.values(sample)[:, :_MOST_HASHES].astype(np.float64) * math.sqrt(functions.projection.size)
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(np.diff(np.random.default_rng(0).permutation(values), axis=0))
+    return gaps[(gaps > 0) & np.isfinite(gaps)]
+
+
+def _cell_bits(gaps: np.ndarray, width: float) -> float:
+    """-log2 of the chance, over a uniform offset, that two rows fall in one cell."""
+    chance = 1 - np.minimum(gaps, width).mean() / width
+    return -math.log2(np.clip(chance, 1e-9, 1 - 1e-9))
