@@ -113,10 +113,10 @@ class ArrayReader(Reader):
 
     def _chunk(self, block: np.ndarray, first: int) -> Chunk:
         vectors = dense_rows(block, self.dtype)
-        if (mask := getattr(block, "mask", np.False_)).any():
-            masked = mask.reshape(vectors.shape).any(axis=1)
+        if type(block) is not np.ndarray and np.ma.is_masked(block):  # numpy.ma is slow to import
+            masked = np.ma.getmaskarray(block).reshape(vectors.shape).any(axis=1)
             faults = dict.fromkeys(np.flatnonzero(masked).tolist(), "a value is masked")
-            return Chunk(np.where(masked[:, None], 0, vectors), self.name, first, faults=faults)
+            return Chunk(vectors, self.name, first).with_faults(faults)
         if self._file is None or (pages := self._file.pages(block)) is None:
             return Chunk(vectors, self.name, first)
         chunk = Chunk(vectors, self.name, first, location=self._file.location(vectors), mapped=(pages,))

@@ -85,6 +85,17 @@ class Reader(Source):
         self.shape = expected if expected and self.form in ("dense", "sparse") else found
 
 
+class NoRows(Reader):
+    """An empty file, which does not show its shape or columns."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.rows = 0
+
+    def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
+        return iter(())
+
+
 def same_rows(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
     """Whether two row shapes are equal, or one is the other flattened."""
     return one == other or (1 in (len(one), len(other)) and math.prod(one) == math.prod(other))

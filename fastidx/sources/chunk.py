@@ -41,6 +41,18 @@ class Chunk:
         for buffer in self.mapped:
             mapping.release(buffer)
 
+    def with_faults(self, faults: Faults) -> Chunk:
+        """Add faults, and zero their rows."""
+        if not faults:
+            return self
+        if isinstance(self.vectors, np.ndarray):
+            vectors = self.vectors.copy()
+            vectors[list(faults)] = 0
+            return replace(self, vectors=vectors, faults=faults | self.faults, location=None)
+        factors = np.ones(len(self), np.float32)
+        factors[list(faults)] = 0
+        return replace(self, vectors=self.vectors.scaled(factors), faults=faults | self.faults)
+
     def part(self, start: int, stop: int) -> Chunk:
         if start == 0 and stop >= len(self):
             return self

@@ -139,9 +139,11 @@ def _odd_ones(numbers: list[str], series: str | None, sample: Callable[[str], np
     integers = [column for column in numbers if _integral(values[column], by_value=positional)]
     if len(integers) < len(numbers) and (not positional or set(integers) <= {*ends, numbers[1]}):
         return integers
-    first = values[numbers[0]]
-    counts = numbers[0] in integers and len(first) >= _LEAST_COUNTER_ROWS and (first[1:] > first[:-1]).all()
-    return numbers[:1] if counts else []
+    return numbers[:1] if numbers[0] in integers and _rises(values[ends[0]]) and not _rises(values[ends[1]]) else []
+
+
+def _rises(values: np.ndarray) -> bool:
+    return len(values) >= _LEAST_COUNTER_ROWS and bool((values[1:] > values[:-1]).all())
 
 
 def _integral(values: np.ndarray, by_value: bool) -> bool:

@@ -86,8 +86,8 @@ class WithIds(Source):
         for chunk in self._source.chunks(chunk_bytes, start, stop):
             if row + len(chunk) > len(self._ids):
                 raise InputError(f"ids has {len(self._ids):,} entries, but {self.name} has more rows")
-            faults = dict(chunk.faults)
-            yield replace(chunk, ids=without_nulls(self._ids.slice(row, len(chunk)), faults), faults=faults)
+            faults: Faults = {}
+            yield replace(chunk, ids=without_nulls(self._ids.slice(row, len(chunk)), faults)).with_faults(faults)
             row += len(chunk)
         if stop is None and (row > start or start == 0):
             self._check_length(row)

@@ -67,6 +67,6 @@ def _kept(chunk: Chunk, schema: pa.Schema, constants: dict[str, pa.Scalar]) -> p
             columns.append(values.cast(field.type))
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise InputError(
-                f"{chunk.origin}: column {field.name!r} has type {values.type}, but {field.type} elsewhere: use one type"
+                f"{chunk.origin}: column {field.name!r} has type {values.type}, but {field.type} elsewhere"
             ) from error
     return pa.record_batch(columns, schema=schema)

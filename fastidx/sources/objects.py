@@ -20,7 +20,7 @@ from fastidx.sources.files import Files
 from fastidx.sources.request import Request
 from fastidx.sources.structured import StructuredReader
 from fastidx.sources.table import MemoryTable
-from fastidx.vectors.base import Structured
+from fastidx.vectors.forms import as_structured
 
 
 def open_object(source: Any, name: str | None, request: Request) -> Source:
@@ -29,7 +29,7 @@ def open_object(source: Any, name: str | None, request: Request) -> Source:
     entries = source if isinstance(source, (list, tuple)) else [source]
     if entries and all(isinstance(entry, (str, os.PathLike)) for entry in entries):
         return Files([os.fsdecode(entry) for entry in entries], request)
-    if (vectors := _as_structured(source)) is not None:
+    if (vectors := as_structured(source)) is not None:
         return StructuredReader(vectors, name or f"the {vectors.form} input", request)
     if isinstance(source, (list, tuple)):
         return _open_list(source, name or "the list", request)
@@ -49,12 +49,6 @@ def open_object(source: Any, name: str | None, request: Request) -> Source:
     raise InputError(
         f"{name or 'the source'} is a {type(source).__name__}: give a path, an array, a table or an iterable of batches"
     )
-
-
-def _as_structured(source: Any) -> Structured | None:
-    from fastidx.vectors.forms import as_structured
-
-    return as_structured(source)
 
 
 def _open_array(array: np.ndarray, name: str, request: Request) -> Source:

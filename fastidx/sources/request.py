@@ -22,10 +22,10 @@ class Request:
     def dimension(self) -> int | None:
         return math.prod(self.shape) if self.shape else None
 
-    def refuse_columns(self, name: str, *, has_arrays: bool = False) -> None:
+    def refuse_columns(self, name: str) -> None:
         """For sources that hold vectors and nothing else."""
         kept = set(self.keep) - set(self.partition_keys)
-        for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column and not has_arrays):
+        for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column):
             if given:
                 raise InputError(f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,13 +14,14 @@ from fastidx.errors import InputError
 from fastidx.sources.array import dense_rows, dense_type
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
-from fastidx.sources.columns import Kind, choose_columns
+from fastidx.sources.columns import Choice, Kind, choose_columns
 from fastidx.sources.fingerprints import of_content
 from fastidx.sources.ids import exact_ids, id_type_of, without_nulls
 from fastidx.sources.lists import element_type, list_rows, list_sizes, numpy_type, row_shape, to_numpy
 from fastidx.sources.request import Request
-from fastidx.sources.types import is_number, plain, plain_type
+from fastidx.sources.types import is_number, is_text, plain, plain_type
 from fastidx.vectors.base import Structured, Vectors
+from fastidx.vectors.forms import FORMS, form_of_arrow
 
 _PEEK_ROWS = 16
 _SAMPLE_ROWS = 256
@@ -30,22 +32,7 @@ class TableReader(Reader):
     def __init__(self, name: str, schema: pa.Schema, rows: int | None, request: Request) -> None:
         super().__init__(name)
         self.rows = rows
-        kinds = [_kind(field.type) for field in schema]
-        numbers = [column for column, kind in zip(schema.names, kinds, strict=True) if kind == "number"]
-        samples: dict[str, np.ndarray] = {}
-
-        def sample(column: str) -> np.ndarray:
-            if not samples:
-                empty = pa.RecordBatch.from_pylist([], schema)
-                head = next((batch for _, batch in self._batches(numbers, _SAMPLE_ROWS, 0) if len(batch)), empty)
-                for field, values in zip(head.schema, head[:_SAMPLE_ROWS].columns, strict=True):
-                    if field.name in wanted:
-                        samples[field.name] = to_numpy(plain(values).drop_null())
-            return samples[column]
-
-        wanted = set(numbers)
-        index_columns = [entry for entry in (schema.pandas_metadata or {}).get("index_columns", []) if entry in numbers]
-        self._choice = choice = choose_columns(name, schema.names, kinds, request, sample, index_columns)
+        self._choice = choice = self._choose(schema, request)
         self.columns = choice.report()
         self._id_name = f"{name}: column {choice.id!r}"
         self.id_type = None if choice.id is None else id_type_of(schema.field(choice.id).type, self._id_name)
@@ -54,7 +41,7 @@ class TableReader(Reader):
             types = {numpy_type(plain_type(schema.field(column).type)) for column in choice.vector}
             self.dtype = dense_type(np.result_type(*types), name)
             self._set_shape((len(choice.vector),), request)
-        elif form := _form(schema.field(choice.vector).type):
+        elif form := form_of_arrow(schema.field(choice.vector).type):
             self._inspect_structured(schema.field(choice.vector), form, request)
         else:
             self._inspect_lists(schema.field(choice.vector), request)
@@ -63,14 +50,36 @@ class TableReader(Reader):
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         """(first row, batch with at least `columns`) from `start` or before. Decode about `rows` at a time."""
 
+    def _choose(self, schema: pa.Schema, request: Request) -> Choice:
+        kinds = [_kind(field.type) for field in schema]
+        has_vectors = "vector" in kinds
+        plain_names = [field.name for field in schema if is_number(kind := plain_type(field.type)) or is_text(kind)]
+
+        @functools.cache
+        def head() -> dict[str, pa.Array]:
+            batch = next((batch for _, batch in self._batches(plain_names, _SAMPLE_ROWS, 0) if len(batch)), None)
+            batch = pa.RecordBatch.from_pylist([], schema) if batch is None else batch[:_SAMPLE_ROWS]
+            return dict(zip(batch.schema.names, batch.columns, strict=True))
+
+        def sample(column: str) -> pa.Array:
+            return plain(head()[column]).drop_null()
+
+        for place, field in enumerate(schema):  # a frame read from CSV has its vectors as text
+            if is_text(plain_type(field.type)) and (field.name in request.column or not has_vectors):
+                from fastidx.sources.cells import holds_vectors
+
+                kinds[place] = "vector" if holds_vectors(sample(field.name)[:_PEEK_ROWS].to_pylist()) else "other"
+        index = [entry for entry in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(entry, str)]
+        return choose_columns(self.name, schema.names, kinds, request, lambda name: to_numpy(sample(name)), index)
+
     def _inspect_lists(self, field: pa.Field, request: Request) -> None:
-        self.dtype = dense_type(numpy_type(element_type(field.type)), self.name)
+        self.dtype = dense_type(numpy_type(element_type(field.type) or pa.float64()), self.name)
         self._sizes = list_sizes(pa.nulls(0, field.type), None)
         if not self._sizes:
             seen = 0
             for lists in self._peek(field.name):
                 seen += len(lists)
-                self._sizes = list_sizes(lists, request.dimension)
+                self._sizes = list_sizes(_as_lists(lists), request.dimension)
                 if self._sizes:
                     break
             else:
@@ -78,13 +87,16 @@ class TableReader(Reader):
         self._set_shape(row_shape(field.type, self._sizes), request)
 
     def _inspect_structured(self, field: pa.Field, form: str, request: Request) -> None:
-        self.form, self._expected, seen = form, request.shape, 0
+        self.form, seen = form, 0
+        self._expected: tuple[int, ...] | None = (
+            (request.dimension,) if form == "sparse" and request.dimension else None
+        )
         for values in self._peek(field.name):
             seen += len(values)
             if values.null_count < len(values):
                 self._example = values.drop_null()[:1]
                 rows = self._structured(values, {})
-                self._expected = rows.shape[1:]
+                self._expected, self.dtype = rows.shape[1:], getattr(rows, "dtype", self.dtype)
                 self._row_bytes = max(1, rows.nbytes // len(rows))
                 self._set_shape(rows.shape[1:], request)
                 return
@@ -110,13 +122,13 @@ class TableReader(Reader):
     def _chunk(self, batch: pa.RecordBatch, first: int) -> Chunk:
         choice = self._choice
         faults: Faults = {}
-        chunk = Chunk(self._vectors(batch, faults), self.name, first, faults=faults)
+        chunk = Chunk(self._vectors(batch, faults), self.name, first)
         if choice.id is not None:
             chunk = replace(chunk, ids=without_nulls(exact_ids(batch.column(choice.id), self._id_name), faults))
         if choice.kept:
             kept = [plain(batch.column(column)) for column in choice.kept]
             chunk = replace(chunk, kept=pa.record_batch(kept, schema=self.kept_schema))
-        return chunk
+        return chunk.with_faults(faults)
 
     def _vectors(self, batch: pa.RecordBatch, faults: Faults) -> Vectors:
         vector = self._choice.vector
@@ -124,7 +136,12 @@ class TableReader(Reader):
             return self._side_by_side(batch, vector, faults)
         if self.form != "dense":
             return self._structured(batch.column(vector), faults)
-        return dense_rows(list_rows(batch.column(vector), self._sizes, faults), self.dtype)
+        values = batch.column(vector)
+        if element_type(values.type) is None:
+            from fastidx.sources.cells import number_rows
+
+            return number_rows(_as_lists(values), self._sizes[0], faults)
+        return dense_rows(list_rows(values, self._sizes, faults), self.dtype)
 
     def _side_by_side(self, batch: pa.RecordBatch, names: list[str], faults: Faults) -> np.ndarray:
         columns = []
@@ -140,22 +157,18 @@ class TableReader(Reader):
         for first in range(0, len(names), _COLUMNS_PER_COPY):
             group = slice(first, first + _COLUMNS_PER_COPY)
             rows[:, group] = np.array(columns[group]).T
-        rows[list(faults)] = 0
         return rows
 
     def _structured(self, values: pa.Array, faults: Faults) -> Structured:
-        from fastidx.vectors.forms import FORMS
-
         missing = np.asarray(values.is_null())
         if missing.any():
             faults.update(dict.fromkeys(np.flatnonzero(missing).tolist(), "the vector is missing"))
             stand_ins = np.where(missing, len(values), np.arange(len(values)))
             values = pa.concat_arrays([values, self._example]).take(stand_ins)
         try:
-            rows = FORMS[self.form].from_arrow(values, self._expected)
+            return FORMS[self.form].from_arrow(values, self._expected)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from error
-        return rows.scaled((~missing).astype(np.float32)) if missing.any() else rows
 
 
 class MemoryTable(TableReader):
@@ -176,17 +189,16 @@ def numbered(batches: Iterable[pa.RecordBatch], first: int = 0) -> Iterator[tupl
         first += len(batch)
 
 
-def _form(kind: pa.DataType) -> str | None:
-    element = element_type(kind)
-    if not pa.types.is_struct(element or getattr(kind, "storage_type", kind)):
-        return None
-    from fastidx.vectors.forms import form_of_arrow
+def _as_lists(values: pa.Array) -> pa.Array:
+    if element_type(values.type) is not None:
+        return values
+    from fastidx.sources.cells import split_vectors
 
-    return form_of_arrow(kind)
+    return split_vectors(plain(values).cast(pa.large_string()))
 
 
 def _kind(kind: pa.DataType) -> Kind:
     element = element_type(kind)
-    if _form(kind) or (element is not None and (is_number(element) or pa.types.is_null(element))):
+    if form_of_arrow(kind) or (element is not None and (is_number(element) or pa.types.is_null(element))):
         return "vector"
     return "number" if is_number(plain_type(kind)) else "other"
