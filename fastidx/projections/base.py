@@ -40,7 +40,7 @@ class Projection(ABC):
         self.dimension = math.prod(self.shape)
 
     @abstractmethod
-    def _layout(self) -> dict[str, tuple[tuple[int, ...], type]]:
+    def _layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         """The shape and type of each attribute that holds random parameters."""
 
     @abstractmethod
@@ -119,8 +119,7 @@ class Projection(ABC):
         try:
             projection._configure(*(state[name] for name in cls._settings))
             layout = projection._layout().items()
-            arrays = [np.ascontiguousarray(state[name], dtype).reshape(shape) for name, (shape, dtype) in layout]
-            projection._adopt(*arrays)
+            projection._adopt(*(np.ascontiguousarray(state[name], dtype).reshape(to) for name, (to, dtype) in layout))
         except (KeyError, ValueError) as error:
             raise CorruptIndexError(f"the stored {cls.kind} projection is damaged: {error}") from error
         return projection

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.count_sketch import expand_slots, sketch_dense
+from fastidx.kernels.cpu.simd import LANES
 from fastidx.limits import MAX_DENSE_DIMENSION
 from fastidx.machine import whole_number
 from fastidx.projections.inputs import factored_cores, flat_floats
@@ -49,9 +50,20 @@ class HigherOrderCountSketch(SlotProjection):
         out = self._zeros(rows)
         for span in spans(self.dimension, _TILE_COLUMNS):
             tile = np.empty((self.tables, span.stop - span.start), np.int32)
-            expand_slots(self.signed_slots, *self._geometry, span.start, tile)
+            expand_slots(*self._with_long_last_mode, span.start, tile)
             sketch_dense(rows, span.start, tile, out)
         return out
+
+    @functools.cached_property
+    def _with_long_last_mode(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same slots, modes and sizes with short trailing modes merged: tiles are filled a last mode at a time."""
+        slots, (modes, sizes) = self.signed_slots.astype(np.int32), self._geometry
+        while len(modes) > 2 and modes[-1] < LANES and modes[-2] * modes[-1] <= _TILE_COLUMNS:
+            kept, merged = modes[:-2].sum(), np.empty((self.tables, modes[-2] * modes[-1]), np.int32)
+            expand_slots(slots[:, kept:].copy(), modes[-2:], sizes[-2:], 0, merged)
+            slots = np.hstack([slots[:, :kept], merged])
+            modes, sizes = (np.append(values[:-2], values[-2:].prod()) for values in (modes, sizes))
+        return slots, modes, sizes
 
     def _project_factored(self, rows: Structured) -> np.ndarray:
         """Sketch every core along its mode, then multiply the small cores out."""

@@ -28,7 +28,7 @@ def as_shape(shape: Shape, name: str = "shape") -> tuple[int, ...]:
 
 def as_generator(seed: Seed) -> np.random.Generator:
     given = isinstance(seed, (np.random.SeedSequence, np.random.Generator))
-    return np.random.default_rng(seed if given else whole_number(seed, "seed", least=0))  # type: ignore[arg-type]
+    return np.random.default_rng(seed if given else whole_number(seed, "seed", least=0))
 
 
 def one_of(value: str, name: str, choices: Sequence[str]) -> str:
@@ -46,7 +46,7 @@ def check_parameter_count(count: int) -> None:
 
 
 def fold(shape: tuple[int, ...], order: int | None) -> tuple[int, ...]:
-    """`order` modes of about equal length that hold `shape`. By default a tensor keeps its modes and a vector gets 2."""
+    """`order` modes of about equal length that hold `shape`. By default a tensor keeps its own and a vector gets 2."""
     order = max(2, len(shape)) if order is None else whole_number(order, "order", most=MAX_ORDER)
     if order == len(shape):
         return shape

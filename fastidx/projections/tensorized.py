@@ -22,7 +22,7 @@ from fastidx.projections.options import Seed, Shape, as_generator, as_shape, che
 from fastidx.threads import spans
 from fastidx.vectors.base import Structured
 
-_STATE_VALUES = 1 << 16  # two states of this size stay in the second-level cache
+_STATE_VALUES = 1 << 17  # about what the second-level cache holds
 
 
 class TensorizedProjection(Projection):
@@ -58,8 +58,8 @@ class TensorizedProjection(Projection):
     def _adopt(self, *parameters: np.ndarray) -> None:
         padded = aligned_zeros((self._starts[-1], round_up(self.size, PANEL)), np.float32)
         padded[:, : self.size] = parameters[0]
-        geometry = (np.array(values, np.int64) for values in (self._starts, self.modes, self._ranks))
-        self._chain = Chain(padded, next(geometry), next(geometry), next(geometry), self._diagonal)
+        starts, modes, ranks = (np.array(values, np.int64) for values in (self._starts, self.modes, self._ranks))
+        self._chain = Chain(padded, starts, modes, ranks, self._diagonal)
 
     @property
     def weights(self) -> np.ndarray:

@@ -95,8 +95,8 @@ def _sketch_row(row: np.ndarray, signed_slots: np.ndarray, sums: np.ndarray, out
     for at in range(0, 2 * size, LANES):
         store(sums, at, splat(np.float32(0)))
     for column in range(len(signed_slots)):
-        at = np.int64(item(signed_slots, column))
-        store(sums, at, load(sums, at, 1) + item(row, column))
+        signed = item(signed_slots, column)
+        store(sums, signed, load(sums, signed, 1) + item(row, column))
     for slot in range(size):
         out[slot] += item(sums, 2 * slot) - item(sums, 2 * slot + 1)
 
@@ -150,5 +150,5 @@ def sketch_sparse(rows: tuple, signed_slots: np.ndarray, modes: np.ndarray, size
                 if len(modes) == 1:
                     slot = np.int64(signed_slots[table, indices[entry]])
                 else:
-                    slot = np.int64(_signed_slot(signed_slots, table, modes, sizes, np.int64(indices[entry])))  # type: ignore[arg-type]
+                    slot = np.int64(_signed_slot(signed_slots, table, modes, sizes, np.int64(indices[entry])))
                 out[row, table * size + (slot >> 1)] += values[entry] * np.float32(1 - 2 * (slot & 1))

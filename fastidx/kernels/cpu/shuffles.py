@@ -1,4 +1,4 @@
-"""Vector operations that move values between lanes, or between lanes and scattered memory."""
+"""Vector operations that move values between lanes, between widths, or between lanes and scattered memory."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from numba.core import cgutils
 
 from fastidx.kernels.cpu.simd import I32, LANES, Vector, call_llvm, element_address, operation, pick_lanes, repeat
 
+_I64 = ir.IntType(64)
 _FLOATS = Vector(types.float32)
 _SQUARE = types.UniTuple(_FLOATS, LANES)
 
@@ -71,11 +72,15 @@ def add_at(typing: Any, addresses: Any, index: Any, vectors: Any) -> Any:
     """Add each of 16 vectors, in order, to the memory at the next of some int64 addresses."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        for number, vector in enumerate(cgutils.unpack_tuple(builder, args[2])):
-            at = builder.add(args[1], args[1].type(number))
-            address = builder.load(element_address(context, builder, addresses, args[0], at, ir.IntType(64)))
-            target = builder.inttoptr(address, vector.type.as_pointer())
-            builder.store(builder.fadd(builder.load(target, align=4), vector), target, align=4)
+        values = cgutils.unpack_tuple(builder, args[2])
+        # A load may have to wait for the address of every store before it. Reading eight addresses ahead of their
+        # stores keeps that wait from chaining one addition to the next.
+        for first in (0, 8):
+            places = [builder.add(args[1], args[1].type(first + number)) for number in range(8)]
+            words = [builder.load(element_address(context, builder, addresses, args[0], at, _I64)) for at in places]
+            for word, vector in zip(words, values[first:], strict=False):
+                target = builder.inttoptr(word, vector.type.as_pointer())
+                builder.store(builder.fadd(builder.load(target, align=4), vector), target, align=4)
 
     return types.void(addresses, types.intp, _SQUARE), emit
 
@@ -100,7 +105,7 @@ def gather(typing: Any, memory: Any, indices: Any) -> Any:
     """The float32 at each of 16 int32 indices."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        kind, words = context.get_value_type(_FLOATS), ir.VectorType(ir.IntType(64), LANES)
+        kind, words = context.get_value_type(_FLOATS), ir.VectorType(_I64, LANES)
         first = element_address(context, builder, memory, args[0], I32(0), ir.FloatType())
         offsets = builder.mul(builder.sext(args[1], words), words([4] * LANES))
         addresses = builder.add(repeat(builder, builder.ptrtoint(first, words.element), LANES), offsets)

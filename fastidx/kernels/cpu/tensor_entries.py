@@ -56,11 +56,7 @@ def _project_dense(
     for start in range(0, dimension, _DEPTH):
         depth = min(_DEPTH, dimension - start)
         for output in range(0, outputs, PANEL):
-            _unravel(start, chain.modes, index)
-            changed = 0
-            for step in range(depth):
-                store(tile, step * PANEL, _entry(chain, index, changed, prefixes, output))
-                changed = _advance(chain.modes, index)
+            _fill_tile(chain, start, depth, output, index, prefixes, tile)
             width = outputs - output
             for row in range(0, count, TILE_ROWS):
                 last = min(TILE_ROWS, count - row) - 1
@@ -79,7 +75,8 @@ def _project_sparse(rows: tuple, chain: Chain, index: np.ndarray, prefixes: np.n
             _unravel(indices[entry], chain.modes, index)
             for output in range(0, outputs, PANEL):
                 at, width = row * outputs + output, outputs - output
-                weights = _entry(chain, index, 0, prefixes, output)
+                _update_prefixes(chain, index, 0, prefixes, output)
+                weights = _entry(chain, index[-1], prefixes, output)
                 store_first(out, at, fma(weights, values[entry], load_first(out, at, width, PANEL)), width)
 
 
@@ -93,19 +90,27 @@ def _unravel(column: int, modes: np.ndarray, index: np.ndarray) -> None:
 
 
 @inline
-def _advance(modes: np.ndarray, index: np.ndarray) -> int:
-    """Step to the next column, and return the first mode whose index changed."""
-    mode = len(modes) - 1
-    while mode and item(index, mode) + 1 == item(modes, mode):
-        index[mode] = 0
-        mode -= 1
-    index[mode] += 1
-    return mode
+def _fill_tile(
+    chain: Chain, start: int, depth: int, output: int, index: np.ndarray, prefixes: np.ndarray, tile: np.ndarray
+) -> None:
+    """The map at `depth` columns from `start`, for a panel of outputs, one run of the last mode at a time."""
+    _unravel(start, chain.modes, index)
+    last, changed, step = len(index) - 1, 0, 0
+    while step < depth:
+        _update_prefixes(chain, index, changed, prefixes, output)
+        for position in range(item(index, last), min(item(chain.modes, last), item(index, last) + depth - step)):
+            store(tile, step * PANEL, _entry(chain, position, prefixes, output))
+            step += 1
+        index[last], changed = 0, max(last - 1, 0)
+        while changed and item(index, changed) + 1 == item(chain.modes, changed):
+            index[changed] = 0
+            changed -= 1
+        index[changed] += 1
 
 
 @inline
-def _entry(chain: Chain, index: np.ndarray, changed: int, prefixes: np.ndarray, output: int) -> Any:
-    """The map at `index` for a panel of outputs. The prefixes up to mode `changed` are still right."""
+def _update_prefixes(chain: Chain, index: np.ndarray, changed: int, prefixes: np.ndarray, output: int) -> None:
+    """Multiply out the cores before the last, given that the index is as it was before mode `changed`."""
     weights, stride, last = chain.weights, chain.weights.shape[1], len(index) - 1
     span = prefixes.shape[1] * PANEL
     for mode in range(changed, last):
@@ -118,9 +123,14 @@ def _entry(chain: Chain, index: np.ndarray, changed: int, prefixes: np.ndarray, 
             else:
                 product = _dot(prefixes, mode * span, weights, at, right * stride, left)
             store(prefixes, (mode + 1) * span + rank * PANEL, product)
-    left = item(chain.ranks, last)
-    at = (item(chain.starts, last) + item(index, last) * left) * stride + output
-    return _dot(prefixes, last * span, weights, at, stride, left)
+
+
+@inline
+def _entry(chain: Chain, position: int, prefixes: np.ndarray, output: int) -> Any:
+    """The map at one position of the last mode, after the cores that the prefixes hold."""
+    (order, rank, _), stride = prefixes.shape, chain.weights.shape[1]
+    at = (item(chain.starts, order - 1) + position * rank) * stride + output
+    return _dot(prefixes, (order - 1) * rank * PANEL, chain.weights, at, stride, rank)
 
 
 @inline
