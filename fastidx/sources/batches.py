@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources.base import Source
@@ -64,11 +65,19 @@ class Batches(Source):
                 part = self._open_batch(batch, part.name, replace(self._request, column=order))
             for chunk in part.chunks(chunk_bytes):
                 chunk = replace(conform(chunk, self, {}), origin=self.name, first=first, lines=None)
-                if self._list is None and isinstance(chunk.vectors, np.ndarray):
-                    # A generator may fill the same buffer again while this chunk is still in use.
-                    chunk = replace(chunk, vectors=chunk.vectors.copy(), location=None)
-                yield chunk
+                yield _copied(chunk) if self._list is None else chunk
                 first += len(chunk)
 
     def fingerprint(self) -> str | None:
         return None if self._list is None else of_content(self)
+
+
+def _copied(chunk: Chunk) -> Chunk:
+    """A generator may fill its buffers again while the chunk is still in use."""
+    return replace(
+        chunk,
+        vectors=chunk.vectors[np.arange(len(chunk))],
+        ids=None if chunk.ids is None else pa.concat_arrays([chunk.ids]),
+        kept=None if chunk.kept is None else pa.concat_batches([chunk.kept]),
+        location=None,
+    )

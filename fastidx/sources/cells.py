@@ -17,7 +17,8 @@ GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:[, ][0-9]{3})+"  # thousands
 
 _INTEGER = r"0|-?[1-9][0-9]*"
 _NUMPY_SCALAR = r"np\.[a-z]+[0-9]+\(([^)]*)\)"  # str() of a list of NumPy numbers
-_BRACKETED = re.compile(rf"\s*[\[({{][\s\[]*(?:np\.\w+\()?{NUMBER}(?:[\s,;)].*)?[\])}}]\s*", re.DOTALL)
+_PRINTED = r"(?s)^(?:array|tensor)\((.*\]).*\)$"  # repr() of a NumPy array or a PyTorch tensor
+_BRACKETED = re.compile(rf"\s*(?:array|tensor)?[\[({{][\s\[]*(?:np\.\w+\()?{NUMBER}(?:[\s,;)].*)?[\])}}]\s*", re.DOTALL)
 _BARE = re.compile(rf"{NUMBER}(?:(?:, *{NUMBER}){{2,}}|(?: +{NUMBER}){{2,}})")
 
 
@@ -68,6 +69,8 @@ def split_vectors(cells: pa.Array) -> pa.Array:
     """The values of each cell as a list of text; null for an empty cell."""
     if pc.any(pc.match_substring(cells, "np.")).as_py():
         cells = pc.replace_substring_regex(cells, _NUMPY_SCALAR, r"\1")
+    if pc.any(pc.ends_with(cells, ")")).as_py():
+        cells = pc.replace_substring_regex(cells, _PRINTED, r"\1")
     cells = pc.ascii_trim(cells, "[](){}, \t\r\n")
     cells = pc.if_else(pc.greater(pc.binary_length(cells), 0), cells, None)
     commas = pc.match_substring(cells, ",")

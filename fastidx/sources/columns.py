@@ -92,7 +92,7 @@ def _find_vector(
         raise InputError(f"{name} has no column of vectors or numbers to use: its columns are {listing(kind_of)}")
     series = _series(numbers)
     for column in free:
-        if kind_of[column] == "other" and _stem(column) == series != "":
+        if series and kind_of[column] == "other" and _stem(column) == series:
             raise InputError(
                 f"{name}: column {column!r} is named like a dimension but does not hold numbers: "
                 f"correct it, or set it aside with {spell('keep')}"
@@ -107,7 +107,7 @@ def _find_vector(
     raise InputError(
         f"{name}: column {suspects[0]!r} may be an id or a label rather than a dimension: name it in "
         f"{spell('id_column')} or {spell('keep')}, or give the dimensions in {spell('column')}, "
-        f"such as '{(rest or numbers)[0]}:{(rest or numbers)[-1]}'"
+        f"where '{numbers[0]}:{numbers[-1]}' takes them all"
     )
 
 

@@ -22,14 +22,16 @@ from fastidx.sources.fields import split_fields
 from fastidx.sources.ids import without_nulls
 from fastidx.sources.lists import list_sizes, to_numpy
 from fastidx.sources.request import Request
-from fastidx.sources.text import Records, TextFile, lengths
+from fastidx.sources.text import Records, TextFile, decoded, lengths
+
+_TOTALS = {"Total", "TOTAL", "Totals", "Total:", "Grand Total", "Sum", "SUM"}
 
 
 class _Grid(NamedTuple):
     cells: pa.Array
     starts: np.ndarray  # of each row in `cells`
     lines: np.ndarray
-    faults: Faults  # rows with the wrong number of fields, whose cells read as null
+    faults: Faults  # the cells of these rows read as null
 
     def take(self, places: list[int]) -> pa.Array:
         """The cells at `places` of each row, row by row."""
@@ -67,9 +69,12 @@ class DelimitedReader(Reader):
     def _find_types(self) -> None:
         """A last row of `007` makes a whole column text, so columns of numbers need a pass of their own."""
         types = dict.fromkeys(self._choice.other_names, pa.null())
-        rows = 0
+        rows, self._pointed_ids = 0, self._choice.id is not None  # pandas writes 12.0 when an id is missing
         for grid in self._grids(SCAN_BYTES) if types else ():
             rows += len(grid.lines)
+            if self._pointed_ids:
+                pointed = cells.matches(self._texts(grid, str(self._choice.id)), r"(?:0|-?[1-9][0-9]{0,14})\.0")
+                self._pointed_ids = pc.all(pointed, min_count=0).as_py()
             for column, kind in types.items():
                 if kind != pa.large_string():
                     types[column] = cells.wider_type(kind, cells.narrowest_type(self._texts(grid, column)))
@@ -78,16 +83,26 @@ class DelimitedReader(Reader):
         else:
             self.rows = rows if types else None
         if self._choice.id is not None:
-            self.id_type = pa.int64() if types[self._choice.id] == pa.int64() else pa.large_string()
+            self.id_type = (
+                pa.int64() if self._pointed_ids or types[self._choice.id] == pa.int64() else pa.large_string()
+            )
         self.kept_schema = pa.schema([(column, types[column]) for column in self._choice.kept])
 
     def _texts(self, grid: _Grid, column: str) -> pa.Array:
         return cells.empty_as_null(self._file.checked(grid.take([self._places[column]]), grid.lines))
 
+    def _ids(self, texts: pa.Array) -> pa.Array:
+        return (texts.cast(pa.float64()) if self._pointed_ids else texts).cast(self.id_type)
+
     def _grids(self, chunk_bytes: int) -> Iterator[_Grid]:
-        for records in self._file.records(chunk_bytes, self._delimiter, self._first_line):
-            if len((grid := self._grid(records)).lines):
-                yield grid
+        blocks = map(self._grid, self._file.records(chunk_bytes, self._delimiter, self._first_line))
+        grids = (grid for grid in blocks if len(grid.lines))
+        following = next(grids, None)
+        while (grid := following) is not None:
+            following = next(grids, None)
+            if following is None and decoded(grid.cells.slice(grid.starts[-1], 1))[0] in _TOTALS:
+                grid.faults[len(grid.lines) - 1] = "the last row looks like a spreadsheet's totals"
+            yield grid
 
     def _grid(self, records: Records) -> _Grid:
         fields = split_fields(records.texts, self._delimiter)
@@ -124,7 +139,7 @@ class DelimitedReader(Reader):
         else:
             vectors = cells.number_rows(cells.split_vectors(values), self._dimension, faults)
         faults |= grid.faults
-        ids = None if choice.id is None else without_nulls(self._texts(grid, choice.id).cast(self.id_type), faults)
+        ids = None if choice.id is None else without_nulls(self._ids(self._texts(grid, choice.id)), faults)
         columns = [cells.typed(self._texts(grid, field.name), field.type) for field in self.kept_schema]
         kept = pa.record_batch(columns, schema=self.kept_schema) if columns else None
         return Chunk(vectors, self.name, first, ids, kept, lines=grid.lines).with_faults(faults)

@@ -60,6 +60,8 @@ def find_dialect(file: TextFile, request: Request) -> Dialect | None:
     if not data:
         return None
     fitting = [row for row in data if len(_trimmed(row.cells)) <= len(names) <= len(row.cells)]
+    if any(cell.startswith("[") and "]" not in cell and _is_value(cell[1:]) for cell in full[0].cells):
+        raise InputError(f"{file.name}, line {full[0].line}: {delimiter!r} splits a vector: put quotes around it")
     if not fitting:
         raise InputError(
             f"{file.name}, line {data[0].line}: the row has {len(data[0].cells)} fields, but the header has "

@@ -122,7 +122,10 @@ def _parse(texts: pa.Array, schema: pa.Schema) -> pa.Table:
     )
     if len(table) != len(texts):
         raise pa.ArrowInvalid("the line is not one whole JSON object")
-    table.validate(full=True)
+    try:
+        table.validate(full=True)
+    except pa.ArrowInvalid as error:
+        raise pa.ArrowInvalid("the text is not UTF-8: save the file as UTF-8") from error
     return table
 
 

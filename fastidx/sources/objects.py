@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import numbers
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ def open_object(source: Any, name: str | None, request: Request) -> Source:
         table = _as_table(source)
     if table is not None:
         return MemoryTable(table, name or "the table", request)
-    if hasattr(source, "__arrow_c_stream__"):
+    # A series of numbers speaks the stream protocol too, but is one vector.
+    if hasattr(source, "__arrow_c_stream__") and (hasattr(source, "columns") or not hasattr(source, "__array__")):
         name = name or "the stream"
         return Batches(_stream_batches(source, name), name, request, open_object)
     if hasattr(source, "__array__"):
@@ -45,7 +47,7 @@ def open_object(source: Any, name: str | None, request: Request) -> Source:
             array = np.asarray(source)
         return _open_array(array, name or "the array", request)
     if isinstance(source, Iterable) and not isinstance(source, (bytes, bytearray, set)) and not hasattr(source, "read"):
-        return Batches(source, name or "the stream", request, open_object)
+        return _open_iterator(iter(source), name or "the stream", request)
     raise InputError(
         f"{name or 'the source'} is a {type(source).__name__}: give a path, an array, a table or an iterable of batches"
     )
@@ -59,14 +61,21 @@ def _open_array(array: np.ndarray, name: str, request: Request) -> Source:
     return ArrayReader(array, name, request, MappedFile.behind(array))
 
 
+def _open_iterator(items: Iterator[Any], name: str, request: Request) -> Source:
+    head = list(itertools.islice(items, 1))
+    if head and isinstance(head[0], (str, os.PathLike)):  # such as Path.glob
+        return open_object([*head, *items], name, request)
+    return Batches(itertools.chain(head, items), name, request, open_object)
+
+
 def _open_list(items: list[Any] | tuple[Any, ...], name: str, request: Request) -> Source:
     """Nested lists and lists of vectors are rows; a list of tables or matrices is batches."""
     first = next((item for item in items if item is not None), None)
-    if isinstance(first, Mapping) and not all(np.ndim(value) for value in first.values()):
+    if _is_record(first):
         with reading(name):
             table = pa.Table.from_struct_array(pa.array(items))
         return MemoryTable(table, name, request)
-    if not _is_row(first, name, request):
+    if not _is_row(first, request):
         return Batches(items, name, request, open_object)
     try:
         array = np.asarray(items)
@@ -82,20 +91,21 @@ def _open_list(items: list[Any] | tuple[Any, ...], name: str, request: Request) 
     return MemoryTable(table, name, request)
 
 
-def _is_row(item: Any, name: str, request: Request) -> bool:
+def _is_record(item: Any) -> bool:
+    """Whether a dict is one row rather than columns: it has a single value somewhere, or is just one vector."""
+    if not isinstance(item, Mapping):
+        return False
+    if any(isinstance(value, (str, bytes, Mapping)) or not isinstance(value, Sized) for value in item.values()):
+        return True
+    return len(item) == 1 and all(isinstance(next(iter(value), None), numbers.Number) for value in item.values())
+
+
+def _is_row(item: Any, request: Request) -> bool:
     if item is None or isinstance(item, (list, tuple, numbers.Number, np.generic)):
         return True
     if not hasattr(item, "__array__") or hasattr(item, "columns") or isinstance(item, (pa.Array, pa.ChunkedArray)):
         return False
-    shape = tuple(np.shape(item))
-    if len(shape) < 2 or shape == request.shape:
-        return True
-    if request.shape is None and len(shape) > 2:
-        raise InputError(
-            f"{name} holds arrays of shape {shape}, which may be tensors or batches of rows: "
-            "pass numpy.stack(arrays) for tensors, or iter(arrays) for batches"
-        )
-    return False
+    return np.ndim(item) < 2 or tuple(np.shape(item)) == request.shape
 
 
 def _as_table(source: Any) -> pa.Table | None:
@@ -109,6 +119,8 @@ def _as_table(source: Any) -> pa.Table | None:
         source = source.to_arrow()
     if isinstance(source, (pa.Array, pa.ChunkedArray)):
         return pa.table({"vector": source}) if source.type.num_fields or hasattr(source.type, "storage_type") else None
+    if _is_record(source):
+        return pa.Table.from_pylist([source])
     if isinstance(source, Mapping):
         return pa.table({str(key): _as_column(values) for key, values in source.items()})
     return pa.table(source) if isinstance(source, (pa.Table, pa.RecordBatch)) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import pyarrow as pa
@@ -21,6 +22,13 @@ class ParquetReader(TableReader):
         with pq.ParquetFile(path) as file:
             self._metadata, schema = file.metadata, file.schema_arrow
         super().__init__(name, schema, self._metadata.num_rows, request)
+
+    def _step(self, columns: list[str], chunk_bytes: int) -> int:
+        """Fewer rows where long kept text, or sparse rows fuller than the first ones, outweigh the estimate."""
+        group = next(group for group in map(self._metadata.row_group, itertools.count()) if group.num_rows)
+        leaves, wanted = map(group.column, range(group.num_columns)), set(columns)
+        stored = sum(leaf.total_uncompressed_size for leaf in leaves if leaf.path_in_schema.split(".")[0] in wanted)
+        return max(1, min(super()._step(columns, chunk_bytes), 4 * chunk_bytes * group.num_rows // max(1, stored)))
 
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         group, first, groups = 0, 0, self._metadata.num_row_groups

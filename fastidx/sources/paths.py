@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from fastidx.errors import InputError
 from fastidx.sources.base import reading
-from fastidx.sources.formats import format_of
+from fastidx.sources.formats import format_by_content, format_by_name
 from fastidx.sources.request import listing
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -51,13 +51,9 @@ def _files_of(entry: str) -> list[str]:
 
 
 def _is_data(match: str, pattern: str) -> bool:
-    """False under a name such as `_SUCCESS` or `_temporary` that only a wildcard matched."""
+    """False under a name such as `_SUCCESS` or `_temporary`, unless the pattern asks for such names."""
     spelled = PurePath(pattern).parts
-    return not any(
-        _is_marker(part) and not part.startswith(spelled[-1][0])
-        for part in PurePath(match).parts
-        if part not in spelled
-    )
+    return _is_marker(spelled[-1]) or not any(_is_marker(part) for part in PurePath(match).parts if part not in spelled)
 
 
 def _is_marker(name: str) -> bool:
@@ -75,7 +71,10 @@ def _walk(folder: str) -> Iterator[str]:
 
 
 def _in_folder(folder: str) -> list[str]:
-    formats = {file: module for file in _walk(folder) if (module := format_of(file))}
+    files = list(_walk(folder))
+    # Hive gives its parts no suffix. A copy such as `part.parquet.bak` is not a part, whatever it holds.
+    named = {file: format_by_name(file) if PurePath(file).suffix else format_by_content(file) for file in files}
+    formats = {file: module for file, module in named.items() if module}
     examples = {module: os.path.basename(file) for file, module in sorted(formats.items())}
     if len(examples) > 1:
         raise InputError(

@@ -16,7 +16,7 @@ class StructuredReader(Reader):
         super().__init__(name)
         request.refuse_columns(name)
         self._vectors, self.form, self.rows = vectors, vectors.form, len(vectors)
-        self.dtype = getattr(vectors, "dtype", self.dtype)
+        self.dtype = vectors.dtype
         self._set_shape(vectors.shape[1:], request)
 
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:

@@ -96,7 +96,7 @@ class TableReader(Reader):
             if values.null_count < len(values):
                 self._example = values.drop_null()[:1]
                 rows = self._structured(values, {})
-                self._expected, self.dtype = rows.shape[1:], getattr(rows, "dtype", self.dtype)
+                self._expected, self.dtype = rows.shape[1:], rows.dtype
                 self._row_bytes = max(1, rows.nbytes // len(rows))
                 self._set_shape(rows.shape[1:], request)
                 return
@@ -112,9 +112,13 @@ class TableReader(Reader):
             raise InputError(f"{self.name}, row 0: column {column!r} is null or empty, as in every other row")
         self.rows = 0
 
+    def _step(self, columns: list[str], chunk_bytes: int) -> int:
+        """Rows to decode at a time."""
+        return self._rows_in(chunk_bytes) if self.form == "dense" else max(1, chunk_bytes // self._row_bytes)
+
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
-        step = self._rows_in(chunk_bytes) if self.form == "dense" else max(1, chunk_bytes // self._row_bytes)
         columns = list(dict.fromkeys(self._choice.vector_names + self._choice.other_names))
+        step = self._step(columns, chunk_bytes)
         for first, batch in self._batches(columns, step, start):
             for row in range(max(0, start - first), len(batch), step):
                 yield self._chunk(batch.slice(row, step), first + row)

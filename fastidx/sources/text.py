@@ -121,7 +121,7 @@ class TextFile:
         for encoding, high, low in ("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2]):
             if 2 * high.count(0) > len(high) and 0 not in low:
                 return encoding
-        if 0 in start or start.startswith(b"PK\x03\x04"):
+        if 0 in start.partition(b"\n")[0] or start.startswith(b"PK\x03\x04"):
             raise InputError(f"{self.name} is not a text file: give it the suffix of its format")
         return None
 
