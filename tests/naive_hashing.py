@@ -23,3 +23,69 @@ def cp_dense(factors):
 def tt_dense(cores):
     operands = [item for k, core in enumerate(cores) for item in (core.astype(float), [0, 20 + k, k + 1, 21 + k])]
     return np.einsum(*operands, list(range(len(cores) + 1)))
+
+
+def sign_codes(values):
+    return (values > 0).astype(int)
+
+
+def cell_codes(values, offsets, width):
+    return np.floor((values + offsets) / width).astype(int)
+
+
+def vertex_codes(values):
+    """(..., dimension) to the number of the nearest of +e_0, -e_0, +e_1, ..."""
+    return vertex_scores(values).argmax(axis=-1)
+
+
+def vertex_scores(values):
+    return np.stack([values, -values], axis=-1).reshape(*values.shape[:-1], -1)
+
+
+def sign_collision(angle):
+    return 1 - angle / math.pi
+
+
+def cell_collision(distance, width):
+    c = width / distance
+    return 1 - math.erfc(c / math.sqrt(2)) - 2 * (1 - math.exp(-c * c / 2)) / (c * math.sqrt(2 * math.pi))
+
+
+def vertex_collision(rng, angle, dimension, trials):
+    """By simulation: Gx and Gy are Gaussian vectors whose coordinates have the correlation cos(angle)."""
+    first, other = rng.standard_normal((2, trials, dimension))
+    return np.mean(vertex_codes(first) == vertex_codes(first * math.cos(angle) + other * math.sin(angle)))
+
+
+def unit_pair(rng, dimension, angle):
+    first, other = np.linalg.qr(rng.standard_normal((dimension, 2)))[0].T
+    return np.array([first, first * math.cos(angle) + other * math.sin(angle)])
+
+
+def sign_costs(value):
+    """What each code that a probe may use costs."""
+    return {int(value > 0): 0, int(value <= 0): abs(value)}
+
+
+def cell_costs(position):
+    cell = math.floor(position)
+    return {cell: 0, cell - 1: position - cell, cell + 1: cell + 1 - position}
+
+
+def vertex_costs(values):
+    scores = vertex_scores(values)
+    return dict(enumerate(scores.max() - scores))
+
+
+def key(table, codes, multipliers):
+    bucket = sum(int(code) * int(multiplier) for code, multiplier in zip(codes, multipliers, strict=True))
+    return table << 48 | bucket % 2**48
+
+
+def bucket_costs(costs, multipliers):
+    """The cost of every bucket by key, from the costs of the codes of each hash of each table."""
+    return {
+        key(table, codes, multipliers[table]): sum(cost[code] for cost, code in zip(hashes, codes, strict=True))
+        for table, hashes in enumerate(costs)
+        for codes in itertools.product(*hashes)
+    }

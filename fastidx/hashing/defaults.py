@@ -12,16 +12,19 @@ from fastidx.hashing.family import Family, with_defaults
 from fastidx.hashing.functions import HashFunctions
 from fastidx.vectors.base import Vectors
 
-_BUCKET_ROWS = 32  # if all buckets were equally full; the ones that queries visit are several times fuller
-_BITS_PER_VERTEX = 6
-_CELL_BITS = 1.0  # what one E2LSH code is to tell about a row
+_LEAST_BUCKET_ROWS = 32  # if all buckets were equally full; the ones that queries visit are several times fuller
+_LARGEST_POLYTOPE = 128  # few large polytopes find neighbours sooner than many small ones
+_HIGHER_ORDER_TABLES = 6  # all codes of such a table pass through the same few slots of each mode, so one is a gamble
 _MOST_HASHES = 32
+_EVEN_PRODUCTS = (1, 2, 4, 6, 9, 12, 15, 16, 18, 20, 24, 28, 30, _MOST_HASHES)
+_HIGHER_ORDER_BITS = 3  # for the same reason its codes are correlated, and it needs more of them
+_LEAST_COLUMNS_PER_SLOT = 2  # an empty slot of a count sketch gives every row the same code
 _RANK = 4
-_LEAST_REDUCED_DIMENSION = 64
+_REDUCED_DIMENSION = 64
 
 _PLAIN_HASHES = 16
 _PLAIN_WIDTH = 4.0
-_MOST_PLAIN_DIMENSION = 1024
+_MOST_DIMENSION = 1024
 
 
 def without_data(family: Family, shape: tuple[int, ...]) -> Family:
@@ -31,9 +34,9 @@ def without_data(family: Family, shape: tuple[int, ...]) -> Family:
         with_defaults(
             family,
             tables=1,
-            hashes=1 if family.recipe.rule == "cross-polytope" else _PLAIN_HASHES,
+            hashes=1 if family.recipe.rule == "cross-polytope" else _hashes(family, _PLAIN_HASHES, shape),
             width=_PLAIN_WIDTH,
-            dimension=min(math.prod(shape), _MOST_PLAIN_DIMENSION),
+            dimension=min(math.prod(shape), _MOST_DIMENSION),
         ),
         shape,
     )
@@ -44,14 +47,18 @@ def for_collection(
 ) -> Family:
     """Defaults that give a collection of `rows` rows like the sample buckets worth scanning."""
     _require_random(family)
-    bits = max(1.0, math.log2(max(rows, 1) / _BUCKET_ROWS))
+    # Buckets grow slowly with the collection, because a probe costs as much as scanning many rows.
+    bits = math.log2(max(2, rows / max(_LEAST_BUCKET_ROWS, math.cbrt(rows))))
+    if family.recipe.projection == "higher-order-count-sketch":
+        family, bits = with_defaults(family, tables=_HIGHER_ORDER_TABLES), bits + _HIGHER_ORDER_BITS
     family = with_defaults(family, tables=1)
     if family.recipe.rule == "cross-polytope":
-        return _with_projection_defaults(_with_polytopes(family, bits, math.prod(shape)), shape)
+        return _with_projection_defaults(_with_polytopes(family, bits, shape), shape)
     family = _with_projection_defaults(family, shape)
     if family.recipe.rule == "e2lsh":
-        return _with_cells(family, bits, shape, sample, seed, unit)
-    return with_defaults(family, hashes=_hashes(family, bits))
+        # Cells spread a row's neighbours over more buckets than signs do.
+        return _with_cells(family, max(1, bits - 1), shape, sample, seed, unit)
+    return with_defaults(family, hashes=_hashes(family, bits, shape))
 
 
 def _require_random(family: Family) -> None:
@@ -68,24 +75,27 @@ def _with_projection_defaults(family: Family, shape: tuple[int, ...]) -> Family:
         order=max(2, len(shape)),
         rank=_RANK,
         entries="gaussian" if family.recipe.projection == "trp" else "sign",
-        reduced_dimension=_LEAST_REDUCED_DIMENSION,
+        reduced_dimension=_REDUCED_DIMENSION,
     )
 
 
-def _hashes(family: Family, wanted: float) -> int:
+def _hashes(family: Family, wanted: float, shape: tuple[int, ...]) -> int:
+    if family.recipe.projection in ("count-sketch", "higher-order-count-sketch"):
+        wanted = min(wanted, math.prod(shape) // _LEAST_COLUMNS_PER_SLOT)
     hashes = max(1, round(min(wanted, _MOST_HASHES)))
-    # A prime number of slots would leave all modes of the sketch but one with a single slot.
-    if family.recipe.projection == "higher-order-count-sketch" and hashes > 4:
-        return hashes + all(hashes % divisor for divisor in range(2, hashes))
+    if family.recipe.projection == "higher-order-count-sketch":
+        # Its slots are shared among the modes, and a mode that gets only one or two loses most of the row.
+        return min(size for size in _EVEN_PRODUCTS if size >= hashes)
     return hashes
 
 
-def _with_polytopes(family: Family, bits: float, columns: int) -> Family:
-    largest = family.dimension or min(columns, 1 << (_BITS_PER_VERTEX - 1))
+def _with_polytopes(family: Family, bits: float, shape: tuple[int, ...]) -> Family:
+    columns = math.prod(shape)
+    largest = family.dimension or min(columns, _LARGEST_POLYTOPE)
     needed = bits / math.log2(2 * largest)
-    hashes = family.hashes or _hashes(family, needed if family.dimension else math.ceil(needed))
+    hashes = family.hashes or _hashes(family, needed if family.dimension else math.ceil(needed), shape)
     return with_defaults(
-        family, hashes=hashes, dimension=min(max(1, round(2 ** (bits / hashes - 1))), columns, _MOST_PLAIN_DIMENSION)
+        family, hashes=hashes, dimension=min(max(1, round(2 ** (bits / hashes - 1))), columns, _MOST_DIMENSION)
     )
 
 
@@ -93,12 +103,12 @@ def _with_cells(family: Any, bits: float, shape: tuple[int, ...], sample: Vector
     """Make two random rows share all the cells of a table about as rarely as they would share `bits` signs."""
     if family.width and family.hashes:
         return family
-    trial: Any = with_defaults(family, hashes=_hashes(family, bits / _CELL_BITS), width=1.0)
+    trial: Any = with_defaults(family, hashes=_hashes(family, bits, shape), width=1.0)
     gaps = _gaps(HashFunctions.draw(trial, shape, seed), sample) / unit
     if not len(gaps):  # nothing to learn from, but prepared values are of order 1
         return with_defaults(family, hashes=trial.hashes, width=_PLAIN_WIDTH / unit)
     if family.width:
-        return with_defaults(family, hashes=_hashes(family, bits / _cell_bits(gaps, family.width)))
+        return with_defaults(family, hashes=_hashes(family, bits / _cell_bits(gaps, family.width), shape))
     narrow, wide = math.log(gaps.min()), math.log(gaps.max()) + 10
     while wide - narrow > 0.01:
         middle = (narrow + wide) / 2

@@ -37,7 +37,7 @@ def open_list(array: pa.Array, name: str) -> tuple[np.ndarray | int, pa.Array]:
     if pa.types.is_fixed_size_list(array.type):
         size = array.type.list_size
         return size, array.values.slice(array.offset * size, len(array) * size)
-    offsets = array.offsets.to_numpy().astype(np.int64, copy=False) if len(array) else np.zeros(1, np.int64)
+    offsets = _view_numbers(array.offsets).astype(np.int64, copy=False) if len(array) else np.zeros(1, np.int64)
     first, last = int(offsets[0]), int(offsets[-1])
     if first < 0 or last > len(array.values) or (offsets[1:] < offsets[:-1]).any():
         raise InputError(f"the list offsets of {name!r} are damaged")
@@ -53,7 +53,16 @@ def read_numbers(array: pa.Array, name: str) -> np.ndarray:
     """A flat array of numbers; a null becomes NaN."""
     if not (pa.types.is_floating(array.type) or pa.types.is_integer(array.type)):
         raise InputError(f"{name!r} holds {array.type} where numbers belong: see docs/tensors.md")
-    return array.to_numpy(zero_copy_only=False)
+    return array.to_numpy(zero_copy_only=False) if array.null_count else _view_numbers(array)
+
+
+def _view_numbers(array: pa.Array) -> np.ndarray:
+    """Numbers without nulls, in place. `to_numpy` would import pandas to do the same."""
+    kind = "f" if pa.types.is_floating(array.type) else "i" if pa.types.is_signed_integer(array.type) else "u"
+    dtype = np.dtype(f"{kind}{array.type.byte_width}")
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
 
 
 def as_floats(values: ArrayLike, name: str) -> np.ndarray:
@@ -91,9 +100,14 @@ def read_block(array: pa.Array, name: str, depth: int, even_level: int) -> np.nd
     return block
 
 
+def wrap_numbers(numbers: np.ndarray) -> pa.Array:
+    """A C-contiguous array as a flat Arrow one, without a copy. `pa.array` would import pandas to do the same."""
+    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), numbers.size, [None, pa.py_buffer(numbers)])
+
+
 def write_block(block: np.ndarray) -> pa.Array:
     """Every axis but the first as a fixed-size list, without a copy."""
-    array = pa.array(block.reshape(-1))
+    array = wrap_numbers(block)
     for size in block.shape[:0:-1]:
         array = pa.FixedSizeListArray.from_arrays(array, size)
     return array

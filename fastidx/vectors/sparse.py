@@ -12,7 +12,7 @@ from fastidx.errors import InputError
 from fastidx.limits import MAX_SPARSE_DIMENSION
 from fastidx.machine import whole_number
 from fastidx.vectors.base import Structured
-from fastidx.vectors.nested import as_floats, as_offsets, is_list, open_list, read_numbers, struct_fields
+from fastidx.vectors.nested import as_floats, as_offsets, is_list, open_list, read_numbers, struct_fields, wrap_numbers
 
 
 class SparseRows(Structured):
@@ -127,9 +127,9 @@ class SparseRows(Structured):
         return {"indices", "values"} <= {field.name for field in kind if is_list(field.type)}
 
     def to_arrow(self) -> pa.Array:
-        offsets = pa.array(self.indptr)
-        lists = [pa.LargeListArray.from_arrays(offsets, pa.array(items)) for items in (self.indices, self.values)]
-        dimension = pa.array(np.full(len(self), self.dimension, np.int32))
+        offsets = wrap_numbers(self.indptr)
+        lists = [pa.LargeListArray.from_arrays(offsets, wrap_numbers(items)) for items in (self.indices, self.values)]
+        dimension = wrap_numbers(np.full(len(self), self.dimension, np.int32))
         return pa.StructArray.from_arrays([dimension, *lists], ["dimension", "indices", "values"])
 
     @classmethod
@@ -146,7 +146,7 @@ class SparseRows(Structured):
         if not pa.types.is_integer(indices.type) or indices.null_count:
             raise InputError("the 'indices' of sparse rows must be integers, none of them null")
         dimension = _stated_dimension(fields, dimensions)
-        return cls._checked(indptr, indices.to_numpy(), read_numbers(values, "values"), dimension)
+        return cls._checked(indptr, read_numbers(indices, "indices"), read_numbers(values, "values"), dimension)
 
     def __repr__(self) -> str:
         return f"SparseRows({len(self)} rows of dimension {self.dimension}, {len(self.values)} non-zeros)"

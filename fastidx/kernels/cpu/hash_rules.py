@@ -41,8 +41,8 @@ _NO_ALTERNATIVE = np.iinfo(np.int64).max
 
 @inline
 def _alternatives(gaps: Any, changes: Any) -> Any:
-    """A code costs the square of the gap by which the row missed it."""
-    costs = minimum(gaps * gaps, _HIGHEST_COST)
+    """A code costs the gap by which the row missed it: on real data that finds neighbours sooner than its square."""
+    costs = minimum(absolute(gaps), _HIGHEST_COST)
     return convert(reinterpret(costs, np.int32), np.int64) << 32 | convert(changes, np.int64) & 0xFFFFFFFF
 
 
