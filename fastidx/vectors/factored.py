@@ -79,6 +79,11 @@ class Factored(Structured):
             return batches[0]
         return cls([_stack_padded(parts) for parts in zip(*(batch.parts for batch in batches), strict=True)])
 
+    @classmethod
+    def empty(cls, dimensions: tuple[int, ...]) -> Self:
+        shapes = [[size if axis == "size" else 1 for axis in cls.part_axes[1:]] for size in dimensions]
+        return cls([np.zeros((0, *shape), np.float32) for shape in shapes])
+
     def scaled(self, factors: np.ndarray) -> Self:
         # The exponent is shared among the modes: at a high order the factor alone may be beyond float32.
         mantissas, exponents = np.frexp(np.asarray(factors, np.float64).reshape(-1, *[1] * (len(self.part_axes) - 1)))
@@ -109,8 +114,7 @@ class Factored(Structured):
         depth, size_level = len(cls.part_axes) - 1, cls.part_axes.index("size") - 1
         parts = [read_block(fields[name], name, depth, size_level) for name in cls._field_names(len(fields))]
         if not len(array) and dimensions:  # lists of variable length say nothing without a row
-            shapes = [[size if axis == "size" else 1 for axis in cls.part_axes[1:]] for size in dimensions]
-            parts = [np.zeros((0, *shape), parts[0].dtype) for shape in shapes]
+            return cls.empty(dimensions)
         tensors = cls(parts)
         if dimensions is not None and tensors.shape[1:] != tuple(dimensions):
             raise InputError(f"the tensors have shape {tensors.shape[1:]}, but {tuple(dimensions)} is expected")

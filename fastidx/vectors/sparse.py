@@ -108,6 +108,10 @@ class SparseRows(Structured):
             dimensions.pop(),
         )
 
+    @classmethod
+    def empty(cls, dimensions: tuple[int, ...]) -> Self:
+        return cls(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), *dimensions)
+
     def scaled(self, factors: np.ndarray) -> Self:
         each = np.repeat(np.broadcast_to(factors, len(self)), np.diff(self.indptr))
         return type(self)(self.indptr, self.indices, (self.values * each).astype(self.dtype), self.dimension)

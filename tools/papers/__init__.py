@@ -1,0 +1,1 @@
+"""Reproduces the experiments of the papers that the hash families come from."""
