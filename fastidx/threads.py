@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from fastidx.machine import thread_count
@@ -25,10 +25,6 @@ def _new_pool() -> None:
 _new_pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
-
-
-def pool() -> ThreadPoolExecutor:
-    return _pool
 
 
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item], threads: int | None) -> list[Result]:
@@ -67,3 +63,28 @@ def spans(count: int, most: int) -> list[slice]:
 
 def map_spans(work: Callable[[slice], Result], count: int, most: int, threads: int | None) -> list[Result]:
     return map_threads(work, spans(count, most), threads)
+
+
+class Background:
+    """Runs calls in order on another thread, one behind the caller: writing overlaps the making of what comes next."""
+
+    def __init__(self, threads: int) -> None:
+        self._inline = threads == 1
+        self._running: Future[object] | None = None
+
+    def run(self, call: Callable[[], object]) -> None:
+        self.wait()
+        if self._inline:
+            call()
+        else:
+            self._running = _pool.submit(call)
+
+    def wait(self) -> None:
+        running, self._running = self._running, None
+        if running is not None:
+            running.result()
+
+    def close(self) -> None:
+        """Wait without raising, on the way out of a failure."""
+        if self._running is not None:
+            wait([self._running])

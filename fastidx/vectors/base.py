@@ -22,6 +22,10 @@ class Structured(ABC):
 
     @property
     @abstractmethod
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    @abstractmethod
     def nbytes(self) -> int: ...
 
     def __len__(self) -> int:
@@ -34,6 +38,10 @@ class Structured(ABC):
     @classmethod
     @abstractmethod
     def concatenate(cls, batches: Sequence[Self]) -> Self: ...
+
+    @classmethod
+    @abstractmethod
+    def empty(cls, dimensions: tuple[int, ...]) -> Self: ...
 
     @abstractmethod
     def scaled(self, factors: np.ndarray) -> Self:

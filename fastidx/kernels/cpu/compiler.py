@@ -47,6 +47,9 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
 class _Kernel(CPUDispatcher):
     """Serves read-only and writable arrays with one compilation."""
 
+    _cache: Any
+    _insert: Any
+
     def compile(self, sig: Any) -> Any:
         given = tuple(sigutils.normalize_signature(sig)[0])
         plain = tuple(map(_writable, given))
@@ -62,7 +65,7 @@ def _writable(argument: Any) -> Any:
     if isinstance(argument, types.Array):
         return types.Array(argument.dtype, argument.ndim, argument.layout)
     if isinstance(argument, types.BaseTuple):
-        members = [_writable(member) for member in argument]
+        members = [_writable(member) for member in argument.types]  # type: ignore[attr-defined]
         return types.BaseTuple.from_types(members, getattr(argument, "instance_class", None))
     return argument
 

@@ -35,14 +35,16 @@ def multiply(rows: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
                 width = columns - panel * PANEL
                 for row in range(stripe, min(stripe + _STRIPE_ROWS, count), TILE_ROWS):
                     last = min(TILE_ROWS, count - row) - 1
-                    sums = _tile(rows, row * stride + start, last, packed, panel * depth + start, min(_DEPTH, depth - start))
+                    sums = multiply_tile(
+                        rows, row * stride + start, last, packed, panel * depth + start, min(_DEPTH, depth - start)
+                    )
                     for offset in range(last + 1):
                         at = (row + offset) * columns + panel * PANEL
                         store_first(out, at, sums[offset] + load_first(out, at, width if start else 0, PANEL), width)
 
 
 @inline
-def _tile(rows: np.ndarray, first: int, last: int, packed: np.ndarray, panel_row: int, depth: int) -> tuple:
+def multiply_tile(rows: np.ndarray, first: int, last: int, packed: np.ndarray, panel_row: int, depth: int) -> tuple:
     """Six rows times one panel, all in registers. A short tile repeats its last row."""
     stride = rows.shape[1]
     at1, at2, at3 = first + min(1, last) * stride, first + min(2, last) * stride, first + min(3, last) * stride

@@ -87,7 +87,9 @@ def _common(operand_types: Sequence[Any]) -> Vector:
 
 def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
     limit = builder.select(builder.icmp_signed("<", count, count.type(lanes)), builder.trunc(count, I32), I32(lanes))
-    return builder.icmp_signed("<", ir.Constant(ir.VectorType(I32, lanes), list(range(lanes))), repeat(builder, limit, lanes))
+    return builder.icmp_signed(
+        "<", ir.Constant(ir.VectorType(I32, lanes), list(range(lanes))), repeat(builder, limit, lanes)
+    )
 
 
 # Memory
@@ -299,7 +301,8 @@ def _reduction(name: str, combine: Callable[..., Any]) -> Any:
 minimum, lane_min = _extreme("minimum", "<")
 maximum, lane_max = _extreme("maximum", ">")
 lane_sum = _reduction(
-    "lane_sum", lambda builder, dtype, *halves: (builder.fadd if isinstance(dtype, types.Float) else builder.add)(*halves)
+    "lane_sum",
+    lambda builder, dtype, *halves: (builder.fadd if isinstance(dtype, types.Float) else builder.add)(*halves),
 )
 
 
@@ -323,16 +326,21 @@ def bits(typing: Any, mask: Any) -> Any:
 
 
 @operation
-def compress(typing: Any, vector: Any, chosen: Any) -> Any:
-    """Move the lanes whose bit is set in an integer to the front; the rest are undefined."""
+def store_chosen(typing: Any, memory: Any, index: Any, vector: Any, chosen: Any) -> Any:
+    """Store the lanes whose bit is set in an integer side by side, then rubbish up to 16 lanes. For AVX-512."""
 
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        mask_type = ir.VectorType(ir.IntType(1), vector.lanes)
-        mask = builder.bitcast(builder.trunc(args[1], ir.IntType(vector.lanes)), mask_type)
-        name = f"llvm.experimental.vector.compress.{_suffix(vector)}"
-        return call_llvm(builder, name, args[0].type, [args[0], mask, ir.Constant(args[0].type, ir.Undefined)])
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        # One register at a time: LLVM splits a wider compress with an aligned store to an unaligned address.
+        at, part = args[1], Vector(vector.dtype, 512 // vector.dtype.bitwidth)
+        for first in range(0, vector.lanes, part.lanes):
+            lanes = pick_lanes(builder, args[2], args[2], range(first, first + part.lanes))
+            word = builder.trunc(builder.lshr(args[3], args[3].type(first)), ir.IntType(part.lanes))
+            arguments = [lanes, builder.bitcast(word, ir.VectorType(ir.IntType(1), part.lanes)), lanes]
+            packed = call_llvm(builder, f"llvm.experimental.vector.compress.{_suffix(part)}", lanes.type, arguments)
+            builder.store(packed, element_address(context, builder, memory, args[0], at, lanes.type), align=1)
+            at = builder.add(at, builder.zext(builder.ctpop(word), at.type))
 
-    return vector(vector, types.int64), emit
+    return types.void(memory, types.intp, vector, types.int64), emit
 
 
 @operation

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import inline, kernel
-from fastidx.kernels.cpu.matmul import TILE_ROWS, _tile
+from fastidx.kernels.cpu.matmul import TILE_ROWS, multiply_tile
 from fastidx.kernels.cpu.memory import aligned_empty
 from fastidx.kernels.cpu.simd import fma, item, load, load_first, splat, store, store_first
 from fastidx.kernels.cpu.target import PANEL
@@ -60,7 +60,7 @@ def _project_dense(
             width = outputs - output
             for row in range(0, count, TILE_ROWS):
                 last = min(TILE_ROWS, count - row) - 1
-                sums = _tile(rows, row * dimension + start, last, tile, 0, depth)
+                sums = multiply_tile(rows, row * dimension + start, last, tile, 0, depth)
                 for offset in range(last + 1):
                     at = (row + offset) * outputs + output
                     store_first(out, at, sums[offset] + load_first(out, at, width if start else 0, PANEL), width)

@@ -1,0 +1,83 @@
+"""Lays chosen sketches out as blocks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from fastidx.kernels.cpu.compiler import kernel
+from fastidx.kernels.cpu.layouts import BLOCK_ROWS, CODE_BIAS, Blocks, Sketches
+from fastidx.kernels.cpu.memory import aligned_empty, round_up
+from fastidx.kernels.cpu.simd import (
+    I32,
+    LANES,
+    Vector,
+    call_llvm,
+    element_address,
+    item,
+    load,
+    operation,
+    prefetch,
+    repeat,
+    store,
+)
+
+_BIAS_WORD = np.full(4, CODE_BIAS, np.uint8).view(np.int32)[0]
+
+
+def to_blocks(sketches: Sketches, order: np.ndarray, positions: np.ndarray) -> Blocks:
+    """The sketches at `order`, with `norms` as their biases and `positions[i]` as the place of `order[i]`."""
+    words = sketches.codes.shape[1] // 4
+    codes = _gathered(sketches.codes.reshape(-1), order * words, 1, words, _BIAS_WORD)
+    return _padded(codes, sketches.scales[order], sketches.norms[order], sketches.residuals[order], positions)
+
+
+def gather_blocks(blocks: Blocks, slots: np.ndarray) -> Blocks:
+    """New blocks of the rows at `slots` of others."""
+    words = len(blocks.codes) // len(blocks.scales) // 4
+    lanes = slots & (BLOCK_ROWS - 1)
+    codes = _gathered(blocks.codes, (slots - lanes) * words + lanes, BLOCK_ROWS, words, np.int32(0))
+    return _padded(codes, *(field[slots] for field in blocks[1:]))
+
+
+def _padded(codes: np.ndarray, *terms: np.ndarray) -> Blocks:
+    fills = (np.float32(0), np.float32(np.inf), np.float32(0), np.uint32(0))
+    fields = [aligned_empty((round_up(len(terms[0]), BLOCK_ROWS),), fill.dtype) for fill in fills]
+    for field, term, fill in zip(fields, terms, fills, strict=True):
+        field[: len(term)], field[len(term) :] = term, fill
+    return Blocks(codes, *fields)
+
+
+def _gathered(codes: np.ndarray, firsts: np.ndarray, step: int, words: int, flip: np.int32) -> np.ndarray:
+    firsts = np.concatenate([firsts, firsts[-1:].repeat(-len(firsts) % BLOCK_ROWS)], dtype=np.int64)
+    out = aligned_empty((len(firsts) * words,), np.int32)
+    _interleave(codes.view(np.int32), firsts, step, words, flip, out)
+    return out.view(np.uint8)
+
+
+@operation
+def _gather(typing: Any, memory: Any, indices: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        word = ir.IntType(64)
+        base = builder.ptrtoint(element_address(context, builder, memory, args[0], word(0), I32), word)
+        addresses = builder.add(repeat(builder, base, LANES), builder.shl(args[1], args[1].type([2] * LANES)))
+        pointers = builder.inttoptr(addresses, ir.VectorType(I32.as_pointer(), LANES))
+        result, every = ir.VectorType(I32, LANES), ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
+        return call_llvm(builder, "llvm.masked.gather.v16i32.v16p0", result, [pointers, I32(4), every, result(None)])
+
+    return Vector(types.int32)(memory, Vector(types.int64)), emit
+
+
+@kernel
+def _interleave(source: np.ndarray, firsts: np.ndarray, step: int, words: int, flip: int, out: np.ndarray) -> None:
+    for row in range(0, len(firsts), BLOCK_ROWS):
+        if step == 1:
+            for coming in range(row + BLOCK_ROWS, min(row + 2 * BLOCK_ROWS, len(firsts))):
+                for word in range(0, words + LANES - 1, LANES):
+                    prefetch(source, item(firsts, coming) + min(word, words - 1))
+        indices = load(firsts, row)
+        for word in range(words):
+            store(out, row * words + word * BLOCK_ROWS, _gather(source, indices + word * step) ^ flip)
