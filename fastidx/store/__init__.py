@@ -1,0 +1,1 @@
+"""The files of an index: the only code that knows the format, which docs/format.md describes."""

@@ -1,0 +1,70 @@
+"""The ids and kept columns of all segments, by position."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.store.files import as_arrow, values_of
+from fastidx.store.manifest import damaged
+from fastidx.store.segment import Segment
+
+
+class Columns:
+    def __init__(self, segments: Sequence[Segment], bases: np.ndarray, schema: pa.Schema) -> None:
+        self._segments, self._bases, self.schema = segments, bases, schema
+        self.has_text_ids = not pa.types.is_integer(schema.field("id").type)
+        firsts = [segment.entry.first_id for segment in segments]
+        self._first_ids = None if None in firsts or self.has_text_ids else np.array(firsts, np.int64)
+
+    @cached_property
+    def _batches(self) -> tuple[list[pa.RecordBatch], np.ndarray]:
+        for segment in self._segments:
+            if segment.row_batches[0].schema != self.schema:
+                raise damaged(segment.files["rows"].path, "has the wrong columns")
+        batches = [batch for segment in self._segments for batch in segment.row_batches]
+        return batches, np.cumsum([0, *map(len, batches)])
+
+    def take(self, positions: np.ndarray, names: Sequence[str] | None = None) -> pa.Table:
+        """The named columns, or all, of the rows at (n,) positions in any order."""
+        schema = self.schema if names is None else pa.schema([self.schema.field(name) for name in names])
+        if schema.names == ["id"] and not self.has_text_ids:
+            return pa.Table.from_arrays([as_arrow(self.ids(positions))], schema=schema)
+        groups = self._groups(positions)
+        parts = [batch.select(schema.names).take(as_arrow(rows)) for batch, _, rows in groups]
+        table = pa.Table.from_batches(parts, schema)
+        if len(parts) <= 1:
+            return table
+        places = np.empty(len(positions), np.int64)
+        places[np.concatenate([chosen for _, chosen, _ in groups])] = np.arange(len(positions))
+        return table.take(as_arrow(places))
+
+    def id_array(self, positions: np.ndarray) -> pa.ChunkedArray:
+        return self.take(positions, ["id"])["id"]
+
+    def ids(self, positions: np.ndarray) -> np.ndarray:
+        """int64 or Python strings, in the shape of `positions`."""
+        if self._first_ids is not None:
+            if len(self._first_ids) == 1:
+                return positions + self._first_ids[0]
+            segments = self._bases.searchsorted(positions, "right") - 1
+            return positions - self._bases[segments] + self._first_ids[segments]
+        flat = positions.reshape(-1)
+        if self.has_text_ids:
+            return np.array(self.id_array(flat).to_pylist(), object).reshape(positions.shape)
+        ids = np.empty(len(flat), np.int64)
+        for batch, chosen, rows in self._groups(flat):
+            ids[chosen] = values_of(batch["id"], np.int64)[rows]
+        return ids.reshape(positions.shape)
+
+    def _groups(self, positions: np.ndarray) -> list[tuple[pa.RecordBatch, np.ndarray, np.ndarray]]:
+        """(a batch, which of the positions lie in it, their rows there). Arrow's own take would join all batches."""
+        batches, starts = self._batches
+        numbers = starts.searchsorted(positions, "right") - 1
+        order = np.argsort(numbers.astype(np.min_scalar_type(len(batches))), kind="stable")
+        edges = numbers[order].searchsorted(np.arange(len(starts)))
+        chosen = {number: order[edges[number] : edges[number + 1]] for number in np.flatnonzero(np.diff(edges))}
+        return [(batches[number], some, positions[some] - starts[number]) for number, some in chosen.items()]

@@ -1,0 +1,135 @@
+"""The one mutable file of an index: which files make up the current version."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import xxhash
+
+from fastidx.errors import CorruptIndexError, FormatVersionError, InputError
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+JOURNAL = "unfinished.json"
+_CHECKSUM = re.compile(rb'(?<="checksum": ")[0-9a-f]{16}')
+_BLANK = "0" * 16
+
+
+@dataclass(frozen=True)
+class FileEntry:
+    name: str
+    size: int
+    checksum: str
+
+
+@dataclass(frozen=True)
+class LinkedFile:
+    """A source file that holds vectors of the index."""
+
+    path: str
+    size: int
+    modified_ns: int
+    checksum: str
+
+
+@dataclass(frozen=True)
+class SegmentEntry:
+    rows: int
+    dtype: str  # of the stored values
+    first_id: int | None  # set when the ids are consecutive integers
+    files: dict[str, FileEntry]  # by role
+    deleted: int = 0
+
+    def with_files(self, files: dict[str, FileEntry]) -> SegmentEntry:
+        return dataclasses.replace(self, files=self.files | files)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    version: int
+    metric: str
+    form: str
+    shape: tuple[int, ...]
+    dtype: str  # of the vectors as they were given
+    family: dict[str, Any]  # as it was asked for
+    seed: int
+    columns: dict[str, Any]  # which columns of the source were taken
+    numbered: bool  # rows that come without ids get row numbers
+    next_row: int = 0
+    skipped: int = 0
+    recipe: dict[str, Any] = field(default_factory=dict)  # the build's source and options, for `resume`
+    model: dict[str, Any] = field(default_factory=dict)  # the family as chosen, the sketch width, the rows fitted on
+    cohorts: tuple[int, ...] = (0,)  # positions from which rows are unlike all earlier ones
+    changed_rows: int = 0  # added or deleted since the calibration
+    calibration: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, FileEntry] = field(default_factory=dict)  # "model" and "schema"
+    linked: tuple[LinkedFile, ...] = ()
+    segments: tuple[SegmentEntry, ...] = ()
+
+    @property
+    def live_rows(self) -> int:
+        return sum(segment.rows - segment.deleted for segment in self.segments)
+
+    def all_files(self) -> list[FileEntry]:
+        return [*self.files.values(), *(file for segment in self.segments for file in segment.files.values())]
+
+
+def encode(manifest: Manifest) -> bytes:
+    head = {"format": "fastidx", "format_version": FORMAT_VERSION, "checksum": _BLANK}
+    blank = json.dumps(head | dataclasses.asdict(manifest)).encode()
+    return _CHECKSUM.sub(xxhash.xxh3_64_hexdigest(blank).encode(), blank, count=1)
+
+
+def is_intact(text: bytes) -> bool:
+    stated = _CHECKSUM.search(text)
+    blank = _CHECKSUM.sub(_BLANK.encode(), text, count=1)
+    return stated is not None and stated[0].decode() == xxhash.xxh3_64_hexdigest(blank)
+
+
+def decode(text: bytes, path: Path) -> Manifest:
+    stated = re.search(rb'"format_version":\s*(\d{1,9})', text)
+    if stated and int(stated[1]) > FORMAT_VERSION:
+        raise FormatVersionError(
+            f"{path} has format version {int(stated[1])}, and this fastidx reads up to {FORMAT_VERSION}: upgrade it"
+        )
+    if not is_intact(text):
+        raise damaged(path, "fails its checksum")
+    fields = json.loads(text)
+    fields |= {
+        "shape": tuple(fields["shape"]),
+        "cohorts": tuple(fields["cohorts"]),
+        "files": _file_entries(fields),
+        "linked": tuple(LinkedFile(**file) for file in fields["linked"]),
+        "segments": tuple(SegmentEntry(**entry | {"files": _file_entries(entry)}) for entry in fields["segments"]),
+    }
+    return Manifest(**{member.name: fields[member.name] for member in dataclasses.fields(Manifest)})
+
+
+def _file_entries(owner: dict[str, Any]) -> dict[str, FileEntry]:
+    return {role: FileEntry(**file) for role, file in owner["files"].items()}
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    try:
+        return decode(path.read_bytes(), path)
+    except (FileNotFoundError, NotADirectoryError):
+        if (folder / JOURNAL).exists():
+            raise InputError(
+                f"the build of {folder} has not finished: wait for it, or run it again with resume"
+            ) from None
+        if any(folder.glob("*.model.arrow")):
+            raise damaged(path, "is missing") from None
+        found = "is not a fastidx index" if folder.exists() else "does not exist"
+        raise InputError(f"{folder} {found}: give the folder that a build wrote") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+
+
+def damaged(path: Path | str, how: str) -> CorruptIndexError:
+    return CorruptIndexError(f"{path} {how}: restore it from a copy, or build the index again")

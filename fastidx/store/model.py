@@ -1,0 +1,35 @@
+"""The model file: arrays as the columns of one row, settings as JSON in the schema's metadata."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.state import State
+from fastidx.store.files import MappedFile, as_arrow, values_of, write_file
+from fastidx.store.manifest import FileEntry
+
+
+def write_model(path: Path, state: State) -> FileEntry:
+    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
+    description = {
+        "settings": json.dumps({name: value for name, value in state.items() if name not in arrays}),
+        "arrays": json.dumps({name: [array.dtype.name, array.shape] for name, array in arrays.items()}),
+    }
+    columns = [
+        pa.LargeListArray.from_arrays(as_arrow(np.array([0, array.size], np.int64)), as_arrow(array))
+        for array in arrays.values()
+    ]
+    batch = pa.RecordBatch.from_arrays(columns, names=list(arrays), metadata=description)
+    return write_file(path, batch.schema, [batch])
+
+
+def read_model(file: MappedFile) -> State:
+    (batch,) = file.batches()
+    state: State = json.loads(batch.schema.metadata[b"settings"])
+    for name, (dtype, shape) in json.loads(batch.schema.metadata[b"arrays"]).items():
+        state[name] = values_of(batch[name].values, dtype).reshape(shape)
+    return state

@@ -1,0 +1,111 @@
+"""Writes a segment's rows and vectors as they stream in. Its hash tables are written later, from these."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.store.files import ArrowWriter, as_arrow, write_file
+from fastidx.store.lookup import LOOKUP_SCHEMA, id_keys
+from fastidx.store.manifest import SegmentEntry
+from fastidx.store.segment import Segment
+from fastidx.vectors.base import Vectors
+
+_ROW_BATCH_BYTES = 1 << 22
+
+
+class Parcel(NamedTuple):
+    """Consecutive rows on their way to a segment."""
+
+    rows: pa.RecordBatch  # id and kept columns
+    role: str  # "vectors", or "links" to vectors that stay in their source
+    batch: pa.RecordBatch
+    dtype: str
+
+    def fits_with(self, other: Parcel) -> bool:
+        return self.dtype == other.dtype and self.batch.schema == other.batch.schema
+
+
+def vector_array(vectors: Vectors) -> pa.Array:
+    return as_arrow(vectors, vectors.shape[1]) if isinstance(vectors, np.ndarray) else vectors.to_arrow()
+
+
+def copied(rows: pa.RecordBatch, vectors: Vectors) -> Parcel:
+    return Parcel(rows, "vectors", pa.record_batch({"vector": vector_array(vectors)}), vectors.dtype.name)
+
+
+class SegmentWriter:
+    def __init__(self, stem: Path, first: Parcel, lookup_rows: int) -> None:
+        """The lookup is sorted in batches of about `lookup_rows`, which bounds its memory."""
+        self._stem, self._lookup_rows = stem, lookup_rows
+        self._role, self._dtype = first.role, first.dtype
+        self.rows = 0
+        self._writers: dict[str, ArrowWriter] = {}
+        self._waiting_rows: list[pa.RecordBatch] = []
+        self._waiting_keys: list[np.ndarray] = []
+        self._looked_up = 0
+        self._first_id = first.rows["id"][0].as_py() if pa.types.is_integer(first.rows["id"].type) else None
+
+    def add(self, parcel: Parcel) -> None:
+        self._write(self._role, parcel.batch)
+        keys = id_keys(parcel.rows["id"])
+        first = self._first_id
+        if first is not None and not _counts_up(keys, first + self.rows):
+            self._first_id = None
+            for start in range(0, self.rows, self._lookup_rows):
+                self._add_keys(np.arange(start, min(start + self._lookup_rows, self.rows)) + first)
+        if self._first_id is None:
+            self._add_keys(keys)
+        self.rows += len(keys)
+        self._waiting_rows.append(parcel.rows)
+        if sum(batch.nbytes for batch in self._waiting_rows) >= _ROW_BATCH_BYTES or len(self._waiting_rows) > 256:
+            self._flush_rows()
+
+    def finish(self) -> SegmentEntry:
+        self._flush_rows()
+        self._flush_keys()
+        files = {role: writer.finish() for role, writer in self._writers.items()}
+        return SegmentEntry(self.rows, self._dtype, self._first_id, files)
+
+    def close(self) -> None:
+        for writer in self._writers.values():
+            writer.close()
+
+    def _write(self, role: str, batch: pa.RecordBatch) -> None:
+        if role not in self._writers:
+            self._writers[role] = ArrowWriter(Path(f"{self._stem}.{role}.arrow"), batch.schema)
+        self._writers[role].write(batch)
+
+    def _flush_rows(self) -> None:
+        if self._waiting_rows:
+            self._write("rows", pa.concat_batches(self._waiting_rows))
+            self._waiting_rows = []
+
+    def _add_keys(self, keys: np.ndarray) -> None:
+        self._waiting_keys.append(keys.copy())
+        if sum(map(len, self._waiting_keys)) >= self._lookup_rows:
+            self._flush_keys()
+
+    def _flush_keys(self) -> None:
+        if self._waiting_keys:
+            keys, self._waiting_keys = np.concatenate(self._waiting_keys), []
+            order = np.argsort(keys)
+            columns = as_arrow(keys[order]), as_arrow((order + self._looked_up).astype(np.uint32))
+            self._write("lookup", pa.record_batch(list(columns), schema=LOOKUP_SCHEMA))
+            self._looked_up += len(keys)
+
+
+def _counts_up(keys: np.ndarray, first: int) -> bool:
+    return int(keys[0]) == first and int(keys[-1]) == first + len(keys) - 1 and bool((np.diff(keys) == 1).all())
+
+
+def with_deleted(segment: Segment, rows: np.ndarray, stem: Path) -> SegmentEntry:
+    """The segment's entry with a new list of deleted rows that includes these."""
+    earlier = np.empty(0, np.int64) if segment.live is None else np.flatnonzero(~segment.live)
+    batch = pa.record_batch({"position": as_arrow(np.union1d(earlier, rows).astype(np.uint32))})
+    file = write_file(Path(f"{stem}.deleted.arrow"), batch.schema, [batch])
+    return dataclasses.replace(segment.entry.with_files({"deleted": file}), deleted=len(batch))

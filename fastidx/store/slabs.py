@@ -1,0 +1,95 @@
+"""Slabs: the hash tables of some of a segment's rows, as one record batch in each of the table files."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.kernels.cpu.layouts import BLOCK_ROWS, Blocks
+from fastidx.store.files import ArrowWriter, MappedFile, as_arrow, values_of
+from fastidx.store.manifest import FileEntry, damaged
+
+TABLE_ROLES = ("sketches", "buckets", "members")
+_TERMS = {"scale": np.float32, "bias": np.float32, "residual": np.float32, "position": np.uint32}
+
+
+class Slab(NamedTuple):
+    """Bucket i holds entries [bounds[i], bounds[i + 1]).
+
+    Entry e below `rows` is slot e of the blocks, which lie in the first table's order; a later one is slot
+    `members[e - rows]`.
+    """
+
+    rows: int
+    blocks: Blocks
+    keys: np.ndarray  # (buckets,) int64, ascending
+    bounds: np.ndarray  # (buckets + 1,) int64
+    members: np.ndarray  # (rows * (tables - 1),) uint32
+
+    def slots(self, entries: np.ndarray) -> np.ndarray:
+        if not len(self.members):
+            return entries
+        later = self.members.take(entries - self.rows, mode="clip")
+        return np.where(entries < self.rows, entries, np.minimum(later, self.rows - 1))
+
+    def entry_keys(self) -> np.ndarray:
+        return self.keys.repeat(np.diff(self.bounds))
+
+
+def write_slabs(stem: Path, slabs: Iterable[Slab]) -> dict[str, FileEntry]:
+    writers: dict[str, ArrowWriter] = {}
+    with contextlib.ExitStack() as stack:
+        for slab in slabs:
+            for role, batch in _batches(slab).items():
+                if role not in writers:
+                    writers[role] = ArrowWriter(Path(f"{stem}.{role}.arrow"), batch.schema)
+                    stack.callback(writers[role].close)
+                writers[role].write(batch)
+        return {role: writer.finish() for role, writer in writers.items()}
+
+
+def _batches(slab: Slab) -> dict[str, pa.RecordBatch]:
+    codes, *terms = slab.blocks
+    sketches = {"codes": as_arrow(codes, len(codes) // len(terms[0]) * BLOCK_ROWS)}
+    sketches |= {name: as_arrow(term, BLOCK_ROWS) for name, term in zip(_TERMS, terms, strict=True)}
+    batches = {
+        "sketches": pa.record_batch(sketches),
+        "buckets": pa.record_batch({"key": as_arrow(slab.keys), "stop": as_arrow(slab.bounds[1:])}),
+    }
+    if len(slab.members):
+        batches["members"] = pa.record_batch({"slot": as_arrow(slab.members)})
+    return batches
+
+
+def read_slabs(files: dict[str, MappedFile], width: int, rows: int) -> list[Slab]:
+    """Views of the files, with every size and offset checked that a kernel will trust."""
+    with files["sketches"].decoding():
+        blocks = [_blocks(batch, width) for batch in files["sketches"].batches()]
+    members = [np.empty(0, np.uint32)] * len(blocks)
+    if "members" in files:
+        with files["members"].decoding():
+            members = [values_of(batch["slot"], np.uint32) for batch in files["members"].batches()]
+    with files["buckets"].decoding():
+        slabs = [_slab(*parts) for parts in zip(blocks, files["buckets"].batches(), members, strict=True)]
+    if sum(slab.rows for slab in slabs) != rows:
+        raise damaged(files["buckets"].path, "does not list every row")
+    return slabs
+
+
+def _blocks(batch: pa.RecordBatch, width: int) -> Blocks:
+    slots = len(batch) * BLOCK_ROWS
+    terms = (values_of(batch[name], dtype, slots) for name, dtype in _TERMS.items())
+    return Blocks(values_of(batch["codes"], np.uint8, slots * width), *terms)
+
+
+def _slab(blocks: Blocks, buckets: pa.RecordBatch, members: np.ndarray) -> Slab:
+    bounds = np.concatenate([[0], values_of(buckets["stop"], np.int64)])
+    rows = int(bounds[-1]) - len(members)
+    if not 0 < rows <= len(blocks.scales) or (bounds[1:] <= bounds[:-1]).any() or rows not in bounds:
+        raise ValueError("the buckets do not tile the rows")
+    return Slab(rows, blocks, values_of(buckets["key"], np.int64), bounds, members)

@@ -1,0 +1,118 @@
+"""One version of an index, with all of its files mapped: later commits do not disturb it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.errors import CorruptIndexError
+from fastidx.state import State
+from fastidx.store.columns import Columns
+from fastidx.store.files import MappedFile
+from fastidx.store.links import LinkedSource
+from fastidx.store.manifest import MANIFEST, Manifest, damaged, is_intact, read_manifest
+from fastidx.store.model import read_model
+from fastidx.store.segment import Segment
+from fastidx.store.vectors import DenseVectors, StructuredVectors
+
+_CHECKED_AT_OPEN = 1 << 28  # bytes, smallest files first: a huge index must still open at once
+
+
+class Snapshot:
+    files: dict[str, MappedFile]
+    linked: list[LinkedSource]
+    segments: list[Segment]
+
+    def __init__(
+        self, folder: Path, manifest: Manifest, earlier: Snapshot | None = None, trusted: bool = False
+    ) -> None:
+        """Files are shared with an `earlier` snapshot. `trusted` says that the others have only just been written."""
+        self.folder, self.manifest = folder, manifest
+        known = {file.entry: file for file in earlier.files.values()} if earlier else {}
+        self.files = {entry.name: known.get(entry) or MappedFile(folder, entry) for entry in manifest.all_files()}
+        self._check([file for file in self.files.values() if file.entry not in known], trusted)
+        sources = {source.entry: source for source in earlier.linked} if earlier else {}
+        self.linked = [sources.get(entry) or LinkedSource(entry) for entry in manifest.linked]
+        opened = {segment.files["rows"].entry: segment for segment in earlier.segments} if earlier else {}
+        self.segments = [
+            old
+            if (old := opened.get(entry.files["rows"])) and old.entry == entry
+            else Segment(entry, {role: self.files[file.name] for role, file in entry.files.items()})
+            for entry in manifest.segments
+        ]
+        self.bases = np.cumsum([0, *(segment.rows for segment in self.segments)], dtype=np.int64)
+        self.mapped_bytes = sum(owner.buffer.size for owner in self._owners())
+
+    @classmethod
+    def latest(cls, folder: Path, earlier: Snapshot | None = None) -> Snapshot:
+        manifest = read_manifest(folder)
+        while not (earlier and earlier.manifest == manifest):
+            try:
+                return cls(folder, manifest, earlier)
+            except CorruptIndexError:
+                # A writer may have replaced this version, and deleted its files, since the manifest was read.
+                stale, manifest = manifest, read_manifest(folder)
+                if manifest == stale:
+                    raise
+        return earlier
+
+    def _check(self, files: list[MappedFile], trusted: bool) -> None:
+        total = 0
+        for file in sorted(files, key=lambda file: file.entry.size):
+            total += file.entry.size
+            if trusted:
+                file.checked = True
+            elif total <= _CHECKED_AT_OPEN or file.entry in self.manifest.files.values():
+                file.check()
+
+    def check_all(self) -> None:
+        for file in self.files.values():
+            if not file.checked:
+                file.check()
+        for source in self.linked:
+            source.check()
+
+    def check_linked(self) -> None:
+        for source in self.linked:
+            source.check_unchanged()
+
+    def window(self, memory: int | None, threads: int) -> int | None:
+        """The bytes of the maps that each thread may keep resident, or None if they all fit the budget."""
+        return None if memory is None or 2 * self.mapped_bytes <= memory else max(1 << 20, memory // (4 * threads))
+
+    def release(self) -> None:
+        for owner in self._owners():
+            owner.release()
+
+    def _owners(self) -> list[MappedFile | LinkedSource]:
+        return [*self.files.values(), *self.linked]
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        """The id and the kept columns."""
+        return self.files[self.manifest.files["schema"].name].schema()
+
+    @cached_property
+    def model_state(self) -> State:
+        return read_model(self.files[self.manifest.files["model"].name])
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.segments, self.bases, self.schema)
+
+    @cached_property
+    def vectors(self) -> DenseVectors | StructuredVectors:
+        if self.manifest.form == "dense":
+            return DenseVectors(self.segments, self.linked, self.manifest.shape)
+        return StructuredVectors(self.segments, self.manifest.form, self.manifest.shape)
+
+
+def verify(folder: Path) -> None:
+    """Check every byte of the current version as it is on disk now."""
+    path = folder / MANIFEST
+    if path.exists() and not is_intact(path.read_bytes()):
+        raise damaged(path, "fails its checksum")
+    Snapshot.latest(folder).check_all()

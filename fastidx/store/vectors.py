@@ -1,0 +1,159 @@
+"""The stored vectors of all segments, by position.
+
+A `window` is a number of bytes: given one, a read keeps no more than that of the maps resident.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastidx.errors import InputError
+from fastidx.kernels.cpu.layouts import Runs
+from fastidx.kernels.cpu.memory import address_of
+from fastidx.store.files import MappedFile, values_of
+from fastidx.store.links import LinkedSource, read_links
+from fastidx.store.manifest import damaged
+from fastidx.store.segment import Segment
+from fastidx.vectors.base import Structured
+
+
+class Window(NamedTuple):
+    """Consecutive runs of one type."""
+
+    runs: Runs
+    dtype: np.dtype
+    owners: tuple[MappedFile | LinkedSource, ...]
+
+    def release(self) -> None:
+        for owner in self.owners:
+            owner.release()
+
+
+class DenseVectors:
+    def __init__(self, segments: Sequence[Segment], linked: Sequence[LinkedSource], shape: Sequence[int]) -> None:
+        self.dimension = self.row_values = math.prod(shape)
+        self._owners: list[MappedFile | LinkedSource] = [*linked]
+        parts = [np.empty((4, 0), np.int64)]
+        self._dtypes = sorted({np.dtype(segment.entry.dtype) for segment in segments}, key=str)
+        for segment in segments:
+            dtype = np.dtype(segment.entry.dtype)
+            runs = self._linked_runs(segment, dtype) if "links" in segment.files else self._own_runs(segment, dtype)
+            parts.append(np.stack([*runs, np.full(len(runs[0]), self._dtypes.index(dtype))]))
+        rows, addresses, self._run_owners, self._run_dtypes = np.concatenate(parts, axis=1)
+        self._runs = Runs(np.concatenate([[0], rows.cumsum()]), addresses)
+        self.dtype = self._dtypes[0] if len(self._dtypes) == 1 else np.result_type(np.float32, *self._dtypes)
+        self.row_bytes = self.dimension * self.dtype.itemsize
+        self._windows: dict[int | None, list[Window]] = {}
+
+    def _own_runs(self, segment: Segment, dtype: np.dtype) -> np.ndarray:
+        file = segment.files["vectors"]
+        self._owners.append(file)
+        with file.decoding():
+            views = [values_of(batch[0], dtype, len(batch) * self.dimension) for batch in segment.vector_batches]
+        return np.array([(len(view) // self.dimension, address_of(view), len(self._owners) - 1) for view in views]).T
+
+    def _linked_runs(self, segment: Segment, dtype: np.dtype) -> np.ndarray:
+        file = segment.files["links"]
+        with file.decoding():
+            owners, offsets, rows = read_links(file.batches())
+            starts, sizes = np.array([(owner.buffer.address, owner.buffer.size) for owner in self._owners])[owners].T
+        inside = (offsets >= 0) & (rows > 0) & (rows <= (sizes - offsets) // (self.dimension * dtype.itemsize))
+        if not inside.all() or rows.sum() != segment.rows:
+            raise damaged(file.path, "points outside its source")
+        return np.stack([rows, starts + offsets, owners])
+
+    def windows(self, window: int | None) -> list[Window]:
+        if window not in self._windows:
+            starts, addresses = self._runs
+            breaks = np.diff(self._run_dtypes, prepend=-1) != 0
+            if window is not None:
+                # By address, not by position: the gaps between linked runs get mapped too.
+                steps = np.minimum(np.abs(np.diff(addresses, prepend=0)), window)
+                breaks |= np.diff(steps.cumsum() // window, prepend=-1) != 0
+            edges = [*np.flatnonzero(breaks), len(addresses)]
+            self._windows[window] = [
+                Window(
+                    Runs(starts[first : stop + 1], addresses[first:stop]),
+                    self._dtypes[self._run_dtypes[first]],
+                    tuple(self._owners[owner] for owner in set(self._run_owners[first:stop].tolist())),
+                )
+                for first, stop in itertools.pairwise(edges)
+            ]
+        return self._windows[window]
+
+    def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each position, the number of its linked file and the offset there. Only for linked rows."""
+        runs = self._runs.starts.searchsorted(positions, "right") - 1
+        sizes = np.array([dtype.itemsize * self.dimension for dtype in self._dtypes])[self._run_dtypes[runs]]
+        bases = np.array([owner.buffer.address for owner in self._owners])[self._run_owners[runs]]
+        return self._run_owners[runs], self._runs.addresses[runs] - bases + (
+            positions - self._runs.starts[runs]
+        ) * sizes
+
+    def take(self, positions: np.ndarray, window: int | None = None) -> np.ndarray:
+        """(n, dimension) for ascending positions; a view of the map if they are one stretch, with no window."""
+        from fastidx.kernels.cpu.copying import copy_rows
+
+        if window is None and len(positions) and (view := self._view(positions)) is not None:
+            return view
+        out = np.empty((len(positions), self.dimension), self.dtype)
+        windows = self.windows(window)
+        edges = [*positions.searchsorted([part.runs.starts[0] for part in windows]), len(positions)]
+        for part, first, stop in zip(windows, edges, edges[1:], strict=False):
+            if first < stop:
+                wanted, (starts, addresses) = positions[first:stop], part.runs
+                runs = starts.searchsorted(wanted, "right") - 1
+                rows = out[first:stop] if part.dtype == self.dtype else np.empty(out[first:stop].shape, part.dtype)
+                copy_rows(addresses[runs] + (wanted - starts[runs]) * rows.strides[0], rows.view(np.uint8))
+                out[first:stop] = rows
+                if window is not None:
+                    part.release()
+        return out
+
+    def _view(self, positions: np.ndarray) -> np.ndarray | None:
+        first, last, (starts, addresses) = int(positions[0]), int(positions[-1]), self._runs
+        run = starts.searchsorted(first, "right") - 1
+        if last - first + 1 != len(positions) or last >= starts[run + 1]:
+            return None
+        dtype, buffer = self._dtypes[self._run_dtypes[run]], self._owners[self._run_owners[run]].buffer
+        offset = addresses[run] - buffer.address + (first - starts[run]) * self.dimension * dtype.itemsize
+        view = np.frombuffer(buffer, dtype, len(positions) * self.dimension, offset).reshape(-1, self.dimension)
+        return view if dtype == self.dtype and view.flags.aligned else None
+
+
+class StructuredVectors:
+    def __init__(self, segments: Sequence[Segment], form: str, shape: Sequence[int]) -> None:
+        from fastidx.vectors.forms import FORMS
+
+        self._form, self._shape = FORMS[form], (math.prod(shape),) if form == "sparse" else tuple(shape)
+        self._batches = [(s.files["vectors"], batch[0]) for s in segments for batch in s.vector_batches]
+        self._decoded: dict[int, Structured] = {}
+        self._starts = np.cumsum([0, *(len(array) for _, array in self._batches)])
+        self.row_bytes = max(16, sum(array.nbytes for _, array in self._batches) // max(1, int(self._starts[-1])))
+        self.row_values = self.row_bytes // 4
+
+    def take(self, positions: np.ndarray, window: int | None = None) -> Structured:
+        """The rows at ascending positions."""
+        edges = positions.searchsorted(self._starts)
+        parts: list[Any] = []
+        for number in np.flatnonzero(np.diff(edges)).tolist():
+            parts.append(self._batch(number)[positions[edges[number] : edges[number + 1]] - self._starts[number]])
+            if window is not None:
+                self._batches[number][0].release()
+        if not parts:
+            return self._form.empty(self._shape)
+        return parts[0] if len(parts) == 1 else self._form.concatenate(parts)
+
+    def _batch(self, number: int) -> Structured:
+        if number not in self._decoded:
+            file, array = self._batches[number]
+            try:
+                self._decoded[number] = self._form.from_arrow(array, self._shape)
+            except InputError as error:
+                raise damaged(file.path, "holds a malformed row") from error
+        return self._decoded[number]
