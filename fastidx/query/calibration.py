@@ -1,0 +1,123 @@
+"""Works out the cheapest effort that delivers each recall, from one survey and without trial searches."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastidx.kernels.cpu.layouts import NO_POSITION
+from fastidx.kernels.cpu.ranks import ABSENT
+from fastidx.query.effort import ALL_BUCKETS, ALWAYS_EXACT_ROWS, EXACT, KS, RECALLS, Costs, Effort, as_calibration
+from fastidx.query.searcher import Searcher
+from fastidx.query.survey import Survey, probe_ranks, rows_scanned, survey
+from fastidx.vectors.base import Vectors
+
+# (the values of k, queries). A query says more for a large k, and costs more.
+_SURVEYS = ((KS[:3], 1024), (KS[3:], 192))
+_WIDE_ROW_BYTES = 8192  # re-ranking such rows would be most of the build, so half as many queries are used
+_STANDARD_ERRORS = 1.5  # of margin between a recall as measured and as promised
+_TWIN_DISTANCE = {"l2": 0.0, "cosine": 1e-15, "dot": -np.inf}
+
+
+def calibrate(searcher: Searcher) -> dict[str, Any]:
+    """Calibrate on stored rows, each left out of its own answer. The effort covers every cohort of rows."""
+    scope = searcher.scope
+    if scope.rows <= ALWAYS_EXACT_ROWS:
+        return {}
+    random = np.random.default_rng([scope.snapshot.manifest.seed, 2])
+    thinning = 2 if scope.snapshot.vectors.row_bytes > _WIDE_ROW_BYTES else 1
+    efforts = []
+    for ks, count in _SURVEYS:
+        tables = []
+        for cohort in scope.cohorts():
+            positions = scope.spread(count // thinning, random, cohort)
+            order = random.permutation(len(positions))  # so that the first few are a fair sample too
+            queries = scope.snapshot.vectors.take(positions, searcher.window)[order]
+            found = survey(searcher, queries, ks[-1] + 1, may_stop_early=True)
+            tables.append(cheapest_efforts(searcher, queries, found, ks, RECALLS, positions[order]))
+        for rows in zip(*tables, strict=True):
+            efforts.append([functools.reduce(Effort.covering, same) for same in zip(*rows, strict=True)])
+    return as_calibration(efforts, "stored rows")
+
+
+def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:
+    if searcher.scope.rows <= ALWAYS_EXACT_ROWS:
+        return {}
+    found = survey(searcher, queries, KS[-1], may_stop_early=True)
+    return as_calibration(cheapest_efforts(searcher, queries, found, KS, RECALLS), "queries")
+
+
+def cheapest_efforts(
+    searcher: Searcher,
+    queries: Vectors,
+    found: Survey,
+    ks: Sequence[int],
+    recalls: Sequence[float],
+    own_positions: np.ndarray | None = None,
+) -> list[list[Effort]]:
+    """An effort for each k and recall. `own_positions` says which stored rows the queries are.
+
+    A search finds a neighbour if it probes its bucket and re-ranks down to its sketch, so one count over the two
+    ranks gives the recall of every effort.
+    """
+    distances, positions = found.nearest
+    queries = queries[: len(positions)]
+    counted = positions != NO_POSITION
+    if own_positions is not None:
+        # Copies of the row itself would make it look easier than a new query is.
+        counted &= positions != own_positions[: len(positions), None]
+        counted &= distances > _TWIN_DISTANCE[searcher.scope.encoder.frame.metric]
+    by_sketch = np.maximum(found.sketch_ranks - (~counted).cumsum(axis=1), 0)
+    by_probe = probe_ranks(searcher, queries, np.where(counted, positions, NO_POSITION))
+    costs = Costs(searcher.scope)
+    scanned = rows_scanned(searcher, queries, int(by_probe[by_probe < ABSENT].max(initial=0)) + 1)
+    probes = _ladder(1, len(scanned))
+    probe_costs = np.append(costs.of_probes(probes, scanned[probes - 1]), costs.full_scan)
+    deepest = int(by_sketch[by_sketch < ABSENT // 2].max(initial=0)) + 1
+    table = []
+    for k in ks:
+        reranks = _ladder(k, max(k, deepest))
+        steps = probes.searchsorted(by_probe, "right"), reranks.searchsorted(by_sketch, "right")
+        measured, assured = _recalls(counted & (counted.cumsum(axis=1) <= k), *steps, (len(probe_costs), len(reranks)))
+        prices = probe_costs[:, None] + reranks * costs.per_reranked
+        row = []
+        for recall in recalls:
+            offers = np.where(assured >= recall, prices, np.inf)
+            probe, rerank = np.unravel_index(offers.argmin(), offers.shape)
+            effort = Effort(int(probes[probe]) if probe < len(probes) else ALL_BUCKETS, int(reranks[rerank]))
+            if offers[probe, rerank] == np.inf and measured[-1, -1] >= recall:
+                effort = Effort(ALL_BUCKETS, 2 * int(reranks[-1]))  # too few queries to be sure of anything less
+            elif offers[probe, rerank] >= costs.exact:
+                effort = EXACT
+            row.append(effort)
+        table.append(row)
+    return table
+
+
+def _ladder(least: int, most: int) -> np.ndarray:
+    """Whole numbers from least to most, about 7% apart."""
+    return np.unique(np.geomspace(least, most, 2 + int(14 * np.log(most / least))).round().astype(np.int64))
+
+
+def _recalls(
+    counted: np.ndarray, probe_steps: np.ndarray, rerank_steps: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The recall measured at each (probe step, rerank step), and that less its margin of error."""
+    queries = int(counted.any(axis=1).sum())
+    if not queries:
+        return np.zeros(shape), np.zeros(shape)
+    askers = np.nonzero(counted)[0]
+    weights = 1 / counted.sum(axis=1)[askers]
+    probe_steps, rerank_steps = probe_steps[counted], rerank_steps[counted]
+    cells = np.bincount(probe_steps * (shape[1] + 1) + rerank_steps, weights, shape[0] * (shape[1] + 1))
+    measured = np.minimum(cells.reshape(shape[0], -1)[:, :-1].cumsum(axis=0).cumsum(axis=1) / queries, 1)
+    # A query's neighbours are found or missed together. How much so is read off at one middling effort.
+    hits = (probe_steps <= np.quantile(probe_steps, 0.9)) & (rerank_steps <= np.quantile(rerank_steps, 0.97))
+    shares = np.bincount(askers, weights * hits)[np.unique(askers)]
+    spread = shares.mean() * (1 - shares.mean())
+    togetherness = shares.var() / spread if spread > 1e-9 else 1.0
+    variance = togetherness * (measured * (1 - measured) + 1 / queries) / queries
+    return measured, measured - _STANDARD_ERRORS * np.sqrt(variance)

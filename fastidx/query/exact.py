@@ -1,0 +1,105 @@
+"""Exact search: a float32 product with a proven error bound rules most rows out, and the rest are measured."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx.kernels.cpu.heap import offer_pairs, sort_heaps
+from fastidx.kernels.cpu.layouts import NO_POSITION, Nearest
+from fastidx.kernels.cpu.matmul import multiply, pack
+from fastidx.kernels.cpu.memory import aligned_empty, round_up
+from fastidx.kernels.cpu.prepare import squared_lengths
+from fastidx.kernels.cpu.screen import SCREEN_LANES, screen
+from fastidx.query.distances import DenseRuler, StructuredRuler, ruler
+from fastidx.query.scope import Scope
+from fastidx.threads import map_threads, spans
+from fastidx.vectors.base import Vectors
+
+_FEWEST_FOR_PRODUCT = 6  # queries; below it the product would be mostly padding
+_QUERY_BATCH = 512
+_HEAP_SLOTS = 1 << 21
+_TILE_BYTES = 1 << 19
+_FEWEST_VALUES_PER_THREAD = 1 << 19
+_UNIT_ROUNDING = 1e-6  # how far making two rows unit length in float32 can move them apart
+
+
+def exact_search(scope: Scope, queries: Vectors, k: int, radius: float, threads: int, window: int | None) -> Nearest:
+    """Each query's k nearest rows within the radius. Threads share the rows, so that one query uses them all too."""
+    nearest = Nearest.empty(len(queries), k, radius)
+    work = scope.rows * scope.snapshot.vectors.row_values * len(queries)
+    shares = spans(scope.rows, -(-scope.rows // max(1, min(threads, work // _FEWEST_VALUES_PER_THREAD))))
+    for batch in spans(len(queries), min(_QUERY_BATCH, _HEAP_SLOTS // k)):
+        asked, merged = queries[batch], nearest.pick(batch)
+        for part in map_threads(lambda rows: _search(scope, asked, rows, k, radius, window), shares, threads):  # noqa: B023
+            used = part.positions != NO_POSITION
+            offer_pairs(merged, np.nonzero(used)[0].copy(), part.distances[used], part.positions[used])
+    sort_heaps(nearest)
+    return nearest
+
+
+def _search(scope: Scope, queries: Vectors, rows: slice, k: int, radius: float, window: int | None) -> Nearest:
+    nearest, exact = Nearest.empty(len(queries), k, radius), ruler(scope, queries, window)
+    vectors = scope.snapshot.vectors
+    if isinstance(exact, StructuredRuler):
+        for positions in _tiles(scope, rows, max(16, min(2048, 16 * _TILE_BYTES // vectors.row_bytes))):
+            exact.offer_all(positions, nearest)
+    elif len(queries) < _FEWEST_FOR_PRODUCT:
+        for positions in _tiles(scope, rows, max(64, min(1 << 15, 32 * _TILE_BYTES // vectors.row_bytes))):
+            exact.offer(positions[None], np.array([len(positions)]), nearest)
+    else:
+        tile = max(1, min(16, _TILE_BYTES // (96 * 4 * vectors.row_values))) * 96
+        sieve = _Sieve(scope, np.asarray(queries), exact, tile, window)
+        for positions in _tiles(scope, rows, tile, first=min(tile, 2 * k + 10)):
+            sieve.offer(positions, nearest)
+    return nearest
+
+
+def _tiles(scope: Scope, rows: slice, size: int, first: int | None = None) -> Iterator[np.ndarray]:
+    """Positions, `size` at a time. Tiles may start small and double, since every row of the first is measured."""
+    start = rows.start
+    for doublings in itertools.count():
+        stop = min(start + min(size, (first or size) << min(doublings, 20)), rows.stop)
+        if start >= stop:
+            return
+        yield scope.positions(np.arange(start, stop))
+        start = stop
+
+
+class _Sieve:
+    def __init__(self, scope: Scope, queries: np.ndarray, exact: DenseRuler, tile: int, window: int | None) -> None:
+        self._frame, self._vectors, self._exact, self._window = (
+            scope.encoder.frame,
+            scope.snapshot.vectors,
+            exact,
+            window,
+        )
+        count, dimension = queries.shape
+        padded = np.zeros((round_up(count, SCREEN_LANES), dimension), np.float32)
+        padded[:count] = np.asarray(self._frame.prepared(queries))
+        self._packed = pack(padded.T)
+        # The worst case for sums of this length, relative to the two squared norms.
+        error = (min(dimension, 1024) + dimension / 32 + 32) * 2.0**-23
+        self._norm_weight = np.float32((self._frame.metric != "dot") - error)
+        self._query_terms = self._terms(padded)[:count]
+        self._bounds = np.full(len(padded), np.nan, np.float32)
+        self._products = aligned_empty((tile, len(padded)), np.float32)
+        self._listed = np.empty((count, tile + 8), np.int64)
+
+    def offer(self, positions: np.ndarray, nearest: Nearest) -> None:
+        rows = np.asarray(self._frame.prepared(self._vectors.take(positions, self._window)))
+        products, counts = self._products[: len(rows)], np.zeros(len(self._listed), np.int64)
+        multiply(rows, self._packed, products)
+        worst = self._frame.prepared_distances(nearest.distances[:, 0])
+        if self._frame.metric == "cosine":
+            worst = (np.sqrt(np.maximum(worst, 0)) + _UNIT_ROUNDING * self._frame.gain) ** 2
+        self._bounds[: len(counts)] = np.clip(worst + 1e-6 * np.abs(worst) - self._query_terms, -3e38, 3e38)
+        screen(products, self._terms(rows), self._bounds, positions, self._listed, counts)
+        self._exact.offer(self._listed, counts, nearest)
+
+    def _terms(self, prepared: np.ndarray) -> np.ndarray:
+        norms = np.empty(len(prepared), np.float32)
+        squared_lengths(prepared, norms)
+        return norms * self._norm_weight

@@ -1,0 +1,45 @@
+"""Which rows pass a `where` filter."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset
+
+from fastidx.errors import InputError
+from fastidx.query.comparisons import parse_comparisons
+from fastidx.query.scope import Scope
+
+
+def same_filter(one: Any, other: Any) -> bool:
+    return type(one) is type(other) and (one == other if isinstance(one, str) else one.equals(other))
+
+
+def filtered(scope: Scope, where: Any) -> Scope:
+    """The rows of the scope for which an expression, or a text of comparisons, is true. Null does not pass."""
+    snapshot = scope.snapshot
+    schema, alias = snapshot.schema, snapshot.manifest.columns["id"]
+    if alias is not None and alias not in schema.names:
+        schema = schema.append(schema.field("id").with_name(alias))
+    if isinstance(where, str):
+        where = parse_comparisons(where, schema)
+    elif not isinstance(where, pc.Expression):
+        raise InputError(f"where must be a PyArrow expression, such as pc.field('lang') == 'de', not {where!r}")
+    batches = [batch for segment in snapshot.segments for batch in segment.row_batches]
+    if len(schema) > len(snapshot.schema):
+        batches = [batch.append_column(alias, batch["id"]) for batch in batches]
+    try:
+        rows = pyarrow.dataset.InMemoryDataset(pa.Table.from_batches(batches, schema))
+        passes = rows.to_table(columns={"passes": where}, use_threads=False)["passes"]
+    except pa.ArrowException as error:
+        reason = str(error).splitlines()[0].split(" in id:")[0]
+        raise InputError(
+            f"where={where} cannot be used ({reason}): the columns are {', '.join(schema.names)}; keep= adds more"
+        ) from error
+    if passes.type != pa.bool_():
+        raise InputError(f"where={where} gives {passes.type}, not true or false: make it a comparison")
+    mask = passes.fill_null(False).to_numpy() if len(passes) else np.empty(0, np.bool_)
+    return scope.narrowed([mask[start:stop] for start, stop in zip(snapshot.bases, snapshot.bases[1:], strict=False)])

@@ -1,0 +1,99 @@
+"""The rows that a search may return: the live ones of a snapshot, or those of them that pass a filter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fastidx.hashing.encoder import Encoder
+from fastidx.store.segment import Segment
+from fastidx.store.slabs import Slab
+from fastidx.store.snapshot import Snapshot
+
+FEWEST_IN_COHORT = 32
+_MOST_COHORTS = 4
+
+
+class Scope:
+    def __init__(self, snapshot: Snapshot, masks: Sequence[np.ndarray | None] | None = None) -> None:
+        """`masks` holds, for each segment, which of its rows count, or None for all."""
+        self.snapshot = snapshot
+        self.masks = [segment.live for segment in snapshot.segments] if masks is None else masks
+        sizes = (
+            s.rows if m is None else int(np.count_nonzero(m))
+            for s, m in zip(snapshot.segments, self.masks, strict=True)
+        )
+        self._firsts = np.cumsum([0, *sizes], dtype=np.int64)
+        self.rows = int(self._firsts[-1])
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return Encoder.from_state(self.snapshot.model_state)
+
+    def narrowed(self, masks: Sequence[np.ndarray | None]) -> Scope:
+        """The rows that are in this scope and in `masks` too."""
+        both = [b if a is None else a if b is None else a & b for a, b in zip(self.masks, masks, strict=True)]
+        scope = Scope(self.snapshot, both)
+        scope.encoder = self.encoder
+        return scope
+
+    @cached_property
+    def slabs(self) -> list[tuple[Slab, int, Segment]]:
+        """(a slab in which the other rows have an infinite bias, its segment's first position, its segment)."""
+        slabs = []
+        for segment, base, mask in self._segments():
+            for slab in segment.slabs(self.encoder.sketcher.width):
+                if mask is not None:
+                    biases = np.where(mask.take(slab.blocks.positions, mode="clip"), slab.blocks.biases, np.inf)
+                    slab = slab._replace(blocks=slab.blocks._replace(biases=biases))
+                slabs.append((slab, base, segment))
+        return slabs
+
+    def stretches(self, most: int) -> Iterator[np.ndarray]:
+        """All positions in order, at most `most` at a time."""
+        for segment, base, mask in self._segments():
+            step = most if mask is None else max(most, 1 << 20)
+            for start in range(0, segment.rows, step):
+                stop = min(start + step, segment.rows)
+                rows = np.arange(start, stop) if mask is None else np.flatnonzero(mask[start:stop]) + start
+                for first in range(0, len(rows), most):
+                    yield rows[first : first + most] + base
+
+    def positions(self, numbers: np.ndarray) -> np.ndarray:
+        """The positions of the scope's rows with these ascending numbers, counting from 0."""
+        edges = numbers.searchsorted(self._firsts)
+        parts = [np.empty(0, np.int64)]
+        for index in np.flatnonzero(np.diff(edges)).tolist():
+            rows = numbers[edges[index] : edges[index + 1]] - self._firsts[index]
+            parts.append(
+                (rows if self.masks[index] is None else self._members[index][rows]) + self.snapshot.bases[index]
+            )
+        return np.concatenate(parts)
+
+    @cached_property
+    def _members(self) -> dict[int, np.ndarray]:
+        return {i: np.flatnonzero(mask).astype(np.uint32) for i, mask in enumerate(self.masks) if mask is not None}
+
+    def spread(self, count: int, random: np.random.Generator, among: range | None = None) -> np.ndarray:
+        """Ascending positions of `count` rows, or of all: one from each of that many equal stretches."""
+        among = range(self.rows) if among is None else among
+        edges = np.linspace(among.start, among.stop, min(count, len(among)) + 1).round().astype(np.int64)
+        return self.positions(random.integers(edges[:-1], edges[1:]))
+
+    def rows_before(self, position: int) -> int:
+        index = int(self.snapshot.bases.searchsorted(position, "right")) - 1
+        inside = position - int(self.snapshot.bases[index])
+        mask = self.masks[index] if inside else None
+        return int(self._firsts[index]) + (inside if mask is None else int(np.count_nonzero(mask[:inside])))
+
+    def cohorts(self) -> list[range]:
+        """Row numbers of the newest cohorts, the older ones joined to the first. A handful of rows does not count."""
+        starts = [0, *map(self.rows_before, self.snapshot.manifest.cohorts[1:][1 - _MOST_COHORTS :])]
+        ranges = [range(*edges) for edges in zip(starts, [*starts[1:], self.rows], strict=True)]
+        return [rows for rows in ranges if len(rows) >= FEWEST_IN_COHORT] or [range(self.rows)]
+
+    def _segments(self) -> Iterator[tuple[Segment, int, np.ndarray | None]]:
+        parts = zip(self.snapshot.segments, self.snapshot.bases.tolist(), self.masks, strict=False)
+        return (part for part, size in zip(parts, np.diff(self._firsts), strict=True) if size)
