@@ -9,6 +9,10 @@ from dataclasses import dataclass
 from fastidx.errors import InputError
 
 
+class NoColumnsError(InputError):
+    """A column was named for a source that has none."""
+
+
 @dataclass(frozen=True)
 class Request:
     column: tuple[str, ...] = ()
@@ -27,7 +31,7 @@ class Request:
         kept = set(self.keep) - set(self.partition_keys)
         for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column):
             if given:
-                raise InputError(f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet")
+                raise NoColumnsError(f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet")
 
 
 def spell(option: str) -> str:

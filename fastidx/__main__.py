@@ -1,0 +1,3 @@
+from fastidx.cli import main
+
+main()

@@ -1,0 +1,305 @@
+"""The command line. Nothing heavy is imported until a command runs."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import fastidx
+from fastidx.terminal import printable
+
+Command = Callable[..., Any]
+
+
+def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _names(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str] | None:
+    return [name for value in values for name in value.split(",")] or None
+
+
+_index = click.argument("index")
+_k = click.option("-k", "--k", default=10, show_default=True, help="Neighbours for each query or row.")
+_radius = click.option("--radius", type=float, required=True, help="The greatest distance, in the index's metric.")
+_column = click.option("--column", multiple=True, callback=_names, help="The vector column, or one for each dimension.")
+_threads = click.option("--threads", type=int, help="Default: every core that the process may use.")
+_memory = click.option("--memory", help="A budget such as 512MB. Default: a quarter of the machine's memory.")
+_progress = click.option("--progress/--no-progress", default=None, help="Default: on when stderr is a terminal.")
+_resources = _options(_threads, _memory, _progress)
+_scheduler = click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask cluster.")
+_json = click.option("--json", "as_json", is_flag=True, help="Describe the index as JSON.")
+_where = click.option("--where", help="A filter on id and kept columns, such as \"lang = 'de' and year >= 2020\".")
+_answer = _options(
+    click.option("--recall", type=float, help="The share of the true answer to find.  [default: 0.95]"),
+    click.option("--exact", is_flag=True, help="Compare with every row."),
+    click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout."),
+    _resources,
+)
+_incoming = _options(
+    _column,
+    click.option("--id-column", help="Integer or string ids. Default: row numbers."),
+    click.option("--on-invalid", type=click.Choice(["error", "skip"]), default="error", show_default=True),
+    click.option("--copy-vectors/--no-copy-vectors", default=True, help="Not copied, they are read from the source."),
+    click.option("--device", type=click.Choice(["cpu", "cuda"]), default="cpu", show_default=True),
+    _resources,
+    _scheduler,
+)
+_FAMILY_OPTIONS = {
+    "tables": int,
+    "hashes": int,
+    "buckets": int,
+    "width": float,
+    "order": int,
+    "rank": int,
+    "entries": str,
+    "dimension": int,
+    "reduced_dimension": int,
+}
+_family_options = _options(
+    *(
+        click.option(f"--{name.replace('_', '-')}", type=kind, help="An option of the family.")
+        for name, kind in _FAMILY_OPTIONS.items()
+    )
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(fastidx.__version__, prog_name="fastidx", message="%(prog)s %(version)s")
+def commands() -> None:
+    """Index vectors or tensors in one pass, and find their nearest neighbours."""
+
+
+@commands.command()
+@click.argument("sources", nargs=-1, required=True)
+@click.option("-o", "--out", "path", required=True, metavar="INDEX", help="The folder to write.")
+@click.option("--metric", type=click.Choice(["l2", "cosine", "dot"]), default="l2", show_default=True)
+@click.option("--family", default="auto", show_default=True, help="A hash family, such as cs-srp or cross-polytope.")
+@click.option("--keep", multiple=True, callback=_names, help="Columns to keep for filters and results.")
+@_incoming
+@click.option("--seed", default=0, show_default=True)
+@click.option("--overwrite", is_flag=True, help="Replace an index that is there.")
+@click.option("--resume", is_flag=True, help="Carry an unfinished build on.")
+@_family_options
+@_json
+def build(sources: tuple[str, ...], path: str, family: str, as_json: bool, **options: Any) -> None:
+    """Build an index from files, folders or globs."""
+    from fastidx.results.info import summary
+
+    chosen = fastidx.Family(family, **{name: options.pop(name) for name in _FAMILY_OPTIONS})
+    info = fastidx.build(list(sources), path, family=chosen, **options).info()
+    _say(f"built {path}: {summary(info)}", *info["warnings"])
+    if as_json:
+        click.echo(json.dumps(info, indent=2))
+
+
+@commands.command()
+@_index
+@click.argument("queries", nargs=-1, required=True)
+@_options(_k, _answer, _where, _column, _scheduler)
+@click.option("--probes", type=int, help="Buckets to visit for each query, in place of --recall.")
+@click.option("--rerank", type=int, help="Candidates that get an exact distance.")
+def search(index: str, queries: tuple[str, ...], **options: Any) -> None:
+    """Find the nearest rows of each query."""
+    found = fastidx.open(index).search(list(queries), **options)
+    _show(found if isinstance(found, Path) else found.to_arrow())
+
+
+@commands.command("range-search")
+@_index
+@click.argument("queries", nargs=-1, required=True)
+@_options(_radius, _answer, _where, _column)
+def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
+    """Find all rows within a radius of each query."""
+    _show(fastidx.open(index).range_search(list(queries), **options))
+
+
+@commands.command("knn-graph")
+@_options(_index, _k, _answer, _scheduler)
+def knn_graph(index: str, **options: Any) -> None:
+    """Find every row's nearest other rows."""
+    _show(fastidx.open(index).knn_graph(**options))
+
+
+@commands.command()
+@_options(_index, _radius, _answer, _scheduler)
+def pairs(index: str, **options: Any) -> None:
+    """Find the pairs of rows within a radius."""
+    _show(fastidx.open(index).pairs(**options))
+
+
+@commands.command()
+@_options(_index, _radius, _answer)
+def duplicates(index: str, **options: Any) -> None:
+    """Group the rows that close pairs connect."""
+    _show(fastidx.open(index).duplicates(**options))
+
+
+@commands.command()
+@_index
+@click.argument("sources", nargs=-1, required=True)
+@click.option("--replace", is_flag=True, help="Replace the rows whose ids are already there.")
+@_incoming
+def add(index: str, sources: tuple[str, ...], **options: Any) -> None:
+    """Add rows to an index."""
+    opened = fastidx.open(index)
+    _say(f"added {opened.add(list(sources), **options):,} rows; {index} now has {len(opened):,}")
+
+
+@commands.command(context_settings={"ignore_unknown_options": True})  # so that -1 is an id
+@_index
+@click.argument("ids", nargs=-1)
+@click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
+@click.option("--missing-ok", is_flag=True, help="Pass over ids that are not in the index.")
+def delete(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool) -> None:
+    """Delete rows by id."""
+    opened = fastidx.open(index)
+    count = opened.delete(_ids(opened, ids, ids_from), missing_ok=missing_ok)
+    _say(f"deleted {count:,} rows; {index} now has {len(opened):,}")
+
+
+@commands.command(context_settings={"ignore_unknown_options": True})
+@_index
+@click.argument("ids", nargs=-1)
+@click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
+@click.option("--missing-ok", is_flag=True, help="Pass over ids that are not in the index.")
+@click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
+def get(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool, out: str | None) -> None:
+    """Show stored rows by id."""
+    opened = fastidx.open(index)
+    _show(opened.get(_ids(opened, ids, ids_from), missing_ok=missing_ok), out)
+
+
+@commands.command()
+@_options(_index, _resources)
+def compact(index: str, **options: Any) -> None:
+    """Merge segments, drop deleted rows and refit the buckets."""
+    opened = fastidx.open(index)
+    opened.compact(**options)
+    _say(f"compacted {index}: {len(opened):,} rows")
+
+
+@commands.command()
+@_index
+def verify(index: str) -> None:
+    """Check every file against its checksum."""
+    fastidx.open(index).verify()
+    _say(f"{index} is whole")
+
+
+@commands.command()
+@_options(_index, _json)
+def info(index: str, as_json: bool) -> None:
+    """Show settings, sizes and bucket statistics."""
+    from fastidx.results.info import listing
+
+    described = fastidx.open(index).info()
+    click.echo(json.dumps(described, indent=2) if as_json else listing(described))
+    _say(*described["warnings"])
+
+
+@commands.command()
+@_index
+@click.argument("queries", nargs=-1, required=True)
+@_options(_k, _column, _threads)
+@click.option("--plot", metavar="FILE", help="Draw recall against speed, and the bucket sizes, as .png, .svg or .pdf.")
+@click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
+def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | None, **options: Any) -> None:
+    """Measure recall and speed on your own queries."""
+    from fastidx.results.plot import plotter
+
+    draw, opened = plotter(plot) if plot else None, fastidx.open(index)
+    table = opened.evaluate(list(queries), **options)
+    _show(table, out)
+    if draw:
+        draw(table, options["k"], opened.path)
+
+
+@commands.command()
+@_index
+@click.argument("queries", nargs=-1, required=True)
+@_options(_column, _threads)
+def tune(index: str, queries: tuple[str, ...], **options: Any) -> None:
+    """Calibrate --recall on your own queries."""
+    fastidx.open(index).tune(list(queries), **options)
+    _say(f"tuned {index}")
+
+
+@commands.command()
+@_index
+@click.argument("folder", required=False)
+@click.option("-o", "--out", metavar="FOLDER", help="The same as FOLDER.")
+@click.option("--vectors", is_flag=True, help="Put the vectors in rows.parquet too.")
+@_options(_memory, _progress)
+def export(index: str, folder: str | None, out: str | None, **options: Any) -> None:
+    """Write rows, codes and buckets as Parquet."""
+    if (folder is None) == (out is None):
+        raise click.UsageError("name one folder to write to")
+    _show(fastidx.open(index).export(str(folder or out), **options))
+
+
+def _ids(index: fastidx.Index, listed: tuple[str, ...], file: Any) -> list[str] | list[int]:
+    if not listed and file is None:
+        raise click.UsageError("name some ids, or a file of them with --ids-from")
+    try:
+        texts = [*listed, *filter(None, (line.rstrip("\r\n") for line in file or ()))]
+        return texts if index.info()["id_type"] == "string" else [int(text) for text in texts]
+    except UnicodeError:
+        raise fastidx.InputError(f"{file.name} is not UTF-8 text: save it so, with one id to a line") from None
+    except ValueError as error:
+        raise fastidx.InputError(
+            f"the ids of this index are integers, and {str(error).split(': ', 1)[-1]} is not"
+        ) from None
+
+
+def _show(result: Any, out: str | None = None) -> None:
+    from fastidx.results.output import checked_output, write_tables
+    from fastidx.results.text import write_aligned, write_csv
+
+    result = write_tables([result], checked_output(out)) if out else result
+    if isinstance(result, Path):
+        _say(f"wrote {result}")
+    else:
+        (write_aligned if sys.stdout.isatty() else write_csv)([result], sys.stdout.buffer)
+        sys.stdout.flush()
+
+
+def _say(*messages: str) -> None:
+    for message in messages:
+        click.echo(f"fastidx: {printable(message)}", err=True)
+
+
+def main() -> None:
+    """A user's mistake is one line on stderr and a non-zero status."""
+    try:
+        status = commands.main(prog_name="fastidx", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        status = 2
+    except click.ClickException as error:
+        _say(f"error: {' '.join(error.format_message().split())} (see --help)")
+        status = 2
+    except (click.Abort, KeyboardInterrupt):
+        _say("interrupted")
+        status = 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python reports it again on exit
+        status = 141
+    except (fastidx.FastidxError, OSError) as error:
+        _say(f"error: {error}")
+        status = 1
+    except MemoryError:
+        _say("error: out of memory: set a smaller --memory, or stream the results to a file with --out")
+        status = 1
+    sys.exit(status)

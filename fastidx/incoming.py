@@ -1,0 +1,99 @@
+"""Opens sources that must match an index: rows to add, and queries."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fastidx.conform import conformed, unusable
+from fastidx.errors import InputError
+from fastidx.kernels.cpu.values import usable_rows
+from fastidx.sources import Source, open_source
+from fastidx.sources.request import NoColumnsError
+from fastidx.store.manifest import Manifest
+from fastidx.store.snapshot import Snapshot
+from fastidx.vectors.base import Vectors
+
+QUERY_CHUNK_BYTES = 1 << 27
+_MOST_SAMPLED = 2000
+
+
+def open_matching(source: Any, snapshot: Snapshot, column: Any, id_column: str | None, ids: Any) -> Source:
+    """Rows to add: with the index's kept columns, and with its id column unless ids are given."""
+    manifest = snapshot.manifest
+    id_column = manifest.columns["id"] if id_column is ids is None else id_column
+    keep = snapshot.schema.names[1:]
+    try:
+        return _open(source, manifest, column, id_column=id_column, ids=ids, keep=keep)
+    except NoColumnsError:
+        if column is not None or not (keep or id_column):
+            raise
+        needed = ", ".join(map(repr, [*filter(None, [id_column]), *keep]))
+        remedy = "add a table that has them" + ("" if keep else ", or give ids=")
+        raise InputError(f"the index needs the columns {needed}, and the new rows have none: {remedy}") from None
+
+
+def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Source:
+    """With no `column`, the one that the build took is used where the source leaves a doubt."""
+    usual = manifest.columns["vector"]
+    if options.get("queries") and usual == "train":  # an archive's queries are another of its arrays
+        usual = None
+    one_shot = isinstance(source, Iterator) or hasattr(source, "read_next_batch")
+    if column is not None or usual is None or one_shot:
+        return open_source(source, column=column, shape=manifest.shape, **options)
+    try:
+        # Columns that are one dimension each are found by name, since another file may order them otherwise.
+        return open_source(source, column=None if isinstance(usual, str) else usual, shape=manifest.shape, **options)
+    except InputError as error:
+        with contextlib.suppress(InputError):
+            return open_source(
+                source, column=usual if isinstance(usual, str) else None, shape=manifest.shape, **options
+            )
+        raise error from None
+
+
+def open_queries(queries: Any, manifest: Manifest, column: Any = None) -> Source:
+    return _open(queries, manifest, column, queries=True)
+
+
+def plain_queries(queries: Any, manifest: Manifest) -> np.ndarray | None:
+    """The queries themselves if they need no reading: opening a source would double the time of a single one."""
+    if type(queries) is not np.ndarray or manifest.form != "dense" or queries.dtype != np.float32:
+        return None
+    dimension, flags = math.prod(manifest.shape), queries.flags
+    shapes = (manifest.shape, (dimension,))
+    if not (flags.c_contiguous and flags.aligned and (queries.shape[1:] in shapes or queries.shape in shapes)):
+        return None
+    rows = queries.reshape(-1, dimension)
+    return rows if len(rows) <= 64 and usable_rows(rows).all() else None
+
+
+def query_batches(
+    source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None
+) -> Iterator[tuple[int, Vectors]]:
+    """(the number of the first query, some queries), checked."""
+    for chunk in conformed(source, form, chunk_bytes, start, stop, queries=True):
+        if faults := unusable(chunk):
+            raise InputError(f"{chunk.describe(min(faults))}: {faults[min(faults)]}; mend or drop that query")
+        yield start, chunk.vectors
+        start += len(chunk)
+        chunk.release()
+
+
+def some_queries(source: Source, form: str) -> Vectors:
+    """All the queries or, in bounded memory, a uniform sample of 2,000, in random order."""
+    random = np.random.default_rng(0)
+    kept: Any = None
+    lots = np.empty(0)
+    for _, rows in query_batches(source, form, QUERY_CHUNK_BYTES // 8):
+        join: Any = np.concatenate if isinstance(rows, np.ndarray) else rows.concatenate
+        lots = np.concatenate([lots, random.random(len(rows))])
+        chosen = np.argsort(lots)[:_MOST_SAMPLED]
+        kept, lots = (rows if kept is None else join([kept, rows]))[chosen], lots[chosen]
+    if kept is None:
+        raise InputError(f"{source.name} holds no queries: give at least one")
+    return kept

@@ -1,0 +1,45 @@
+"""Which live rows lie in which bucket."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx.store.segment import Segment
+from fastidx.store.slabs import Slab
+from fastidx.store.snapshot import Snapshot
+
+
+def _slabs(snapshot: Snapshot) -> Iterator[tuple[Slab, Segment, int]]:
+    for segment, base in zip(snapshot.segments, snapshot.bases.tolist(), strict=False):
+        for slab in segment.slabs(snapshot.manifest.model["sketch_width"]):
+            yield slab, segment, base
+            segment.release_tables()
+
+
+def _entry_rows(slab: Slab, segment: Segment) -> np.ndarray:
+    rows = slab.blocks.positions[slab.slots(np.arange(slab.bounds[-1]))]
+    return np.minimum(rows, segment.rows - 1).astype(np.int64)
+
+
+def entries(snapshot: Snapshot) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """(positions, keys): each live row once for every table."""
+    for slab, segment, base in _slabs(snapshot):
+        rows = _entry_rows(slab, segment)
+        live = slice(None) if segment.live is None else segment.live[rows]
+        yield rows[live] + base, slab.entry_keys()[live]
+
+
+def bucket_sizes(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    """(ascending keys, live rows) of the buckets that hold any."""
+    keys, sizes = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    for slab, segment, _ in _slabs(snapshot):
+        keys.append(slab.keys.copy())
+        if segment.live is None:
+            sizes.append(np.diff(slab.bounds))
+        else:
+            sizes.append(np.add.reduceat(segment.live[_entry_rows(slab, segment)], slab.bounds[:-1], dtype=np.int64))
+    distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
+    totals = np.bincount(places, np.concatenate(sizes), len(distinct)).astype(np.int64)
+    return distinct[totals > 0], totals[totals > 0]

@@ -1,0 +1,64 @@
+"""An index as three Parquet files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.kernels.cpu.layouts import TABLE_SHIFT
+from fastidx.query.scope import Scope
+from fastidx.results.buckets import bucket_sizes, entries
+from fastidx.results.output import new_folder, write_tables
+from fastidx.results.tables import row_table
+from fastidx.store.files import as_arrow
+from fastidx.store.snapshot import Snapshot
+from fastidx.terminal import Advance, bar
+from fastidx.threads import spans
+
+_BATCH_BYTES, _BATCH_ROWS = 1 << 23, 1 << 18
+_NONE = np.empty(0, np.int64)
+
+
+def export(
+    snapshot: Snapshot, folder: str | os.PathLike[str], vectors: bool, memory: int, progress: bool | None
+) -> None:
+    tables = snapshot.manifest.model["family"]["tables"]
+    total = snapshot.manifest.live_rows * (1 + tables)
+    with new_folder(folder) as place, bar(progress, "exporting", total) as advance:
+        write_tables(_rows(snapshot, vectors, memory, advance), place / "rows.parquet")
+        write_tables(_codes(snapshot, memory, advance), place / "codes.parquet")
+        keys, sizes = bucket_sizes(snapshot)
+        write_tables([pa.table({**_split(keys), "size": as_arrow(sizes)})], place / "buckets.parquet")
+
+
+def _rows(snapshot: Snapshot, vectors: bool, memory: int, advance: Advance) -> Iterator[pa.Table]:
+    window, scope = snapshot.window(memory, 1), Scope(snapshot)
+    row_bytes = 8 * snapshot.vectors.row_values if vectors else 64
+    if not scope.rows:
+        yield row_table(snapshot, _NONE, vectors)
+    for positions in scope.stretches(max(1, min(_BATCH_BYTES, memory // 16) // row_bytes)):
+        yield row_table(snapshot, positions, vectors, window)
+        advance(len(positions))
+        if window is not None:
+            snapshot.release()
+
+
+def _codes(snapshot: Snapshot, memory: int, advance: Advance) -> Iterator[pa.Table]:
+    yield pa.table({"id": snapshot.columns.id_array(_NONE), **_split(_NONE)})
+    for positions, keys in entries(snapshot):
+        order = np.argsort(positions, kind="stable")  # ids are then read in order, and compress well
+        for span in spans(len(order), min(_BATCH_ROWS, memory // 256)):
+            yield pa.table({"id": snapshot.columns.id_array(positions[order[span]]), **_split(keys[order[span]])})
+            advance(span.stop - span.start)
+            if snapshot.window(memory, 1) is not None:
+                snapshot.release()
+
+
+def _split(keys: np.ndarray) -> dict[str, pa.Array]:
+    return {
+        "table": as_arrow((keys >> TABLE_SHIFT).astype(np.int32)),
+        "bucket": as_arrow(keys & (1 << TABLE_SHIFT) - 1),
+    }

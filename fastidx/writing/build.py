@@ -1,0 +1,110 @@
+"""Builds a new index, or carries an unfinished build on."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from fastidx.errors import CorruptIndexError, InputError
+from fastidx.hashing.family import Family
+from fastidx.hashing.frame import METRICS
+from fastidx.results.info import columns_taken
+from fastidx.sources import Source
+from fastidx.store.files import write_file
+from fastidx.store.manifest import Manifest
+from fastidx.store.snapshot import Snapshot
+from fastidx.store.transaction import Transaction, check_target, creating
+from fastidx.terminal import is_shown
+from fastidx.writing.draft import Draft
+from fastidx.writing.job import Job
+
+
+def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:
+    """`options` holds metric, family, seed, copy_vectors and on_invalid."""
+    if options["metric"] not in METRICS:
+        raise InputError(f"metric must be one of {', '.join(METRICS)}, not {options['metric']!r}")
+    schema = _schema(source)
+    recipe = options | {"columns": source.columns, "keep": source.kept_schema.names, "source": source.fingerprint()}
+    if resume and recipe["source"] is None:
+        raise InputError(f"{source.name} can be read only once, so its build cannot be resumed: save it to a file")
+    if source.columns["vector"] is not None:
+        taken = columns_taken(source.columns["vector"], source.columns["id"], source.id_type is None)
+        logging.getLogger("fastidx").log(
+            logging.WARNING if is_shown(job.progress) else logging.INFO, "fastidx: %s", taken
+        )
+    with creating(folder, overwrite or resume) as transaction:
+        start = _resumed(transaction, recipe) if resume else None
+        if start is None:
+            published = transaction.published()
+            if resume and published and published.recipe == recipe:
+                transaction.begin()
+                return Snapshot(folder, published)
+            check_target(folder, overwrite)
+            start = _started(transaction, source, schema, recipe)
+        draft = Draft(transaction, start, job, journals=True)
+        try:
+            if "model" not in draft.manifest.files:
+                draft.ingest(source, options["on_invalid"] == "skip", options["copy_vectors"], draft.manifest.next_row)
+                draft.refuse_repeated_ids(source, 0)
+                draft.fit()
+            draft.tabulate()
+            draft.calibrate()
+            return draft.commit()
+        except BaseException as error:
+            # Bad input would only fail again. After anything else, the work done so far is worth keeping if asked.
+            transaction.keeps_journal = isinstance(error, KeyboardInterrupt) or (
+                resume and not isinstance(error, InputError)
+            )
+            raise
+
+
+def _schema(source: Source) -> pa.Schema:
+    kept = [field for field in source.kept_schema if not field.name == source.columns["id"] == "id"]
+    for field in kept:
+        if field.name in ("id", "vector"):
+            remedy = "make it the id_column (--id-column), or rename it" if field.name == "id" else "rename it"
+            raise InputError(f"{source.name}: a kept column cannot be called {field.name!r}: {remedy}")
+    return pa.schema([("id", source.id_type or pa.int64()), *((field.name, field.type) for field in kept)])
+
+
+def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe: dict[str, Any]) -> Snapshot:
+    transaction.begin()
+    manifest = Manifest(
+        version=transaction.version,
+        metric=recipe["metric"],
+        form=source.form,
+        shape=tuple(source.shape),
+        dtype=source.dtype.name,
+        family=Family(**recipe["family"]).settings(),
+        seed=recipe["seed"],
+        columns=source.columns,
+        numbered=source.id_type is None,
+        recipe=recipe,
+        files={"schema": write_file(transaction.stem().with_suffix(".schema.arrow"), schema, [])},
+    )
+    transaction.write_journal(manifest)
+    return Snapshot(transaction.folder, manifest, trusted=True)
+
+
+def _resumed(transaction: Transaction, recipe: dict[str, Any]) -> Snapshot | None:
+    """What an unfinished build left, if it is whole."""
+    journal, published = transaction.read_journal(), transaction.published()
+    if journal is None or (published and published.version >= journal.version):
+        return None
+    changed = [name for name, value in recipe.items() if journal.recipe.get(name) != value]
+    if changed:
+        raise InputError(
+            f"the build in {transaction.folder} cannot be resumed, because its {' and '.join(changed)} changed: "
+            "go back to what it was, or build without resume to start again"
+        )
+    try:
+        snapshot = Snapshot(transaction.folder, journal)
+        snapshot.check_all()
+    except CorruptIndexError:
+        return None  # a power cut came before the files reached the disk
+    transaction.keeps_journal, transaction.version = True, journal.version
+    transaction.sweep()
+    return snapshot

@@ -1,0 +1,55 @@
+"""Rewrites the live rows as one segment, with a model and a calibration fitted to them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx.query.scope import Scope
+from fastidx.store.files import require_space
+from fastidx.store.links import links_to
+from fastidx.store.segment import MOST_SEGMENT_ROWS
+from fastidx.store.segment_writer import Parcel, copied
+from fastidx.store.vectors import DenseVectors
+from fastidx.terminal import Advance, bar
+from fastidx.writing.draft import Draft
+from fastidx.writing.job import Job
+from fastidx.writing.segments import Numbered, write_segments
+
+
+def compact(draft: Draft) -> None:
+    scope, job, folder = Scope(draft.snapshot), draft.job, draft.transaction.folder
+    own_bytes = sum(file.size for file in draft.manifest.all_files())
+    require_space(folder, own_bytes * scope.rows // max(1, int(scope.snapshot.bases[-1])))
+    with bar(job.progress, "merging", scope.rows) as advance:
+        parcels = _live_parcels(scope, job, advance)
+        written = list(write_segments(parcels, folder, draft.transaction.version, job, MOST_SEGMENT_ROWS, math.inf))
+    segments = tuple(entry for entry, _ in written)
+    draft.change(
+        segments=segments,
+        cohorts=tuple(sorted({*map(scope.rows_before, draft.manifest.cohorts)})),
+        linked=draft.manifest.linked if any("links" in entry.files for entry in segments) else (),
+    )
+    scope.snapshot.release()
+    draft.fit()
+    draft.tabulate()
+    draft.calibrate()
+
+
+def _live_parcels(scope: Scope, job: Job, advance: Advance) -> Iterator[Numbered]:
+    snapshot, done = scope.snapshot, 0
+    vectors, window = snapshot.vectors, snapshot.window(job.memory, 1)
+    for positions in scope.stretches(max(1, job.chunk_bytes // vectors.row_bytes)):
+        segment = snapshot.segments[snapshot.bases.searchsorted(positions[0], "right") - 1]
+        (rows,) = snapshot.columns.take(positions).combine_chunks().to_batches()
+        segment.release("rows")
+        if "links" in segment.files and isinstance(vectors, DenseVectors):
+            row_bytes = vectors.dimension * np.dtype(segment.entry.dtype).itemsize
+            parcel = Parcel(rows, "links", links_to(*vectors.locate(positions), row_bytes), segment.entry.dtype)
+        else:
+            parcel = copied(rows, vectors.take(positions, window))
+        yield Numbered(parcel, range(done, done + len(positions)), lambda: None)
+        done += len(positions)
+        advance(len(positions))

@@ -1,0 +1,154 @@
+"""The one pass over a source: check its rows and store them, or links to them, as segments without tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.conform import conformed, unusable
+from fastidx.errors import InputError
+from fastidx.kernels.cpu.values import narrowed
+from fastidx.sources import Chunk, Source
+from fastidx.store.files import as_arrow, require_space
+from fastidx.store.links import links_to
+from fastidx.store.manifest import SegmentEntry
+from fastidx.store.segment import MOST_SEGMENT_ROWS
+from fastidx.store.segment_writer import Parcel, copied
+from fastidx.terminal import Advance
+from fastidx.vectors.base import Vectors
+from fastidx.writing.job import WIDEST_SKETCH, Job
+from fastidx.writing.segments import Numbered, write_segments
+
+_SEGMENT_BYTES = 1 << 32  # of vectors: the most that a killed build has to copy again
+_TABLE_BYTES_PER_ROW = 80
+
+
+@dataclass(frozen=True)
+class Intake:
+    """What to read and where to put it. Small enough to send to a worker."""
+
+    source: Source
+    folder: Path
+    version: int
+    form: str
+    schema: pa.Schema  # id and the kept columns
+    first_row: int  # the number of the source's row 0
+    tables: int
+    skips: bool
+    linked: tuple[str, ...] | None  # with copy_vectors=False, the paths of the index's linked files
+
+
+class Ingested(NamedTuple):
+    entry: SegmentEntry | None  # None if every row was skipped
+    stop: int  # the row of the source that comes next
+    skipped: int
+    first_skipped: str | None
+
+
+def ingest(intake: Intake, job: Job, start: int, stop: int | None, advance: Advance) -> Iterator[Ingested]:
+    """Store rows [start, stop) of the source. Each segment is named by the row that it starts at."""
+    packer = _Packer(intake, start, stop)
+    width = min(WIDEST_SKETCH, math.prod(intake.source.shape) + 15)
+    chunks = conformed(intake.source, intake.form, job.chunk_bytes, start, stop)
+    sizes = min(MOST_SEGMENT_ROWS, job.piece_rows(width, intake.tables)), _SEGMENT_BYTES
+    for entry, end in write_segments(packer.parcels(chunks, advance), intake.folder, intake.version, job, *sizes):
+        yield packer.report(entry, end)
+    if packer.faults:
+        yield packer.report(None, packer.row)
+
+
+class _Packer:
+    """Turns chunks into parcels, and keeps count of the rows that it leaves out."""
+
+    def __init__(self, intake: Intake, start: int, stop: int | None) -> None:
+        self._intake, self.row = intake, start
+        self._stop = intake.source.rows if stop is None else stop
+        self._narrow_types = [np.dtype(kind) for kind in (np.uint8, np.int8, np.float32)]
+        self.faults: list[tuple[int, int, str]] = []  # (row that the chunk starts at, rows skipped, the first one)
+
+    def parcels(self, chunks: Iterable[Chunk], advance: Advance) -> Iterator[Numbered]:
+        foreseen = False
+        for chunk in chunks:
+            rows = range(self.row, self.row + len(chunk))
+            parcel = self._parcel(chunk)
+            self.row = rows.stop
+            if parcel is not None:
+                if not foreseen and self._stop is not None:
+                    row_bytes = (parcel.batch.nbytes + parcel.rows.nbytes) // len(chunk) + _TABLE_BYTES_PER_ROW
+                    require_space(self._intake.folder, (self._stop - rows.start) * row_bytes)
+                foreseen = True
+                yield Numbered(parcel, rows, chunk.release)
+            advance(len(chunk))
+
+    def report(self, entry: SegmentEntry | None, stop: int) -> Ingested:
+        done, self.faults = [f for f in self.faults if f[0] < stop], [f for f in self.faults if f[0] >= stop]
+        return Ingested(entry, stop, sum(count for _, count, _ in done), done[0][2] if done else None)
+
+    def _parcel(self, chunk: Chunk) -> Parcel | None:
+        linked = self._intake.linked
+        small = None if linked is not None or chunk.faults else self._narrowed(chunk.vectors, settle=False)
+        faults = unusable(chunk, known_finite=small is not None)
+        rows, vectors, good = self._rows(chunk), chunk.vectors, np.arange(len(chunk))
+        if faults:
+            first = f"{chunk.describe(min(faults))}: {faults[min(faults)]}"
+            if not self._intake.skips:
+                raise InputError(
+                    f"{first}; mend the row, or leave such rows out with on_invalid='skip' (--on-invalid skip)"
+                )
+            self.faults.append((self.row, len(faults), first))
+            good = np.delete(good, list(faults))
+            if not len(good):
+                return None
+            rows, vectors = rows.take(as_arrow(good)), vectors[good]
+        if linked is not None:
+            if chunk.location is None or chunk.location[0] not in linked:
+                raise InputError(unlinkable(chunk.origin))
+            (path, offset), row_bytes = chunk.location, chunk.vectors.nbytes // len(chunk)
+            links = links_to(np.full(len(good), linked.index(path)), offset + good * row_bytes, row_bytes)
+            return Parcel(rows, "links", links, vectors.dtype.name)
+        small = self._narrowed(vectors, settle=True) if small is None else small
+        return copied(rows, vectors if small is None else small)
+
+    def _narrowed(self, vectors: Vectors, settle: bool) -> np.ndarray | None:
+        """The rows in a smaller type that holds every value exactly, as it does for pixels saved as floats.
+
+        With `settle`, a type that fails is never tried again, so that a source changes type at most three times.
+        """
+        if not isinstance(vectors, np.ndarray) or vectors.itemsize < 4:
+            return None
+        while self._narrow_types and (kind := self._narrow_types[0]).itemsize < vectors.itemsize:
+            with np.errstate(all="ignore"):
+                promising = np.array_equal(vectors[0].astype(kind), vectors[0])
+            small = narrowed(vectors, kind) if promising else None
+            if small is not None or not settle:
+                return small
+            self._narrow_types.pop(0)
+        return None
+
+    def _rows(self, chunk: Chunk) -> pa.RecordBatch:
+        schema, first = self._intake.schema, self._intake.first_row + self.row
+        columns = [as_arrow(np.arange(len(chunk)) + first) if chunk.ids is None else chunk.ids]
+        for field in list(schema)[1:]:
+            assert chunk.kept is not None
+            column = chunk.kept[field.name]
+            try:
+                columns.append(column if column.type == field.type else column.cast(field.type))
+            except pa.ArrowException as error:
+                raise InputError(
+                    f"{chunk.origin}: column {field.name!r} is {column.type}, but the index keeps it as {field.type}: "
+                    "convert it first"
+                ) from error
+        return pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def unlinkable(name: str) -> str:
+    return (
+        f"{name} cannot be read in place: copy_vectors=False needs a C-order .npy file or an uncompressed Arrow file "
+        "of float or 8-bit vectors; leave the option out to copy them"
+    )

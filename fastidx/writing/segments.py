@@ -1,0 +1,51 @@
+"""Cuts a stream of parcels into segments, writing one parcel while the next is made."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from fastidx.store.manifest import SegmentEntry
+from fastidx.store.segment_writer import Parcel, SegmentWriter
+from fastidx.store.transaction import stem
+from fastidx.threads import Background
+from fastidx.writing.job import Job
+
+
+class Numbered(NamedTuple):
+    parcel: Parcel
+    rows: range  # the stretch of the source that it accounts for
+    release: Callable[[], object]  # called once it is written
+
+
+def write_segments(
+    parcels: Iterable[Numbered], folder: Path, version: int, job: Job, most_rows: int, most_bytes: float
+) -> Iterator[tuple[SegmentEntry, int]]:
+    """Yields each finished segment, and where its stretch of the source ends."""
+    background, items = Background(job.threads), iter(parcels)
+    item = next(items, None)
+    while item is not None:
+        writer = SegmentWriter(stem(folder, version, item.rows.start), item.parcel, job.piece_rows(0, 1))
+        rows = size = 0
+        try:
+            while True:
+                background.run(functools.partial(_write, writer, item))
+                rows, size = rows + len(item.parcel.rows), size + item.parcel.batch.nbytes
+                last, item = item, next(items, None)
+                if item is None or not item.parcel.fits_with(last.parcel):
+                    break
+                if rows + len(item.parcel.rows) > most_rows or size > most_bytes:
+                    break
+            background.wait()
+            entry = writer.finish()
+        finally:
+            background.close()
+            writer.close()
+        yield entry, last.rows.stop
+
+
+def _write(writer: SegmentWriter, item: Numbered) -> None:
+    writer.add(item.parcel)
+    item.release()
