@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -100,6 +101,13 @@ class Files(Source):
                 row += len(chunk)
                 yield from window([conform(chunk, self, file.constants)], chunk_bytes, 0, None)
             first += row
+
+    def split(self) -> list[Files]:
+        """A source for each file that may have rows, with the types that suit them all."""
+        singles = [copy.copy(self) for _ in self._parts]
+        for single, file in zip(singles, self._parts, strict=True):
+            single._parts, single.files, single.rows = [file], [file.path], file.rows
+        return singles
 
     def fingerprint(self) -> str:
         return of_files(self.files, self._request)

@@ -75,31 +75,31 @@ class WithIds(Source):
     def __init__(self, source: Source, ids: Any) -> None:
         super().__init__(source.name)
         self._resemble(source)
-        self._source, self._ids = source, id_array(ids)
-        self.rows, self.files, self.id_type = source.rows, source.files, self._ids.type
+        self.source, self.ids = source, id_array(ids)
+        self.rows, self.files, self.id_type = source.rows, source.files, self.ids.type
         self.columns = {**source.columns, "id": None}
         if self.rows is not None:
-            self._check_length(self.rows)
+            self.check_length(self.rows)
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         row = start
-        for chunk in self._source.chunks(chunk_bytes, start, stop):
-            if row + len(chunk) > len(self._ids):
-                raise InputError(f"ids has {len(self._ids):,} entries, but {self.name} has more rows")
+        for chunk in self.source.chunks(chunk_bytes, start, stop):
+            if row + len(chunk) > len(self.ids):
+                raise InputError(f"ids has {len(self.ids):,} entries, but {self.name} has more rows")
             faults: Faults = {}
-            yield replace(chunk, ids=without_nulls(self._ids.slice(row, len(chunk)), faults)).with_faults(faults)
+            yield replace(chunk, ids=without_nulls(self.ids.slice(row, len(chunk)), faults)).with_faults(faults)
             row += len(chunk)
         if stop is None and (row > start or start == 0):
-            self._check_length(row)
+            self.check_length(row)
 
     def fingerprint(self) -> str | None:
-        fingerprint = self._source.fingerprint()
-        return fingerprint and with_ids(fingerprint, self._ids)
+        fingerprint = self.source.fingerprint()
+        return fingerprint and with_ids(fingerprint, self.ids)
 
     def count_rows(self) -> int:
-        self._check_length(self._source.count_rows())
-        return len(self._ids)
+        self.check_length(self.source.count_rows())
+        return len(self.ids)
 
-    def _check_length(self, rows: int) -> None:
-        if rows != len(self._ids):
-            raise InputError(f"ids has {len(self._ids):,} entries, but {self.name} has {rows:,} rows")
+    def check_length(self, rows: int) -> None:
+        if rows != len(self.ids):
+            raise InputError(f"ids has {len(self.ids):,} entries, but {self.name} has {rows:,} rows")
