@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
@@ -65,13 +66,14 @@ class Draft:
             None if copies else tuple(file.path for file in self.manifest.linked),
         )
         skipped, example = 0, None
-        with bar(self.job.progress, "reading", source.rows, start) as advance:
+        with bar(self.job.progress, "reading", source.rows, start) as advance, contextlib.ExitStack() as stack:
             if self.job.client is None:
                 parts = ingest(intake, self.job, start, None, advance)
             else:
                 from fastidx.cluster.writing import ingest_on_cluster
 
-                parts = ingest_on_cluster(intake, self.job, start, advance)
+                # Closing stops the workers, which must happen before a failed transaction sweeps.
+                parts = stack.enter_context(contextlib.closing(ingest_on_cluster(intake, self.job, start, advance)))
             for part in parts:
                 skipped, example = skipped + part.skipped, example or part.first_skipped
                 self.change(
