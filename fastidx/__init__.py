@@ -54,8 +54,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "projections":
-        return importlib.import_module("fastidx.projections")
+    if name in ("projections", "sklearn"):
+        return importlib.import_module(f"fastidx.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'fastidx' has no attribute {name!r}")
     return getattr(importlib.import_module(f"fastidx.{_HOMES[name]}"), name)
