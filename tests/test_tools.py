@@ -1,0 +1,96 @@
+"""The demo, and the arithmetic that every published figure rests on."""
+
+import time
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+from tools import demo
+from tools.bench import truth
+from tools.bench.markdown import at_least, at_most
+from tools.bench.sweep import Point, around, ladder, pareto_front, speed_at, sweep
+
+
+def points(*pairs):
+    return [Point(recall, speed, 0, 0, 100) for recall, speed in pairs]
+
+
+def test_the_demo_runs_twice_and_delivers_its_recall(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    demo.main()
+    demo.main()
+    lines = [line.replace(",", "").split() for line in capsys.readouterr().out.splitlines() if "asked for" in line]
+    assert len(lines) == 6
+    assert all(float(words[5]) >= float(words[3]) - 0.02 for words in lines)
+    exported = pq.read_table(tmp_path / "demo-output" / "export" / "rows.parquet")
+    assert len(exported) == pq.read_metadata(demo.SAMPLE).num_rows - demo.QUERIES
+
+
+def test_the_sample_is_small_and_labelled():
+    sample = pq.read_table(demo.SAMPLE)
+    assert demo.SAMPLE.stat().st_size <= 3_000_000
+    assert len(sample) >= 4000
+    assert len(sample["label"].unique()) == 10
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
+def test_the_blocked_brute_force_equals_a_plain_one(metric, monkeypatch):
+    monkeypatch.setattr(truth, "BLOCK_VALUES", 16)
+    base, queries = np.split(np.random.default_rng(0).normal(size=(107, 5)), [100])
+    products = queries @ base.T
+    plain = {
+        "l2": np.linalg.norm(queries[:, None] - base, axis=2),
+        "cosine": 1 - products / np.outer(np.linalg.norm(queries, axis=1), np.linalg.norm(base, axis=1)),
+        "dot": -products,
+    }[metric]
+    found = truth.nearest(base, queries, metric, 12)
+    np.testing.assert_array_equal(found, plain.argsort(axis=1)[:, :12])
+    np.testing.assert_allclose(truth.distances(queries, np.arange(7), base, found[:, 0], metric), plain.min(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("found", "recall"),
+    [([1, 0], 1), ([0, 2], 1), ([0, 3], 0.5), ([0, 0], 0.5), ([2, 2], 0.5), ([-1, 0], 0.5), ([4, -1], 0)],
+    ids=["any order", "a tie", "too far", "repeated", "a repeated tie", "an empty slot", "no such rows"],
+)
+def test_recall_allows_for_ties_and_nothing_else(found, recall):
+    base = np.array([[0.0], [1.0], [-1.0], [1.001]])
+    assert truth.Truth(base, np.zeros((1, 1)), np.array([[0, 1]]), "l2").recall(np.array([found])) == recall
+
+
+def test_a_row_is_not_its_own_neighbour():
+    found = truth.without_self(np.array([[5, 0, 7], [5, 6, 7]]), np.array([0, 1]))
+    assert found.tolist() == [[5, 7], [5, 6]]
+
+
+def test_speeds_are_read_off_the_pareto_front():
+    measured = points((0.8, 1000), (0.85, 5), (0.9, 10), (0.9, 8), (0.7, 900))
+    assert pareto_front(measured) == around(measured, 0.85) == points((0.8, 1000), (0.9, 10))
+    assert speed_at(measured, 0.85) == pytest.approx(100)
+    assert speed_at(measured, 0.9) == pytest.approx(10)
+
+
+def test_speeds_are_never_extrapolated():
+    measured = points((0.8, 1000), (0.9, 10))
+    assert speed_at(measured, 0.5) == pytest.approx(1000)
+    assert speed_at(measured, 0.91) is speed_at([], 0.5) is None
+    assert around(measured, 0.91) == []
+
+
+def test_a_sweep_raises_both_settings_and_stops_at_full_recall():
+    base = np.arange(10.0)[:, None]
+
+    def search(count, breadth, depth):
+        time.sleep(0.001)
+        return np.where(np.arange(8) < min(breadth, 4) + min(depth, 4), np.arange(8), -1)[None]
+
+    exact = truth.Truth(base, base[:1], np.arange(8)[None], "l2")
+    found = list(sweep(search, exact, ladder(1, 64), ladder(1, 64), subsets=False))
+    assert max(point.recall for point in found) == 1
+    assert max(max(point.breadth, point.depth) for point in found) <= 6
+
+
+def test_a_near_miss_is_a_miss():
+    assert at_least(2.999, 3).endswith("**missed**")
+    assert at_most(1.5, 1.5).endswith("met")
