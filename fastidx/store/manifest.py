@@ -81,7 +81,7 @@ class Manifest:
 
 def encode(manifest: Manifest) -> bytes:
     head = {"format": "fastidx", "format_version": FORMAT_VERSION, "checksum": _BLANK}
-    blank = json.dumps(head | dataclasses.asdict(manifest)).encode()
+    blank = json.dumps(head | vars(manifest), default=vars).encode()
     return _CHECKSUM.sub(xxhash.xxh3_64_hexdigest(blank).encode(), blank, count=1)
 
 

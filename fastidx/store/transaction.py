@@ -15,7 +15,9 @@ from fastidx.store.manifest import JOURNAL, MANIFEST, Manifest, decode, encode, 
 
 LOCK = "write.lock"
 LOCK_WAIT_SECONDS = 60
-_DATA_FILE = re.compile(r"(\d{6,})(-[\d-]+)?\.[a-z]+\.arrow")
+# Strict, because files with such names get deleted: a user's 202401.vectors.arrow must not match.
+_SEGMENT_ROLES = "rows|vectors|links|lookup|deleted|sketches|buckets|members"
+_DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|schema)|(-\d{{6,}})+\.({_SEGMENT_ROLES}))\.arrow")
 _TEMPORARY = re.compile(rf"({_DATA_FILE.pattern}|{re.escape(MANIFEST)}|{re.escape(JOURNAL)})\.[0-9a-f]{{8}}\.tmp")
 
 
@@ -64,10 +66,10 @@ class Transaction:
         """Delete our own files that the manifest on disk does not list. Other files are not ours to touch."""
         published, journal = self.published(), self.read_journal() if self.keeps_journal else None
         kept = {file.name for m in (published, journal) if m for file in m.all_files()}
-        unreadable = published is None and (self.folder / MANIFEST).exists()
-        for name in os.listdir(self.folder):
-            data = _DATA_FILE.fullmatch(name)
-            unlisted = data and name not in kept and (not unreadable or int(data[1]) == self.version)
+        names = os.listdir(self.folder)
+        unreadable = published is None and MANIFEST in names  # it may list any file, even those just committed
+        for name in names:
+            unlisted = _DATA_FILE.fullmatch(name) and name not in kept and not unreadable
             if unlisted or _TEMPORARY.fullmatch(name) or (name == JOURNAL and not journal):
                 with contextlib.suppress(OSError):  # Windows refuses while a reader maps it: the next write retries
                     (self.folder / name).unlink()
