@@ -21,16 +21,17 @@ from fastidx.writing.segments import Numbered, write_segments
 
 def compact(draft: Draft) -> None:
     scope, job, folder = Scope(draft.snapshot), draft.job, draft.transaction.folder
+    scope.snapshot.check_all()  # or damaged rows would be copied under a fresh checksum
     own_bytes = sum(file.size for file in draft.manifest.all_files())
     require_space(folder, own_bytes * scope.rows // max(1, int(scope.snapshot.bases[-1])))
+    still_linked: dict[int, int] = {}
     with bar(job.progress, "merging", scope.rows) as advance:
-        parcels = _live_parcels(scope, job, advance)
+        parcels = _live_parcels(scope, job, still_linked, advance)
         written = list(write_segments(parcels, folder, draft.transaction.version, job, MOST_SEGMENT_ROWS, math.inf))
-    segments = tuple(entry for entry, _ in written)
     draft.change(
-        segments=segments,
+        segments=tuple(entry for entry, _ in written),
         cohorts=tuple(sorted({*map(scope.rows_before, draft.manifest.cohorts)})),
-        linked=draft.manifest.linked if any("links" in entry.files for entry in segments) else (),
+        linked=tuple(draft.manifest.linked[number] for number in still_linked),
     )
     scope.snapshot.release()
     draft.fit()
@@ -38,7 +39,8 @@ def compact(draft: Draft) -> None:
     draft.calibrate()
 
 
-def _live_parcels(scope: Scope, job: Job, advance: Advance) -> Iterator[Numbered]:
+def _live_parcels(scope: Scope, job: Job, still_linked: dict[int, int], advance: Advance) -> Iterator[Numbered]:
+    """Fills `still_linked` with old number -> new number, for the linked files that hold a live row."""
     snapshot, done = scope.snapshot, 0
     vectors, window = snapshot.vectors, snapshot.window(job.memory, 1)
     for positions in scope.stretches(max(1, job.chunk_bytes // vectors.row_bytes)):
@@ -47,7 +49,10 @@ def _live_parcels(scope: Scope, job: Job, advance: Advance) -> Iterator[Numbered
         segment.release("rows")
         if "links" in segment.files and isinstance(vectors, DenseVectors):
             row_bytes = vectors.dimension * np.dtype(segment.entry.dtype).itemsize
-            parcel = Parcel(rows, "links", links_to(*vectors.locate(positions), row_bytes), segment.entry.dtype)
+            files, offsets = vectors.locate(positions)
+            distinct, places = np.unique(files, return_inverse=True)
+            numbers = np.array([still_linked.setdefault(file, len(still_linked)) for file in distinct.tolist()])
+            parcel = Parcel(rows, "links", links_to(numbers[places], offsets, row_bytes), segment.entry.dtype)
         else:
             parcel = copied(rows, vectors.take(positions, window))
         yield Numbered(parcel, range(done, done + len(positions)), lambda: None)

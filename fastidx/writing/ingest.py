@@ -133,6 +133,8 @@ class _Packer:
 
     def _rows(self, chunk: Chunk) -> pa.RecordBatch:
         schema, first = self._intake.schema, self._intake.first_row + self.row
+        if chunk.ids is None and first + len(chunk) > 2**63:
+            raise InputError(f"row numbers after the index's largest id would overflow: give {chunk.origin} ids")
         columns = [as_arrow(np.arange(len(chunk)) + first) if chunk.ids is None else chunk.ids]
         for field in list(schema)[1:]:
             assert chunk.kept is not None

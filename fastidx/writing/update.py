@@ -14,6 +14,7 @@ from fastidx.query.scope import FEWEST_IN_COHORT, Scope
 from fastidx.query.searcher import Searcher
 from fastidx.sources import Source
 from fastidx.store.lookup import find_live, find_wanted
+from fastidx.store.manifest import read_manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import transaction
 from fastidx.threads import spans
@@ -30,6 +31,7 @@ _DRIFT_SAMPLE = 512
 @contextlib.contextmanager
 def updating(seen: Snapshot, job: Job) -> Iterator[Draft]:
     """A draft of the version after the latest, which may be newer than the one that the caller has `seen`."""
+    read_manifest(seen.folder)  # before the lock, which would make a removed folder again
     with transaction(seen.folder) as current:
         latest = Snapshot.latest(seen.folder, seen)
         latest.check_linked()
@@ -48,7 +50,7 @@ def add(draft: Draft, source: Source, replace: bool, skips: bool, copies: bool) 
         _supersede(draft, source, old_segments, replace)
     manifest = draft.manifest
     dtype = np.dtype(manifest.dtype)
-    dtype = dtype if dtype == source.dtype else np.result_type(np.float32, dtype, source.dtype)
+    dtype = dtype if dtype == source.dtype or not added else np.result_type(np.float32, dtype, source.dtype)
     draft.change(changed_rows=manifest.changed_rows + added, dtype=dtype.name, recipe={})
     refits = manifest.live_rows > _REFIT_GROWTH * manifest.model["rows"]
     if refits:
