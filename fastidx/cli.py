@@ -217,8 +217,11 @@ def info(index: str, as_json: bool) -> None:
 @click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
 def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | None, **options: Any) -> None:
     """Measure recall and speed on your own queries."""
+    from fastidx.results.output import checked_output
     from fastidx.results.plot import plotter
 
+    if out:
+        checked_output(out, [file for file in queries if os.path.exists(file)])
     draw, opened = plotter(plot) if plot else None, fastidx.open(index)
     table = opened.evaluate(list(queries), **options)
     _show(table, out)
@@ -293,9 +296,6 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         _say("interrupted")
         status = 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python reports it again on exit
-        status = 141
     except (fastidx.FastidxError, OSError) as error:
         _say(f"error: {error}")
         status = 1

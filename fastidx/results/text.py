@@ -14,22 +14,24 @@ import pyarrow.csv
 from fastidx.terminal import printable
 
 _SHOWN_WIDTH = 60
+_BATCH_ROWS = 1 << 14
 
 
 def write_csv(tables: Iterable[pa.Table], sink: BinaryIO) -> None:
     """Text is quoted, and gets an apostrophe in front where a spreadsheet would run it as a formula."""
     for number, table in enumerate(tables):
         names = _defused(pa.array(table.column_names)).to_pylist()
-        safe = pa.Table.from_arrays([_cells(column) for column in table.columns], names)
-        buffer = pa.BufferOutputStream()
-        pyarrow.csv.write_csv(safe, buffer, pyarrow.csv.WriteOptions(include_header=False))
         if number == 0:
             header = (name if name.isidentifier() else '"' + name.replace('"', '""') + '"' for name in names)
             sink.write(",".join(header).encode() + b"\n")
-        sink.write(buffer.getvalue())
+        # Given an empty batch, Arrow's writer puts out its uninitialised buffer.
+        for batch in filter(len, table.to_batches(_BATCH_ROWS)):
+            safe, buffer = pa.record_batch(list(map(_cells, batch.columns)), names), pa.BufferOutputStream()
+            pyarrow.csv.write_csv(safe, buffer, pyarrow.csv.WriteOptions(include_header=False))
+            sink.write(buffer.getvalue())
 
 
-def _cells(column: pa.ChunkedArray) -> Any:
+def _cells(column: pa.Array) -> Any:
     kind = column.type
     if pa.types.is_string(kind) or pa.types.is_large_string(kind):
         return _defused(column)
@@ -45,7 +47,7 @@ def _defused(text: Any) -> Any:
 
 def write_jsonl(tables: Iterable[pa.Table], sink: BinaryIO) -> None:
     for table in tables:
-        for batch in table.to_batches(1 << 14):
+        for batch in table.to_batches(_BATCH_ROWS):
             sink.write("".join(_json(_plain(row)) + "\n" for row in batch.to_pylist()).encode())
 
 
