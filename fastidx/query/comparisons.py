@@ -86,8 +86,9 @@ class _Parser:
             while self._takes(","):
                 values.append(self._value(name, kind))
             self._expect(")")
-            listed = field.isin([value.as_py() for value in values])
-            return ~listed & field.is_valid() if negated else listed
+            # Null for a null, as a comparison is, so that `not` does not let nulls pass.
+            listed = pc.if_else(field.is_valid(), field.isin([value.as_py() for value in values]), None)
+            return ~listed if negated else listed
         if negated or not self.tokens or self.tokens[-1] not in _RELATIONS:
             self.fail(f"a comparison is missing after {name!r}")
         return _RELATIONS[self.tokens.pop()](field, self._value(name, kind))

@@ -27,7 +27,9 @@ def filtered(scope: Scope, where: Any) -> Scope:
     if isinstance(where, str):
         where = parse_comparisons(where, schema)
     elif not isinstance(where, pc.Expression):
-        raise InputError(f"where must be a PyArrow expression, such as pc.field('lang') == 'de', not {where!r}")
+        raise InputError(
+            f"where must be a PyArrow expression, such as pc.field('lang') == 'de', not a {type(where).__name__}"
+        )
     batches = [batch for segment in snapshot.segments for batch in segment.row_batches]
     if len(schema) > len(snapshot.schema):
         batches = [batch.append_column(alias, batch["id"]) for batch in batches]
@@ -37,9 +39,14 @@ def filtered(scope: Scope, where: Any) -> Scope:
     except pa.ArrowException as error:
         reason = str(error).splitlines()[0].split(" in id:")[0]
         raise InputError(
-            f"where={where} cannot be used ({reason}): the columns are {', '.join(schema.names)}; keep= adds more"
+            f"{_shown(where)} cannot be used ({reason}): the columns are {', '.join(schema.names)}; keep= adds more"
         ) from error
     if passes.type != pa.bool_():
-        raise InputError(f"where={where} gives {passes.type}, not true or false: make it a comparison")
+        raise InputError(f"{_shown(where)} gives {passes.type}, not true or false: make it a comparison")
     mask = passes.fill_null(False).to_numpy() if len(passes) else np.empty(0, np.bool_)
     return scope.narrowed([mask[start:stop] for start, stop in zip(snapshot.bases, snapshot.bases[1:], strict=False)])
+
+
+def _shown(where: pc.Expression) -> str:
+    """Arrow prints the values of `isin` one to a line."""
+    return f"where={' '.join(str(where).split()):.200}"
