@@ -1,0 +1,207 @@
+"""The command line: in forked children with real pipes and terminals, and once from a cold start."""
+
+import csv
+import json
+import logging
+import os
+import pty
+import sys
+import tempfile
+import termios
+from types import SimpleNamespace
+
+import matplotlib.image
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from lifecycle import Fork, brute_force, points, python, table_of
+
+import fastidx
+from fastidx import cli
+
+ROWS, QUERIES = np.vstack([points(299), points(1)]), points(6, seed=1)  # the last row repeats the first
+
+
+def start(arguments, stdin, stdout, stderr):
+    def work():
+        for number, (name, descriptor) in enumerate({"stdin": stdin, "stdout": stdout, "stderr": stderr}.items()):
+            os.dup2(descriptor, number)
+            setattr(sys, name, os.fdopen(number, "w" if number else "r", encoding="utf-8"))
+        logging.root.handlers.clear()  # pytest's
+        sys.argv = ["fastidx", *arguments]
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        sys.stdout.flush()
+        return ended.value.code
+
+    return Fork(work)
+
+
+def run(line, *more, given=b"", status=0):
+    with tempfile.TemporaryFile() as stdin, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+        os.pwrite(stdin.fileno(), given, 0)
+        child = start([*line.split(), *more], stdin.fileno(), out.fileno(), err.fileno())
+        try:
+            ended = child.result()
+        finally:
+            printed, said = (os.pread(file.fileno(), 1 << 24, 0).decode() for file in (out, err))
+            print(said)
+    assert ended == status
+    said = [line for line in said.splitlines() if "compiling" not in line]
+    return SimpleNamespace(out=printed, said=said, rows=list(csv.DictReader(printed.splitlines())))
+
+
+def on_terminal(line):
+    screen, device = pty.openpty()
+    termios.tcsetwinsize(device, (24, 100))
+    assert start(line.split(), device, device, device).result() == 0  # all that it shows fits the terminal's buffer
+    os.write(device, b"\0")
+    shown = b""
+    while not shown.endswith(b"\0"):
+        shown += os.read(screen, 1 << 16)
+    os.close(device)
+    os.close(screen)
+    return shown[:-1].decode()
+
+
+@pytest.fixture(autouse=True)
+def workplace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pq.write_table(table_of(ROWS, doc=[f"d{n}" for n in range(300)], year=np.arange(300)), "rows.parquet")
+    np.save("queries.npy", QUERIES)
+    fastidx.build("rows.parquet", "index", id_column="doc", keep="year").search(QUERIES)
+
+
+def test_from_a_cold_start():
+    done = python("-m", "fastidx", "search", "index", "queries.npy", "-k", "1")
+    assert done.returncode == 0 and done.stdout.startswith("query,rank,id,distance,year\n0,0,")
+    imports = python("-X", "importtime", "-m", "fastidx", "--help")
+    assert "knn-graph" in imports.stdout and "numpy" not in imports.stderr
+
+
+def test_build_and_info():
+    done = run(
+        "build rows.parquet -o new --id-column doc --keep year --metric cosine --family cs-srp --tables 2 --json"
+    )
+    info, (message,) = json.loads(done.out), done.said
+    assert (info["rows"], info["metric"], info["tables"], info["keep"]) == (300, "cosine", 2, ["year"])
+    assert "column 'vector'" in message and "column 'doc'" in message
+    assert json.loads(run("info new --json").out) == info
+    assert ["family", "cs-srp"] in [line.split() for line in run("info new").out.splitlines()]
+
+
+def test_search_gives_csv_in_a_pipe_and_any_format_in_a_file():
+    order, distances = brute_force(ROWS[100:], QUERIES, 3)
+    done = run("search index queries.npy -k 3 --where", "year >= 100")
+    assert [row["id"] for row in done.rows] == [f"d{100 + number}" for number in order.ravel()] and not done.said
+    np.testing.assert_allclose([float(row["distance"]) for row in done.rows], distances.ravel(), rtol=1e-5)
+    assert run("search index queries.npy -k 3 --exact -o hits.parquet").out == ""
+    assert pq.read_metadata("hits.parquet").num_rows == 18
+
+
+def test_a_terminal_gets_a_progress_bar_and_an_aligned_table():
+    shown = on_terminal("build rows.parquet -o new")
+    assert "reading: 100%" in shown and "hashing: 100%" in shown and "rows/s" in shown
+    assert "rows/s" not in on_terminal("build rows.parquet -o quiet --no-progress")
+    header, *lines = on_terminal("search index queries.npy -k 2 --no-progress").splitlines()[-13:]
+    assert header.split() == ["query", "rank", "id", "distance", "year"] and set(map(len, lines)) == {len(header)}
+
+
+def test_a_closed_pipe_ends_quietly():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with tempfile.TemporaryFile() as err:
+        assert start(["search", "index", "queries.npy"], 0, writer, err.fileno()).result() == 1
+        assert os.fstat(err.fileno()).st_size == 0
+    os.close(writer)
+
+
+def test_add_delete_get_compact_and_verify():
+    pq.write_table(table_of(QUERIES[:2], doc=["d5", "new"], year=[1, 2]), "more.parquet")
+    assert run("add index more.parquet --replace").said == ["fastidx: added 2 rows; index now has 301"]
+    assert "deleted 3 rows" in run("delete index d1 --ids-from - --missing-ok", given=b"d2\r\nd3\n\nnone\n").said[0]
+    assert "298 rows" in run("compact index").said[0]
+    assert [json.loads(row["vector"]) for row in run("get index d5 new").rows] == QUERIES[:2].tolist()
+    assert run("verify index").said == ["fastidx: index is whole"]
+    name = next(name for name in os.listdir("index") if "sketches" in name)
+    os.truncate(f"index/{name}", 9)
+    assert name in run("verify index", status=1).said[0]
+
+
+def test_negative_ids_are_not_options():
+    fastidx.build(QUERIES[:3], "signed", ids=[-1, -20, 3])
+    assert [row["id"] for row in run("get signed -20 3").rows] == ["-20", "3"]
+    assert "now has 1" in run("delete signed -1 -20").said[0]
+    assert "'x' is not" in run("delete signed x", status=1).said[0]
+
+
+def test_joins_and_export():
+    assert len(run("knn-graph index -k 2").rows) == 600
+    assert run("pairs index --radius 0").rows == [{"left": "d0", "right": "d299", "distance": "0"}]
+    assert run("duplicates index --radius 0").rows == [{"id": "d0", "group": "d0"}, {"id": "d299", "group": "d0"}]
+    assert len(run("range-search index rows.parquet --radius 0").rows) == 302
+    run("export index tables --vectors")
+    assert pq.read_schema("tables/rows.parquet").names == ["id", "year", "vector"]
+
+
+def test_tune_evaluate_and_plot():
+    assert run("tune index queries.npy").said == ["fastidx: tuned index"]
+    assert {row["recall"] for row in run("evaluate index queries.npy --plot report.png").rows} == {"1"}
+    picture = matplotlib.image.imread("report.png")
+    assert picture.shape[:2] == (480, 1200) and picture.std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("build nan.npy -o new", "nan.npy, row 1"),
+        ("build absent.npy -o new", "absent.npy"),
+        ("build queries.npy narrow.npy -o new", "dimension"),
+        ("build rows.parquet -o index", "--overwrite"),
+        ("build rows.parquet -o . --overwrite", "not an index"),
+        ("build rows.parquet -o queries.npy/new", "queries.npy"),
+        ("build rows.parquet", "--out"),
+        ("build rows.parquet -o new --metric manhattan", "--metric"),
+        ("build rows.parquet -o new --family nonesuch", "nonesuch"),
+        ("build rows.parquet -o new --family cs-srp --width 3", "width"),
+        ("build rows.parquet -o new --memory lots", "memory"),
+        ("build rows.parquet -o new --threads 0", "threads"),
+        ("build rows.parquet -o new --seed -1", "seed"),
+        ("build rows.parquet -o new --keep colour", "colour"),
+        ("search absent queries.npy", "does not exist"),
+        ("search queries.npy index", "not a fastidx index"),
+        ("search index narrow.npy -o hits.csv", "dimension 7"),
+        ("search index nan.npy -o hits.csv", "row 1"),
+        ("search index queries.npy -k 0", "k must"),
+        ("search index queries.npy --recall 95", "recall"),
+        ("search index queries.npy --recall nan", "recall"),
+        ("search index queries.npy --exact --probes 3", "probes"),
+        ("search index queries.npy --where year", "comparison"),
+        ("search index queries.npy -o hits.xlsx", ".parquet"),
+        ("search index queries.npy -o absent/hits.csv", "does not exist"),
+        ("search index rows.parquet -o rows.parquet", "also the input"),
+        ("evaluate index rows.parquet -o rows.parquet", "also the input"),
+        ("evaluate index queries.npy --plot report.bmp", ".png"),
+        ("add index rows.parquet", "--replace"),
+        ("add index queries.npy", "'doc'"),
+        ("delete index", "--ids-from"),
+        ("delete index nobody", "--missing-ok"),
+        ("delete index --ids-from queries.npy", "UTF-8"),
+        ("pairs index --radius -1", "radius"),
+        ("export index", "folder"),
+        ("export index index", "already exists"),
+        ("serach index", "serach"),
+    ],
+)
+def test_a_mistake_is_one_line_and_leaves_nothing(tmp_path, line, message):
+    np.save("nan.npy", np.array([[0] * 8, [np.nan] * 8], np.float32))
+    np.save("narrow.npy", QUERIES[:, :7])
+
+    def files():
+        return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+
+    before, usage = files(), any(word in message for word in ("--out", "--metric", "--ids-from", "folder", "serach"))
+    done = run(line, status=2 if usage else 1)
+    (said,) = done.said
+    assert said.startswith("fastidx: error: ") and message in said and done.out == ""
+    assert files() == before

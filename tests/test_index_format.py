@@ -1,0 +1,158 @@
+"""An independent reader, in PyArrow and NumPy, that follows docs/format.md."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import xxhash
+from lifecycle import points
+
+import fastidx
+
+
+def read_manifest(folder):
+    text = (folder / "manifest.json").read_bytes()
+    manifest = json.loads(text)
+    assert (manifest["format"], manifest["format_version"]) == ("fastidx", 1)
+    assert xxhash.xxh3_64_hexdigest(text.replace(manifest["checksum"].encode(), b"0" * 16, 1)) == manifest["checksum"]
+    return manifest
+
+
+def read_file(folder, owner, role):
+    entry = owner["files"][role]
+    data = (folder / entry["name"]).read_bytes()
+    assert (len(data), xxhash.xxh3_64_hexdigest(data)) == (entry["size"], entry["checksum"])
+    return pa.ipc.open_file(data).read_all()
+
+
+def flat(lists):
+    return np.concatenate(lists.to_numpy(zero_copy_only=False))
+
+
+def read_model(folder, manifest):
+    table = read_file(folder, manifest, "model")
+    arrays = json.loads(table.schema.metadata[b"arrays"])
+    arrays = {name: flat(table[name]).astype(dtype).reshape(shape) for name, (dtype, shape) in arrays.items()}
+    return json.loads(table.schema.metadata[b"settings"]) | arrays
+
+
+def read_vectors(folder, manifest, segment):
+    (dimension,) = manifest["shape"]
+    if "vectors" in segment["files"]:
+        values = flat(read_file(folder, segment, "vectors")["vector"])
+    else:
+        runs = read_file(folder, segment, "links").to_pylist()
+        paths = [file["path"] for file in manifest["linked"]]
+        values = np.concatenate(
+            [np.fromfile(paths[r["file"]], segment["dtype"], r["rows"] * dimension, offset=r["offset"]) for r in runs]
+        )
+    assert values.dtype == segment["dtype"]
+    return values.reshape(-1, dimension).astype(manifest["dtype"])
+
+
+def unblocked(codes, width):
+    return codes.reshape(-1, width // 4, 16, 4).transpose(0, 2, 1, 3).reshape(-1, width).astype(int) - 128
+
+
+def read_tables(folder, segment, width):
+    """For each position: its sketch times its scale, its scale, bias and residual, and its key in each table."""
+    rows = [{"keys": []} for _ in range(segment["rows"])]
+    sketches, buckets = (read_file(folder, segment, role).to_batches() for role in ("sketches", "buckets"))
+    members = read_file(folder, segment, "members").to_batches() if "members" in segment["files"] else None
+    for slab, (blocks, listing) in enumerate(zip(sketches, buckets, strict=True)):
+        later, stops = members[slab]["slot"].to_pylist() if members else [], listing["stop"].to_pylist()
+        count, codes = stops[-1] - len(later), unblocked(flat(blocks["codes"]), width)
+        scales, biases, residuals, positions = (flat(blocks[n]) for n in ("scale", "bias", "residual", "position"))
+        assert np.isinf(biases[count:]).all()
+        for slot in range(count):
+            terms = {"scale": scales[slot], "bias": biases[slot], "residual": residuals[slot]}
+            rows[positions[slot]] |= {"sketch": codes[slot] * scales[slot], **terms}
+        for key, start, stop in zip(listing["key"].to_pylist(), [0, *stops], stops, strict=False):
+            for entry in range(start, stop):
+                rows[positions[entry if entry < count else later[entry - count]]]["keys"].append(key)
+    return rows
+
+
+def read_index(folder):
+    """The live rows, as columns."""
+    manifest, live = read_manifest(folder), []
+    for segment in manifest["segments"]:
+        rows = read_file(folder, segment, "rows")
+        assert rows.schema == read_file(folder, manifest, "schema").schema
+        deleted = set(read_file(folder, segment, "deleted")["position"].to_pylist() if segment["deleted"] else [])
+        tables = read_tables(folder, segment, manifest["model"]["sketch_width"])
+        parts = zip(rows.to_pylist(), read_vectors(folder, manifest, segment), tables, strict=True)
+        live += [row | more | {"vector": x} for place, (row, x, more) in enumerate(parts) if place not in deleted]
+    return {name: np.array([row[name] for row in live]) for name in live[0]}
+
+
+def reduced(model, rows):
+    rows, mean = rows.astype(np.float64), model["sketch.frame.mean"]
+    if model["sketch.frame.metric"] == "cosine":
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    rows -= mean if len(mean) else 0
+    if model["sketch.reducer.kind"] == "none":
+        return rows * model["sketch.frame.gain"]
+    columns, out = np.arange(rows.shape[1]), np.zeros((model["sketch.reducer.width"], len(rows)))
+    places = model["sketch.reducer.slots"][columns // 16] + columns % 16
+    np.add.at(out, places, (rows * model["sketch.reducer.weights"][columns]).T)
+    return out.T
+
+
+def fnv1a(text):
+    value = 0xCBF29CE484222325
+    for byte in text.encode():
+        value = (value ^ byte) * 0x100000001B3 % 2**64
+    return value - (value >> 63 << 64)
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_rows_vectors_and_buckets_can_be_read(tmp_path, linked):
+    rows, folder = np.vstack([points(4000), np.abs(points(100) * 20).round()]), tmp_path / "index"
+    ids = [f"ряд {number}" for number in range(len(rows))]
+    np.save(tmp_path / "rows.npy", rows[:4000])
+    family = fastidx.Family("cs-srp", tables=3)
+    index = fastidx.build(
+        tmp_path / "rows.npy", folder, ids=ids[:4000], family=family, copy_vectors=not linked, memory="1MB"
+    )
+    index.add(rows[4000:], ids=ids[4000:])
+    index.delete(ids[::2])
+    stored, manifest = read_index(folder), read_manifest(folder)
+    assert stored["id"].tolist() == ids[1::2] and np.array_equal(stored["vector"], rows[1::2])
+    assert manifest["segments"][-1]["dtype"] == "uint8"
+    codes = pq.read_table(index.export(tmp_path / "export") / "codes.parquet").to_pylist()
+    exported = {(code["id"], code["table"] << 48 | code["bucket"]) for code in codes}
+    assert exported == {(name, key) for name, keys in zip(stored["id"], stored["keys"], strict=True) for key in keys}
+    lookup = read_file(folder, manifest["segments"][-1], "lookup").to_pydict()
+    assert list(zip(*lookup.values(), strict=True)) == sorted((fnv1a(name), at) for at, name in enumerate(ids[4000:]))
+    assert len(manifest["linked"]) == linked
+    for file in manifest["linked"]:
+        assert xxhash.xxh3_64_hexdigest(xxhash.xxh3_64_digest(Path(file["path"]).read_bytes())) == file["checksum"]
+
+
+@pytest.mark.parametrize(("metric", "dimension"), [("l2", 40), ("cosine", 40), ("dot", 40), ("l2", 2100)])
+def test_sketches_and_centres_follow_their_formulas(tmp_path, metric, dimension):
+    rows = points(300, dimension) + 1
+    folder = fastidx.build(rows, tmp_path / "index", metric=metric, family="voronoi").path
+    stored, model = read_index(folder), read_model(folder, read_manifest(folder))
+    whole = reduced(model, rows)
+    projected, norms = whole @ model["sketch.basis"], (whole**2).sum(axis=1)
+    assert (np.abs(stored["sketch"] - projected) <= 0.501 * stored["scale"][:, None]).all()
+    np.testing.assert_allclose(stored["residual"] ** 2, norms - (projected**2).sum(axis=1), atol=1e-3)
+    biases = (stored["sketch"] ** 2).sum(axis=1) + stored["residual"] ** 2
+    np.testing.assert_allclose(stored["bias"], biases * (metric != "dot"), rtol=1e-4)
+    centres = unblocked(model["tables.codes"], projected.shape[1]) * model["tables.scales"][:, None]
+    assert (model["tables.biases"] - 2 * stored["sketch"] @ centres.T).argmin(axis=1).tolist() == [
+        *stored["keys"][:, 0]
+    ]
+
+
+def test_the_score_chooses_the_rows_that_a_search_measures(tmp_path):
+    index = fastidx.build(points(300, 40), tmp_path / "index")
+    stored = read_index(index.path)
+    products = stored["sketch"][:20] @ stored["sketch"].T + 0.5 * np.outer(stored["residual"][:20], stored["residual"])
+    best = np.argsort(stored["bias"] - 2 * products, axis=1)[:, :5]
+    assert np.array_equal(np.sort(index.search(stored["vector"][:20], 5, probes=300, rerank=5).ids), np.sort(best))

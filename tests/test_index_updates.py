@@ -1,0 +1,232 @@
+"""add, delete, get, compact, tune, evaluate, info and where."""
+
+import datetime
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from lifecycle import assert_exact, brute_force, leftovers, manifest_of, points, table_of
+
+import fastidx
+
+ROWS, QUERIES = points(3000), points(200, seed=1)
+NUMBERS = st.lists(st.integers(0, 40), max_size=20, unique=True)
+
+
+class AgainstADictionary(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.folder, self.rows, self.random = Path(tempfile.mkdtemp()), {}, np.random.default_rng(0)
+
+    def teardown(self):
+        shutil.rmtree(self.folder)
+
+    def batch(self, numbers):
+        """Small integers, so that distances tie and the order of insertion shows."""
+        ids, vectors = list(map(self.name, numbers)), self.random.integers(-2, 3, (len(numbers), 8)).astype(np.float32)
+        kinds = pa.string() if self.name is str else pa.int64(), pa.int64()
+        table = table_of(vectors, key=pa.array(ids, kinds[0]), number=pa.array(numbers, kinds[1]))
+        return table, dict(zip(ids, vectors, strict=True))
+
+    @initialize(numbers=NUMBERS, name=st.sampled_from([int, str]), tables=st.sampled_from([1, 3]))
+    def build(self, numbers, name, tables):
+        self.name = name
+        table, self.rows = self.batch(numbers)
+        family = fastidx.Family("voronoi", tables=tables, buckets=3)
+        self.index = fastidx.build(table, self.folder, id_column="key", keep="number", family=family)
+
+    @rule(numbers=NUMBERS | st.integers(0, 40).map(lambda first: list(range(first, first + 5))), replace=st.booleans())
+    def add(self, numbers, replace):
+        table, rows = self.batch(numbers)
+        if not replace and rows.keys() & self.rows.keys():
+            with pytest.raises(fastidx.InputError, match="already in the index"):
+                self.index.add(table)
+        else:
+            assert self.index.add(table, replace=replace) == len(rows)
+            self.rows = {key: row for key, row in self.rows.items() if key not in rows} | rows
+
+    @rule(numbers=NUMBERS)
+    def delete(self, numbers):
+        ids = list(map(self.name, numbers))
+        assert self.index.delete(ids, missing_ok=True) == sum(self.rows.pop(key, None) is not None for key in ids)
+
+    @rule()
+    def compact(self):
+        self.index.compact()
+        assert self.index.info()["deleted"] == 0
+
+    @rule()
+    def reopen(self):
+        self.index = fastidx.open(self.folder)
+        self.index.verify()
+
+    @rule(k=st.integers(1, 50), least=st.integers(0, 40), effort=st.sampled_from([{}, {"probes": 9, "rerank": 50}]))
+    def search(self, k, least, effort):
+        rows = {key: row for key, row in self.rows.items() if int(key) >= least}
+        queries = self.random.integers(-2, 3, (7, 8)).astype(np.float32)
+        hits = self.index.search(queries, k, where=f"number >= {least}" if least else None, **effort)
+        assert_exact(hits, np.reshape(list(rows.values()), (-1, 8)), queries, list(rows))
+
+    @invariant()
+    def holds_the_same_rows(self):
+        stored = self.index.get(list(map(self.name, range(45))), missing_ok=True).to_pylist()
+        assert {row["id"]: row["vector"] for row in stored} == {key: row.tolist() for key, row in self.rows.items()}
+        assert len(self.index) == len(self.rows) and not leftovers(self.folder)
+
+
+TestAgainstADictionary = AgainstADictionary.TestCase
+TestAgainstADictionary.settings = settings(
+    max_examples=20, stateful_step_count=20, deadline=None, derandomize=True, database=None
+)
+
+
+@pytest.fixture
+def index(tmp_path):
+    table = table_of(ROWS[:50], doc=[f"d{number}" for number in range(50)], year=np.arange(50))
+    return fastidx.build(table, tmp_path / "index", id_column="doc", keep="year")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda index: index.add(ROWS[:1]), "'doc', 'year'"),
+        (lambda index: index.add(table_of(ROWS[:1], doc=["new"])), "year"),
+        (lambda index: index.add(table_of(ROWS[:1], doc=[1], year=[1])), "string ids"),
+        (lambda index: index.add(table_of(ROWS[:1], doc=["new"], year=["soon"])), "'year' is string"),
+        (lambda index: index.add(table_of(ROWS[:1], doc=["d7"], year=[1])), "'d7'.*replace"),
+        (lambda index: index.add(table_of(ROWS[:2], doc=["a", "a"], year=[1, 2]), replace=True), "'a' more than once"),
+        (lambda index: index.add(ROWS[:1], on_invalid="ignore"), "on_invalid"),
+        (lambda index: index.delete(["d1", "nowhere"]), "'nowhere'"),
+        (lambda index: index.delete([1]), "strings"),
+        (lambda index: index.delete(["d1", None]), "strings"),
+        (lambda index: index.get(["nowhere"]), "missing_ok"),
+        (lambda index: index.compact(memory="a lot"), "memory"),
+        (lambda index: index.tune(ROWS[:0]), "no queries"),
+    ],
+)
+def test_a_refused_change_changes_nothing(index, change, message):
+    before = manifest_of(index.path)
+    with pytest.raises(fastidx.InputError, match=message):
+        change(index)
+    assert manifest_of(index.path) == before and not leftovers(index.path)
+
+
+def test_add_leaves_the_old_files_untouched(index):
+    before = {file: file.stat().st_mtime_ns for file in index.path.glob("*.arrow")}
+    index.add(table_of(ROWS[:1], doc=["new"], year=pa.array([1], pa.int8())))
+    assert {file: file.stat().st_mtime_ns for file in before} == before
+
+
+def test_get_follows_the_order_and_repeats_of_its_ids_and_delete_counts_once(index):
+    assert index.get(["d9", "x", "d2", "d9"], missing_ok=True)["year"].to_pylist() == [9, 2, 9]
+    assert index.delete(["d9", "d9"]) == 1
+
+
+def test_compact_frees_the_space_of_deleted_rows(tmp_path):
+    index = fastidx.build(ROWS, tmp_path / "index")
+    index.delete(range(300, 3000))
+    before = index.info()
+    index.compact()
+    after = json.loads(json.dumps(index.info()))
+    assert "compact" in before["warnings"][0] and after["warnings"] == []
+    assert (before["deleted"], after["deleted"], after["rows"], after["segments"]) == (2700, 0, 300, 1)
+    assert after["bytes"] == sum(file.stat().st_size for file in index.path.glob("*.arrow")) < before["bytes"] / 5
+    assert_exact(index.search(QUERIES), ROWS[:300], QUERIES)
+
+
+def test_info_warns_of_a_skewed_bucket(tmp_path):
+    (warning,) = fastidx.build(np.vstack([ROWS[:500], np.ones((2000, 8))]), tmp_path / "index").info()["warnings"]
+    assert "skewed" in warning and "duplicates" in warning
+
+
+def test_tune_is_committed_and_evaluate_measures_what_search_delivers(tmp_path):
+    rows = points(20_000)
+    index = fastidx.build(rows, tmp_path / "index")
+    index.tune(QUERIES)
+    index = fastidx.open(index.path)
+    assert index.info()["calibrated_on"] == "queries"
+    truth = brute_force(rows, QUERIES, 10)[0]
+    for row in index.evaluate(QUERIES).to_pylist():
+        found = index.search(QUERIES, recall=row["target"]).ids
+        assert row["recall"] == pytest.approx((found[:, :, None] == truth[:, None]).any(axis=2).mean())
+        assert row["recall"] >= row["target"] - 0.02
+
+
+@pytest.fixture(scope="module")
+def labelled(tmp_path_factory):
+    columns = {
+        "doc": [10, 11, 12, 13],
+        "lang": ["de", "it's", "007", None],
+        "year": pa.array([2019, 2020, None, 2022], pa.int16()),
+        "the score": pa.array([0.1, 0.5, 0.9, -1], pa.float32()),
+        "open": [True, False, True, None],
+        "day": [datetime.date(2024, 1, day) for day in (1, 2, 3, 4)],
+        "distance": [1, 2, 3, 4],
+    }
+    folder = tmp_path_factory.mktemp("labelled")
+    return fastidx.build(table_of(ROWS[:4], **columns), folder, id_column="doc", keep=list(columns)[1:])
+
+
+@pytest.mark.parametrize(
+    ("where", "ids"),
+    [
+        ("lang = 'de'", [10]),
+        ("lang == 007", [12]),
+        ("lang = 'it''s'", [11]),
+        ("lang <> de", [11, 12]),
+        ("year>=2020 AND id<13", [11]),
+        ("year < 2019.5 or doc = 12 and open = true", [10, 12]),
+        ("(year < 100000 or doc = 12) and not open = true", [11]),
+        ("year in (2019, 2022, 100000)", [10, 13]),
+        ("year not in (2019)", [11, 13]),
+        ("not year in (2019)", [11, 13]),
+        ("lang is null or year is null", [12, 13]),
+        ("open is not null", [10, 11, 12]),
+        ('"the score" in (0.1, -1)', [10, 13]),
+        ("day > 2024-01-02", [12, 13]),
+        ("id > 99", []),
+        (pc.field("lang").isin(["de", "007"]), [10, 12]),
+        (pc.field("open"), [10, 12]),
+        (pc.scalar(True), [10, 11, 12, 13]),
+    ],
+    ids=str,
+)
+def test_where_passes_these_rows(labelled, where, ids):
+    assert sorted(labelled.search(QUERIES[0], where=where).to_arrow()["id"].to_pylist()) == ids
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ("", "missing"),
+        ("colour = 'red'", "no column 'colour'"),
+        ("lang = 'de", "quote"),
+        ("year = soon", "'soon' is not a value"),
+        ("year = 1 2", "'2' is unexpected"),
+        ("(year = 1", r"'\)' is missing"),
+        ("print('hello')", "no column"),
+        ("(" * 5000, "terms"),
+        (pc.field("colour").isin([1, 2]), "the columns are id, lang"),
+        (pc.field("lang") == 1, "cannot be used"),
+        (pc.field("year"), "not true or false"),
+        (np.ones(100, bool), "PyArrow expression"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_bad_filter_is_refused_in_one_line(labelled, where, message):
+    with pytest.raises(fastidx.InputError, match=message) as caught:
+        labelled.search(QUERIES[0], where=where)
+    assert "\n" not in str(caught.value)
+
+
+def test_a_kept_column_does_not_hide_a_result_column(labelled):
+    (hit,) = labelled.search(ROWS[2], 1).to_arrow().to_pylist()
+    assert (hit["distance"], hit["distance_kept"]) == (0, 3)
