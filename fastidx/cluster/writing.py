@@ -1,0 +1,116 @@
+"""Stores and hashes rows on the workers.
+
+Dask may run a task twice, on workers whose budgets give different bytes, and a task can outlive a killed driver. So
+each run writes under a random version number of its own, and only the driver gives files the names that it commits.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import secrets
+from collections.abc import Generator, Iterable, Sequence
+from pathlib import Path
+
+from fastidx.cluster.readiness import check_workers
+from fastidx.cluster.shares import Divider, files_of
+from fastidx.cluster.tasks import running, worker_threads
+from fastidx.cluster.worker import Task
+from fastidx.devices import backend
+from fastidx.hashing.encoder import Encoder
+from fastidx.sources import Source
+from fastidx.store.files import sync, writing
+from fastidx.store.manifest import FileEntry, Manifest
+from fastidx.store.snapshot import Snapshot
+from fastidx.store.transaction import stem
+from fastidx.terminal import Advance
+from fastidx.writing.ingest import Ingested, Intake, ingest
+from fastidx.writing.job import Job
+from fastidx.writing.tabulate import tabulate
+
+_SMALL_SHARE_BYTES = 1 << 26  # every share ends a segment, and many small segments slow searches down
+_LARGE_SHARE_BYTES = 1 << 32  # the most that is done again when a worker dies
+_ASSUMED_ROW_BYTES = 1 << 10  # of sparse and factored rows, whose shape does not tell
+
+
+def ingest_on_cluster(intake: Intake, job: Job, start: int, advance: Advance) -> Generator[Ingested]:
+    """`ingest` from row `start` to the end. Close the generator before the transaction sweeps."""
+    source, folder = intake.source, intake.folder
+    check_workers(job.client, [*files_of(source).files, *(intake.linked or ())], folder, job.device)
+    divider = Divider(job.client, source)
+    shares = divider.shares(start, _share_count(source, divider.rows - start, worker_threads(job.client)))
+    works = [
+        functools.partial(_ingest, dataclasses.replace(intake, source=share, first_row=intake.first_row + rows.start))
+        for rows, share in shares
+    ]
+    with running(job.client, "ingest", works, job.memory) as results:
+        for (rows, _), parts in zip(shares, results, strict=True):
+            for part in parts:
+                entry, stop = part.entry, rows.start + part.stop
+                if entry is not None:
+                    entry = entry.with_files(_adopted(entry.files, stem(folder, intake.version, start)))
+                yield part._replace(entry=entry, stop=stop)
+                advance(stop - start)
+                start = stop
+
+
+def tabulate_on_cluster(
+    snapshot: Snapshot, numbers: Sequence[int], version: int, job: Job, advance: Advance
+) -> Generator[tuple[int, dict[str, FileEntry]]]:
+    """(number, the files of its tables) for each of these segments."""
+    folder, manifest = snapshot.folder, snapshot.manifest
+    check_workers(job.client, [file.path for file in manifest.linked], folder, job.device)
+    numbers = sorted(numbers, key=lambda number: -manifest.segments[number].rows)  # small ones fill the last gaps
+    alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],)) for number in numbers]
+    works = [functools.partial(_tabulate, folder, one, job.device) for one in alone]
+    with running(job.client, "tabulate", works, job.memory) as results:
+        for number, files in zip(numbers, results, strict=True):
+            yield number, _adopted(files, stem(folder, version, number))
+            advance(manifest.segments[number].rows)
+
+
+def _share_count(source: Source, rows: int, threads: list[int]) -> int:
+    """One for each worker, or for each thread if there is enough to read, in as many whole rounds as it takes."""
+    size = rows * (math.prod(source.shape) * source.dtype.itemsize if source.form == "dense" else _ASSUMED_ROW_BYTES)
+    at_once = sum(threads) if size >= sum(threads) * _SMALL_SHARE_BYTES else len(threads)
+    return at_once * math.ceil(size / (at_once * _LARGE_SHARE_BYTES))
+
+
+def _ingest(intake: Intake, task: Task) -> list[Ingested]:
+    intake = dataclasses.replace(intake, version=_private_version())
+    parts = list(ingest(intake, Job(task.threads, task.memory), 0, None, task.advance))
+    _make_durable(intake.folder, (file for part in parts if part.entry for file in part.entry.files.values()))
+    return parts
+
+
+def _tabulate(folder: Path, manifest: Manifest, device: str, task: Task) -> dict[str, FileEntry]:
+    """`manifest` lists one segment."""
+    snapshot, job = Snapshot(folder, manifest, trusted=True), Job(task.threads, task.memory, device=device)
+    encoder = task.shared(lambda: Encoder.from_state(snapshot.model_state))
+    encode = backend(device, encoder, job.threads)
+    files = tabulate(snapshot, 0, encoder, encode, stem(folder, _private_version(), 0), job, task.advance)
+    _make_durable(folder, files.values())
+    return files
+
+
+def _private_version() -> int:
+    return (1 << 48) + secrets.randbits(48)
+
+
+def _make_durable(folder: Path, files: Iterable[FileEntry]) -> None:
+    """The commit's own fsync does not reach what another machine still holds in its cache."""
+    for file in files:
+        sync(folder / file.name)
+    sync(folder)
+
+
+def _adopted(files: dict[str, FileEntry], final_stem: Path) -> dict[str, FileEntry]:
+    """Rename a task's files to what a local job would have called them."""
+    adopted = {}
+    for role, file in files.items():
+        path = final_stem.with_suffix("".join(Path(file.name).suffixes))
+        with writing(path):
+            path.with_name(file.name).replace(path)
+        adopted[role] = dataclasses.replace(file, name=path.name)
+    return adopted
