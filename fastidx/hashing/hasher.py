@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastidx.errors import InputError
+from fastidx.cuda.availability import check_device, goes_to_gpu
 from fastidx.hashing.defaults import without_data
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions
 from fastidx.machine import thread_count, whole_number
-from fastidx.projections.inputs import as_rows, flat_floats
+from fastidx.projections.inputs import as_rows, check_finite, flat_floats
 from fastidx.projections.options import Shape, as_shape
 from fastidx.threads import map_spans
+
+if TYPE_CHECKING:
+    from fastidx.cuda.hashing import DeviceFunctions
 
 _SPAN_VALUES = 1 << 22  # of the rows as float32, or of their projections, that one thread holds
 
@@ -21,7 +25,8 @@ _SPAN_VALUES = 1 << 22  # of the rows as float32, or of their projections, that 
 class Hasher:
     """The random hash functions of a family, for rows of `shape`. The same arguments give the same functions."""
 
-    def __init__(self, family: Family | str, shape: Shape, seed: int = 0) -> None:
+    def __init__(self, family: Family | str, shape: Shape, seed: int = 0, *, device: str = "cpu") -> None:
+        self.device = check_device(device)
         self.shape, self.seed = as_shape(shape), whole_number(seed, "seed", least=0)
         self._functions = HashFunctions.draw(without_data(as_family(family), self.shape), self.shape, self.seed)
 
@@ -44,19 +49,31 @@ class Hasher:
         """
         functions, rows, threads = self._functions, as_rows(x, self.shape), thread_count(threads)
         out = np.empty((len(rows), functions.tables * functions.hashes), np.int32)
+        by_table = out.reshape(len(rows), functions.tables, functions.hashes)
+        if goes_to_gpu(self.device, isinstance(rows, np.ndarray)):
+            self._on_gpu.hash(np.asarray(rows), out, threads)
+            return by_table
 
         def fill(span: slice) -> None:
             chunk = rows[span]
             values = functions.values(flat_floats(chunk) if isinstance(chunk, np.ndarray) else chunk)
-            if not (finite := np.isfinite(values)).all():
-                row = span.start + int(finite.all(axis=1).argmin())
-                raise InputError(f"row {row} holds NaN, infinity or values too large for float32")
+            check_finite(np.isfinite(values), span.start)
             out[span] = functions.rule.codes(values)
 
         columns = functions.projection.dimension if isinstance(rows, np.ndarray) else 0
         most = _SPAN_VALUES // max(columns, functions.outputs, functions.projection.outputs)
         map_spans(fill, len(rows), min(most, -(-len(rows) // threads)), threads)
-        return out.reshape(len(rows), functions.tables, functions.hashes)
+        return by_table
+
+    @functools.cached_property
+    def _on_gpu(self) -> DeviceFunctions:
+        check_device(self.device)  # an unpickled hasher may be on another machine
+        from fastidx.cuda.hashing import DeviceFunctions
+
+        return DeviceFunctions(self._functions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_on_gpu"}
 
     def __repr__(self) -> str:
         return f"Hasher({self.family!r}, shape={self.shape}, seed={self.seed})"

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from fastidx.cuda.availability import check_device, goes_to_gpu
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.limits import MAX_DENSE_DIMENSION, MAX_TABLES
 from fastidx.machine import thread_count, whole_number
-from fastidx.projections.inputs import as_rows, flat_floats
+from fastidx.projections.inputs import as_rows, check_finite, flat_floats
 from fastidx.projections.options import Shape, as_shape
 from fastidx.threads import map_spans, spans
 from fastidx.vectors.base import Structured, Vectors
+
+if TYPE_CHECKING:
+    from fastidx.cuda.projecting import DeviceProjection
 
 _CONVERTED_VALUES = 1 << 22  # of the float32 copy that one thread holds
 _SPAN_ROWS = 1536  # enough to pay for the tiles that CP, TT and the higher-order sketch make for each batch
@@ -30,6 +35,7 @@ class Projection(ABC):
 
     kind: ClassVar[str]
     _settings: ClassVar[tuple[str, ...]]  # the attributes that `_configure` takes, in order
+    device = "cpu"  # where `transform` runs; no part of the state, as the map is the same on either
 
     def _configure(self, shape: Shape, size: int, tables: int = 1) -> None:
         """Check and set everything that is not random."""
@@ -82,14 +88,15 @@ class Projection(ABC):
         """Project an array, one row, a SciPy sparse matrix or factored tensors to (n, outputs) float32."""
         rows, threads = as_rows(x, self.shape), thread_count(threads)
         out = self._empty(rows)
+        if goes_to_gpu(self.device, isinstance(rows, np.ndarray)):
+            self._on_gpu.transform(np.asarray(rows), out, threads)
+            return out
 
         def fill(span: slice) -> None:
             chunk = rows[span]
             out[span] = projected = self.project(flat_floats(chunk) if isinstance(chunk, np.ndarray) else chunk)
             # A bad value always reaches an output, and the outputs are fewer to check.
-            if not (finite := np.isfinite(projected)).all():
-                row = span.start + int(finite.all(axis=1).argmin())
-                raise InputError(f"row {row} holds NaN, infinity or values too large for float32")
+            check_finite(np.isfinite(projected), span.start)
 
         share = -(-len(rows) // threads)
         most = min(_SPAN_ROWS, share)
@@ -98,8 +105,15 @@ class Projection(ABC):
         map_spans(fill, len(rows), most - most % _ROW_MULTIPLE if _ROW_MULTIPLE < most < share else most, threads)
         return out
 
+    @functools.cached_property
+    def _on_gpu(self) -> DeviceProjection:
+        check_device(self.device)  # an unpickled projection may be on another machine
+        from fastidx.cuda.projecting import DeviceProjection
+
+        return DeviceProjection(self)
+
     def project(self, rows: Vectors) -> np.ndarray:
-        """`transform` on one thread, unchecked, for C-contiguous float32 (n, dimension) or a structured batch.
+        """`transform` on one CPU thread, unchecked, for C-contiguous float32 (n, dimension) or a structured batch.
 
         A row's result does not depend on the other rows.
         """
@@ -126,7 +140,7 @@ class Projection(ABC):
 
     def __reduce__(self) -> tuple:
         # The packed forms depend on the CPU, and the loading process may run on another.
-        return self.from_state, (self.state(),)
+        return self.from_state, (self.state(),), {"device": self.device}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in self._settings)})"

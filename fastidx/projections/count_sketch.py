@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastidx.cuda.availability import check_device
 from fastidx.kernels.cpu.count_sketch import sketch_dense
 from fastidx.projections.options import Seed, Shape
 from fastidx.projections.slots import SlotProjection
@@ -15,7 +16,8 @@ class CountSketch(SlotProjection):
     kind = "count-sketch"
     _settings = ("shape", "size", "tables")
 
-    def __init__(self, shape: Shape, size: int, seed: Seed = 0, tables: int = 1) -> None:
+    def __init__(self, shape: Shape, size: int, seed: Seed = 0, tables: int = 1, *, device: str = "cpu") -> None:
+        self.device = check_device(device)
         self._configure(shape, size, tables)
         self._draw(seed)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastidx.cuda.availability import check_device
 from fastidx.kernels.cpu.matmul import multiply, pack
 from fastidx.kernels.cpu.sparse_matmul import multiply_sparse
 from fastidx.projections.base import Projection
@@ -18,7 +19,8 @@ class Gaussian(Projection):
     kind = "gaussian"
     _settings = ("shape", "size")
 
-    def __init__(self, shape: Shape, size: int, seed: Seed = 0) -> None:
+    def __init__(self, shape: Shape, size: int, seed: Seed = 0, *, device: str = "cpu") -> None:
+        self.device = check_device(device)
         self._configure(shape, size)
         check_parameter_count(self.dimension * self.size)
         matrix = as_generator(seed).standard_normal((self.dimension, self.size), np.float32)

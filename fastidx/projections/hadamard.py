@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from fastidx.cuda.availability import check_device
 from fastidx.kernels.cpu.hadamard import transform_dense, transform_sparse
 from fastidx.kernels.cpu.memory import aligned_empty
 from fastidx.kernels.cpu.simd import LANES
@@ -32,7 +33,10 @@ class Hadamard(Projection):
     kind = "hadamard"
     _settings = ("shape", "size", "tables", "rounds")
 
-    def __init__(self, shape: Shape, size: int, seed: Seed = 0, rounds: int = 1, tables: int = 1) -> None:
+    def __init__(
+        self, shape: Shape, size: int, seed: Seed = 0, rounds: int = 1, tables: int = 1, *, device: str = "cpu"
+    ) -> None:
+        self.device = check_device(device)
         self._configure(shape, size, tables, rounds)
         generator, (signs_shape, _) = as_generator(seed), self._layout()["signs"]
         check_parameter_count(math.prod(signs_shape))

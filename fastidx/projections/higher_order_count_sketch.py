@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from fastidx.cuda.availability import check_device
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.count_sketch import expand_slots, sketch_dense
 from fastidx.kernels.cpu.simd import LANES
@@ -29,7 +30,17 @@ class HigherOrderCountSketch(SlotProjection):
     kind = "higher-order-count-sketch"
     _settings = ("shape", "sizes", "tables", "modes")
 
-    def __init__(self, shape: Shape, size: Shape, seed: Seed = 0, order: int | None = None, tables: int = 1) -> None:
+    def __init__(
+        self,
+        shape: Shape,
+        size: Shape,
+        seed: Seed = 0,
+        order: int | None = None,
+        tables: int = 1,
+        *,
+        device: str = "cpu",
+    ) -> None:
+        self.device = check_device(device)
         if isinstance(size, (tuple, list)):
             sizes = as_shape(size, "size")
             modes = fold(as_shape(shape), len(sizes) if order is None and len(as_shape(shape)) == 1 else order)

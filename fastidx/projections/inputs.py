@@ -45,6 +45,13 @@ def flat_floats(array: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(array, np.float32).reshape(len(array), math.prod(array.shape[1:]))
 
 
+def check_finite(finite: np.ndarray, first_row: int) -> None:
+    """Refuse the first row of (n, values) flags that has a false one."""
+    if not finite.all():
+        row = first_row + int(finite.all(axis=1).argmin())
+        raise InputError(f"row {row} holds NaN, infinity or values too large for float32")
+
+
 def csr_arrays(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sparse rows as kernels take them."""
     return rows.indptr, rows.indices, flat_floats(rows.values[None])[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fastidx.cuda.availability import check_device
 from fastidx.machine import whole_number
 from fastidx.projections.options import Seed, Shape, as_shape, fold, one_of
 from fastidx.projections.tensorized import TensorizedProjection
@@ -21,6 +22,9 @@ class TRP(TensorizedProjection):
         base: str = "gaussian",
         seed: Seed = 0,
         order: int | None = None,
+        *,
+        device: str = "cpu",
     ) -> None:
+        self.device = check_device(device)
         self._configure(shape, size, whole_number(replicates, "replicates"), fold(as_shape(shape), order))
         self._draw(one_of(base, "base", ("gaussian", "sparse", "very-sparse")), seed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fastidx.cuda.availability import check_device
 from fastidx.projections.options import Seed, Shape, as_shape, fold, one_of
 from fastidx.projections.tensorized import TensorizedProjection
 
@@ -13,7 +14,16 @@ class TT(TensorizedProjection):
     _diagonal = False
 
     def __init__(
-        self, shape: Shape, size: int, rank: int, seed: Seed = 0, entries: str = "sign", order: int | None = None
+        self,
+        shape: Shape,
+        size: int,
+        rank: int,
+        seed: Seed = 0,
+        entries: str = "sign",
+        order: int | None = None,
+        *,
+        device: str = "cpu",
     ) -> None:
+        self.device = check_device(device)
         self._configure(shape, size, rank, fold(as_shape(shape), order))
         self._draw(one_of(entries, "entries", ("sign", "gaussian")), seed)

@@ -1,0 +1,1 @@
+"""Drivers of the CUDA kernels. Only `availability` can be imported without the `cuda` extra."""

@@ -1,0 +1,1 @@
+"""CUDA kernels. Importing any module here needs the `cuda` extra."""

@@ -1,0 +1,134 @@
+"""Matrix products: a block stages tiles of both operands in shared memory, and a thread sums 4 × 4 in registers.
+
+Matrices come as (depth, batches, columns), one for each batch.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastidx.kernels.cpu.layouts import TABLE_SHIFT
+from fastidx.kernels.cuda.grids import THREADS, blocks_for
+from fastidx.kernels.cuda.runtime import DeviceArray, cuda, inline
+
+_SIDE = 4
+_ACROSS = 16  # threads side by side; a thread's columns lie this far apart, so that neighbours read different banks
+_ROWS, _COLUMNS, _DEPTH = THREADS // _ACROSS * _SIDE, _ACROSS * _SIDE, 32
+_PADDED_DEPTH = _DEPTH + 1  # puts the rows that one warp reads in different banks
+_INFINITY = np.float32(np.inf)
+
+
+def multiply_blocks(rows: int, matrices: DeviceArray) -> int:
+    return nearest_blocks(rows, matrices) * blocks_for(matrices.shape[2], _COLUMNS)
+
+
+def nearest_blocks(rows: int, centres: DeviceArray) -> int:
+    return blocks_for(rows, _ROWS) * centres.shape[1]
+
+
+@cuda.jit
+def multiply(rows: DeviceArray, start: int, depth: int, matrices: DeviceArray, out: DeviceArray) -> None:
+    """out (n, batches * columns): batch b is the `depth` columns of the rows from start + b * depth, times its matrix.
+
+    A start above 0 continues a product, and adds to `out`.
+    """
+    sums = cuda.local.array((_SIDE, _SIDE), np.float32)
+    _, batches, columns = matrices.shape
+    rest, column_tile = divmod(cuda.blockIdx.x, (columns + _COLUMNS - 1) // _COLUMNS)
+    row_tile, batch = divmod(rest, batches)
+    down, across = divmod(cuda.threadIdx.x, _ACROSS)
+    _tile_product(rows, row_tile * _ROWS, start + batch * depth, depth, matrices, batch, column_tile * _COLUMNS, sums)
+    for i in range(_SIDE):
+        for j in range(_SIDE):
+            row, column = row_tile * _ROWS + down * _SIDE + i, column_tile * _COLUMNS + j * _ACROSS + across
+            if row < len(rows) and column < columns:
+                output = batch * columns + column
+                out[row, output] = sums[i, j] + (out[row, output] if start else np.float32(0))
+
+
+@cuda.jit
+def nearest_centres(
+    codes: DeviceArray,
+    scales: DeviceArray,
+    centres: DeviceArray,
+    centre_scales: DeviceArray,
+    biases: DeviceArray,
+    keys: DeviceArray,
+) -> None:
+    """keys (n, tables): the centre of least bias - 2 * (sketch · centre) in each table, the first among equals.
+
+    centres is (width, tables, buckets) int8, with scales and biases (tables, buckets). Products of sketches stay far
+    below 2^24, so they are exact in float32. The scores never leave the block.
+    """
+    least_scores = cuda.shared.array((_ACROSS, _ROWS), np.float32)
+    least_labels = cuda.shared.array((_ACROSS, _ROWS), np.int32)
+    sums = cuda.local.array((_SIDE, _SIDE), np.float32)
+    least, labels = cuda.local.array(_SIDE, np.float32), cuda.local.array(_SIDE, np.int32)
+    width, tables, buckets = centres.shape
+    row_tile, table = divmod(cuda.blockIdx.x, tables)
+    first_row, thread = row_tile * _ROWS, cuda.threadIdx.x
+    down, across = divmod(thread, _ACROSS)
+    for i in range(_SIDE):
+        least[i], labels[i] = _INFINITY, 0
+    for first in range(0, buckets, _COLUMNS):
+        _tile_product(codes, first_row, 0, width, centres, table, first, sums)
+        for i in range(_SIDE):
+            for j in range(_SIDE):
+                row, label = first_row + down * _SIDE + i, first + j * _ACROSS + across
+                if row < len(codes) and label < buckets:
+                    product = sums[i, j] * centre_scales[table, label]
+                    score = product * (np.float32(-2) * scales[row]) + biases[table, label]
+                    if score < least[i]:
+                        least[i], labels[i] = score, label
+    for i in range(_SIDE):
+        least_scores[across, down * _SIDE + i], least_labels[across, down * _SIDE + i] = least[i], labels[i]
+    cuda.syncthreads()
+    if thread < _ROWS and first_row + thread < len(codes):
+        best, nearest = least_scores[0, thread], least_labels[0, thread]
+        for other in range(1, _ACROSS):
+            rival, rival_label = least_scores[other, thread], least_labels[other, thread]
+            if rival < best or (rival == best and rival_label < nearest):
+                best, nearest = rival, rival_label
+        keys[first_row + thread, table] = table << TABLE_SHIFT | np.int64(nearest)
+
+
+@inline
+def _tile_product(
+    rows: DeviceArray,
+    first_row: int,
+    start: int,
+    depth: int,
+    matrices: DeviceArray,
+    batch: int,
+    first_column: int,
+    sums: DeviceArray,
+) -> None:
+    """This thread's share of one tile of the product. The whole block must call it."""
+    left = cuda.shared.array((_ROWS, _PADDED_DEPTH), np.float32)
+    right = cuda.shared.array((_DEPTH, _COLUMNS), np.float32)
+    thread = cuda.threadIdx.x
+    down, across = divmod(thread, _ACROSS)
+    height, width = len(rows) - first_row, matrices.shape[2] - first_column
+    for i in range(_SIDE):
+        for j in range(_SIDE):
+            sums[i, j] = 0
+    for done in range(0, depth, _DEPTH):
+        steps = min(_DEPTH, depth - done)
+        for item in range(thread, _ROWS * _DEPTH, THREADS):
+            row, step = divmod(item, _DEPTH)
+            inside = row < height and step < steps
+            left[row, step] = np.float32(rows[first_row + row, start + done + step]) if inside else np.float32(0)
+        for item in range(thread, steps * _COLUMNS, THREADS):
+            step, column = divmod(item, _COLUMNS)
+            inside = column < width
+            right[step, column] = (
+                np.float32(matrices[done + step, batch, first_column + column]) if inside else np.float32(0)
+            )
+        cuda.syncthreads()
+        if down * _SIDE < height and across < width:
+            for step in range(steps):
+                for i in range(_SIDE):
+                    value = left[down * _SIDE + i, step]
+                    for j in range(_SIDE):
+                        sums[i, j] += value * right[step, j * _ACROSS + across]
+        cuda.syncthreads()

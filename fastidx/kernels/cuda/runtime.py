@@ -1,0 +1,80 @@
+"""The little of the CUDA runtime that the drivers use: memory, copies and launches."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import cuda as numba_cuda
+from numpy.typing import DTypeLike
+
+from fastidx.kernels.cuda.grids import THREADS
+
+# The extra replaces `numba.cuda` at import, so a type checker sees another module than the one that runs.
+cuda: Any = numba_cuda
+DeviceArray = Any
+# For helpers of kernels. Compiled on their own they would need a driver, even to make PTX.
+inline = cuda.jit(device=True, inline="always")
+
+
+def missing_device() -> str | None:
+    """Why no GPU can be used, if none can."""
+    if cuda.is_available():
+        return None
+    return " ".join(str(cuda.cuda_error() or "the driver lists no device").split())
+
+
+def free_bytes() -> float:
+    return cuda.current_context().get_memory_info().free
+
+
+def upload(array: np.ndarray, dtype: DTypeLike = None) -> DeviceArray:
+    """Parameters on the device, ready for any stream."""
+    # Always a copy: a view may have a stride of 0 on an axis of one, which Numba takes for a broadcast.
+    uploaded = cuda.to_device(np.array(array, dtype, order="C"))
+    cuda.synchronize()
+    return uploaded
+
+
+class Lane:
+    """A stream with its buffers. Every chunk asks for the same buffers in the same order, so they are made once."""
+
+    def __init__(self) -> None:
+        self._stream = cuda.stream()
+        self._buffers: dict[int, Any] = {}
+        self._taken = 0
+
+    def pinned(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        return self._take(cuda.pinned_array, shape, dtype)
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> DeviceArray:
+        return self._take(cuda.device_array, shape, dtype)
+
+    def _take(self, allocate: Callable[..., Any], shape: tuple[int, ...], dtype: DTypeLike) -> Any:
+        self._taken += 1
+        if self._taken not in self._buffers or self._buffers[self._taken].shape != shape:
+            self._buffers[self._taken] = allocate(shape, np.dtype(dtype))
+        return self._buffers[self._taken]
+
+    def send(self, pinned: np.ndarray) -> DeviceArray:
+        array = self.empty(pinned.shape, pinned.dtype)
+        array.copy_to_device(pinned, stream=self._stream)
+        return array
+
+    def launch(self, kernel: Any, blocks: int, *arguments: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Grid size")  # a last chunk may well be too small to fill the GPU
+            kernel[blocks, THREADS, self._stream](*arguments)
+
+    def fetch(self, array: DeviceArray) -> np.ndarray:
+        """A copy on the host, valid from `finish` until the next chunk."""
+        pinned = self.pinned(array.shape, array.dtype)
+        array.copy_to_host(pinned, stream=self._stream)
+        return pinned
+
+    def finish(self) -> None:
+        """Wait for the chunk, and free the buffers for the next."""
+        self._stream.synchronize()
+        self._taken = 0
