@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import fastidx
-from fastidx.terminal import printable
+from fastidx.terminal import is_shown, printable
 
 Command = Callable[..., Any]
 
@@ -110,9 +110,9 @@ def build(sources: tuple[str, ...], path: str, family: str, as_json: bool, **opt
 @_options(_k, _answer, _where, _column, _scheduler)
 @click.option("--probes", type=int, help="Buckets to visit for each query, in place of --recall.")
 @click.option("--rerank", type=int, help="Candidates that get an exact distance.")
-def search(index: str, queries: tuple[str, ...], **options: Any) -> None:
+def search(index: str, queries: tuple[str, ...], progress: bool | None, **options: Any) -> None:
     """Find the nearest rows of each query."""
-    found = fastidx.open(index).search(list(queries), **options)
+    found = fastidx.open(index).search(list(queries), progress=is_shown(progress), **options)
     _show(found if isinstance(found, Path) else found.to_arrow())
 
 

@@ -1,18 +1,21 @@
-"""Opens sources that must match an index: rows to add, and queries."""
+"""Opens what must match an index: rows to add, queries and ids."""
 
 from __future__ import annotations
 
 import contextlib
 import math
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from fastidx.conform import conformed, unusable
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.values import usable_rows
 from fastidx.sources import Source, open_source
+from fastidx.sources.ids import id_array
 from fastidx.sources.request import NoColumnsError
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
@@ -56,6 +59,15 @@ def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Sourc
         raise error from None
 
 
+def matching_ids(ids: Any, snapshot: Snapshot) -> pa.Array:
+    """One id or many, in the index's type."""
+    array = id_array([ids] if np.isscalar(ids) or isinstance(ids, uuid.UUID) else ids)
+    kind = snapshot.schema.field("id").type
+    if array.null_count or (len(array) and array.type != kind):
+        raise InputError(f"the ids of this index are {'integers' if kind == pa.int64() else 'strings'}: give such ids")
+    return array.cast(kind)
+
+
 def open_queries(queries: Any, manifest: Manifest, column: Any = None) -> Source:
     return _open(queries, manifest, column, queries=True)
 
@@ -84,12 +96,12 @@ def query_batches(
         chunk.release()
 
 
-def some_queries(source: Source, form: str) -> Vectors:
+def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
     """All the queries or, in bounded memory, a uniform sample of 2,000, in random order."""
-    random = np.random.default_rng(0)
+    source, random = open_queries(queries, manifest, column), np.random.default_rng(0)
     kept: Any = None
     lots = np.empty(0)
-    for _, rows in query_batches(source, form, QUERY_CHUNK_BYTES // 8):
+    for _, rows in query_batches(source, manifest.form, QUERY_CHUNK_BYTES // 8):
         join: Any = np.concatenate if isinstance(rows, np.ndarray) else rows.concatenate
         lots = np.concatenate([lots, random.random(len(rows))])
         chosen = np.argsort(lots)[:_MOST_SAMPLED]

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
-from fastidx.incoming import open_matching, open_queries, plain_queries, some_queries
+from fastidx.incoming import matching_ids, open_matching, open_queries, plain_queries, some_queries
 from fastidx.kernels.cpu.layouts import Nearest
 from fastidx.machine import memory_budget, thread_count, whole_number
 from fastidx.query.request import Request, checked_recall
@@ -225,13 +225,13 @@ class Index:
 
         snapshot = self._scope.snapshot
         snapshot.check_linked()
-        return row_table(snapshot, find_wanted(snapshot, self._ids(ids), missing_ok), with_vectors=True)
+        return row_table(snapshot, find_wanted(snapshot, matching_ids(ids, snapshot), missing_ok), with_vectors=True)
 
     def evaluate(self, queries: Any, k: int = 10, *, column: Columns = None, threads: int | None = None) -> pa.Table:
         """A table `target, probes, rerank, recall, queries_per_second`, measured on at most 2,000 of the queries."""
         from fastidx.query.evaluation import evaluate
 
-        return evaluate(self._searcher(threads), self._some_queries(queries, column), Request(k).k)
+        return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), Request(k).k)
 
     def export(
         self, folder: PathLike, *, vectors: bool = False, memory: Memory = None, progress: bool | None = None
@@ -283,7 +283,7 @@ class Index:
         from fastidx.writing.update import delete
 
         with self._updating() as draft:
-            return delete(draft, self._ids(ids), missing_ok)
+            return delete(draft, matching_ids(ids, draft.snapshot), missing_ok)
 
     def compact(self, *, memory: Memory = None, threads: int | None = None, progress: bool | None = None) -> None:
         """Merge the segments, drop deleted rows and refit the buckets, in one commit."""
@@ -296,9 +296,8 @@ class Index:
         """Calibrate `recall=` on at most 2,000 of these queries in place of stored rows, and commit that."""
         from fastidx.writing.update import tune
 
-        sample = self._some_queries(queries, column)
         with self._updating(threads) as draft:
-            tune(draft, sample)
+            tune(draft, some_queries(queries, draft.manifest, column))
 
     def close(self) -> None:
         """Let go of the maps. Results that were returned stay valid."""
@@ -342,19 +341,6 @@ class Index:
             scope = last[2]
         budget = None if memory is None else memory_budget(memory)
         return Searcher(scope, thread_count(self._threads if threads is None else threads), budget)
-
-    def _some_queries(self, queries: Any, column: Columns) -> Any:
-        return some_queries(open_queries(queries, self._manifest, column), self._manifest.form)
-
-    def _ids(self, ids: Any) -> pa.Array:
-        from fastidx.sources.ids import id_array
-
-        array, kind = id_array([ids] if np.isscalar(ids) else ids), self._scope.snapshot.schema.field("id").type
-        if array.null_count or (len(array) and array.type != kind):
-            raise InputError(
-                f"the ids of this index are {'integers' if kind == pa.int64() else 'strings'}: give such ids"
-            )
-        return array.cast(kind)
 
     @contextlib.contextmanager
     def _updating(

@@ -15,7 +15,7 @@ if _madvise is not None:
 
 def map_file(path: str | os.PathLike[str]) -> pa.Buffer:
     """The whole file. It stays mapped while the buffer, or any slice or view of it, lives."""
-    with pa.memory_map(os.fspath(path)) as file:
+    with pa.memory_map(os.fsencode(path)) as file:
         return file.read_buffer()
 
 

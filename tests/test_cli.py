@@ -103,7 +103,9 @@ def test_a_terminal_gets_a_progress_bar_and_an_aligned_table():
     shown = on_terminal("build rows.parquet -o new")
     assert "reading: 100%" in shown and "hashing: 100%" in shown and "rows/s" in shown
     assert "rows/s" not in on_terminal("build rows.parquet -o quiet --no-progress")
-    header, *lines = on_terminal("search index queries.npy -k 2 --no-progress").splitlines()[-13:]
+    shown = on_terminal("search index queries.npy -k 2")
+    header, *lines = shown.splitlines()[-13:]
+    assert "searching: 100%" in shown
     assert header.split() == ["query", "rank", "id", "distance", "year"] and set(map(len, lines)) == {len(header)}
 
 

@@ -119,6 +119,11 @@ def test_ids_come_back_as_they_were_given(folder, tmp_path, ids):
     assert index.delete(ids[2]) == 1 and ids[2] not in index.search(ROWS[2], 4).ids
 
 
+def test_uuids_become_strings_and_find_their_rows(folder):
+    ids = [uuid.UUID(int=number) for number in range(3)]
+    assert fastidx.build(ROWS[:3], folder, ids=ids).get(ids[1])["id"].to_pylist() == [str(ids[1])]
+
+
 @pytest.mark.parametrize("name", [int, "n{}".format])
 @pytest.mark.parametrize("places", [(3, 4), (3, 19_999)])
 def test_a_repeated_id_is_named(folder, name, places):

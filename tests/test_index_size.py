@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
-from lifecycle import assert_exact, assert_same, manifest_of, points, table_of
+from lifecycle import Fork, assert_exact, assert_same, manifest_of, points, table_of
 
 import fastidx
 from fastidx.machine import memory_budget
@@ -52,6 +52,19 @@ def test_the_index_is_the_same_whatever_the_thread_count(tmp_path, family):
     one, five = (fastidx.build(ROWS, tmp_path / str(count), family=family, threads=count) for count in (1, 5))
     assert manifest_of(one.path) == manifest_of(five.path)  # which holds every file's checksum
     assert_same(one.search(ROWS[:500]), five.search(ROWS[:500]))
+
+
+def test_long_kept_text_counts_against_the_budget(tmp_path):
+    index = fastidx.build(table_of(ROWS[:2000], text=["x" * 10_000] * 2000), tmp_path / "index", keep="text")
+
+    pool = pa.proxy_memory_pool(pa.default_memory_pool())
+
+    def peak():
+        pa.set_memory_pool(pool)
+        index.compact(memory="8MB")
+        return pool.max_memory()
+
+    assert Fork(peak).result() < 16 << 20
 
 
 def test_queries_stream_from_file_to_file(tmp_path):

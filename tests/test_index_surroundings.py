@@ -4,6 +4,7 @@ import os
 import pickle
 import resource
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -49,6 +50,11 @@ def test_a_moved_folder_with_spaces_and_accents_opens(index, tmp_path):
     moved.add(QUERIES)
     moved.compact()
     assert len(fastidx.open(moved.path)) == 3040 and not leftovers(moved.path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_a_folder_whose_name_is_not_utf8_opens(tmp_path):
+    assert len(fastidx.build(ROWS[:9], tmp_path / os.fsdecode(b"caf\xe9"))) == 9
 
 
 def test_a_relative_path_outlives_a_change_of_folder(tmp_path, monkeypatch):

@@ -119,6 +119,13 @@ def test_a_refused_change_changes_nothing(index, change, message):
     assert manifest_of(index.path) == before and not leftovers(index.path)
 
 
+def test_a_change_is_checked_against_the_version_that_it_would_change(index):
+    fastidx.build(points(5, 3), index.path, overwrite=True)
+    with pytest.raises(fastidx.InputError, match="dimension 3"):
+        index.tune(QUERIES)
+    assert index.delete([1]) == 1
+
+
 def test_add_leaves_the_old_files_untouched(index):
     before = {file: file.stat().st_mtime_ns for file in index.path.glob("*.arrow")}
     index.add(table_of(ROWS[:1], doc=["new"], year=pa.array([1], pa.int8())))
@@ -169,6 +176,7 @@ def labelled(tmp_path_factory):
         "the score": pa.array([0.1, 0.5, 0.9, -1], pa.float32()),
         "open": [True, False, True, None],
         "day": [datetime.date(2024, 1, day) for day in (1, 2, 3, 4)],
+        "time": pa.array([0, 3600, 7200, None], pa.timestamp("s", "+01:00")),
         "distance": [1, 2, 3, 4],
     }
     folder = tmp_path_factory.mktemp("labelled")
@@ -192,6 +200,7 @@ def labelled(tmp_path_factory):
         ("open is not null", [10, 11, 12]),
         ('"the score" in (0.1, -1)', [10, 13]),
         ("day > 2024-01-02", [12, 13]),
+        ("time >= '1970-01-01 02:00' and time < 1970-01-01T02:00Z", [11]),
         ("id > 99", []),
         (pc.field("lang").isin(["de", "007"]), [10, 12]),
         (pc.field("open"), [10, 12]),

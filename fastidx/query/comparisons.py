@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import operator
 import re
 from typing import NoReturn
@@ -101,6 +102,9 @@ class _Parser:
                 return pa.scalar(word).cast(target)
             except (pa.ArrowException, UnicodeError):
                 continue
+        if pa.types.is_timestamp(kind) and kind.tz:  # a time that names no zone is in the column's
+            with contextlib.suppress(pa.ArrowException, UnicodeError):
+                return pc.assume_timezone(pa.scalar(word).cast(pa.timestamp(kind.unit)), kind.tz)
         self.fail(f"{word!r} is not a value of column {name!r}, which is {kind}")
 
     def _word(self) -> str:

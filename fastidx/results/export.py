@@ -36,7 +36,7 @@ def export(
 
 def _rows(snapshot: Snapshot, vectors: bool, memory: int, advance: Advance) -> Iterator[pa.Table]:
     window, scope = snapshot.window(memory, 1), Scope(snapshot)
-    row_bytes = 8 * snapshot.vectors.row_values if vectors else 64
+    row_bytes = snapshot.columns.row_bytes + (8 * snapshot.vectors.row_values if vectors else 64)
     if not scope.rows:
         yield row_table(snapshot, _NONE, vectors)
     for positions in scope.stretches(max(1, min(_BATCH_BYTES, memory // 16) // row_bytes)):

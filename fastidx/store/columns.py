@@ -21,6 +21,11 @@ class Columns:
         self._first_ids = None if None in firsts or self.has_text_ids else np.array(firsts, np.int64)
 
     @cached_property
+    def row_bytes(self) -> int:
+        """On average. Kept text can far outweigh the vectors."""
+        return sum(segment.files["rows"].entry.size for segment in self._segments) // max(1, int(self._bases[-1]))
+
+    @cached_property
     def _batches(self) -> tuple[list[pa.RecordBatch], np.ndarray]:
         for segment in self._segments:
             if segment.row_batches[0].schema != self.schema:

@@ -43,7 +43,7 @@ def _live_parcels(scope: Scope, job: Job, still_linked: dict[int, int], advance:
     """Fills `still_linked` with old number -> new number, for the linked files that hold a live row."""
     snapshot, done = scope.snapshot, 0
     vectors, window = snapshot.vectors, snapshot.window(job.memory, 1)
-    for positions in scope.stretches(max(1, job.chunk_bytes // vectors.row_bytes)):
+    for positions in scope.stretches(max(1, job.chunk_bytes // (vectors.row_bytes + snapshot.columns.row_bytes))):
         segment = snapshot.segments[snapshot.bases.searchsorted(positions[0], "right") - 1]
         (rows,) = snapshot.columns.take(positions).combine_chunks().to_batches()
         segment.release("rows")
