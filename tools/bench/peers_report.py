@@ -17,6 +17,7 @@ Indexes = dict[str, Figures]
 METHOD = f"""\
 Each index runs in a process of its own. A build goes from the cached .npy file to files made durable with fsync,
 without imports or compilation; peak memory is the process's resident peak up to then, mapped pages included.
+Every library is given float32; fastidx stores rows of whole numbers in a narrower type where that loses nothing.
 Recall is at k = 10 and allows for ties. Queries/s are interpolated on the Pareto front of a sweep over the buckets,
 lists or graph candidates visited and the number re-ranked. A sweep ends at recall 0.995, or when a batch takes
 {HOPELESS_SECONDS:g} s; a dash is a recall that it did not reach. † marks an index that answers query by query and

@@ -77,7 +77,7 @@ def target_rows(small: dict[str, Figures], large: dict[str, Figures]) -> Iterato
 def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
     small, large = (defaultdict(dict, figures.get(size, {})) for size in ("small", "large"))
     yield (
-        f"The rows are the workload's, repeated with uniform noise of ±{steps.NOISE:g}: "
+        f"The rows are the workload's, repeated with their dimensions shifted and with noise of ±{steps.NOISE:g}: "
         f"{cell(megabytes(large['data'].get('bytes')))} MiB of float32, as .npy and as Parquet of one row group. "
         f'Every write has `memory="{steps.BUDGET}"`, and its peak counts mapped pages. Recall is measured on '
         f"{steps.TRUTH_QUERIES} queries against a NumPy brute force. A cold search opens the index and answers the "

@@ -16,6 +16,7 @@ from tools.bench.workload import K
 EF_CONSTRUCTION = 40
 TRAINING_ROWS = 20_000  # for PCA and LSH thresholds; k-means and PQ draw their own samples
 GRAM_ROWS = 1024  # with fewer rows than dimensions, PCA decomposes their Gram matrix, not the huge covariance
+BLAS_QUERIES = 20  # by default FAISS does without BLAS for a batch of under 128,000 values, at a tenth of the speed
 RECIPES = {
     "faiss-flat": "Flat",
     "faiss-ivf-flat": "IVF{lists},Flat",
@@ -64,6 +65,7 @@ class Adapter(Peer):
             self.core.nprobe = breadth
         if self.refines:
             self.index.k_factor = max(1.0, depth / k)
+        faiss.cvar.distance_compute_blas_threshold = BLAS_QUERIES * self.core.d
         return self.index.search(self.workload.for_peer(queries), k)[1]
 
     def extras(self, points: list[Point]) -> Steps:

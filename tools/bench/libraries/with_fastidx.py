@@ -28,10 +28,11 @@ class Adapter(Contender):
 
     def build(self, folder: Path) -> float:
         own = OPTIONS[self.name] | ({} if self.device == "cpu" else {"device": self.device})
-        self.settings = ", ".join(f"{name}={value!r}" for name, value in own.items()) or "defaults"
         options = {"metric": self.workload.metric, "threads": THREADS, **own}
         warm_up(self.scratch, self.workload, **options).close()
         seconds, self.index = timed_build(self.workload.file, folder, **options)
+        given = ", ".join(f"{name}={value!r}" for name, value in own.items()) or "defaults"
+        self.settings = f"{given}; vectors as {' and '.join(self.index.info()['stored_dtypes'])}"
         # Hash tables have too many buckets to climb from a single probe.
         self.breadths = ladder(max(1, effort_for(self.index, 0.5).probes // 2), 1 << 16)
         if self.name == "fastidx-in-place":  # searches as the default index does
