@@ -1,6 +1,6 @@
 """Times each projection beside the dense NumPy product, and factored input beside its dense form.
 
-python -m tools.bench.projections WORKLOADS_DIR [--threads N] [--rows N]
+python -m tools.bench.projections WORKLOADS_DIR [--threads N] [--rows N] [--device cuda]
 """
 
 from __future__ import annotations
@@ -15,6 +15,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from fastidx.devices import check_device
+from fastidx.errors import UnavailableError
 from fastidx.machine import thread_count
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch, Projection
 from fastidx.vectors.cp import CPTensors
@@ -26,19 +28,19 @@ RANK = 4
 BLAS_SPIN_SECONDS = 0.2  # BLAS threads keep their cores busy for a moment after a product
 
 
-def patch_projections() -> list[tuple[str, Projection, float | None]]:
-    """A name, the projection, and the speed-up over NumPy that it should reach."""
+def patch_projections(device: str) -> list[tuple[str, Projection, float | None]]:
+    """A name, the projection, and the speed-up over NumPy that it should reach on the CPU."""
     return [
-        ("count sketch 1 × 256", CountSketch(PATCH, 256), 7),
-        ("count sketch 10 × 16", CountSketch(PATCH, 16, tables=10), 4),
-        ("count sketch 50 × 8", CountSketch(PATCH, 8, tables=50), None),
-        ("HCS 1 × 256", HigherOrderCountSketch(PATCH, 256), 7),
-        ("HCS 10 × 16", HigherOrderCountSketch(PATCH, 16, tables=10), 4),
-        ("Hadamard 1,024", Hadamard(PATCH, 1024), 12),
-        ("CP 256, rank 1", CP(PATCH, 256), 1 / 1.5),
-        ("TRP 256", TRP(PATCH, 256), 1 / 1.5),
-        ("TT 256, rank 4", TT(PATCH, 256, RANK), None),
-        ("Gaussian 256", Gaussian(PATCH, 256), None),
+        ("count sketch 1 × 256", CountSketch(PATCH, 256, device=device), 7),
+        ("count sketch 10 × 16", CountSketch(PATCH, 16, tables=10, device=device), 4),
+        ("count sketch 50 × 8", CountSketch(PATCH, 8, tables=50, device=device), None),
+        ("HCS 1 × 256", HigherOrderCountSketch(PATCH, 256, device=device), 7),
+        ("HCS 10 × 16", HigherOrderCountSketch(PATCH, 16, tables=10, device=device), 4),
+        ("Hadamard 1,024", Hadamard(PATCH, 1024, device=device), 12),
+        ("CP 256, rank 1", CP(PATCH, 256, device=device), 1 / 1.5),
+        ("TRP 256", TRP(PATCH, 256, device=device), 1 / 1.5),
+        ("TT 256, rank 4", TT(PATCH, 256, RANK, device=device), None),
+        ("Gaussian 256", Gaussian(PATCH, 256, device=device), None),
     ]
 
 
@@ -58,11 +60,11 @@ def verdict(speed_up: float, target: float | None) -> str:
     return "" if target is None else f"{target:.3g}× {'met' if speed_up >= target else 'MISSED'}"
 
 
-def dense_table(rows: np.ndarray, threads: int, repeats: int) -> Iterator[str]:
+def dense_table(rows: np.ndarray, threads: int, repeats: int, device: str) -> Iterator[str]:
     """Multiply-adds are counted as the dense product does them, whatever the projection really does."""
     yield "| projection | ms | GB/s | as G multiply-adds/s | NumPy ms | NumPy G multiply-adds/s | speed-up | target |"
     yield "| --- " * 8 + "|"
-    for name, projection, target in patch_projections():
+    for name, projection, target in patch_projections(device):
         matrix = np.random.default_rng(0).standard_normal((rows.shape[1], projection.outputs), np.float32)
         calls: list = [
             functools.partial(projection.transform, rows, threads=threads),
@@ -70,9 +72,10 @@ def dense_table(rows: np.ndarray, threads: int, repeats: int) -> Iterator[str]:
         ]
         ours, numpy = best_seconds(calls, repeats)
         work = rows.size * projection.outputs / 1e9
+        met = verdict(numpy / ours, target if device == "cpu" else None)
         yield (
             f"| {name} | {ours * 1e3:.1f} | {rows.nbytes / ours / 1e9:.1f} | {work / ours:.0f} | {numpy * 1e3:.1f} "
-            f"| {work / numpy:.0f} | {numpy / ours:.2f}× | {verdict(numpy / ours, target)} |"
+            f"| {work / numpy:.0f} | {numpy / ours:.2f}× | {met} |"
         )
 
 
@@ -106,15 +109,21 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=16_000, help="patches to project")
     parser.add_argument("--tensors", type=int, default=192, help="tensors of shape 32^4, 4 MB each in dense form")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="for fastidx, transfers included")
     options = parser.parse_args()
+    try:
+        check_device(options.device)
+    except UnavailableError as error:
+        parser.error(str(error))
     threads = thread_count(options.threads)
     rows = np.array(np.load(options.workloads / "patches" / "base.npy", mmap_mode="r")[: options.rows], np.float32)
     rows = rows.reshape(len(rows), -1)
     with threadpool_limits(threads):
-        print(f"{len(rows):,} patches of 64 × 64 × 3, {threads} threads\n")
-        print(*dense_table(rows, threads, options.repeats), sep="\n")
-        print(f"\n{options.tensors:,} tensors of shape 32^4, {threads} threads\n")
-        print(*factored_table(options.tensors, threads, options.repeats), sep="\n")
+        print(f"{len(rows):,} patches of 64 × 64 × 3, {threads} threads, fastidx on {options.device}\n")
+        print(*dense_table(rows, threads, options.repeats, options.device), sep="\n")
+        if options.device == "cpu":  # factored rows do not go to a GPU
+            print(f"\n{options.tensors:,} tensors of shape 32^4, {threads} threads\n")
+            print(*factored_table(options.tensors, threads, options.repeats), sep="\n")
 
 
 if __name__ == "__main__":

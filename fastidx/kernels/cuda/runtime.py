@@ -30,7 +30,7 @@ def free_bytes() -> float:
     return cuda.current_context().get_memory_info().free
 
 
-def upload(array: np.ndarray, dtype: DTypeLike = None) -> DeviceArray:
+def upload(array: np.ndarray, dtype: DTypeLike | None = None) -> DeviceArray:
     """Parameters on the device, ready for any stream."""
     # Always a copy: a view may have a stride of 0 on an axis of one, which Numba takes for a broadcast.
     uploaded = cuda.to_device(np.array(array, dtype, order="C"))
