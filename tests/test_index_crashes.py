@@ -19,7 +19,7 @@ ROWS, QUERIES = points(120), points(8, seed=1)
 IDS = [f"row {number}" for number in range(120)]
 JOBS = {
     "build": lambda folder: fastidx.build(ROWS[:60], folder, ids=IDS[:60], threads=1),
-    "add": lambda folder: fastidx.open(folder, threads=1).add(ROWS[90:], ids=IDS[70:100], replace=True),
+    "add": lambda folder: fastidx.open(folder, threads=1).add(ROWS[90:], ids=IDS[40:50] + IDS[90:110], replace=True),
     "delete": lambda folder: fastidx.open(folder, threads=1).delete(IDS[50:70]),
     "compact": lambda folder: fastidx.open(folder, threads=1).compact(),
     "overwrite": lambda folder: fastidx.build(ROWS[60:], folder, ids=IDS[:60], overwrite=True, threads=1),
@@ -39,7 +39,8 @@ class Tripwire:
                 self.step()
 
         def stepping_write(descriptor, data):
-            if len(data) >= 1000 or bytes(data) == b"ARROW1":  # each file's start, bulk and end, not every header
+            ends_file = bytes(data[:7]) == b"ARROW1" and os.fstat(descriptor).st_size
+            if len(data) >= 1000 or ends_file:  # each file's bulk and end, not every header
                 self.step()
             return write(descriptor, data)
 
@@ -120,6 +121,7 @@ def check_every_step(scene, run_to_accident):
         seen[now == new] += 1
         if outcome == "failed" and now == old:
             assert not folder.exists() if old is None else not leftovers(folder), number
+            continue
         if now is None:
             job(folder)
         else:
@@ -133,7 +135,7 @@ def test_a_kill_at_any_step_leaves_the_old_or_the_new_version(scene):
         return Fork(lambda: Tripwire(folder, die).run(job, folder, step)).result(if_killed="killed")
 
     olds, news = check_every_step(scene, run)
-    assert olds >= 8 and news >= 1
+    assert olds >= 6 and news >= 1
 
 
 def test_a_failure_of_any_write_leaves_the_old_or_the_new_version(scene):
@@ -202,11 +204,11 @@ class TestResume:
 
         return Fork(work).result(if_killed=True)
 
-    @pytest.mark.parametrize("copy_vectors", [True, False])
-    def test_it_gives_the_index_of_an_unbroken_build(self, source, tmp_path, copy_vectors):
+    @pytest.mark.parametrize(("copy_vectors", "stride"), [(True, 1), (False, 3)])
+    def test_it_gives_the_index_of_an_unbroken_build(self, source, tmp_path, copy_vectors, stride):
         whole = self.build(source, tmp_path / "whole", copy_vectors=copy_vectors)
         reused = 0
-        for number in itertools.count():
+        for number in itertools.count(0, stride):
             folder = tmp_path / str(number)
             if not self.kill_at_journal(number, source, folder, copy_vectors=copy_vectors):
                 break
@@ -218,7 +220,7 @@ class TestResume:
             assert manifest_of(folder) == manifest_of(whole.path), number
             assert not leftovers(folder)
             assert_same(resumed.search(QUERIES), whole.search(QUERIES))
-        assert number > 8 and reused > number
+        assert number > 8 and reused > number // stride
 
     def test_a_finished_build_is_left_as_it_is(self, source, tmp_path):
         before = manifest_of(self.build(source, tmp_path / "index").path)

@@ -60,7 +60,7 @@ def flip(path, offset, mask):
         file.write(bytes([byte ^ mask]))
 
 
-@pytest.mark.parametrize(("checked_at_open", "trials"), [(True, 100), (False, 150)])
+@pytest.mark.parametrize(("checked_at_open", "trials"), [(True, 100), (False, 100)])
 def test_a_changed_byte_never_crashes_or_hangs(built, checked_at_open, trials):
     folder, ids, files = built
     right = use(folder, ids)

@@ -127,8 +127,8 @@ def test_300_segments_under_a_limit_of_256_open_files(index, tmp_path):
     def work():
         resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
         ingest._SEGMENT_BYTES = 0  # a segment for each file, without the time of 300 commits
-        many = fastidx.build(parts[:-1], tmp_path / "many", ids=-np.arange(598), copy_vectors=False)
-        many.add(parts[-1], ids=[-598, -599])
+        many = fastidx.build(parts[0], tmp_path / "many", threads=1)
+        many.add(parts[1:], copy_vectors=False)
         many = fastidx.open(many.path)
         many.verify()
         info, hits = many.info(), many.search(QUERIES, probes=1000, rerank=600)
@@ -137,7 +137,7 @@ def test_300_segments_under_a_limit_of_256_open_files(index, tmp_path):
 
     info, before, after = Fork(work).result()
     assert info["segments"] == 300 and "compact" in info["warnings"][0]
-    assert_exact(before, ROWS[:600], QUERIES, -np.arange(600))
+    assert_exact(before, ROWS[:600], QUERIES)
     assert_same(after, before)
 
 

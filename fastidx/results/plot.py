@@ -32,6 +32,7 @@ def plotter(file: str) -> Callable[[pa.Table, int, Path], None]:
                 label, (row["recall"], row["queries_per_second"]), (3, 4), textcoords="offset points", size=8
             )
         speed.set(xlabel=f"measured recall@{k}", ylabel="queries/s", title="Speed, labelled with the recall asked for")
+        speed.margins(0.1)  # room for the labels
         speed.grid(which="both", alpha=0.3)
         sizes = bucket_sizes(Snapshot.latest(folder))[1]
         buckets.hist(sizes, np.unique(np.geomspace(1, sizes.max(initial=1) + 1, 40).round()))
