@@ -41,7 +41,7 @@ def pairs_both_ways(scratch: Path, workload: Workload) -> Steps:
     yield {"build_seconds": build_seconds, "seconds": seconds, "pairs": len(found), "false": false}
 
     sample_seconds, true = timed(brute_force, workload.for_peer(base), sample)
-    true.sort(axis=1)
+    true = np.unique(np.sort(true, axis=1), axis=0)  # a pair of two sampled rows came up twice
     yield {
         # A whole brute force compares each pair once, which is half of all rows against all rows.
         "numpy_seconds": sample_seconds * workload.rows / len(sample) / 2,
