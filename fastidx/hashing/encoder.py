@@ -56,14 +56,14 @@ class Encoder:
     def fit(
         cls, metric: str, family: Family, shape: Sequence[int], sampler: Sampler, seed: int, threads: int
     ) -> Encoder:
-        from fastidx.hashing.principal import fit_basis
+        from fastidx.hashing.principal import fit_sketch
 
         random = np.random.default_rng([seed, 1])
         few = sampler.take(min(1024, max(64, _FRAME_VALUES // sampler.row_values)))
         frame = Frame.fit(metric, few)
         reducer = fit_reducer(frame, few, shape, random)
         reduced = sampler.map(lambda rows: reducer.reduce(frame, rows, frame.factors(rows)), _BASIS_ROWS)
-        sketcher = Sketcher(frame, reducer, fit_basis(np.concatenate(reduced), sampler.row_bytes, random))
+        sketcher = Sketcher(frame, reducer, *fit_sketch(np.concatenate(reduced), sampler.row_bytes, random))
         if family.recipe.projection is not None:
             from fastidx.hashing.tables import HashTables
 
@@ -71,7 +71,7 @@ class Encoder:
             return cls(sketcher, HashTables.fit(family, tuple(shape), sample, sampler.rows, seed, frame.gain))
         buckets = family.buckets or default_buckets(sampler.rows)
         sketches = join_sketches(sampler.map(sketcher.sketch, SAMPLE_ROWS_PER_CENTRE * buckets))
-        return cls(sketcher, Voronoi.fit(sketches, family.tables or 1, buckets, metric == "dot", random, threads))
+        return cls(sketcher, Voronoi.fit(sketches, family.tables or 1, buckets, metric, random, threads))
 
     def encode(self, rows: Vectors) -> Encoded:
         sketches = self.sketcher.sketch(rows)

@@ -12,7 +12,10 @@ from threadpoolctl import ThreadpoolController
 from fastidx.kernels.cpu.memory import round_up
 
 _KEPT_VARIANCE = 0.9
-_NARROWEST, _WIDEST = 64, 512
+_NARROWEST, WIDEST_SKETCH = 64, 512
+_USUAL_AFFINITY = 0.5
+_ASKERS, _NEIGHBOURS = 128, 16
+_NEARER = 2  # neighbours in the whole collection share about this much more than neighbours within a sample
 _FIRST_TRY = 128
 _SPARE_DIRECTIONS = 16
 _blas_lock = threading.Lock()
@@ -27,28 +30,52 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_lock)
 
 
-def fit_basis(sample: np.ndarray, row_bytes: int, random: np.random.Generator) -> np.ndarray:
-    """(d, width) float32 for a centred (n, d) sample: its principal directions, rotated at random.
-
-    The rotation evens out the columns, so that all use the range of an int8.
-    """
-    dimension = sample.shape[1]
+def fit_sketch(sample: np.ndarray, row_bytes: int, random: np.random.Generator) -> tuple[np.ndarray, float]:
+    """The basis and the affinity for a centred (n, d) sample."""
     lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample))
     longest = 3 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
     sample = sample * (longest / np.maximum(lengths, longest))[:, None]  # a few huge rows must not pick the directions
-    # A row that is dear to re-rank is worth a sharper sketch.
-    least = min(round_up(dimension, 16), 2 * _NARROWEST if row_bytes > 4096 else _NARROWEST)
     # On several threads, BLAS sums in an order that depends on their number.
     with _blas_lock, _controller().limit(limits=1, user_api="blas"):
-        covariance = sample.T @ sample
-        for most in (_FIRST_TRY, _WIDEST):
-            variances, directions = _leading(covariance, most, random)
-            needed = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * np.trace(covariance))) + 1
-            if needed <= most:
-                break
-        width = max(least, round_up(min(needed, _WIDEST, dimension), 16))
-        rotation = np.linalg.qr(random.standard_normal((width, width)))[0]
-        return (directions[:, :width] @ rotation[:dimension]).astype(np.float32)
+        basis = _basis(sample, row_bytes, random)
+        return basis, _affinity(sample, basis)
+
+
+def _basis(sample: np.ndarray, row_bytes: int, random: np.random.Generator) -> np.ndarray:
+    """(d, width) float32: the principal directions, rotated at random so that every column uses the range of int8."""
+    dimension, covariance = sample.shape[1], sample.T @ sample
+    for most in (_FIRST_TRY, WIDEST_SKETCH):
+        variances, directions = _leading(covariance, most, random)
+        needed = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * np.trace(covariance))) + 1
+        if needed <= most:
+            break
+    least = 2 * _NARROWEST if row_bytes > 4096 else _NARROWEST  # a row that is dear to re-rank is worth more
+    width = round_up(min(max(needed, least), WIDEST_SKETCH, dimension), 16)
+    rotation = np.linalg.qr(random.standard_normal((width, width)))[0]
+    return (directions[:, :width] @ rotation[:dimension]).astype(np.float32)
+
+
+def _affinity(sample: np.ndarray, basis: np.ndarray) -> float:
+    """The cosine to assume between the parts of two near rows that their sketches leave out.
+
+    It is near 0 where that part is noise, and larger where near rows share it. Fitted by least squares on how the
+    distances from a row to its neighbours differ among themselves, since only that affects their order.
+    """
+    if len(sample) < 4 * _NEIGHBOURS or basis.shape[1] >= basis.shape[0]:
+        return _USUAL_AFFINITY
+    askers = np.arange(0, len(sample), max(1, len(sample) // _ASKERS))
+    norms, products = np.einsum("ij,ij->i", sample, sample), sample[askers] @ sample.T
+    distances = norms - 2 * products
+    distances[np.arange(len(askers)), askers] = np.inf
+    near = np.argpartition(distances, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
+    sketches = sample @ basis
+    residuals = np.sqrt(np.maximum(norms - np.einsum("ij,ij->i", sketches, sketches), 0), dtype=np.float64)
+    left_out = np.take_along_axis(products, near, 1) - np.einsum("id,ijd->ij", sketches[askers], sketches[near])
+    lengths = residuals[askers, None] * residuals[near]
+    lengths -= lengths.mean(axis=1, keepdims=True)
+    spread = np.einsum("ij,ij->i", lengths, lengths)
+    slopes = np.einsum("ij,ij->i", lengths, left_out)[spread > 0] / spread[spread > 0]
+    return float(np.clip(_NEARER * np.median(slopes), 0, 0.6).round(2)) if len(slopes) else _USUAL_AFFINITY
 
 
 def _leading(covariance: np.ndarray, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

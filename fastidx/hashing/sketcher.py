@@ -21,8 +21,9 @@ _TILE_BYTES = 1 << 19  # the reduced rows stay in the second-level cache from on
 class Sketcher:
     """sketch = quantize(reduce(prepared row) @ basis)."""
 
-    def __init__(self, frame: Frame, reducer: Reducer, basis: np.ndarray) -> None:
+    def __init__(self, frame: Frame, reducer: Reducer, basis: np.ndarray, affinity: float) -> None:
         self.frame, self.reducer, self.basis = frame, reducer, basis
+        self.affinity = affinity  # the cosine assumed between what the sketches of two near rows leave out
         self.width = basis.shape[1]
         self._packed = pack(basis)
 
@@ -44,11 +45,13 @@ class Sketcher:
             out.norms[factors == 0] += self.frame.gain**2  # a zero row is as far away as one at right angles
 
     def state(self) -> State:
-        return {**nested("frame", self.frame.state()), **nested("reducer", self.reducer.state()), "basis": self.basis}
+        parts = nested("frame", self.frame.state()) | nested("reducer", self.reducer.state())
+        return parts | {"basis": self.basis, "affinity": self.affinity}
 
     @classmethod
     def from_state(cls, state: State) -> Sketcher:
-        return cls(Frame(**section("frame", state)), reducer_from_state(section("reducer", state)), state["basis"])
+        frame, reducer = Frame(**section("frame", state)), reducer_from_state(section("reducer", state))
+        return cls(frame, reducer, state["basis"], state["affinity"])
 
 
 def join_sketches(parts: list[Sketches]) -> Sketches:

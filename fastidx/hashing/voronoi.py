@@ -39,11 +39,11 @@ class Voronoi:
 
     @classmethod
     def fit(
-        cls, sample: Sketches, tables: int, buckets: int, by_product: bool, random: np.random.Generator, threads: int
+        cls, sample: Sketches, tables: int, buckets: int, metric: str, random: np.random.Generator, threads: int
     ) -> Voronoi:
         buckets = max(1, min(buckets, len(sample.codes)))
-        fitted = [_k_means(sample, buckets, random, threads) for _ in range(tables)]
-        return cls(Blocks(*map(np.concatenate, zip(*fitted, strict=True))), tables, buckets, by_product)
+        fitted = [_k_means(sample, buckets, metric != "l2", random, threads) for _ in range(tables)]
+        return cls(Blocks(*map(np.concatenate, zip(*fitted, strict=True))), tables, buckets, metric == "dot")
 
     def keys(self, sketches: Sketches) -> np.ndarray:
         """(n, tables) int64."""
@@ -76,7 +76,8 @@ class Voronoi:
         return cls(centres, state["tables"], state["buckets"], state["by_product"])
 
 
-def _k_means(sample: Sketches, buckets: int, random: np.random.Generator, threads: int) -> Blocks:
+def _k_means(sample: Sketches, buckets: int, angular: bool, random: np.random.Generator, threads: int) -> Blocks:
+    """If `angular`, a centre is as long as its rows: the short mean of a loose bucket would attract every query."""
     count, width = sample.codes.shape
     if not count:
         return _as_blocks(np.zeros((1, width), np.float32))
@@ -87,6 +88,10 @@ def _k_means(sample: Sketches, buckets: int, random: np.random.Generator, thread
         sums, sizes = np.zeros_like(centres), np.bincount(labels, minlength=buckets).astype(np.float32)[:, None]
         add_to_centres(sample, labels, sums)
         np.divide(sums, sizes, out=centres, where=sizes > 0)
+        if angular:
+            wanted = np.bincount(labels, np.sqrt(np.maximum(sample.norms - sample.residuals**2, 0)), buckets)[:, None]
+            lengths = np.linalg.norm(sums, axis=1, keepdims=True)
+            centres *= np.divide(wanted, lengths, out=np.ones_like(wanted), where=lengths > 0).astype(np.float32)
     return _as_blocks(centres)
 
 

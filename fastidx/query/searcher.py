@@ -24,7 +24,6 @@ _BATCH_BYTES = 1 << 25  # of working arrays, for each thread
 _FEWEST_PER_THREAD = 8
 _WIDENING = 8
 _DISTANCE_OF_NO_DIRECTION = {"cosine": 1.0, "dot": 0.0}
-AFFINITY = 0.5  # the cosine assumed between the parts of two near rows that their sketches leave out
 
 
 class Searcher:
@@ -69,7 +68,7 @@ class Searcher:
         """Serial. Under `limits`, a score assumes the best of what the sketches leave out, so that it errs low."""
         encoder = self.scope.encoder
         sketches = encoder.sketcher.sketch(rows)
-        queries = as_queries(sketches, AFFINITY if limits is None else 1.0)
+        queries = as_queries(sketches, encoder.sketcher.affinity if limits is None else 1.0)
         keys = None if self.visits_all(probes) else encoder.probes(rows, queries, probes)
         return find_candidates(self.scope, queries, keys, keep, self.window, limits and limits(sketches))
 
