@@ -37,6 +37,9 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
             order = random.permutation(len(positions))  # so that the first few are a fair sample too
             queries = scope.snapshot.vectors.take(positions, searcher.window)[order]
             found = survey(searcher, queries, ks[-1] + 1, may_stop_early=True)
+            twins = int(np.quantile(_twins(searcher, found).sum(axis=1), 0.75))
+            if twins > 1 + ks[-1] // 10:  # they have taken the places of neighbours
+                found = survey(searcher, queries, ks[-1] + (twins if twins <= ks[-1] else KS[-1]), may_stop_early=True)
             tables.append(cheapest_efforts(searcher, queries, found, ks, RECALLS, positions[order]))
         for rows in zip(*tables, strict=True):
             efforts.append([functools.reduce(Effort.covering, same) for same in zip(*rows, strict=True)])
@@ -48,6 +51,11 @@ def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:
         return {}
     found = survey(searcher, queries, KS[-1], may_stop_early=True)
     return as_calibration(cheapest_efforts(searcher, queries, found, KS, RECALLS), "queries")
+
+
+def _twins(searcher: Searcher, found: Survey) -> np.ndarray:
+    """Copies of a stored row, itself included. Counting them would make it look easier than a new query is."""
+    return found.nearest.distances <= _TWIN_DISTANCE[searcher.scope.encoder.frame.metric]
 
 
 def cheapest_efforts(
@@ -63,13 +71,11 @@ def cheapest_efforts(
     A search finds a neighbour if it probes its bucket and re-ranks down to its sketch, so one count over the two
     ranks gives the recall of every effort.
     """
-    distances, positions = found.nearest
+    positions = found.nearest.positions
     queries = queries[: len(positions)]
     counted = positions != NO_POSITION
     if own_positions is not None:
-        # Copies of the row itself would make it look easier than a new query is.
-        counted &= positions != own_positions[: len(positions), None]
-        counted &= distances > _TWIN_DISTANCE[searcher.scope.encoder.frame.metric]
+        counted &= (positions != own_positions[: len(positions), None]) & ~_twins(searcher, found)
     by_sketch = np.maximum(found.sketch_ranks - (~counted).cumsum(axis=1), 0)
     by_probe = probe_ranks(searcher, queries, np.where(counted, positions, NO_POSITION))
     costs = Costs(searcher.scope)

@@ -31,7 +31,9 @@ class Request:
         kept = set(self.keep) - set(self.partition_keys)
         for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column):
             if given:
-                raise NoColumnsError(f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet")
+                raise NoColumnsError(
+                    f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet"
+                )
 
 
 def spell(option: str) -> str:

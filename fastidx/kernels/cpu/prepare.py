@@ -66,7 +66,7 @@ def fold(
         for column in range(0, dimension, LANES):
             values = _centred(rows, row * dimension + column, dimension - column, item(factors, row), mean, column)
             at = row * width + item(slots, column // LANES)
-            store(out, at, load(out, at) + _clipped(values * load(weights, column)))
+            store(out, at, load(out, at) + _clipped(values * convert(load(weights, column), mean.dtype.type)))
 
 
 @kernel
