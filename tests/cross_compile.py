@@ -1,0 +1,56 @@
+"""Compiles the search kernels for a CPU that may not be this one, and prints their assembly. Nothing is run.
+
+Usage: python cross_compile.py TRIPLE CPU FEATURES
+"""
+
+import os
+import sys
+
+triple, cpu, features = sys.argv[1:]
+os.environ["NUMBA_CPU_NAME"] = "generic"
+
+import llvmlite.binding as llvm  # noqa: E402
+import numba  # noqa: E402
+from numba.core import codegen  # noqa: E402
+
+from fastidx.kernels.cpu import target  # noqa: E402
+
+target.FEATURES = frozenset(features.replace("+", "").split(","))
+target.AVX512, target.AVX2, target.ARM = (name in target.FEATURES for name in ("avx512bw", "avx2", "neon"))
+target.PANEL = 64 if target.AVX512 else 16
+
+import numpy as np  # noqa: E402
+
+from fastidx.kernels.cpu import centres, matmul, rerank, scan  # noqa: E402
+from fastidx.kernels.cpu.layouts import Blocks, Nearest, Runs  # noqa: E402
+from fastidx.kernels.cpu.score import Queries  # noqa: E402
+
+
+def array(dtype, rank=1):
+    return np.empty((0,) * rank, dtype)
+
+
+blocks = Blocks(array("u1"), array("f4"), array("f4"), array("f4"), array("u4"))
+queries, floats, numbers = Queries(array("i4", 2), array("i4"), array("f4"), array("f4")), array("f4", 2), array("i8")
+runs, nearest = Runs(numbers, numbers), Nearest.empty(1, 1)
+kernels = [
+    (scan._scan, (blocks, 0, array("i8", 2), numbers, queries, scan.new_candidates(1, 1), 1, floats)),
+    (centres._assign, (blocks, queries, array("f4"), floats, numbers)),
+    (matmul.multiply, (floats, array("f4", 3), floats)),
+    (rerank._rerank, (floats, 0, array("i8", 2), numbers, runs, array("u1"), 0, numbers, nearest)),
+]
+llvm.initialize_all_targets()
+llvm.initialize_all_asmprinters()
+machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2)
+# Numba is stopped short of making code for this machine, which may not have the instructions.
+codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library, "_finalized", True)
+codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
+numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
+for kernel, arguments in kernels:
+    kernel._cache = numba.core.caching.NullCache()
+    kernel.compile(tuple(map(numba.typeof, arguments)))
+    (compiled,) = kernel.overloads.values()
+    compiled.library.finalize()
+    module = llvm.parse_assembly(compiled.library.get_llvm_str())
+    module.triple, module.data_layout = triple, str(machine.target_data)
+    print(machine.emit_assembly(module))
