@@ -46,11 +46,12 @@ machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, o
 codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library, "_finalized", True)
 codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
 numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
-for kernel, arguments in kernels:
+for kernel, arguments in kernels if target.ARM else kernels[1:3]:  # on x86, those that choose instructions
     kernel._cache = numba.core.caching.NullCache()
     kernel.compile(tuple(map(numba.typeof, arguments)))
     (compiled,) = kernel.overloads.values()
-    compiled.library.finalize()
-    module = llvm.parse_assembly(compiled.library.get_llvm_str())
+    with numba.core.compiler_lock.global_compiler_lock:
+        compiled.library.finalize()
+        module = llvm.parse_assembly(compiled.library.get_llvm_str())
     module.triple, module.data_layout = triple, str(machine.target_data)
     print(machine.emit_assembly(module))
