@@ -174,9 +174,9 @@ def fitted_encoder(metric, sample, family):
     random, frame = np.random.default_rng(0), Frame.fit(metric, sample)
     reducer = fit_reducer(frame, sample, sample.shape[1:], random)
     reduced = reducer.reduce(frame, sample, frame.factors(sample))
-    sketcher = Sketcher(frame, reducer, np.linalg.qr(normal(reduced.shape[1], 16))[0])
+    sketcher = Sketcher(frame, reducer, np.linalg.qr(normal(reduced.shape[1], 16))[0], 0.5)
     if family.name == "voronoi":
-        tables = Voronoi.fit(sketcher.sketch(sample), family.tables, family.buckets, metric == "dot", random, 1)
+        tables = Voronoi.fit(sketcher.sketch(sample), family.tables, family.buckets, metric, random, 1)
     else:
         tables = HashTables.fit(family, sample.shape[1:], frame.prepared(sample), len(sample), 0, frame.gain)
     return Encoder(sketcher, tables)
