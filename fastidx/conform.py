@@ -11,7 +11,7 @@ import numpy as np
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.values import usable_rows
 from fastidx.sources import Chunk, Source
-from fastidx.threads import spans
+from fastidx.threads import map_threads, spans
 from fastidx.vectors.base import Vectors
 
 _FACTORED = ("cp", "tt")
@@ -41,12 +41,13 @@ def _converted(vectors: Vectors) -> Vectors:
     return np.ascontiguousarray(vectors.to_dense().reshape(len(vectors), -1))
 
 
-def unusable(chunk: Chunk, known_finite: bool = False) -> dict[int, str]:
+def unusable(chunk: Chunk, threads: int = 1) -> dict[int, str]:
     """Row in the chunk -> what is wrong with it."""
-    if known_finite:
-        return chunk.faults
     vectors = chunk.vectors
-    usable = usable_rows(vectors) if isinstance(vectors, np.ndarray) else vectors.finite()
+    if isinstance(vectors, np.ndarray):
+        usable = np.concatenate(map_threads(usable_rows, np.array_split(vectors, threads), threads))
+    else:
+        usable = vectors.finite()
     if usable.all():
         return chunk.faults
     reason = "the vector holds NaN, infinity or a value beyond the range of float32"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import mmap
 import os
+import weakref
 
 import pyarrow as pa
 
@@ -12,11 +13,15 @@ _madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_DONTNEED") else None
 if _madvise is not None:
     _madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 
+# Readers of one file share a map: faulting its pages in costs as much as reading them.
+_maps: weakref.WeakValueDictionary[tuple[int, int, int], pa.Buffer] = weakref.WeakValueDictionary()
+
 
 def map_file(path: str | os.PathLike[str]) -> pa.Buffer:
     """The whole file. It stays mapped while the buffer, or any slice or view of it, lives."""
     with pa.memory_map(os.fsencode(path)) as file:
-        return file.read_buffer()
+        status = os.fstat(file.fileno())
+        return _maps.setdefault((status.st_dev, status.st_ino, file.size()), file.read_buffer())
 
 
 def release(mapped: pa.Buffer) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
@@ -63,6 +63,21 @@ def spans(count: int, most: int) -> list[slice]:
 
 def map_spans(work: Callable[[slice], Result], count: int, most: int, threads: int | None) -> list[Result]:
     return map_threads(work, spans(count, most), threads)
+
+
+def one_ahead(items: Iterable[Item], threads: int) -> Iterator[Item]:
+    """Makes each item on another thread while the caller uses the one before."""
+    source, background = iter(items), Background(threads)
+    made: list[Item] = []
+    try:
+        made.extend(itertools.islice(source, 1))
+        while made:
+            item = made.pop()
+            background.run(lambda: made.extend(itertools.islice(source, 1)))
+            yield item
+            background.wait()
+    finally:
+        background.close()
 
 
 class Background:

@@ -32,7 +32,9 @@ def program(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if program(page) and page.name not in NEED_MORE_THAN_THIS_MACHINE], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if program(page) and page.name not in NEED_MORE_THAN_THIS_MACHINE],
+    ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path):
     (tmp_path / "data").symlink_to(ROOT / "data")

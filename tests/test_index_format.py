@@ -153,6 +153,6 @@ def test_sketches_and_centres_follow_their_formulas(tmp_path, metric, dimension)
 def test_the_score_chooses_the_rows_that_a_search_measures(tmp_path):
     index = fastidx.build(points(300, 40), tmp_path / "index")
     stored = read_index(index.path)
-    products = stored["sketch"][:20] @ stored["sketch"].T + 0.5 * np.outer(stored["residual"][:20], stored["residual"])
+    products = stored["sketch"][:20] @ stored["sketch"].T  # 40 values leave no residual
     best = np.argsort(stored["bias"] - 2 * products, axis=1)[:, :5]
     assert np.array_equal(np.sort(index.search(stored["vector"][:20], 5, probes=300, rerank=5).ids), np.sort(best))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from fastidx.kernels.cpu import prepare
-from fastidx.kernels.cpu.centres import nearest_centres
+from fastidx.kernels.cpu.centres import nearest_centres, ranked_centres
 from fastidx.kernels.cpu.heap import sort_heaps
 from fastidx.kernels.cpu.interleave import gather_blocks, to_blocks
 from fastidx.kernels.cpu.layouts import Nearest, Runs, Sketches
@@ -129,6 +129,10 @@ def test_nearest_centre():
     )
     labels = nearest_centres(to_blocks(centres, order, order), as_queries(rows, 0.0))
     np.testing.assert_array_equal(labels, scores(rows, centres, 0).argmin(axis=1))
+    for count in 1, 17, 300:
+        ranked = ranked_centres(to_blocks(centres, order, order), as_queries(rows, 0.0), count)
+        table = scores(rows, centres, 0)
+        np.testing.assert_allclose(np.take_along_axis(table, ranked, 1), np.sort(table)[:, :count], atol=1e-4)
 
 
 def test_visits_list_each_buckets_queries():

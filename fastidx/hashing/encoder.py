@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _BASIS_ROWS = 4096
 _FRAME_VALUES, _TABLE_VALUES = 1 << 19, 1 << 22
+_WIDE_ROW_VALUES = 4096  # reading a sample of such rows is much of a build
 _PREPARED_TILE_BYTES = 1 << 20
 
 
@@ -35,7 +36,6 @@ class Sampler(Protocol):
     """Rows spread over a whole collection; the same ones for the same count."""
 
     rows: int
-    row_bytes: int
     row_values: int
 
     def take(self, count: int) -> Vectors: ...
@@ -63,14 +63,15 @@ class Encoder:
         frame = Frame.fit(metric, few)
         reducer = fit_reducer(frame, few, shape, random)
         reduced = sampler.map(lambda rows: reducer.reduce(frame, rows, frame.factors(rows)), _BASIS_ROWS)
-        sketcher = Sketcher(frame, reducer, *fit_sketch(np.concatenate(reduced), sampler.row_bytes, random))
+        sketcher = Sketcher(frame, reducer, *fit_sketch(np.concatenate(reduced), random, threads))
         if family.recipe.projection is not None:
             from fastidx.hashing.tables import HashTables
 
             sample = frame.prepared(sampler.take(min(4096, max(64, _TABLE_VALUES // sampler.row_values))))
             return cls(sketcher, HashTables.fit(family, tuple(shape), sample, sampler.rows, seed, frame.gain))
         buckets = family.buckets or default_buckets(sampler.rows)
-        sketches = join_sketches(sampler.map(sketcher.sketch, SAMPLE_ROWS_PER_CENTRE * buckets))
+        per_centre = SAMPLE_ROWS_PER_CENTRE // (2 if sampler.row_values > _WIDE_ROW_VALUES else 1)
+        sketches = join_sketches(sampler.map(sketcher.sketch, per_centre * buckets))
         return cls(sketcher, Voronoi.fit(sketches, family.tables or 1, buckets, metric, random, threads))
 
     def encode(self, rows: Vectors) -> Encoded:

@@ -9,10 +9,12 @@ import threading
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from fastidx.kernels.cpu.layouts import WIDEST_SKETCH
 from fastidx.kernels.cpu.memory import round_up
+from fastidx.threads import map_spans
 
-_KEPT_VARIANCE = 0.9
-_NARROWEST, WIDEST_SKETCH = 64, 512
+_KEPT_VARIANCE = 0.85
+_WIDTH_STEP = 64  # the product computes this many columns at once
 _USUAL_AFFINITY = 0.5
 _ASKERS, _NEIGHBOURS = 128, 16
 _NEARER = 2  # neighbours in the whole collection share about this much more than neighbours within a sample
@@ -30,27 +32,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_lock)
 
 
-def fit_sketch(sample: np.ndarray, row_bytes: int, random: np.random.Generator) -> tuple[np.ndarray, float]:
+def fit_sketch(sample: np.ndarray, random: np.random.Generator, threads: int) -> tuple[np.ndarray, float]:
     """The basis and the affinity for a centred (n, d) sample."""
     lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample))
     longest = 3 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
     sample = sample * (longest / np.maximum(lengths, longest))[:, None]  # a few huge rows must not pick the directions
     # On several threads, BLAS sums in an order that depends on their number.
     with _blas_lock, _controller().limit(limits=1, user_api="blas"):
-        basis = _basis(sample, row_bytes, random)
+        basis = _basis(sample, random, threads)
         return basis, _affinity(sample, basis)
 
 
-def _basis(sample: np.ndarray, row_bytes: int, random: np.random.Generator) -> np.ndarray:
+def _basis(sample: np.ndarray, random: np.random.Generator, threads: int) -> np.ndarray:
     """(d, width) float32: the principal directions, rotated at random so that every column uses the range of int8."""
-    dimension, covariance = sample.shape[1], sample.T @ sample
+    dimension = sample.shape[1]
+    parts = map_spans(lambda rows: sample[rows].T @ sample[rows], len(sample), 2048, threads)
+    covariance = sum(parts, np.zeros((dimension, dimension), np.float32))
     for most in (_FIRST_TRY, WIDEST_SKETCH):
         variances, directions = _leading(covariance, most, random)
         needed = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * np.trace(covariance))) + 1
         if needed <= most:
             break
-    least = 2 * _NARROWEST if row_bytes > 4096 else _NARROWEST  # a row that is dear to re-rank is worth more
-    width = round_up(min(max(needed, least), WIDEST_SKETCH, dimension), 16)
+    least = _FIRST_TRY if dimension > WIDEST_SKETCH else 0  # a row that is dear to re-rank is worth more
+    width = min(round_up(max(needed, least), _WIDTH_STEP), WIDEST_SKETCH, round_up(dimension, 16))
     rotation = np.linalg.qr(random.standard_normal((width, width)))[0]
     return (directions[:, :width] @ rotation[:dimension]).astype(np.float32)
 
@@ -85,7 +89,7 @@ def _leading(covariance: np.ndarray, count: int, random: np.random.Generator) ->
         variances, directions = np.linalg.eigh(covariance.astype(np.float64))
         return variances[::-1], directions[:, ::-1]
     basis = random.standard_normal((dimension, count + _SPARE_DIRECTIONS), np.float32)
-    for _ in range(3):
+    for _ in range(2):
         basis = np.linalg.qr(covariance @ basis)[0]
     variances, directions = np.linalg.eigh((basis.T @ (covariance @ basis)).astype(np.float64))
     return variances[::-1], basis @ directions[:, ::-1]

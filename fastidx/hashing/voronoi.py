@@ -7,23 +7,21 @@ import math
 import numpy as np
 
 from fastidx.hashing.family import Family
-from fastidx.kernels.cpu.centres import add_to_centres, nearest_centres
+from fastidx.kernels.cpu.centres import add_to_centres, nearest_centres, ranked_centres
 from fastidx.kernels.cpu.interleave import to_blocks
 from fastidx.kernels.cpu.layouts import TABLE_SHIFT, Blocks, Sketches
 from fastidx.kernels.cpu.quantize import quantize
-from fastidx.kernels.cpu.scan import new_candidates, scan, settle
 from fastidx.kernels.cpu.score import Queries, as_queries
 from fastidx.state import State
-from fastidx.threads import map_spans, spans
+from fastidx.threads import map_spans
 
 SAMPLE_ROWS_PER_CENTRE = 32
-_ROUNDS = 4
-_MOST_DEFAULT_BUCKETS = 4096
-_RANKING_BATCH = 128
+_ROUNDS = 3
 
 
 def default_buckets(rows: int) -> int:
-    return max(1, min(round(2 * math.sqrt(rows)), rows // 64, _MOST_DEFAULT_BUCKETS))
+    """Every row meets every centre, so past a million rows the number grows slowly, and a build stays near linear."""
+    return max(1, min(round(2 * math.sqrt(rows)), rows // 64, round(2048 * (rows / 2**20) ** 0.125)))
 
 
 class Voronoi:
@@ -34,7 +32,7 @@ class Voronoi:
         self.most_probes = tables * buckets
         self._tables = [Blocks(*fields) for fields in zip(*(np.split(field, tables) for field in centres), strict=True)]
         biases = np.where(np.isinf(centres.biases), centres.biases, 0) if by_product else centres.biases
-        self._ranked = centres._replace(biases=biases, positions=np.arange(len(biases), dtype=np.uint32))
+        self._ranked = centres._replace(biases=biases)
         self._keys = ((np.arange(tables) << TABLE_SHIFT)[:, None] + np.arange(len(biases) // tables)).reshape(-1)
 
     @classmethod
@@ -53,18 +51,7 @@ class Voronoi:
 
     def probes(self, queries: Queries, count: int) -> np.ndarray:
         """(n, count) int64: the keys of each query's nearest centres over all tables, nearest first."""
-        ranked = np.empty((len(queries.words), count), np.int64)
-        for batch in spans(len(ranked), _RANKING_BATCH):
-            size = batch.stop - batch.start
-            found = new_candidates(size, count)
-            everything = np.array([[0, len(self._keys), 0, size]])
-            scan(self._ranked, 0, everything, np.arange(size), Queries(*(f[batch] for f in queries)), found, count)
-            settle(found, count)
-            # Integers that order as the scores do, so that one vectorised sort does it.
-            order = found.scores[:, :count].view(np.int32)
-            ranked[batch] = (order ^ (order >> 31 & 0x7FFFFFFF)).astype(np.int64) << 32 | found.positions[:, :count]
-        ranked.sort(axis=1)
-        return self._keys.take(ranked & 0xFFFFFFFF, mode="clip")
+        return self._keys[ranked_centres(self._ranked, queries, count)]
 
     def state(self) -> State:
         counts = {"tables": self.family.tables, "buckets": self.family.buckets}

@@ -16,9 +16,10 @@ from fastidx.query.survey import Survey, probe_ranks, rows_scanned, survey
 from fastidx.vectors.base import Vectors
 
 # (the values of k, queries). A query says more for a large k, and costs more.
-_SURVEYS = ((KS[:3], 1024), (KS[3:], 192))
+_SURVEYS = ((KS[:3], 704), (KS[3:], 96))
 _WIDE_ROW_BYTES = 8192  # re-ranking such rows would be most of the build, so half as many queries are used
 _STANDARD_ERRORS = 1.5  # of margin between a recall as measured and as promised
+_PROBE_GROWTH = 0.4  # on real data, probes grow with about k ** 0.25
 _TWIN_DISTANCE = {"l2": 0.0, "cosine": 1e-15, "dot": -np.inf}
 
 
@@ -36,20 +37,35 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
             positions = scope.spread(count // thinning, random, cohort)
             order = random.permutation(len(positions))  # so that the first few are a fair sample too
             queries = scope.snapshot.vectors.take(positions, searcher.window)[order]
-            found = survey(searcher, queries, ks[-1] + 1, may_stop_early=True)
+            found = survey(searcher, queries, ks[-1] + 1, for_calibration=True)
             twins = int(np.quantile(_twins(searcher, found).sum(axis=1), 0.75))
             if twins > 1 + ks[-1] // 10:  # they have taken the places of neighbours
-                found = survey(searcher, queries, ks[-1] + (twins if twins <= ks[-1] else KS[-1]), may_stop_early=True)
+                found = survey(searcher, queries, ks[-1] + (twins if twins <= ks[-1] else KS[-1]), for_calibration=True)
             tables.append(cheapest_efforts(searcher, queries, found, ks, RECALLS, positions[order]))
         for rows in zip(*tables, strict=True):
             efforts.append([functools.reduce(Effort.covering, same) for same in zip(*rows, strict=True)])
-    return as_calibration(efforts, "stored rows")
+    return as_calibration(_floored(efforts), "stored rows")
+
+
+def _floored(efforts: list[list[Effort]]) -> list[list[Effort]]:
+    """Where rows come in clumps of near-copies, a stored row's few nearest are far easier to find than a new query's.
+
+    Its hundred nearest are not, so no k gets much less than its usual share of the effort for those.
+    """
+
+    def share_of(effort: Effort, share: float) -> Effort:
+        return Effort(max(1, int(effort.probes * share**_PROBE_GROWTH)), max(1, int(effort.rerank * share)))
+
+    return [
+        [effort.covering(share_of(last, k / KS[-1])) for effort, last in zip(row, efforts[-1], strict=True)]
+        for k, row in zip(KS, efforts, strict=True)
+    ]
 
 
 def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:
     if searcher.scope.rows <= ALWAYS_EXACT_ROWS:
         return {}
-    found = survey(searcher, queries, KS[-1], may_stop_early=True)
+    found = survey(searcher, queries, KS[-1], for_calibration=True)
     return as_calibration(cheapest_efforts(searcher, queries, found, KS, RECALLS), "queries")
 
 

@@ -12,6 +12,7 @@ from fastidx.query.searcher import Searcher
 from fastidx.vectors.base import Vectors
 
 _TARGETS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 1.0)
+_MOST_REPEATS, _REPEATED_SECONDS = 5, 0.2  # quick searches are the noisy ones
 _SCHEMA = pa.schema(
     {
         "target": pa.float64(),
@@ -30,9 +31,12 @@ def evaluate(searcher: Searcher, queries: Vectors, k: int) -> pa.Table:
     measured = {}
     for effort in dict.fromkeys([EXACT, *efforts]):
         searcher.search(queries[:32], k, effort)  # compiling and first reads are not part of the speed
-        start = time.perf_counter()
-        distances = searcher.search(queries, k, effort).distances
-        measured[effort] = distances, len(queries) / (time.perf_counter() - start)
+        seconds: list[float] = []
+        while len(seconds) < _MOST_REPEATS and sum(seconds) < _REPEATED_SECONDS:
+            start = time.perf_counter()
+            distances = searcher.search(queries, k, effort).distances
+            seconds.append(time.perf_counter() - start)
+        measured[effort] = distances, len(queries) / min(seconds)
     worst = measured[EXACT][0][:, -1:]
     rows = []
     for target, effort in zip(_TARGETS, efforts, strict=True):

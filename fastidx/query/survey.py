@@ -29,19 +29,23 @@ class Survey(NamedTuple):
     sketch_ranks: np.ndarray  # (queries, k): each neighbour's place among all rows by sketch, or ABSENT
 
 
-def survey(searcher: Searcher, queries: Vectors, k: int, may_stop_early: bool = False) -> Survey:
-    """If the sketches prove of little use, `may_stop_early` allows a survey of only the first queries."""
+def survey(searcher: Searcher, queries: Vectors, k: int, for_calibration: bool = False) -> Survey:
+    """A survey `for_calibration` need not be an answer: it bears a late neighbour in ten, and if the sketches prove
+    of little use it covers only the first queries.
+    """
     rows, costs = searcher.scope.rows, Costs(searcher.scope)
     k = min(max(k, FEWEST_NEIGHBOURS), rows)
     found = Survey(Nearest.empty(len(queries), k), np.full((len(queries), k), ABSENT))
     pending, depth = np.arange(len(queries)), min(rows, 4 * k + 16)
     while len(pending):
-        last = _GROWTH * depth * costs.per_reranked > costs.exact and depth < rows
+        # An exact search reads every row, which few queries share the cost of.
+        last = depth < rows and depth * costs.per_reranked > costs.exact * (0.5 + 32 / len(pending))
         _survey_to_depth(searcher, queries, pending, depth, last, found)
         if last or depth == rows:
             break
-        pending = pending[found.sketch_ranks[pending].max(axis=1) >= depth // 2]
-        if may_stop_early and 2 * len(pending) > len(found.sketch_ranks) and depth > 4 * k + 16:
+        late = (found.sketch_ranks[pending] >= depth // 2).sum(axis=1)
+        pending = pending[late > (k // 10 if for_calibration else 0)]
+        if for_calibration and 2 * len(pending) > len(found.sketch_ranks) and depth > 4 * k + 16:
             found = Survey(found.nearest.pick(slice(_FEWEST_QUERIES)), found.sketch_ranks[:_FEWEST_QUERIES])
             pending = pending[pending < _FEWEST_QUERIES]
         depth = min(rows, _GROWTH * depth)

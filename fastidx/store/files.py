@@ -20,8 +20,8 @@ from fastidx.errors import FastidxError, StorageError
 from fastidx.store.manifest import FileEntry, damaged
 
 _ALIGNMENT = 64
-_PIECE_BYTES = 1 << 20  # hashed, then written while still in cache
-_WRITE_BACK_BYTES = 1 << 23
+# Whole aligned pieces let the page cache use huge pages, so that reading them back takes few faults and TLB misses.
+_PIECE_BYTES = 1 << 21
 _CHECKSUM_WINDOW = 1 << 24
 _sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None) if sys.platform == "linux" else None
 
@@ -72,30 +72,40 @@ class _Sink:
     def __init__(self, path: Path) -> None:
         self.file = path.open("xb", buffering=0)
         self.hash = xxhash.xxh3_64()
-        self.size = self._written_back = 0
+        self.size = self._written = 0
+        self._waiting = bytearray()
 
     def write(self, data: Any) -> None:
         view = memoryview(data).cast("B")
-        while view:
-            piece = view[:_PIECE_BYTES]
-            written = os.write(self.file.fileno(), piece)
-            self.hash.update(piece[:written])
-            self.size += written
-            view = view[written:]
-            if self.size - self._written_back >= _WRITE_BACK_BYTES:
-                self.write_back()
+        self.size += len(view)
+        while len(self._waiting) + len(view) >= _PIECE_BYTES:
+            room = _PIECE_BYTES - len(self._waiting)
+            if self._waiting:
+                self._waiting += view[:room]
+                self.drain()
+            else:
+                self._put(view[:room])
+            view = view[room:]
+        self._waiting += view
 
-    def write_back(self) -> None:
+    def drain(self) -> None:
+        self._put(memoryview(self._waiting))
+        self._waiting = bytearray()
+
+    def _put(self, piece: memoryview) -> None:
+        self.hash.update(piece)
+        span = ctypes.c_int64(self._written), ctypes.c_int64(len(piece))
+        self._written += len(piece)
+        while piece:
+            piece = piece[os.write(self.file.fileno(), piece) :]
         if _sync_file_range is not None:
-            span = ctypes.c_int64(self._written_back), ctypes.c_int64(self.size - self._written_back)
             _sync_file_range(self.file.fileno(), *span, 2)  # SYNC_FILE_RANGE_WRITE
-        self._written_back = self.size
 
     def tell(self) -> int:
         return self.size
 
     def flush(self) -> None:
-        """Nothing is buffered."""
+        """Arrow calls this; only `drain` may write a part of a piece."""
 
 
 class ArrowWriter:
@@ -129,7 +139,7 @@ class ArrowWriter:
     def finish(self) -> FileEntry:
         with writing(self.path), self._sink.file:
             self._writer.close()
-            self._sink.write_back()
+            self._sink.drain()
         with writing(self.path):
             os.replace(self._temporary, self.path)
         return FileEntry(self.path.name, self._sink.size, self._sink.hash.hexdigest())
@@ -185,7 +195,7 @@ class MappedFile:
             for number in range(reader.num_record_batches):
                 batches.append(reader.get_batch(number))
                 batches[-1].validate(full=not self.checked)
-                if self.buffer.size > _CHECKSUM_WINDOW and number % 32 == 31:
+                if self.buffer.size > _CHECKSUM_WINDOW and number % 8 == 7:
                     self.release()  # reading a batch's header maps the pages around it too
             return batches
 

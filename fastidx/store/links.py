@@ -20,18 +20,19 @@ LINK_SCHEMA = pa.schema({"file": pa.int64(), "offset": pa.int64(), "rows": pa.in
 _CHECKSUM_BLOCK = 1 << 24
 
 
-def describe_file(path: str, threads: int | None) -> LinkedFile:
+def describe_file(path: str, threads: int, releases: bool) -> LinkedFile:
     status = os.stat(path)
-    return LinkedFile(path, status.st_size, status.st_mtime_ns, _checksum(mapping.map_file(path), threads))
+    return LinkedFile(path, status.st_size, status.st_mtime_ns, _checksum(mapping.map_file(path), threads, releases))
 
 
-def _checksum(buffer: pa.Buffer, threads: int | None) -> str:
+def _checksum(buffer: pa.Buffer, threads: int | None = None, releases: bool = True) -> str:
     """The hash of the blocks' hashes, so that threads can share the work."""
 
     def digest(span: slice) -> bytes:
         block = buffer[span]
         result = xxhash.xxh3_64_digest(memoryview(block))
-        mapping.release(block)
+        if releases:
+            mapping.release(block)
         return result
 
     return xxhash.xxh3_64_hexdigest(b"".join(map_spans(digest, buffer.size, _CHECKSUM_BLOCK, threads)))
@@ -54,7 +55,7 @@ class LinkedSource:
 
     def check(self) -> None:
         self._status()
-        if _checksum(mapping.map_file(self.path), None) != self.entry.checksum:
+        if _checksum(mapping.map_file(self.path)) != self.entry.checksum:
             raise self._changed("has changed")
 
     def release(self) -> None:

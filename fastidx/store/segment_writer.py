@@ -47,7 +47,7 @@ class SegmentWriter:
         self._writers: dict[str, ArrowWriter] = {}
         self._waiting_rows: list[pa.RecordBatch] = []
         self._waiting_keys: list[np.ndarray] = []
-        self._looked_up = 0
+        self._looked_up = self._waiting_bytes = 0
         self._first_id = first.rows["id"][0].as_py() if pa.types.is_integer(first.rows["id"].type) else None
 
     def add(self, parcel: Parcel) -> None:
@@ -62,7 +62,8 @@ class SegmentWriter:
             self._add_keys(keys)
         self.rows += len(keys)
         self._waiting_rows.append(parcel.rows)
-        if sum(batch.nbytes for batch in self._waiting_rows) >= _ROW_BATCH_BYTES or len(self._waiting_rows) > 256:
+        self._waiting_bytes += parcel.rows.nbytes
+        if self._waiting_bytes >= _ROW_BATCH_BYTES or len(self._waiting_rows) > 256:
             self._flush_rows()
 
     def finish(self) -> SegmentEntry:
@@ -83,7 +84,7 @@ class SegmentWriter:
     def _flush_rows(self) -> None:
         if self._waiting_rows:
             self._write("rows", pa.concat_batches(self._waiting_rows))
-            self._waiting_rows = []
+            self._waiting_rows, self._waiting_bytes = [], 0
 
     def _add_keys(self, keys: np.ndarray) -> None:
         self._waiting_keys.append(keys.copy())

@@ -11,10 +11,12 @@ from pathlib import Path
 
 from fastidx.errors import FastidxError, IndexLockedError, InputError
 from fastidx.store.files import sync, temporary_name, writing
-from fastidx.store.manifest import JOURNAL, MANIFEST, Manifest, decode, encode, read_manifest
+from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, decode, encode, read_manifest
+from fastidx.threads import Background
 
 LOCK = "write.lock"
 LOCK_WAIT_SECONDS = 60
+_LARGE_BYTES = 1 << 22
 # Strict, because files with such names get deleted: a user's 202401.vectors.arrow must not match.
 _SEGMENT_ROLES = "rows|vectors|links|lookup|deleted|sketches|buckets|members"
 _DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|schema)|(-\d{{6,}})+\.({_SEGMENT_ROLES}))\.arrow")
@@ -28,6 +30,8 @@ class Transaction:
         self.folder = folder
         self.keeps_journal = False  # after a failure, for `resume`
         self.version = 0
+        self.background = Background(threads=2)  # it only waits, so it is worth a thread on any machine
+        self._synced: set[FileEntry] = set()
 
     def begin(self) -> None:
         """Remove what a dead writer left, and take the next version number."""
@@ -39,12 +43,24 @@ class Transaction:
     def stem(self, *numbers: int) -> Path:
         return stem(self.folder, self.version, *numbers)
 
+    def sync_ahead(self, manifest: Manifest) -> None:
+        """Start making the large new files durable, so that the disk works while the job computes."""
+        if large := [file for file in self._unsynced(manifest) if file.size > _LARGE_BYTES]:
+            self._synced.update(large)
+            self.background.run(lambda: self._sync(large))
+
+    def _unsynced(self, manifest: Manifest) -> list[FileEntry]:
+        prefix = self.stem().name
+        return [file for file in manifest.all_files() if file.name.startswith(prefix) and file not in self._synced]
+
+    def _sync(self, files: list[FileEntry]) -> None:
+        for file in files:
+            sync(self.folder / file.name)
+
     def commit(self, manifest: Manifest) -> Manifest:
         manifest = dataclasses.replace(manifest, version=self.version)
-        prefix = self.stem().name
-        for file in manifest.all_files():
-            if file.name.startswith(prefix):
-                sync(self.folder / file.name)
+        self.background.wait()
+        self._sync(self._unsynced(manifest))
         sync(self.folder)
         self._replace(MANIFEST, encode(manifest), durable=True)
         self.keeps_journal = False
@@ -112,6 +128,7 @@ def transaction(folder: Path) -> Iterator[Transaction]:
         yield current
     finally:
         try:
+            current.background.close()
             if current.version:
                 with contextlib.suppress(OSError):
                     current.sweep()

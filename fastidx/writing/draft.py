@@ -14,6 +14,7 @@ from fastidx.devices import backend
 from fastidx.errors import InputError
 from fastidx.hashing.encoder import Encoder
 from fastidx.hashing.family import Family
+from fastidx.mapping import map_file
 from fastidx.query.calibration import calibrate
 from fastidx.query.scope import Scope
 from fastidx.query.searcher import Searcher
@@ -47,6 +48,7 @@ class Draft:
 
     def change(self, **changes: Any) -> None:
         self.manifest = dataclasses.replace(self.manifest, **changes)
+        self.transaction.sync_ahead(self.manifest)
         if self._journals:
             self.transaction.write_journal(self.manifest)
 
@@ -88,8 +90,10 @@ class Draft:
         if not source.files or source.form != self.manifest.form or source.form != "dense":
             raise InputError(unlinkable(source.name))
         known = {file.path for file in self.manifest.linked}
-        new = [describe_file(path, self.job.threads) for path in dict.fromkeys(source.files) if path not in known]
-        self.change(linked=(*self.manifest.linked, *new))
+        maps = {path: map_file(path) for path in source.files if path not in known}
+        releases = not self.job.holds(sum(buffer.size for buffer in maps.values()))
+        self.change(linked=(*self.manifest.linked, *(describe_file(path, self.job.threads, releases) for path in maps)))
+        self.snapshot.check_linked()  # and takes the maps over, with the pages that they have read
 
     def refuse_repeated_ids(self, source: Source, first_segment: int) -> None:
         if source.id_type is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ import pyarrow as pa
 
 from fastidx.conform import conformed, unusable
 from fastidx.errors import InputError
+from fastidx.kernels.cpu.layouts import WIDEST_SKETCH
 from fastidx.kernels.cpu.values import narrowed
 from fastidx.sources import Chunk, Source
 from fastidx.store.files import as_arrow, require_space
@@ -22,11 +24,12 @@ from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import Parcel, copied
 from fastidx.terminal import Advance
 from fastidx.vectors.base import Vectors
-from fastidx.writing.job import WIDEST_SKETCH, Job
+from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
 
 _SEGMENT_BYTES = 1 << 32  # of vectors: the most that a killed build has to copy again
-_TABLE_BYTES_PER_ROW = 80
+_LINKED_CHUNK_BYTES = 1 << 27
+_TABLE_BYTES_PER_ROW = 16  # besides the sketch
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,11 @@ class Ingested(NamedTuple):
 
 def ingest(intake: Intake, job: Job, start: int, stop: int | None, advance: Advance) -> Iterator[Ingested]:
     """Store rows [start, stop) of the source. Each segment is named by the row that it starts at."""
-    packer = _Packer(intake, start, stop)
+    packer = _Packer(intake, job, start, stop)
     width = min(WIDEST_SKETCH, math.prod(intake.source.shape) + 15)
-    chunks = conformed(intake.source, intake.form, job.chunk_bytes, start, stop)
+    # Linked rows are not copied, so they need not fit a cache, and fewer chunks mean less Python.
+    chunk_bytes = job.chunk_bytes if intake.linked is None else min(_LINKED_CHUNK_BYTES, job.memory // 16)
+    chunks = conformed(intake.source, intake.form, chunk_bytes, start, stop)
     sizes = min(MOST_SEGMENT_ROWS, job.piece_rows(width, intake.tables)), _SEGMENT_BYTES
     for entry, end in write_segments(packer.parcels(chunks, advance), intake.folder, intake.version, job, *sizes):
         yield packer.report(entry, end)
@@ -66,7 +71,10 @@ def ingest(intake: Intake, job: Job, start: int, stop: int | None, advance: Adva
 class _Packer:
     """Turns chunks into parcels, and keeps count of the rows that it leaves out."""
 
-    def __init__(self, intake: Intake, start: int, stop: int | None) -> None:
+    def __init__(self, intake: Intake, job: Job, start: int, stop: int | None) -> None:
+        self._threads = 1 if intake.linked is None else job.threads  # a copy's writer takes a thread too
+        # Linked rows are read again when they are hashed.
+        self._releases = intake.linked is None or not job.holds(sum(map(os.path.getsize, intake.linked)))
         self._intake, self.row = intake, start
         self._stop = intake.source.rows if stop is None else stop
         self._narrow_types = [np.dtype(kind) for kind in (np.uint8, np.int8, np.float32)]
@@ -81,9 +89,10 @@ class _Packer:
             if parcel is not None:
                 if not foreseen and self._stop is not None:
                     row_bytes = (parcel.batch.nbytes + parcel.rows.nbytes) // len(chunk) + _TABLE_BYTES_PER_ROW
+                    row_bytes += min(128, math.prod(self._intake.source.shape)) + 4 * (self._intake.tables - 1)
                     require_space(self._intake.folder, (self._stop - rows.start) * row_bytes)
                 foreseen = True
-                yield Numbered(parcel, rows, chunk.release)
+                yield Numbered(parcel, rows, chunk.release if self._releases else lambda: None)
             advance(len(chunk))
 
     def report(self, entry: SegmentEntry | None, stop: int) -> Ingested:
@@ -93,7 +102,7 @@ class _Packer:
     def _parcel(self, chunk: Chunk) -> Parcel | None:
         linked = self._intake.linked
         small = None if linked is not None or chunk.faults else self._narrowed(chunk.vectors, settle=False)
-        faults = unusable(chunk, known_finite=small is not None)
+        faults = unusable(chunk, self._threads) if small is None else chunk.faults
         rows, vectors, good = self._rows(chunk), chunk.vectors, np.arange(len(chunk))
         if faults:
             first = f"{chunk.describe(min(faults))}: {faults[min(faults)]}"

@@ -11,8 +11,7 @@ from fastidx.devices import check_device
 from fastidx.machine import memory_budget, thread_count
 
 _CHUNK_BYTES = 1 << 23
-_SLAB_BYTES = 1 << 26
-WIDEST_SKETCH = 512
+_SLAB_BYTES = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -27,12 +26,16 @@ class Job:
     def chunk_bytes(self) -> int:
         return min(_CHUNK_BYTES, self.memory // 16)
 
+    def holds(self, mapped_bytes: int) -> bool:
+        """Whether that much may stay resident."""
+        return 2 * mapped_bytes <= self.memory
+
     def piece_rows(self, sketch_width: int, tables: int) -> int:
         """How many rows are hashed and sorted in memory at once, within half of the budget."""
         return max(16, self.memory // 2 // (sketch_width + 32 + 16 * tables))
 
     def slab_rows(self, sketch_width: int, tables: int) -> int:
-        return max(16, min(_SLAB_BYTES, self.memory // 10) // (sketch_width + 16 + 32 * (tables - 1)))
+        return max(16, min(_SLAB_BYTES, self.memory // 16) // (sketch_width + 16 + 32 * (tables - 1)))
 
 
 @contextlib.contextmanager

@@ -13,11 +13,12 @@ from fastidx.threads import map_threads, spans
 from fastidx.vectors.base import Vectors
 from fastidx.writing.job import Job
 
-_TILE_ROWS, _TILE_BYTES = 4096, 1 << 21
+_TILE_ROWS, _TILE_BYTES = 4096, 1 << 23
 
 
-def _tile(snapshot: Snapshot) -> int:
-    return min(_TILE_ROWS, max(1, _TILE_BYTES // (48 * snapshot.vectors.row_bytes)) * 48)
+def _tile(snapshot: Snapshot, job: Job) -> int:
+    size = min(_TILE_BYTES, job.memory // (16 * job.threads))
+    return min(_TILE_ROWS, max(1, size // snapshot.vectors.row_bytes))
 
 
 class Sample:
@@ -26,14 +27,15 @@ class Sample:
     def __init__(self, scope: Scope, job: Job) -> None:
         self._scope, self._vectors, self._threads = scope, scope.snapshot.vectors, job.threads
         self._window = scope.snapshot.window(job.memory, job.threads)
-        self.rows, self.row_bytes, self.row_values = scope.rows, self._vectors.row_bytes, self._vectors.row_values
+        self._tile = _tile(scope.snapshot, job)
+        self.rows, self.row_values = scope.rows, self._vectors.row_values
 
     def take(self, count: int) -> Vectors:
         return self._vectors.take(self._positions(count), self._window)
 
     def map(self, function: Callable[[Vectors], Any], count: int) -> list[Any]:
         positions = self._positions(count)
-        parts = [positions[span] for span in spans(len(positions), _tile(self._scope.snapshot))] or [positions]
+        parts = [positions[span] for span in spans(len(positions), self._tile)] or [positions]
         return map_threads(lambda part: function(self._vectors.take(part, self._window)), parts, self._threads)
 
     def _positions(self, count: int) -> np.ndarray:
@@ -46,7 +48,7 @@ class Stretch:
     def __init__(self, snapshot: Snapshot, positions: range, job: Job) -> None:
         self._vectors, self._first = snapshot.vectors, positions.start
         self._window = snapshot.window(job.memory, job.threads)
-        self.count, self.tile = len(positions), _tile(snapshot)
+        self.count, self.tile = len(positions), _tile(snapshot, job)
 
     def __call__(self, rows: slice) -> Vectors:
         return self._vectors.take(np.arange(self._first + rows.start, self._first + rows.stop), self._window)

@@ -17,7 +17,7 @@ from fastidx.store.manifest import FileEntry
 from fastidx.store.slabs import Slab, write_slabs
 from fastidx.store.snapshot import Snapshot
 from fastidx.terminal import Advance
-from fastidx.threads import spans
+from fastidx.threads import one_ahead, spans
 from fastidx.writing.job import Job
 from fastidx.writing.reading import Stretch
 
@@ -42,7 +42,7 @@ def tabulate(
         return write_slabs(stem, _merged(map(hashed, pieces), max(1, slab_rows // len(pieces)), slab_rows, stem))
     whole = hashed(pieces[0])
     parts = np.array_split(_order(whole.keys[:, 0]), -(-rows // slab_rows))
-    return write_slabs(stem, (_slab(whole, part, part) for part in parts))
+    return write_slabs(stem, one_ahead((_slab(whole, part, part) for part in parts), job.threads))
 
 
 def _order(keys: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ half's final sum within 16 bits. Every CPU thus gets the same integers.
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,12 @@ from numba import types
 
 from fastidx.kernels.cpu.compiler import inline
 from fastidx.kernels.cpu.layouts import CODE_BIAS
-from fastidx.kernels.cpu.simd import I32, LANES, Vector, call_llvm, operation, pick_lanes, repeat
+from fastidx.kernels.cpu.simd import Vector, call_llvm, operation, pick_lanes, repeat
 from fastidx.kernels.cpu.target import AVX2, AVX512, FEATURES
 
 _SIGNED = "dotprod" in FEATURES
 _WIDENS = _SIGNED or "avx512vnni" in FEATURES or "avxvnni" in FEATURES
 _REGISTER_LANES = 16 if AVX512 else 8 if AVX2 else 4
-_SUMS = Vector(types.int32)
 
 
 def _as(builder: Any, vector: Any, bits: int) -> Any:
@@ -52,41 +53,45 @@ def _register_step(builder: Any, sums: Any, rows: Any, query: Any) -> Any:
     return _as(builder, builder.add(halves, products), 32)
 
 
+def _by_register(builder: Any, step: Callable[..., Any], *vectors: Any) -> Any:
+    """Apply `step` to each register's worth of some int32 vectors."""
+    parts = [
+        step(*(pick_lanes(builder, vector, vector, range(at, at + _REGISTER_LANES)) for vector in vectors))
+        for at in range(0, vectors[0].type.count, _REGISTER_LANES)
+    ]
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [pick_lanes(builder, low, high, range(2 * low.type.count)) for low, high in pairs]
+    return parts[0]
+
+
 @operation
 def dot_step(typing: Any, sums: Any, rows: Any, word: Any) -> Any:
-    """Add to each lane the products of its row's four bytes with the four signed bytes of `word`."""
+    """Add to each int32 lane the products of its row's four bytes with the four signed bytes of `word`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        totals, words = args[0], _as(builder, args[1], 32)
-        query = repeat(builder, args[2], _REGISTER_LANES)
-        parts = [
-            _register_step(
-                builder, pick_lanes(builder, totals, totals, at), pick_lanes(builder, words, words, at), query
-            )
-            for at in (range(first, first + _REGISTER_LANES) for first in range(0, LANES, _REGISTER_LANES))
-        ]
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [pick_lanes(builder, low, high, range(2 * low.type.count)) for low, high in pairs]
-        return parts[0]
+        step = functools.partial(_register_step, builder, query=repeat(builder, args[2], _REGISTER_LANES))
+        return _by_register(builder, step, args[0], _as(builder, args[1], 32))
 
-    return _SUMS(_SUMS, Vector(types.uint8, 4 * LANES), types.int32), emit
+    return sums(sums, Vector(types.uint8, 4 * sums.lanes), types.int32), emit
 
 
 @operation
 def dot_total(typing: Any, sums: Any) -> Any:
-    """The 16 dot products that `dot_step` has accumulated."""
+    """The dot products that `dot_step` has accumulated."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        if _WIDENS:
-            return args[0]
-        halves = _as(builder, args[0], 16)
-        if AVX512:
-            return call_llvm(builder, "llvm.x86.avx512.pmaddw.d.512", args[0].type, [halves, _constant(halves, 1)])
-        sixteen = ir.VectorType(I32, LANES)([16] * LANES)
-        return builder.add(builder.ashr(builder.shl(args[0], sixteen), sixteen), builder.ashr(args[0], sixteen))
+        return args[0] if _WIDENS else _by_register(builder, functools.partial(_add_halves, builder), args[0])
 
-    return _SUMS(_SUMS), emit
+    return sums(sums), emit
+
+
+def _add_halves(builder: Any, sums: Any) -> Any:
+    halves, sixteen = _as(builder, sums, 16), _constant(sums, 16)
+    if AVX2:
+        name = "llvm.x86.avx512.pmaddw.d.512" if AVX512 else "llvm.x86.avx2.pmadd.wd"
+        return call_llvm(builder, name, sums.type, [halves, _constant(halves, 1)])
+    return builder.add(builder.ashr(builder.shl(sums, sixteen), sixteen), builder.ashr(sums, sixteen))
 
 
 @inline

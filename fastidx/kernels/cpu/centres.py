@@ -1,13 +1,31 @@
-"""The two steps of k-means on sketches."""
+"""Sketches against centres: the two steps of k-means, and the order in which a query probes."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.compiler import kernel
+from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, Blocks, Sketches
-from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, score_four, stripe_blocks
-from fastidx.kernels.cpu.simd import LANES, bits, convert, fma, item, load, lowest_bit, store
+from fastidx.kernels.cpu.memory import aligned_empty
+from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, new_scores, score_four, stripe_blocks
+from fastidx.kernels.cpu.selection import LARGEST_SCORE, append, shrink
+from fastidx.kernels.cpu.simd import (
+    LANES,
+    bits,
+    convert,
+    fma,
+    item,
+    lane_max,
+    lane_numbers,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    reinterpret,
+    splat,
+    store,
+    store_first,
+)
 
 _BATCH = 64  # rows that meet one stripe of centres while both are in the first-level cache
 
@@ -16,7 +34,7 @@ def nearest_centres(centres: Blocks, rows: Queries) -> np.ndarray:
     """(n,) int64: the number of each row's nearest centre, the first among equals."""
     count = len(rows.words)
     labels = np.zeros(count, np.int64)
-    _assign(centres, rows, np.full(count, np.inf, np.float32), np.empty((4, STRIPE_ROWS), np.float32), labels)
+    _assign(centres, rows, np.full(count, np.inf, np.float32), new_scores(), labels)
     return labels
 
 
@@ -38,6 +56,63 @@ def _assign(centres: Blocks, rows: Queries, best: np.ndarray, scores: np.ndarray
                             equal = bits(load(scores, turn * STRIPE_ROWS + block * BLOCK_ROWS) == least[turn])
                             label = block * BLOCK_ROWS + lowest_bit(equal) if equal else label
                         labels[row + turn] = first * BLOCK_ROWS + label
+
+
+def ranked_centres(centres: Blocks, queries: Queries, count: int) -> np.ndarray:
+    """(n, count) int64: the numbers of each query's nearest centres, nearest first."""
+    room = len(centres.scales) + STRIPE_ROWS
+    scores, numbers = aligned_empty((4, room), np.float32), np.empty(room, np.int64)
+    ranked = np.zeros((len(queries.words), count), np.int64)
+    _choose(centres, queries, new_scores(), scores, numbers, ranked)
+    ranked.sort(axis=1)
+    return ranked & 0xFFFFFFFF
+
+
+@kernel
+def _choose(
+    centres: Blocks,
+    queries: Queries,
+    stripe_scores: np.ndarray,
+    scores: np.ndarray,
+    numbers: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill `out` with score << 32 | centre for each query's best, in no order, the score as an integer that sorts."""
+    (count, keep), slots, room = out.shape, len(centres.scales), len(numbers)
+    stripe = stripe_blocks(queries.words.shape[1])
+    for row in range(0, count, 4):
+        four = (row, min(row + 1, count - 1), min(row + 2, count - 1), min(row + 3, count - 1))
+        for first in range(0, slots // BLOCK_ROWS, stripe):
+            stop = min(first + stripe, slots // BLOCK_ROWS)
+            score_four(centres, first, stop, queries, four, stripe_scores, (np.int64(0), np.int64(0)))
+            for turn in range(4):
+                for at in range(0, (stop - first) * BLOCK_ROWS, LANES):
+                    store(scores, turn * room + first * BLOCK_ROWS + at, load(stripe_scores, turn * STRIPE_ROWS + at))
+        for turn in range(min(4, count - row)):
+            own, limit, found = scores[turn], _rough_limit(scores[turn], slots, keep), 0
+            for at in range(0, slots, LANES):
+                values = load(own, at)
+                found = append(
+                    own, numbers, found, values, convert(lane_numbers(), np.int64) + at, bits(values <= limit)
+                )
+            found = shrink(own, numbers, found, keep, np.int64(0), numbers[:0])[0]
+            for at in range(0, found, LANES):
+                order = reinterpret(load(own, at), np.int32)
+                keys = convert(order ^ (order >> 31 & 0x7FFFFFFF), np.int64) << 32 | load(numbers, at)
+                store_first(out, (row + turn) * keep + at, keys, found - at)
+
+
+@inline
+def _rough_limit(scores: np.ndarray, count: int, keep: int) -> float:
+    """A score that at least `keep` reach: each lane's least over a stretch is one, and the stretches are enough."""
+    stretch = count // LANES // ((keep + LANES - 1) // LANES) * LANES
+    worst = splat(np.float32(-np.inf))
+    for first in range(0, (keep + LANES - 1) // LANES):
+        least = splat(np.float32(np.inf))
+        for at in range(first * stretch, (first + 1) * stretch, LANES):
+            least = minimum(load(scores, at), least)
+        worst = maximum(least, worst)
+    return min(lane_max(worst), LARGEST_SCORE)
 
 
 @kernel

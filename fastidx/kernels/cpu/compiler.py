@@ -19,6 +19,7 @@ from typing import Any
 import numba
 from numba import types
 from numba.core import caching, sigutils
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 # No "nnan" or "ninf": kernels find bad rows by their NaN, and mark dead rows with infinity.
@@ -49,14 +50,18 @@ class _Kernel(CPUDispatcher):
 
     _cache: Any
     _insert: Any
+    _aliases: frozenset[tuple[Any, ...]] = frozenset()
 
+    @global_compiler_lock
     def compile(self, sig: Any) -> Any:
         given = tuple(sigutils.normalize_signature(sig)[0])
         plain = tuple(map(_writable, given))
         if plain not in self.overloads and isinstance(self._cache, caching.NullCache):
             _announce()
         entry_point = super().compile(plain)
-        if plain != given:
+        # Registered twice, by two threads, an alias would be ambiguous and send every call down this slow path.
+        if plain != given and given not in self._aliases:
+            self._aliases |= {given}
             self._insert([argument._code for argument in given], entry_point, False)
         return entry_point
 

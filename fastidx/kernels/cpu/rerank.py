@@ -10,13 +10,14 @@ import numpy as np
 from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.heap import offer
 from fastidx.kernels.cpu.layouts import Nearest, Runs
-from fastidx.kernels.cpu.memory import CACHE_LINE, address_of, loadable
+from fastidx.kernels.cpu.memory import address_of, loadable
 from fastidx.kernels.cpu.scan import last_at_most
 from fastidx.kernels.cpu.simd import LANES, convert, fma, item, lane_sum, load, load_first, pointer, prefetch, splat
 
 _L2, _COSINE, _DOT = range(3)
 _METRICS = {"l2": _L2, "cosine": _COSINE, "dot": _DOT}
-_AHEAD_BYTES = 2048  # reads kept in flight
+_AHEAD_BYTES = 4096  # reads kept in flight
+_PAIRS_AT_ONCE = 512  # listed before any is measured, so that the reads stay in flight from one query to the next
 
 
 def rerank(
@@ -32,9 +33,9 @@ def rerank(
 
     Positions outside `runs`, whose rows are of `dtype`, are passed over.
     """
-    addresses = np.empty(2 * positions.shape[1], np.int64)
+    pairs = np.empty((positions.shape[1] + _PAIRS_AT_ONCE, 3), np.int64)
     like = loadable(np.empty(0, dtype))
-    _rerank(queries, address_of(queries), positions, counts, runs, like, _METRICS[metric], addresses, out)
+    _rerank(queries, address_of(queries), positions, counts, runs, like, _METRICS[metric], pairs, out)
 
 
 @kernel
@@ -46,41 +47,56 @@ def _rerank(
     runs: Runs,
     like: np.ndarray,
     metric: int,
-    addresses: np.ndarray,
+    pairs: np.ndarray,
     out: Nearest,
 ) -> None:
     count, dimension = queries.shape
-    row_bytes, room = dimension * like.itemsize, positions.shape[1]
+    row_bytes = dimension * like.itemsize
     ahead = max(1, min(16, _AHEAD_BYTES // row_bytes))
-    for query in range(count):
-        listed = query if len(positions) > 1 else 0
+    listed, normed, own_norm = 0, -1, 0.0
+    while listed < count:
         found = 0
-        for at in range(item(counts, listed)):
-            position = item(positions, listed * room + at)
-            if item(runs.starts, 0) <= position < item(runs.starts, len(runs.addresses)):
-                run = last_at_most(runs.starts, position)
-                addresses[found] = item(runs.addresses, run) + (position - item(runs.starts, run)) * row_bytes
-                addresses[room + found] = position
-                found += 1
-        for at in range(min(ahead, found)):
-            for byte in range(0, min(row_bytes, _AHEAD_BYTES), CACHE_LINE):
-                prefetch(pointer(item(addresses, at), np.uint8), byte)
-        own = pointer(queries_address + query * dimension * queries.itemsize, queries.dtype.type)
-        own_norm = _products(own, own, own, dimension)[0] if metric == _COSINE else 0.0
-        for at in range(found):
-            row = pointer(item(addresses, at), like.dtype.type)
-            coming = pointer(item(addresses, min(at + ahead, found - 1)), like.dtype.type)
+        while listed < count and found < _PAIRS_AT_ONCE:
+            found = _list_pairs(positions, counts, listed, runs, row_bytes, pairs, found)
+            listed += 1
+        for pair in range(found):
+            query, position = item(pairs, 3 * pair), item(pairs, 3 * pair + 1)
+            own = pointer(queries_address + query * dimension * queries.itemsize, queries.dtype.type)
+            row = pointer(item(pairs, 3 * pair + 2), like.dtype.type)
+            coming = pointer(item(pairs, 3 * min(pair + ahead, found - 1) + 2), like.dtype.type)
             prefetch(coming, dimension - 1)
             distance = np.sqrt(_squared_differences(own, row, coming, dimension, queries)) if metric == _L2 else np.inf
             if distance == np.inf:
+                if query != normed:
+                    normed, own_norm = query, _products(own, own, own, dimension)[0]
                 product, norm = _products(own, row, coming, dimension)
-                if metric == _L2:  # too large for float32, so too large to cancel
-                    distance = np.sqrt(abs(_products(own, own, own, dimension)[0] + norm - 2 * product))
-                elif metric == _DOT:
-                    distance = 0.0 - product
-                else:
-                    distance = min(max(1 - product / np.sqrt(norm * own_norm), 0.0), 2.0) if norm * own_norm else 1.0
-            offer(out.distances[query], out.positions[query], distance, item(addresses, room + at))
+                distance = _from_products(metric, product, norm, own_norm)
+            offer(out.distances[query], out.positions[query], distance, position)
+
+
+@inline
+def _list_pairs(
+    positions: np.ndarray, counts: np.ndarray, query: int, runs: Runs, row_bytes: int, pairs: np.ndarray, found: int
+) -> int:
+    """Append (query, position, address) to `pairs` for each of the query's positions that lies in the runs."""
+    own = query if len(positions) > 1 else 0
+    for at in range(item(counts, own)):
+        position = item(positions, own * positions.shape[1] + at)
+        if item(runs.starts, 0) <= position < item(runs.starts, len(runs.addresses)):
+            run = last_at_most(runs.starts, position)
+            pairs[found, 0], pairs[found, 1] = query, position
+            pairs[found, 2] = item(runs.addresses, run) + (position - item(runs.starts, run)) * row_bytes
+            found += 1
+    return found
+
+
+@inline
+def _from_products(metric: int, product: float, norm: float, own_norm: float) -> float:
+    if metric == _L2:  # only where the distance is too large for float32, and so too large to cancel
+        return np.sqrt(abs(own_norm + norm - 2 * product))
+    if metric == _DOT:
+        return 0.0 - product
+    return min(max(1 - product / np.sqrt(norm * own_norm), 0.0), 2.0) if norm * own_norm else 1.0
 
 
 @inline

@@ -7,11 +7,17 @@ import numpy as np
 from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, Blocks, Candidates, Visits
 from fastidx.kernels.cpu.memory import CACHE_LINE
-from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, score_four, score_one, stripe_blocks
-from fastidx.kernels.cpu.selection import append, shrink
+from fastidx.kernels.cpu.score import (
+    STEP_BLOCKS,
+    STRIPE_ROWS,
+    Queries,
+    new_scores,
+    score_four,
+    score_one,
+    stripe_blocks,
+)
+from fastidx.kernels.cpu.selection import LARGEST_SCORE, append, shrink
 from fastidx.kernels.cpu.simd import LANES, bits, convert, item, load, prefetch
-
-LARGEST_SCORE = np.finfo(np.float32).max
 
 
 def new_candidates(count: int, keep: int, repeats: bool = False) -> Candidates:
@@ -40,7 +46,7 @@ def scan(
 
     Each row of `ranges` is (first slot, stop slot, first visitor, stop visitor); `visitors` holds query numbers.
     """
-    _scan(rows, base, ranges, visitors, queries, found, keep, np.empty((4, STRIPE_ROWS), np.float32))
+    _scan(rows, base, ranges, visitors, queries, found, keep, new_scores())
 
 
 @kernel
@@ -107,8 +113,8 @@ def _scan(
             coming_end = min(coming_end, coming + stripe)
             _prefetch_terms(rows, coming, coming_end)
             # The next stripe's codes are fetched evenly over this stripe's arithmetic.
-            byte = coming * words * CACHE_LINE
-            lines = int(np.float32((coming_end - coming) * words) / np.float32(passes * (end - first)) + 0.9)
+            byte, steps = coming * words * CACHE_LINE, (end - first + STEP_BLOCKS - 1) // STEP_BLOCKS
+            lines = int(np.float32((coming_end - coming) * words) / np.float32(passes * steps) + 0.9)
             at = first_visitor
             while at < stop_visitor:
                 taken = min(4, stop_visitor - at)
@@ -119,7 +125,7 @@ def _scan(
                 else:
                     single = score_one(rows, first, end, queries, item(visitors, at), scores, (byte, lines))
                     taken, least = 1, (single, single, single, single)
-                byte += lines * (end - first) * CACHE_LINE
+                byte += lines * steps * CACHE_LINE
                 lines = lines if byte < coming_end * words * CACHE_LINE else 0
                 for turn in range(taken):
                     query = item(visitors, at + turn)

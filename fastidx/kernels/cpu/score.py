@@ -12,12 +12,13 @@ import numpy as np
 from fastidx.kernels.cpu.byte_dot import dot_start, dot_step, dot_total
 from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, Blocks, Sketches
-from fastidx.kernels.cpu.memory import CACHE_LINE
+from fastidx.kernels.cpu.memory import CACHE_LINE, aligned_empty
 from fastidx.kernels.cpu.simd import (
     LANES,
     convert,
     fma,
     item,
+    join,
     lane_min,
     lane_numbers,
     lane_sum,
@@ -28,7 +29,11 @@ from fastidx.kernels.cpu.simd import (
     splat,
     store,
 )
+from fastidx.kernels.cpu.target import AVX512
 
+# With 32 registers, two blocks share each load of a query's word. An odd last block is scored twice.
+STEP_BLOCKS = 2 if AVX512 else 1
+_STEP_ROWS = STEP_BLOCKS * BLOCK_ROWS
 STRIPE_ROWS = 256  # the most that a stripe holds
 _STRIPE_BYTES = 16384  # half of a first-level cache
 
@@ -61,42 +66,49 @@ def _fill_queries(sketches: Sketches, affinity: float, out: Queries) -> None:
         out.residuals[row] = -2 * affinity * sketches.residuals[row]
 
 
+def new_scores() -> np.ndarray:
+    """Room for four queries' scores of a stripe."""
+    return aligned_empty((4, STRIPE_ROWS), np.float32)
+
+
 @inline
 def stripe_blocks(words: int) -> int:
-    return max(2, min(STRIPE_ROWS // BLOCK_ROWS, _STRIPE_BYTES // (words * CACHE_LINE)))
+    return min(STRIPE_ROWS // BLOCK_ROWS, max(2, _STRIPE_BYTES // (words * CACHE_LINE) & -2))
 
 
 @inline
 def score_four(
     rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple
 ) -> tuple:
-    """Score blocks [first, stop) into the four rows of `out` (4, STRIPE_ROWS); return each query's least score.
+    """Score blocks [first, stop) into the four rows of `out`; return each query's least score.
 
-    `ahead` is (byte, lines): that many cache lines from there on are fetched beside each block.
+    `ahead` is (byte, lines): that many cache lines from there on are fetched beside each step of blocks.
     """
     words = queries.words.shape[1]
     a, b, c, d = four
     byte, lines = ahead
-    least_a = least_b = least_c = least_d = splat(np.float32(np.inf))
-    for block in range(first, stop):
+    own_a, own_b, own_c, own_d = _own(queries, a), _own(queries, b), _own(queries, c), _own(queries, d)
+    least_a = least_b = least_c = least_d = splat(np.float32(np.inf), _STEP_ROWS)
+    for block in range(first, stop, STEP_BLOCKS):
         for _ in range(lines):
             prefetch(rows.codes, byte)
             byte += CACHE_LINE
-        sums_a, sums_b = splat(item(queries.starts, a)), splat(item(queries.starts, b))
-        sums_c, sums_d = splat(item(queries.starts, c)), splat(item(queries.starts, d))
+        second = min(block + 1, stop - 1)
+        sums_a, sums_b = splat(own_a[0], _STEP_ROWS), splat(own_b[0], _STEP_ROWS)
+        sums_c, sums_d = splat(own_c[0], _STEP_ROWS), splat(own_d[0], _STEP_ROWS)
         for group in range(words >> 2):
             for step in range(4):
                 word = 4 * group + step
-                codes = load(rows.codes, (block * words + word) * CACHE_LINE, CACHE_LINE)
+                codes = _codes(rows.codes, block * words + word, second * words + word)
                 sums_a = dot_step(sums_a, codes, item(queries.words, a * words + word))
                 sums_b = dot_step(sums_b, codes, item(queries.words, b * words + word))
                 sums_c = dot_step(sums_c, codes, item(queries.words, c * words + word))
                 sums_d = dot_step(sums_d, codes, item(queries.words, d * words + word))
-        terms, at = _row_terms(rows, block), (block - first) * BLOCK_ROWS
-        least_a = _finish(sums_a, terms, queries.scales, queries.residuals, a, out, at, least_a)
-        least_b = _finish(sums_b, terms, queries.scales, queries.residuals, b, out, at + STRIPE_ROWS, least_b)
-        least_c = _finish(sums_c, terms, queries.scales, queries.residuals, c, out, at + 2 * STRIPE_ROWS, least_c)
-        least_d = _finish(sums_d, terms, queries.scales, queries.residuals, d, out, at + 3 * STRIPE_ROWS, least_d)
+        terms, at = _row_terms(rows, block, second), (block - first) * BLOCK_ROWS
+        least_a = _finish(sums_a, terms, own_a, out, at, least_a)
+        least_b = _finish(sums_b, terms, own_b, out, at + STRIPE_ROWS, least_b)
+        least_c = _finish(sums_c, terms, own_c, out, at + 2 * STRIPE_ROWS, least_c)
+        least_d = _finish(sums_d, terms, own_d, out, at + 3 * STRIPE_ROWS, least_d)
     return lane_min(least_a), lane_min(least_b), lane_min(least_c), lane_min(least_d)
 
 
@@ -105,43 +117,50 @@ def score_one(
     rows: Blocks, first: int, stop: int, queries: Queries, query: int, out: np.ndarray, ahead: tuple
 ) -> float:
     """`score_four` for a single query, into the first row of `out`."""
-    words = queries.words.shape[1]
+    words, own = queries.words.shape[1], _own(queries, query)
     byte, lines = ahead
-    least = splat(np.float32(np.inf))
-    for block in range(first, stop):
+    least = splat(np.float32(np.inf), _STEP_ROWS)
+    for block in range(first, stop, STEP_BLOCKS):
         for _ in range(lines):
             prefetch(rows.codes, byte)
             byte += CACHE_LINE
-        sums = splat(item(queries.starts, query))
+        second, sums = min(block + 1, stop - 1), splat(own[0], _STEP_ROWS)
         for group in range(words >> 2):
             for step in range(4):
                 word = 4 * group + step
-                codes = load(rows.codes, (block * words + word) * CACHE_LINE, CACHE_LINE)
+                codes = _codes(rows.codes, block * words + word, second * words + word)
                 sums = dot_step(sums, codes, item(queries.words, query * words + word))
-        at = (block - first) * BLOCK_ROWS
-        least = _finish(sums, _row_terms(rows, block), queries.scales, queries.residuals, query, out, at, least)
+        least = _finish(sums, _row_terms(rows, block, second), own, out, (block - first) * BLOCK_ROWS, least)
     return lane_min(least)
 
 
 @inline
-def _row_terms(rows: Blocks, block: int) -> tuple:
-    at = block * BLOCK_ROWS
-    return load(rows.scales, at), load(rows.biases, at), load(rows.residuals, at)
+def _own(queries: Queries, query: int) -> tuple:
+    return item(queries.starts, query), item(queries.scales, query), item(queries.residuals, query)
 
 
 @inline
-def _finish(
-    sums: np.ndarray,
-    terms: tuple,
-    query_scales: np.ndarray,
-    query_residuals: np.ndarray,
-    query: int,
-    out: np.ndarray,
-    at: int,
-    least: np.ndarray,
-) -> np.ndarray:
-    scales, biases, residuals = terms
-    products = convert(dot_total(sums), np.float32) * scales
-    scores = fma(products, item(query_scales, query), fma(residuals, item(query_residuals, query), biases))
+def _codes(codes: np.ndarray, line: int, second: int) -> np.ndarray:
+    if STEP_BLOCKS == 1:
+        return load(codes, line * CACHE_LINE, CACHE_LINE)
+    return join(load(codes, line * CACHE_LINE, CACHE_LINE), load(codes, second * CACHE_LINE, CACHE_LINE))
+
+
+@inline
+def _row_terms(rows: Blocks, block: int, second: int) -> tuple:
+    return _term(rows.scales, block, second), _term(rows.biases, block, second), _term(rows.residuals, block, second)
+
+
+@inline
+def _term(values: np.ndarray, block: int, second: int) -> np.ndarray:
+    if STEP_BLOCKS == 1:
+        return load(values, block * BLOCK_ROWS)
+    return join(load(values, block * BLOCK_ROWS), load(values, second * BLOCK_ROWS))
+
+
+@inline
+def _finish(sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray) -> np.ndarray:
+    (scales, biases, residuals), (_, scale, residual) = terms, own
+    scores = fma(convert(dot_total(sums), np.float32) * scales, scale, fma(residuals, residual, biases))
     store(out, at, scores)
     return minimum(scores, least)

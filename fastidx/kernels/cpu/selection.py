@@ -23,7 +23,7 @@ from fastidx.kernels.cpu.simd import (
 )
 from fastidx.kernels.cpu.target import AVX512
 
-INFINITY = np.float32(np.inf)
+INFINITY, LARGEST_SCORE = np.float32(np.inf), np.finfo(np.float32).max
 
 
 @subroutine
@@ -37,7 +37,7 @@ def shrink(scores: np.ndarray, positions: np.ndarray, count: int, keep: int, sla
     if count < keep:
         return count, INFINITY
     store(scores, count, splat(INFINITY))
-    low, high, passing = np.float32(-INFINITY), np.float32(np.finfo(np.float32).max), count
+    low, high, passing = np.float32(-INFINITY), LARGEST_SCORE, count
     middle = high
     while True:
         # Bisect, and snap the ends to real scores, so that neither outliers nor ties cost extra rounds.

@@ -179,6 +179,13 @@ def splat(typing: Any, scalar: Any, lanes: Any = _USUAL_LANES) -> Any:
 
 
 @operation
+def join(typing: Any, low: Any, high: Any) -> Any:
+    """Two vectors as one of twice the lanes."""
+    result = Vector(low.dtype, 2 * low.lanes)
+    return result(low, low), lambda context, builder, sig, args: pick_lanes(builder, *args, range(result.lanes))
+
+
+@operation
 def lane_numbers(typing: Any) -> Any:
     """The int32 vector 0, 1, ... 15."""
     numbers = ir.Constant(ir.VectorType(I32, LANES), list(range(LANES)))
