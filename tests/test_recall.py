@@ -109,6 +109,13 @@ def test_plain_scheme_reranks_exactly_the_rows_that_collide(tmp_path):
     np.testing.assert_array_equal(index.search(rows[:40], 20, probes=6, rerank=3000).ids, naive.nearest(table, 20))
 
 
+def test_clumps_of_near_copies_do_not_fool_the_calibration(tmp_path):
+    rows, queries = split(EVERYTHING)
+    rows = rows[:3000].repeat(8, axis=0) + np.random.default_rng(6).normal(0, 0.01, (24_000, 96)).astype(np.float32)
+    hits = fastidx.build(rows, tmp_path / "index").search(queries)
+    assert naive.recall(naive.distances(queries, rows), hits.ids) >= 0.9
+
+
 def test_copies_give_all_k_hits_in_insertion_order(tmp_path):
     for copies in 100, 400:
         rows = np.tile(EVERYTHING[:10], (copies, 1))

@@ -22,7 +22,7 @@ from fastidx.projections.options import Seed, Shape, as_generator, as_shape, che
 from fastidx.threads import spans
 from fastidx.vectors.base import Structured
 
-_STATE_VALUES = 1 << 17  # about what the second-level cache holds
+_STATE_VALUES = 1 << 18  # about what the second-level cache holds
 
 
 class TensorizedProjection(Projection):

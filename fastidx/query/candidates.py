@@ -12,7 +12,7 @@ from fastidx.kernels.cpu.visits import group_visits
 from fastidx.query.scope import Scope
 from fastidx.store.slabs import Slab
 
-_FIRST_ROUND_SHARE = 48
+_FIRST_ROUND_SHARE = 48  # one probe in this many
 _GATHERED_ROWS = 4096  # a gathered piece stays in the second-level cache until it is scanned
 
 

@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
 
 from fastidx.kernels.cpu.compiler import kernel
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, CODE_BIAS, Blocks, Sketches
 from fastidx.kernels.cpu.memory import aligned_empty, round_up
+from fastidx.kernels.cpu.shuffles import gather
 from fastidx.kernels.cpu.simd import (
-    I32,
     LANES,
-    Vector,
-    call_llvm,
-    element_address,
     item,
     load,
-    operation,
     prefetch,
-    repeat,
     store,
 )
 
@@ -58,19 +49,6 @@ def _gathered(codes: np.ndarray, firsts: np.ndarray, step: int, words: int, flip
     return out.view(np.uint8)
 
 
-@operation
-def _gather(typing: Any, memory: Any, indices: Any) -> Any:
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        word = ir.IntType(64)
-        base = builder.ptrtoint(element_address(context, builder, memory, args[0], word(0), I32), word)
-        addresses = builder.add(repeat(builder, base, LANES), builder.shl(args[1], args[1].type([2] * LANES)))
-        pointers = builder.inttoptr(addresses, ir.VectorType(I32.as_pointer(), LANES))
-        result, every = ir.VectorType(I32, LANES), ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
-        return call_llvm(builder, "llvm.masked.gather.v16i32.v16p0", result, [pointers, I32(4), every, result(None)])
-
-    return Vector(types.int32)(memory, Vector(types.int64)), emit
-
-
 @kernel
 def _interleave(source: np.ndarray, firsts: np.ndarray, step: int, words: int, flip: int, out: np.ndarray) -> None:
     for row in range(0, len(firsts), BLOCK_ROWS):
@@ -80,4 +58,4 @@ def _interleave(source: np.ndarray, firsts: np.ndarray, step: int, words: int, f
                     prefetch(source, item(firsts, coming) + min(word, words - 1))
         indices = load(firsts, row)
         for word in range(words):
-            store(out, row * words + word * BLOCK_ROWS, _gather(source, indices + word * step) ^ flip)
+            store(out, row * words + word * BLOCK_ROWS, gather(source, indices + word * step) ^ flip)

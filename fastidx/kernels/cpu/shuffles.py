@@ -102,19 +102,20 @@ def lane_butterflies(typing: Any, vector: Any) -> Any:
 
 @operation
 def gather(typing: Any, memory: Any, indices: Any) -> Any:
-    """The float32 at each of 16 int32 indices."""
+    """The 32-bit value at each of 16 indices."""
+    result = Vector(memory.dtype)
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        kind, words = context.get_value_type(_FLOATS), ir.VectorType(_I64, LANES)
-        first = element_address(context, builder, memory, args[0], I32(0), ir.FloatType())
+        kind, words = context.get_value_type(result), ir.VectorType(_I64, LANES)
+        first = element_address(context, builder, memory, args[0], I32(0), kind.element)
         offsets = builder.mul(builder.sext(args[1], words), words([4] * LANES))
         addresses = builder.add(repeat(builder, builder.ptrtoint(first, words.element), LANES), offsets)
         pointers = builder.inttoptr(addresses, ir.VectorType(first.type, LANES))
         every_lane = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
-        name = f"llvm.masked.gather.v{LANES}f32.v{LANES}p0"
+        name = f"llvm.masked.gather.v{LANES}{kind.element.intrinsic_name}.v{LANES}p0"
         return call_llvm(builder, name, kind, [pointers, I32(4), every_lane, ir.Constant(kind, None)])
 
-    return _FLOATS(memory, Vector(types.int32)), emit
+    return result(memory, indices), emit
 
 
 @operation
