@@ -1,0 +1,113 @@
+"""Records what a release promises: `python tests/released/record.py`, from the root of the repository.
+
+The interface is written anew, and its diff may only add lines. Indexes are written once for each format version and
+never again: they stand for the files that users have.
+"""
+
+import inspect
+import json
+from pathlib import Path
+
+import click
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import scipy.sparse
+
+import fastidx
+import fastidx.cli
+import fastidx.sklearn
+from fastidx.store.manifest import FORMAT_VERSION
+from fastidx.vectors.sparse import SparseRows
+
+HERE = Path(__file__).parent
+MEMBERS = {
+    "Index": None,
+    "Hits": ["to_arrow", "counts"],
+    "Hasher": ["codes", "family", "nbytes"],
+    "CPTensors": ["factors", "shape", "from_arrow", "to_arrow", "from_tensorly", "to_dense"],
+    "TTTensors": ["cores", "shape", "from_arrow", "to_arrow", "from_tensorly", "to_dense"],
+    "Projection": ["transform", "nbytes"],
+    "NeighborsTransformer": ["fit", "transform", "fit_transform", "kneighbors", "kneighbors_graph"],
+}
+MADE_BY_THE_LIBRARY = ("Index", "Hits", "Projection")
+
+
+def interface():
+    """A line for each public name, parameter and command-line option."""
+    modules = {fastidx: fastidx.__all__, fastidx.projections: fastidx.projections.__all__}
+    for module, names in (modules | {fastidx.sklearn: ["NeighborsTransformer"]}).items():
+        for name in names:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.isclass(value) and issubclass(value, Exception):
+                yield from (f"{path} is a {base.__name__}" for base in value.__mro__[1:-2])
+                continue
+            yield from [path] if name in MADE_BY_THE_LIBRARY else parameters(path, value)
+            for member in MEMBERS.get(name, []) or [m for m in vars(value) if name in MEMBERS and m[0] != "_"]:
+                yield from parameters(f"{path}.{member}", getattr(value, member))
+    for name, command in fastidx.cli.commands.commands.items():
+        for place, option in enumerate(command.params):
+            if isinstance(option, click.Argument):
+                yield f"fastidx {name} {option.name.upper()} at {place}"
+            else:
+                yield from (f"fastidx {name} {flag}" for flag in (*option.opts, *option.secondary_opts))
+
+
+def parameters(path, value):
+    yield path
+    for place, parameter in enumerate(inspect.signature(value).parameters.values() if callable(value) else ()):
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        yield f"{path}({parameter.name}{default})" + (
+            "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
+        )
+
+
+def indexes(folder):
+    """Yields each small index, with queries for it as an Arrow array."""
+    rng = np.random.default_rng(0)
+
+    def vectors(count, dimension=12):
+        return pa.FixedSizeListArray.from_arrays(rng.integers(0, 200, count * dimension).astype(np.float32), dimension)
+
+    def table(numbers):
+        return pa.table(
+            {"name": [f"{n:05d}é" for n in numbers], "tag": [n % 3 for n in numbers], "v": vectors(len(numbers))}
+        )
+
+    index = fastidx.build(table(range(2200)), folder / "dense", id_column="name", keep=["tag"])
+    index.add(table(range(2150, 2260)), replace=True)
+    index.delete([f"{n:05d}é" for n in range(0, 2200, 50)])
+    yield index, vectors(8)
+    family = fastidx.Family("cs-e2lsh", tables=4)
+    yield (
+        fastidx.build(rng.normal(size=(300, 12)).astype("f2"), folder / "tables", family=family, metric="cosine"),
+        vectors(8),
+    )
+    family = fastidx.Family("cross-polytope", tables=2)
+    yield fastidx.build(vectors(40, 2100), folder / "wide", family=family, metric="dot"), vectors(2, 2100)
+    rows = scipy.sparse.random_array((208, 500), density=0.05, rng=rng, dtype=np.float32).tocsr()
+    yield fastidx.build(rows[8:], folder / "sparse", family="cs-srp"), SparseRows.from_scipy(rows[:8]).to_arrow()
+    tensors = fastidx.CPTensors([rng.normal(size=(108, size, 2)).astype("f4") for size in (4, 3, 5)])
+    yield fastidx.build(tensors[8:], folder / "cp", family="cp-srp"), tensors[:8].to_arrow()
+    tensors = fastidx.TTTensors([rng.normal(size=(108, *shape)).astype("f4") for shape in [(1, 4, 2), (2, 5, 1)]])
+    yield fastidx.build(tensors[8:], folder / "tt", family="tt-e2lsh"), tensors[:8].to_arrow()
+
+
+def record_indexes(folder):
+    for index, queries in indexes(folder):
+        name, queries = index.path.name, pa.table({"vector": queries})
+        pq.write_table(queries, folder / f"{name}.queries.parquet")
+        searches = [{"exact": True}, {}, {"probes": 6, "rerank": 30}]
+        answers = [index.search(queries, 5, **options) for options in searches]
+        expected = [
+            {"options": options, "ids": hits.ids.tolist(), "distances": hits.distances.tolist()}
+            for options, hits in zip(searches, answers, strict=True)
+        ]
+        (folder / f"{name}.json").write_text(json.dumps({"rows": len(index), "searches": expected}) + "\n")
+        (index.path / "write.lock").unlink(missing_ok=True)
+
+
+if __name__ == "__main__":
+    (HERE / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
+    if not (target := HERE / f"format-{FORMAT_VERSION}").exists():
+        record_indexes(target)

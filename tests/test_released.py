@@ -1,0 +1,39 @@
+"""The two promises: programs written against a release keep working, and its indexes keep opening."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from released.record import HERE, interface
+
+import fastidx
+from fastidx.store.manifest import FORMAT_VERSION
+
+RECORDED = sorted(HERE.glob("format-*/*.json"))
+
+
+def test_no_public_name_or_parameter_is_gone_or_changed():
+    assert set((HERE / "interface.txt").read_text().splitlines()) - set(interface()) == set()
+
+
+def test_every_public_name_and_format_version_is_recorded():
+    assert set(interface()) - set((HERE / "interface.txt").read_text().splitlines()) == set()
+    assert {file.parent.name for file in RECORDED} == {f"format-{number + 1}" for number in range(FORMAT_VERSION)}
+
+
+@pytest.mark.parametrize("file", RECORDED, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_a_released_index_gives_its_answers_and_can_be_changed(file, tmp_path):
+    expected, queries = json.loads(file.read_text()), file.with_suffix(".queries.parquet")
+    index = fastidx.open(shutil.copytree(file.with_suffix(""), tmp_path / "index"))
+    index.verify()
+    assert len(index) == expected["rows"]
+    for search in expected["searches"]:
+        hits = index.search(queries, 5, **search["options"])
+        assert hits.ids.tolist() == search["ids"]
+        np.testing.assert_allclose(hits.distances, search["distances"], rtol=1e-6)
+
+    exact = expected["searches"][0]["ids"]
+    index.add(index.get(exact[0]), id_column="id", replace=True)
+    index.compact()
+    assert fastidx.open(index.path).search(queries, 5, exact=True).ids.tolist() == exact
