@@ -1,4 +1,4 @@
-"""Every Python example and every `fastidx` command in the docs runs, a page at a time, and every link leads somewhere."""
+"""The Python examples and `fastidx` commands in the docs run, a page at a time, and the links lead somewhere."""
 
 import os
 import re
@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEED_MORE_THAN_THIS_MACHINE = {"cuda.md", "cluster.md"}  # tests of their own run these calls
+NEED_A_GPU = {"cuda.md"}
 RUN_COMMAND = """
 import sys, fastidx.cli
 def run(*arguments):
@@ -26,19 +26,21 @@ def run(*arguments):
 def program(page):
     parts = []
     for language, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
-        commands = [shlex.split(line, comments=True) for line in text.splitlines() if line.startswith("fastidx ")]
+        lines = (line for line in text.splitlines() if line.startswith("fastidx ") and "--scheduler" not in line)
+        commands = [shlex.split(line, comments=True) for line in lines]
         parts += [text] if language == "python" else [f"run(*{command})" for command in commands]
     return "\n".join(parts)
 
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if program(page) and page.name not in NEED_MORE_THAN_THIS_MACHINE],
+    [page for page in PAGES if program(page) and page.name not in NEED_A_GPU],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path):
     (tmp_path / "data").symlink_to(ROOT / "data")
-    command, environment = [sys.executable, "-c", RUN_COMMAND + program(page)], os.environ | {"PYTHONPATH": str(ROOT)}
+    (tmp_path / "page.py").write_text(RUN_COMMAND + program(page))
+    command, environment = [sys.executable, "page.py"], os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
 

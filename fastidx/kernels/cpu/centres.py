@@ -103,7 +103,7 @@ def _choose(
 
 
 @inline
-def _rough_limit(scores: np.ndarray, count: int, keep: int) -> float:
+def _rough_limit(scores: np.ndarray, count: int, keep: int) -> np.float32:
     """A score that at least `keep` reach: each lane's least over a stretch is one, and the stretches are enough."""
     stretch = count // LANES // ((keep + LANES - 1) // LANES) * LANES
     worst = splat(np.float32(-np.inf))

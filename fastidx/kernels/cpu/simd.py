@@ -182,7 +182,9 @@ def splat(typing: Any, scalar: Any, lanes: Any = _USUAL_LANES) -> Any:
 def join(typing: Any, low: Any, high: Any) -> Any:
     """Two vectors as one of twice the lanes."""
     result = Vector(low.dtype, 2 * low.lanes)
-    return result(low, low), lambda context, builder, sig, args: pick_lanes(builder, *args, range(result.lanes))
+    return result(low, low), lambda context, builder, sig, args: pick_lanes(
+        builder, args[0], args[1], range(result.lanes)
+    )
 
 
 @operation
