@@ -7,8 +7,8 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from fastidx.cuda.availability import check_device as check_device
-from fastidx.cuda.availability import goes_to_gpu
+from fastidx.device_choice import check_device as check_device
+from fastidx.device_choice import goes_to_gpu
 from fastidx.hashing.encoder import Encoded, Encoder
 from fastidx.hashing.reducers import Projected
 from fastidx.kernels.cpu.layouts import Sketches

@@ -192,9 +192,12 @@ class Index:
         from fastidx.query.joins import plan_pairs
         from fastidx.query.radius import checked_radius
         from fastidx.results import streams
+        from fastidx.results.output import checked_output
 
         searcher = self._searcher(threads, memory)
         radius, most = checked_radius(radius, self._manifest.metric), _most_results(out, memory)
+        if out is not None and client is None:
+            checked_output(out)  # before the planning, which takes a while
         reach = plan_pairs(searcher, radius, 1.0 if exact else checked_recall(recall), most)
         stream = functools.partial(streams.pairs, radius=radius, reach=reach, most=most)
         return _deliver(searcher, stream, "pairing", None, out, progress, client)

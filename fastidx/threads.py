@@ -27,6 +27,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
+def _submit(call: Callable[[], object]) -> Future[object]:
+    try:
+        return _pool.submit(call)
+    except RuntimeError:  # the main thread has ended, and pools with it, but other threads may still be at work
+        done: Future[object] = Future()
+        done.set_result(call())
+        return done
+
+
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item], threads: int | None) -> list[Result]:
     """`work` on every item, in order of the items. The caller's thread takes its share."""
     workers = min(thread_count(threads), len(items))
@@ -45,7 +54,7 @@ def map_threads(work: Callable[[Item], Result], items: Sequence[Item], threads: 
             failed = True
             raise
 
-    helpers = [_pool.submit(drain) for _ in range(workers - 1)]
+    helpers = [_submit(drain) for _ in range(workers - 1)]
     try:
         drain()
     finally:
@@ -92,7 +101,7 @@ class Background:
         if self._inline:
             call()
         else:
-            self._running = _pool.submit(call)
+            self._running = _submit(call)
 
     def wait(self) -> None:
         running, self._running = self._running, None

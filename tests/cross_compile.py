@@ -31,7 +31,7 @@ def array(dtype, rank=1):
 
 
 blocks = Blocks(array("u1"), array("f4"), array("f4"), array("f4"), array("u4"))
-queries, floats, numbers = Queries(array("i4", 2), array("i4"), array("f4"), array("f4")), array("f4", 2), array("i8")
+queries, floats, numbers = Queries(array("i4", 2), array("i4"), *[array("f4")] * 4), array("f4", 2), array("i8")
 runs, nearest = Runs(numbers, numbers), Nearest.empty(1, 1)
 kernels = [
     (scan._scan, (blocks, 0, array("i8", 2), numbers, queries, scan.new_candidates(1, 1), 1, floats)),

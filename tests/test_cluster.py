@@ -97,7 +97,7 @@ def test_a_build_answers_as_a_local_one(client, shards, local, vectors, tmp_path
     index = fastidx.build(shards, tmp_path / "index", id_column="doc", keep=["group"], client=client)
     assert len(list(index.path.glob("000001-*.vectors.arrow"))) == 2
     assert_same_rows(index, local, [f"d{row}" for row in range(ROWS)])
-    for effort in {"exact": True}, {"probes": 4, "rerank": 40}:
+    for effort in {}, {"exact": True}, {"probes": 4, "rerank": 40}:
         assert_same_hits(index.search(vectors[::50], **effort), local.search(vectors[::50], **effort))
 
 

@@ -116,6 +116,14 @@ def test_clumps_of_near_copies_do_not_fool_the_calibration(tmp_path):
     assert naive.recall(naive.distances(queries, rows), hits.ids) >= 0.9
 
 
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_a_stored_row_finds_itself_however_much_its_sketch_leaves_out(tmp_path, metric):
+    rng = np.random.default_rng(7)
+    rows = np.hstack([EVERYTHING[:5000, :4], rng.normal(0, 0.01, (5000, 400)) * rng.random((5000, 1))])
+    hits = fastidx.build(rows, tmp_path / "index", metric=metric).search(rows, 1, probes=1, rerank=1)
+    assert hits.ids[:, 0].tolist() == list(range(5000))
+
+
 def test_copies_give_all_k_hits_in_insertion_order(tmp_path):
     for copies in 100, 400:
         rows = np.tile(EVERYTHING[:10], (copies, 1))

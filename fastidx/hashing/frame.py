@@ -9,6 +9,7 @@ import numpy as np
 
 from fastidx.kernels.cpu import prepare
 from fastidx.kernels.cpu.memory import aligned_empty, aligned_zeros, loadable, round_up
+from fastidx.kernels.cpu.simd import LANES
 from fastidx.vectors.base import Structured, Vectors
 
 METRICS = ("l2", "cosine", "dot")
@@ -72,7 +73,7 @@ class Frame:
         """The mean as the kernels take it for these rows."""
         dtype = _working_type(rows)
         if dtype not in self._padded_means:
-            mean = aligned_zeros((round_up(rows.shape[1], 16),), dtype)
+            mean = aligned_zeros((round_up(rows.shape[1], LANES),), dtype)
             mean[: len(self.mean)] = self.mean
             self._padded_means[dtype] = mean
         return self._padded_means[dtype]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastidx.cuda.availability import check_device, goes_to_gpu
+from fastidx.device_choice import check_device, goes_to_gpu
 from fastidx.hashing.defaults import without_data
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions

@@ -11,6 +11,7 @@ import numpy as np
 from fastidx.hashing.frame import Frame
 from fastidx.kernels.cpu import prepare
 from fastidx.kernels.cpu.memory import aligned_empty, aligned_zeros, loadable, round_up
+from fastidx.kernels.cpu.simd import LANES
 from fastidx.state import State, nested, section
 from fastidx.vectors.base import Vectors
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 _WIDEST_UNREDUCED = 2048
 _COUNT_SKETCH_WIDTH = 1024
 _TRAIN_WIDTH, _TRAIN_RANK = 256, 4  # a train's variance grows far more slowly with the order than that of CP
-_LANES = 16
 
 
 class Unreduced:
@@ -43,9 +43,9 @@ class Fold:
 
     @classmethod
     def draw(cls, dimension: int, gain: float, random: np.random.Generator) -> Fold:
-        groups = round_up(dimension, _LANES) // _LANES
-        signs = random.integers(0, 2, groups * _LANES) * 2 - 1
-        slots = random.permutation(groups) % (_COUNT_SKETCH_WIDTH // _LANES) * _LANES
+        groups = round_up(dimension, LANES) // LANES
+        signs = random.integers(0, 2, groups * LANES) * 2 - 1
+        slots = random.permutation(groups) % (_COUNT_SKETCH_WIDTH // LANES) * LANES
         return cls((signs * gain).astype(np.float32), slots.astype(np.int32), _COUNT_SKETCH_WIDTH)
 
     def reduce(self, frame: Frame, rows: Any, factors: np.ndarray) -> np.ndarray:

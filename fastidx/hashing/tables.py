@@ -11,7 +11,8 @@ from fastidx.errors import CorruptIndexError
 from fastidx.hashing.defaults import for_collection
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions, stored_array
-from fastidx.kernels.cpu.hash_rules import BUCKET_BITS, combine_codes
+from fastidx.kernels.cpu.hash_rules import combine_codes
+from fastidx.kernels.cpu.layouts import BUCKET_BITS
 from fastidx.kernels.cpu.probe_order import Frontier, list_probes
 from fastidx.projections.options import Shape, as_shape
 from fastidx.threads import spans

@@ -9,7 +9,7 @@ import numpy as np
 from fastidx.hashing.family import Family
 from fastidx.kernels.cpu.centres import add_to_centres, nearest_centres, ranked_centres
 from fastidx.kernels.cpu.interleave import to_blocks
-from fastidx.kernels.cpu.layouts import TABLE_SHIFT, Blocks, Sketches
+from fastidx.kernels.cpu.layouts import BUCKET_BITS, Blocks, Sketches
 from fastidx.kernels.cpu.quantize import quantize
 from fastidx.kernels.cpu.score import Queries, as_queries
 from fastidx.state import State
@@ -33,7 +33,7 @@ class Voronoi:
         self._tables = [Blocks(*fields) for fields in zip(*(np.split(field, tables) for field in centres), strict=True)]
         biases = np.where(np.isinf(centres.biases), centres.biases, 0) if by_product else centres.biases
         self._ranked = centres._replace(biases=biases)
-        self._keys = ((np.arange(tables) << TABLE_SHIFT)[:, None] + np.arange(len(biases) // tables)).reshape(-1)
+        self._keys = ((np.arange(tables) << BUCKET_BITS)[:, None] + np.arange(len(biases) // tables)).reshape(-1)
 
     @classmethod
     def fit(
@@ -46,7 +46,7 @@ class Voronoi:
     def keys(self, sketches: Sketches) -> np.ndarray:
         """(n, tables) int64."""
         rows = as_queries(sketches, 0.0)
-        labels = [nearest_centres(centres, rows) + (table << TABLE_SHIFT) for table, centres in enumerate(self._tables)]
+        labels = [nearest_centres(centres, rows) + (table << BUCKET_BITS) for table, centres in enumerate(self._tables)]
         return np.stack(labels, axis=1)
 
     def probes(self, queries: Queries, count: int) -> np.ndarray:

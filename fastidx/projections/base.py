@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from fastidx.cuda.availability import check_device, goes_to_gpu
+from fastidx.device_choice import check_device, goes_to_gpu
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.limits import MAX_DENSE_DIMENSION, MAX_TABLES
 from fastidx.machine import thread_count, whole_number

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.cuda.availability import check_device
+from fastidx.device_choice import check_device
 from fastidx.kernels.cpu.matmul import multiply, pack
 from fastidx.kernels.cpu.sparse_matmul import multiply_sparse
 from fastidx.projections.base import Projection

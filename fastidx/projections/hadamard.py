@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fastidx.cuda.availability import check_device
+from fastidx.device_choice import check_device
 from fastidx.kernels.cpu.hadamard import transform_dense, transform_sparse
 from fastidx.kernels.cpu.memory import aligned_empty
 from fastidx.kernels.cpu.simd import LANES

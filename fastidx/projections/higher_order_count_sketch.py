@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fastidx.cuda.availability import check_device
+from fastidx.device_choice import check_device
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.count_sketch import expand_slots, sketch_dense
 from fastidx.kernels.cpu.simd import LANES

@@ -18,6 +18,7 @@ from fastidx.vectors.base import Vectors
 # (the values of k, queries). A query says more for a large k, and costs more.
 _SURVEYS = ((KS[:3], 704), (KS[3:], 96))
 _WIDE_ROW_BYTES = 8192  # re-ranking such rows would be most of the build, so half as many queries are used
+_QUERY_BYTES, _FEWEST_QUERIES = 1 << 25, 32  # fixed, so that the result does not depend on the memory budget
 _STANDARD_ERRORS = 1.5  # of margin between a recall as measured and as promised
 _PROBE_GROWTH = 0.4  # on real data, probes grow with about k ** 0.25
 _TWIN_DISTANCE = {"l2": 0.0, "cosine": 1e-15, "dot": -np.inf}
@@ -29,12 +30,13 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
     if scope.rows <= ALWAYS_EXACT_ROWS:
         return {}
     random = np.random.default_rng([scope.snapshot.manifest.seed, 2])
-    thinning = 2 if scope.snapshot.vectors.row_bytes > _WIDE_ROW_BYTES else 1
+    row_bytes = scope.snapshot.vectors.row_bytes
+    thinning, most = 1 + (row_bytes > _WIDE_ROW_BYTES), max(_FEWEST_QUERIES, _QUERY_BYTES // row_bytes)
     efforts = []
     for ks, count in _SURVEYS:
         tables = []
         for cohort in scope.cohorts():
-            positions = scope.spread(count // thinning, random, cohort)
+            positions = scope.spread(min(count // thinning, most), random, cohort)
             order = random.permutation(len(positions))  # so that the first few are a fair sample too
             queries = scope.snapshot.vectors.take(positions, searcher.window)[order]
             found = survey(searcher, queries, ks[-1] + 1, for_calibration=True)
@@ -44,22 +46,24 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
             tables.append(cheapest_efforts(searcher, queries, found, ks, RECALLS, positions[order]))
         for rows in zip(*tables, strict=True):
             efforts.append([functools.reduce(Effort.covering, same) for same in zip(*rows, strict=True)])
-    return as_calibration(_floored(efforts), "stored rows")
+    return as_calibration(_floored(efforts, scope.encoder.tables.most_probes), "stored rows")
 
 
-def _floored(efforts: list[list[Effort]]) -> list[list[Effort]]:
+def _floored(efforts: list[list[Effort]], most_probes: int) -> list[list[Effort]]:
     """Where rows come in clumps of near-copies, a stored row's few nearest are far easier to find than a new query's.
 
     Its hundred nearest are not, so no k gets much less than its usual share of the effort for those.
     """
-
-    def share_of(effort: Effort, share: float) -> Effort:
-        return Effort(max(1, int(effort.probes * share**_PROBE_GROWTH)), max(1, int(effort.rerank * share)))
-
-    return [
-        [effort.covering(share_of(last, k / KS[-1])) for effort, last in zip(row, efforts[-1], strict=True)]
-        for k, row in zip(KS, efforts, strict=True)
-    ]
+    floored = [list(row) for row in efforts]
+    greatest = Effort(1, 1)
+    for column, effort in enumerate(efforts[-1]):
+        greatest = greatest if effort == EXACT else effort
+        for k, row in zip(KS[:-1], floored, strict=False):
+            probes, share = greatest.probes or most_probes, k / KS[-1]
+            row[column] = row[column].covering(
+                Effort(int(probes * share**_PROBE_GROWTH) or 1, int(greatest.rerank * share) or 1)
+            )
+    return floored
 
 
 def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastidx.kernels.cpu.interleave import gather_blocks
-from fastidx.kernels.cpu.layouts import TABLE_SHIFT, Candidates, Visits
+from fastidx.kernels.cpu.layouts import BUCKET_BITS, Candidates, Visits
 from fastidx.kernels.cpu.scan import find_ranges, new_candidates, scan, settle
 from fastidx.kernels.cpu.score import Queries
 from fastidx.kernels.cpu.visits import group_visits
@@ -47,7 +47,7 @@ def _rounds(scope: Scope, probes: np.ndarray) -> list[Visits]:
     if count == 1:
         nowhere = np.zeros(width, np.int64)
         return [Visits(probes[0], nowhere, nowhere + 1, nowhere)]
-    most_keys = scope.encoder.tables.family.buckets or 1 << TABLE_SHIFT
+    most_keys = scope.encoder.tables.family.buckets or 1 << BUCKET_BITS
     first = min(width, 1 + width // _FIRST_ROUND_SHARE)
     bounds = [(0, first), (first, width)] if first < width else [(0, width)]
     return [group_visits(probes, *columns, most_keys * scope.encoder.table_count) for columns in bounds]

@@ -88,7 +88,16 @@ class _Parser:
                 values.append(self._value(name, kind))
             self._expect(")")
             # Null for a null, as a comparison is, so that `not` does not let nulls pass.
-            listed = pc.if_else(field.is_valid(), field.isin([value.as_py() for value in values]), None)
+            listed = pc.if_else(
+                field.is_valid(),
+                field.isin(
+                    pa.array(
+                        [value.as_py() for value in values],
+                        kind if all(value.type == kind for value in values) else pa.float64(),
+                    )
+                ),
+                None,
+            )
             return ~listed if negated else listed
         if negated or not self.tokens or self.tokens[-1] not in _RELATIONS:
             self.fail(f"a comparison is missing after {name!r}")

@@ -31,7 +31,8 @@ def exact_search(scope: Scope, queries: Vectors, k: int, radius: float, threads:
     nearest = Nearest.empty(len(queries), k, radius)
     work = scope.rows * scope.snapshot.vectors.row_values * len(queries)
     shares = spans(scope.rows, -(-scope.rows // max(1, min(threads, work // _FEWEST_VALUES_PER_THREAD))))
-    for batch in spans(len(queries), min(_QUERY_BATCH, _HEAP_SLOTS // k)):
+    most = _QUERY_BATCH if window is None else max(SCREEN_LANES, window // (20 * scope.snapshot.vectors.row_values))
+    for batch in spans(len(queries), min(_QUERY_BATCH, most, _HEAP_SLOTS // k)):
         asked, merged = queries[batch], nearest.pick(batch)
         for part in map_threads(lambda rows: _search(scope, asked, rows, k, radius, window), shares, threads):  # noqa: B023
             used = part.positions != NO_POSITION

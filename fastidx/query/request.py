@@ -42,7 +42,7 @@ class Request:
             return EXACT
         if self.probes is not None and self.rerank is not None:
             return Effort(int(self.probes), int(self.rerank))
-        calibration = searcher.scope.snapshot.manifest.calibration
+        calibration = searcher.scope.snapshot.manifest.calibration if searcher.scope.rows > ALWAYS_EXACT_ROWS else {}
         if self.probes is None and self.rerank is None:
             return calibrated_effort(calibration, self.k, self.recall or DEFAULT_RECALL)
         # The half that was left out is generous, so that the given half decides.
@@ -70,7 +70,7 @@ def _answer_filtered(searcher: Searcher, queries: Vectors, k: int, recall: float
     from fastidx.query.survey import survey
 
     costs, rows = Costs(searcher.scope), searcher.scope.rows
-    if rows <= max(k, ALWAYS_EXACT_ROWS) or costs.exact < _EXACT_BELOW_SCANS * costs.full_scan:
+    if rows <= k or costs.exact < _EXACT_BELOW_SCANS * costs.full_scan:
         return searcher.search(queries, k, EXACT)
     chosen = np.zeros(len(queries), np.bool_)
     chosen[np.random.default_rng(0).permutation(len(queries))[:_SURVEYED_QUERIES]] = True

@@ -68,7 +68,8 @@ class Searcher:
         """Serial. Under `limits`, a score assumes the best of what the sketches leave out, so that it errs low."""
         encoder = self.scope.encoder
         sketches = encoder.sketcher.sketch(rows)
-        queries = as_queries(sketches, encoder.sketcher.affinity if limits is None else 1.0)
+        affinity = encoder.sketcher.affinity if limits is None else 1.0
+        queries = as_queries(sketches, affinity, capped=encoder.frame.metric != "dot")
         keys = None if self.visits_all(probes) else encoder.probes(rows, queries, probes)
         return find_candidates(self.scope, queries, keys, keep, self.window, limits and limits(sketches))
 

@@ -1,7 +1,7 @@
 """Finds the true neighbours of some queries, and how late a search would come to each.
 
 An exact search would cost more than the rest of a build. So every sketch is scanned and a long list is re-ranked;
-where neighbours still turn up in the second half of the list, the list grows, up to an exact search.
+where neighbours turn up in the second half of the list, the list grows, up to an exact search.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from fastidx.kernels.cpu.layouts import TABLE_SHIFT
+from fastidx.kernels.cpu.layouts import BUCKET_BITS, BUCKET_MASK
 from fastidx.query.scope import Scope
 from fastidx.results.buckets import bucket_sizes, entries
 from fastidx.results.output import new_folder, write_tables
@@ -59,6 +59,6 @@ def _codes(snapshot: Snapshot, memory: int, advance: Advance) -> Iterator[pa.Tab
 
 def _split(keys: np.ndarray) -> dict[str, pa.Array]:
     return {
-        "table": as_arrow((keys >> TABLE_SHIFT).astype(np.int32)),
-        "bucket": as_arrow(keys & (1 << TABLE_SHIFT) - 1),
+        "table": as_arrow((keys >> BUCKET_BITS).astype(np.int32)),
+        "bucket": as_arrow(keys & BUCKET_MASK),
     }

@@ -41,21 +41,25 @@ def answers(
 def hits(
     searcher: Searcher, source: Source, request: Request, filtered: bool, rows: slice, advance: Advance
 ) -> Iterator[pa.Table]:
-    found = answers(searcher, source, request, filtered, rows, advance)
-    for first, nearest in itertools.chain([(0, Nearest.empty(0, 1))], found):
-        yield hit_table(searcher.scope.snapshot.columns, nearest, first)
+    snapshot = searcher.scope.snapshot
+    yield hit_table(snapshot.columns, Nearest.empty(0, 1), 0)
+    # Every hit copies its row's kept columns.
+    most = _chunk_bytes(searcher) // (2 * request.k * (snapshot.columns.row_bytes + 32))
+    for first, nearest in answers(searcher, source, request, filtered, rows, advance):
+        for span in spans(len(nearest.positions), most):
+            yield hit_table(snapshot.columns, nearest.pick(span), first + span.start)
+            if searcher.window is not None:
+                snapshot.release()
 
 
 def in_range(
     searcher: Searcher, source: Source, radius: float, recall: float, most: float, advance: Advance
 ) -> Iterator[pa.Table]:
-    """The first queries are answered exactly, and tell the effort for the rest."""
+    """A sample of each batch is answered exactly, and tells the effort for the batch."""
     columns = searcher.scope.snapshot.columns
     yield range_table(columns, _NONE, _NONE, _NO_DISTANCES)
-    reach: Reach | None = None
     for first, queries in _batches(searcher, source, slice(0, None)):
-        if first == 0 or (reach is None and recall < 1):
-            reach = _plan_range(searcher, queries, radius, recall, most / max(len(queries), source.rows or 0))
+        reach = _plan_range(searcher, queries, radius, recall, most / max(len(queries), source.rows or 0))
         for matches in within(searcher, queries, radius, reach):
             yield range_table(columns, matches.queries + first, matches.positions, matches.distances)
         advance(len(queries))
@@ -101,6 +105,9 @@ def limited(tables: Iterable[pa.Table], most: float, radius: float) -> Iterator[
         yield table
 
 
+def _chunk_bytes(searcher: Searcher) -> int:
+    return min(QUERY_CHUNK_BYTES, (searcher.memory or 8 * QUERY_CHUNK_BYTES) // 8)
+
+
 def _batches(searcher: Searcher, source: Source, rows: slice) -> Iterator[tuple[int, Vectors]]:
-    chunk_bytes = min(QUERY_CHUNK_BYTES, (searcher.memory or 8 * QUERY_CHUNK_BYTES) // 8)
-    return query_batches(source, searcher.scope.snapshot.manifest.form, chunk_bytes, rows.start, rows.stop)
+    return query_batches(source, searcher.scope.snapshot.manifest.form, _chunk_bytes(searcher), rows.start, rows.stop)

@@ -11,7 +11,7 @@ import numpy as np
 from fastidx.devices import Backend
 from fastidx.hashing.encoder import Encoded, Encoder
 from fastidx.kernels.cpu.interleave import to_blocks
-from fastidx.kernels.cpu.layouts import TABLE_SHIFT, Sketches
+from fastidx.kernels.cpu.layouts import BUCKET_MASK, Sketches
 from fastidx.store.files import writing
 from fastidx.store.manifest import FileEntry
 from fastidx.store.slabs import Slab, write_slabs
@@ -47,7 +47,7 @@ def tabulate(
 
 def _order(keys: np.ndarray) -> np.ndarray:
     """A stable sort of one table's keys: by radix where the buckets are few."""
-    buckets = keys & (1 << TABLE_SHIFT) - 1
+    buckets = keys & BUCKET_MASK
     return np.argsort(buckets.astype(np.min_scalar_type(buckets.max())), kind="stable")
 
 

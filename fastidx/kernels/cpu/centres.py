@@ -47,7 +47,7 @@ def _assign(centres: Blocks, rows: Queries, best: np.ndarray, scores: np.ndarray
             stop = min(first + stripe, blocks)
             for row in range(batch, min(batch + _BATCH, count), 4):
                 four = (row, min(row + 1, count - 1), min(row + 2, count - 1), min(row + 3, count - 1))
-                least = score_four(centres, first, stop, rows, four, scores, (np.int64(0), np.int64(0)))
+                least = score_four(centres, first, stop, rows, four, scores, (np.int64(0), np.int64(0)), np.bool_(True))
                 for turn in range(min(4, count - row)):
                     if least[turn] < item(best, row + turn):
                         best[row + turn] = least[turn]
@@ -84,7 +84,7 @@ def _choose(
         four = (row, min(row + 1, count - 1), min(row + 2, count - 1), min(row + 3, count - 1))
         for first in range(0, slots // BLOCK_ROWS, stripe):
             stop = min(first + stripe, slots // BLOCK_ROWS)
-            score_four(centres, first, stop, queries, four, stripe_scores, (np.int64(0), np.int64(0)))
+            score_four(centres, first, stop, queries, four, stripe_scores, (np.int64(0), np.int64(0)), np.bool_(True))
             for turn in range(4):
                 for at in range(0, (stop - first) * BLOCK_ROWS, LANES):
                     store(scores, turn * room + first * BLOCK_ROWS + at, load(stripe_scores, turn * STRIPE_ROWS + at))

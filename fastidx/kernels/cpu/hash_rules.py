@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import inline, kernel
+from fastidx.kernels.cpu.layouts import BUCKET_BITS, BUCKET_MASK
 from fastidx.kernels.cpu.simd import (
     LANES,
     absolute,
@@ -32,8 +33,6 @@ from fastidx.kernels.cpu.simd import (
     store_first,
 )
 
-BUCKET_BITS = 48
-BUCKET_MASK = (1 << BUCKET_BITS) - 1
 LAST_CELL = 1 << 30  # E2LSH codes saturate here
 _HIGHEST_COST = 1e30  # also stands in for NaN
 _NO_ALTERNATIVE = np.iinfo(np.int64).max

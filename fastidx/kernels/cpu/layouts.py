@@ -10,7 +10,8 @@ BLOCK_ROWS = 16
 WIDEST_SKETCH = 512
 CODE_BIAS = 128  # stored codes are unsigned, as the byte multiply instructions want one operand to be
 NO_POSITION = np.iinfo(np.int64).max
-TABLE_SHIFT = 48  # a key is table << TABLE_SHIFT | bucket
+BUCKET_BITS = 48  # a key is table << BUCKET_BITS | bucket
+BUCKET_MASK = (1 << BUCKET_BITS) - 1
 
 
 class Sketches(NamedTuple):

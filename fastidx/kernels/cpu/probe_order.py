@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import inline, kernel
-from fastidx.kernels.cpu.hash_rules import BUCKET_BITS, BUCKET_MASK
+from fastidx.kernels.cpu.layouts import BUCKET_BITS, BUCKET_MASK
 from fastidx.kernels.cpu.simd import item
 
 _LOW_HALF = 0xFFFFFFFF

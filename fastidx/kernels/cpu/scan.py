@@ -121,7 +121,7 @@ def _scan(
                 if taken > 2:
                     a, b, c = item(visitors, at), item(visitors, at + 1), item(visitors, at + 2)
                     four = (a, b, c, item(visitors, at + taken - 1))
-                    least = score_four(rows, first, end, queries, four, scores, (byte, lines))
+                    least = score_four(rows, first, end, queries, four, scores, (byte, lines), np.bool_(False))
                 else:
                     single = score_one(rows, first, end, queries, item(visitors, at), scores, (byte, lines))
                     taken, least = 1, (single, single, single, single)

@@ -1,6 +1,8 @@
 """Scores of queries against a stripe of blocks: the inner loop of every search and of centre assignment.
 
 score = bias - 2 * (sketch · sketch + affinity * residual * residual), the squared distance less the query's norm.
+That would put a row far from its own copy if its residual is long. So an estimated squared distance is capped at
+COPY_RATIO times the least that it can be, which is the estimate at an affinity of 1.
 """
 
 from __future__ import annotations
@@ -34,6 +36,7 @@ from fastidx.kernels.cpu.target import AVX512
 # With 32 registers, two blocks share each load of a query's word. An odd last block is scored twice.
 STEP_BLOCKS = 2 if AVX512 else 1
 _STEP_ROWS = STEP_BLOCKS * BLOCK_ROWS
+COPY_RATIO = 32
 STRIPE_ROWS = 256  # the most that a stripe holds
 _STRIPE_BYTES = 16384  # half of a first-level cache
 
@@ -43,18 +46,19 @@ class Queries(NamedTuple):
     starts: np.ndarray  # (n,) int32, from dot_start
     scales: np.ndarray  # (n,) float32, times -2
     residuals: np.ndarray  # (n,) float32, times -2 * affinity
+    cap_residuals: np.ndarray  # (n,) float32, times -2 * COPY_RATIO
+    cap_offsets: np.ndarray  # (n,) float32: the norms times COPY_RATIO - 1, or infinity for no cap
 
 
-def as_queries(sketches: Sketches, affinity: float) -> Queries:
+def as_queries(sketches: Sketches, affinity: float, capped: bool = False) -> Queries:
     count = len(sketches.codes)
-    starts, scales, residuals = np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32)
-    queries = Queries(sketches.codes.view(np.int32), starts, scales, residuals)
-    _fill_queries(sketches, affinity, queries)
+    queries = Queries(sketches.codes.view(np.int32), np.empty(count, np.int32), *np.empty((4, count), np.float32))
+    _fill_queries(sketches, affinity, capped, queries)
     return queries
 
 
 @kernel
-def _fill_queries(sketches: Sketches, affinity: float, out: Queries) -> None:
+def _fill_queries(sketches: Sketches, affinity: float, capped: bool, out: Queries) -> None:
     count, width = sketches.codes.shape
     low_pairs = (lane_numbers() & 2) == 0
     for row in range(count):
@@ -64,6 +68,8 @@ def _fill_queries(sketches: Sketches, affinity: float, out: Queries) -> None:
         out.starts[row] = dot_start(lane_sum(select(low_pairs, totals, 0)), lane_sum(select(low_pairs, 0, totals)))
         out.scales[row] = -2 * sketches.scales[row]
         out.residuals[row] = -2 * affinity * sketches.residuals[row]
+        out.cap_residuals[row] = -2 * COPY_RATIO * sketches.residuals[row]
+        out.cap_offsets[row] = (COPY_RATIO - 1) * sketches.norms[row] if capped else np.inf
 
 
 def new_scores() -> np.ndarray:
@@ -78,11 +84,12 @@ def stripe_blocks(words: int) -> int:
 
 @inline
 def score_four(
-    rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple
+    rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple, centres: bool
 ) -> tuple:
     """Score blocks [first, stop) into the four rows of `out`; return each query's least score.
 
     `ahead` is (byte, lines): that many cache lines from there on are fetched beside each step of blocks.
+    `centres` is a constant: they have no residuals, so the compiler can drop that arithmetic.
     """
     words = queries.words.shape[1]
     a, b, c, d = four
@@ -105,10 +112,10 @@ def score_four(
                 sums_c = dot_step(sums_c, codes, item(queries.words, c * words + word))
                 sums_d = dot_step(sums_d, codes, item(queries.words, d * words + word))
         terms, at = _row_terms(rows, block, second), (block - first) * BLOCK_ROWS
-        least_a = _finish(sums_a, terms, own_a, out, at, least_a)
-        least_b = _finish(sums_b, terms, own_b, out, at + STRIPE_ROWS, least_b)
-        least_c = _finish(sums_c, terms, own_c, out, at + 2 * STRIPE_ROWS, least_c)
-        least_d = _finish(sums_d, terms, own_d, out, at + 3 * STRIPE_ROWS, least_d)
+        least_a = _finish(sums_a, terms, own_a, out, at, least_a, centres)
+        least_b = _finish(sums_b, terms, own_b, out, at + STRIPE_ROWS, least_b, centres)
+        least_c = _finish(sums_c, terms, own_c, out, at + 2 * STRIPE_ROWS, least_c, centres)
+        least_d = _finish(sums_d, terms, own_d, out, at + 3 * STRIPE_ROWS, least_d, centres)
     return lane_min(least_a), lane_min(least_b), lane_min(least_c), lane_min(least_d)
 
 
@@ -130,13 +137,16 @@ def score_one(
                 word = 4 * group + step
                 codes = _codes(rows.codes, block * words + word, second * words + word)
                 sums = dot_step(sums, codes, item(queries.words, query * words + word))
-        least = _finish(sums, _row_terms(rows, block, second), own, out, (block - first) * BLOCK_ROWS, least)
+        least = _finish(
+            sums, _row_terms(rows, block, second), own, out, (block - first) * BLOCK_ROWS, least, np.bool_(False)
+        )
     return lane_min(least)
 
 
 @inline
 def _own(queries: Queries, query: int) -> tuple:
-    return item(queries.starts, query), item(queries.scales, query), item(queries.residuals, query)
+    cap = item(queries.cap_residuals, query), item(queries.cap_offsets, query)
+    return item(queries.starts, query), item(queries.scales, query), item(queries.residuals, query), cap
 
 
 @inline
@@ -159,8 +169,12 @@ def _term(values: np.ndarray, block: int, second: int) -> np.ndarray:
 
 
 @inline
-def _finish(sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray) -> np.ndarray:
-    (scales, biases, residuals), (_, scale, residual) = terms, own
-    scores = fma(convert(dot_total(sums), np.float32) * scales, scale, fma(residuals, residual, biases))
+def _finish(
+    sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray, centres: bool
+) -> np.ndarray:
+    (scales, biases, residuals), (_, scale, residual, cap) = terms, own
+    scores = fma(convert(dot_total(sums), np.float32) * scales, scale, biases)
+    if not centres:
+        scores = minimum(fma(scores, COPY_RATIO, fma(residuals, cap[0], cap[1])), fma(residuals, residual, scores))
     store(out, at, scores)
     return minimum(scores, least)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.layouts import TABLE_SHIFT
+from fastidx.kernels.cpu.layouts import BUCKET_BITS
 from fastidx.kernels.cuda.grids import THREADS, blocks_for
 from fastidx.kernels.cuda.runtime import DeviceArray, cuda, inline
 
@@ -89,7 +89,7 @@ def nearest_centres(
             rival, rival_label = least_scores[other, thread], least_labels[other, thread]
             if rival < best or (rival == best and rival_label < nearest):
                 best, nearest = rival, rival_label
-        keys[first_row + thread, table] = table << TABLE_SHIFT | np.int64(nearest)
+        keys[first_row + thread, table] = table << BUCKET_BITS | np.int64(nearest)
 
 
 @inline
