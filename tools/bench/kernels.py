@@ -1,0 +1,108 @@
+"""Each kernel of a build and a search beside what limits it, on one thread.
+
+python -m tools.bench.kernels WORKLOADS_DIR
+"""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+import fastidx
+from fastidx.hashing.reducers import Fold
+from fastidx.kernels.cpu.centres import nearest_centres
+from fastidx.kernels.cpu.layouts import Nearest
+from fastidx.kernels.cpu.matmul import multiply, pack
+from fastidx.kernels.cpu.score import as_queries
+from fastidx.kernels.cpu.values import usable_rows
+from fastidx.query.candidates import find_candidates
+from tools.bench.child import Figures, Steps
+from tools.bench.internals import effort_for, share_scanned
+from tools.bench.markdown import table
+from tools.bench.measure import timed
+from tools.bench.run import Run, parser_for
+from tools.bench.workload import K, Workload
+
+TURNS = 7
+BYTE_PRODUCTS_PER_FLOAT = 2  # without VNNI: two instructions for 64 byte products, against one for 16 floats
+MEMORY, FLOATS, BYTES = "reading memory, GB/s", "float32 product in cache, G/s", "twice the float32 product, G/s"
+
+Work = tuple[Callable[[], object], float]  # a call, and the bytes or multiply-adds that it stands for
+
+
+def limits() -> dict[str, Work]:
+    memory = np.ones(1 << 26, np.float32)
+    rows, packed = np.ones((96, 256), np.float32), pack(np.ones((256, 64), np.float32))
+    out = np.empty((96, 64), np.float32)
+
+    def product() -> None:
+        for _ in range(200):
+            multiply(rows, packed, out)
+
+    work = 200.0 * rows.size * 64
+    return {
+        MEMORY: (memory.max, memory.nbytes),
+        FLOATS: (product, work),
+        BYTES: (product, BYTE_PRODUCTS_PER_FLOAT * work),
+    }
+
+
+def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str, Work]]:
+    searcher = index._searcher(1)
+    scope, encoder, effort = searcher.scope, searcher.scope.encoder, effort_for(index, 0.95)
+    sketcher, centres = encoder.sketcher, encoder.tables.centres
+    rows = workload.base.reshape(workload.rows, -1)[: (1 << 26) // workload.dimension]
+    asked = workload.queries.reshape(len(workload.queries), -1)
+    yield "check rows", MEMORY, (lambda: usable_rows(rows), rows.nbytes)
+    if isinstance(sketcher.reducer, Fold):
+        yield "count-sketch, project, quantise", MEMORY, (lambda: sketcher.sketch(rows), rows.nbytes)
+    else:
+        yield "centre, project, quantise", FLOATS, (lambda: sketcher.sketch(rows), rows.size * sketcher.width)
+    queries = as_queries(sketcher.sketch(asked), sketcher.affinity)
+    yield "assign centres", BYTES, (lambda: nearest_centres(centres, queries), len(asked) * len(centres.codes))
+    yield (
+        "rank centres",
+        BYTES,
+        (lambda: encoder.probes(asked, queries, effort.probes), len(asked) * len(centres.codes)),
+    )
+    probes, scanned = encoder.probes(asked, queries, effort.probes), share_scanned(index, asked, 0.95) * len(index)
+    work = len(asked) * scanned * sketcher.width
+    yield "scan and select", BYTES, (lambda: find_candidates(scope, queries, probes, effort.rerank, None), work)
+    found = find_candidates(scope, queries, probes, effort.rerank, None)
+    read = float(found.counts.sum() * scope.snapshot.vectors.row_bytes)
+    yield "re-rank", MEMORY, (lambda: searcher.measure(asked, found, Nearest.empty(len(asked), K)), read)
+
+
+def rates(scratch: Path, workload: Workload) -> Steps:
+    index, ceilings = fastidx.build(workload.file, scratch / "index", metric=workload.metric), limits()
+    for name, limit, work in kernels(index, workload):
+        turns = [[amount / timed(call)[0] / 1e9 for call, amount in (work, ceilings[limit])] for _ in range(TURNS + 1)]
+        rate, ceiling = (statistics.median(column) for column in zip(*turns[1:], strict=True))
+        yield {name: [limit, rate, ceiling]}
+
+
+def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
+    yield (
+        f"One thread, at the effort of recall 0.95. Each kernel takes {TURNS} turns with its limit; these are medians. "
+        "A byte product without VNNI can be at most twice as fast as a float32 one."
+    )
+    rows = (
+        [workload, name, limit, rate, ceiling, f"{rate / ceiling:.0%}"]
+        for workload, cases in figures.items()
+        for name, (limit, rate, ceiling) in cases["kernels"].items()
+    )
+    yield table(["workload", "kernel", "limit", "kernel's rate", "limit's rate", "share"], rows)
+
+
+def main() -> None:
+    run = Run("kernels", parser_for(__doc__))
+    for workload in run.workloads:
+        run.measure(workload.name, "kernels", rates, workload)
+    run.write_fragment(sections(run.figures))
+
+
+if __name__ == "__main__":
+    main()
