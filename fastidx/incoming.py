@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import uuid
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +12,6 @@ import pyarrow as pa
 
 from fastidx.conform import conformed, unusable
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.values import usable_rows
 from fastidx.sources import Source, open_source
 from fastidx.sources.ids import id_array
 from fastidx.sources.request import NoColumnsError
@@ -70,18 +68,6 @@ def matching_ids(ids: Any, snapshot: Snapshot) -> pa.Array:
 
 def open_queries(queries: Any, manifest: Manifest, column: Any = None) -> Source:
     return _open(queries, manifest, column, queries=True)
-
-
-def plain_queries(queries: Any, manifest: Manifest) -> np.ndarray | None:
-    """The queries themselves if they need no reading: opening a source would double the time of a single one."""
-    if type(queries) is not np.ndarray or manifest.form != "dense" or queries.dtype != np.float32:
-        return None
-    dimension, flags = math.prod(manifest.shape), queries.flags
-    shapes = (manifest.shape, (dimension,))
-    if not (flags.c_contiguous and flags.aligned and (queries.shape[1:] in shapes or queries.shape in shapes)):
-        return None
-    rows = queries.reshape(-1, dimension)
-    return rows if len(rows) <= 64 and usable_rows(rows).all() else None
 
 
 def query_batches(

@@ -17,10 +17,9 @@ import pyarrow as pa
 
 from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
-from fastidx.incoming import matching_ids, open_matching, open_queries, plain_queries, some_queries
 from fastidx.kernels.cpu.layouts import Nearest
 from fastidx.machine import memory_budget, thread_count, whole_number
-from fastidx.query.request import Request, checked_recall
+from fastidx.query.request import Request, checked_recall, plain_queries
 from fastidx.query.scope import Scope
 from fastidx.query.searcher import Searcher
 from fastidx.results.hits import Hits
@@ -116,6 +115,7 @@ class Index:
         snapshot, filtered = searcher.scope.snapshot, where is not None
         if out is client is None and (rows := plain_queries(queries, snapshot.manifest)) is not None:
             return Hits(request.answer(searcher, rows, filtered), k, snapshot.columns)
+        from fastidx.incoming import open_queries
         from fastidx.results import streams
 
         source = open_queries(queries, snapshot.manifest, column)
@@ -143,6 +143,7 @@ class Index:
         progress: bool | None = None,
     ) -> Any:
         """A table `query, id, distance` of the rows at distance ≤ radius; `recall` is the share of them found."""
+        from fastidx.incoming import open_queries
         from fastidx.query.radius import checked_radius
         from fastidx.results import streams
 
@@ -223,6 +224,7 @@ class Index:
 
     def get(self, ids: Any, *, missing_ok: bool = False) -> pa.Table:
         """A table of the id, the kept columns and the vector of these rows, in their order."""
+        from fastidx.incoming import matching_ids
         from fastidx.results.tables import row_table
         from fastidx.store.lookup import find_wanted
 
@@ -232,6 +234,7 @@ class Index:
 
     def evaluate(self, queries: Any, k: int = 10, *, column: Columns = None, threads: int | None = None) -> pa.Table:
         """A table `target, probes, rerank, recall, queries_per_second`, measured on at most 2,000 of the queries."""
+        from fastidx.incoming import some_queries
         from fastidx.query.evaluation import evaluate
 
         return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), Request(k).k)
@@ -273,6 +276,7 @@ class Index:
         client: Any = None,
     ) -> int:
         """Add rows in one commit, and return how many. The columns default to those of the build."""
+        from fastidx.incoming import open_matching
         from fastidx.writing.update import add
 
         skips = _checked_on_invalid(on_invalid) == "skip"
@@ -283,6 +287,7 @@ class Index:
 
     def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
         """Delete rows in one commit, and return how many. `compact` frees their space."""
+        from fastidx.incoming import matching_ids
         from fastidx.writing.update import delete
 
         with self._updating() as draft:
@@ -297,6 +302,7 @@ class Index:
 
     def tune(self, queries: Any, *, column: Columns = None, threads: int | None = None) -> None:
         """Calibrate `recall=` on at most 2,000 of these queries in place of stored rows, and commit that."""
+        from fastidx.incoming import some_queries
         from fastidx.writing.update import tune
 
         with self._updating(threads) as draft:

@@ -37,7 +37,7 @@ kernels = [
     (scan._scan, (blocks, 0, array("i8", 2), numbers, queries, scan.new_candidates(1, 1), 1, floats)),
     (centres._assign, (blocks, queries, array("f4"), floats, numbers)),
     (matmul.multiply, (floats, array("f4", 3), floats)),
-    (rerank._rerank, (floats, 0, array("i8", 2), numbers, runs, array("u1"), 0, numbers, nearest)),
+    (rerank._rerank, (floats, 0, array("i8", 2), numbers, runs, array("u1"), 0, array("i8", 2), nearest)),
 ]
 llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()

@@ -31,7 +31,7 @@ def test_kernels_equal_their_references(cpu, features):
     output = run(
         "-m", "pytest", "-qx", "-p", "no:cacheprovider", *chosen, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features
     )
-    assert "passed" in output
+    assert "[100%]" in output
 
 
 @pytest.mark.parametrize(

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.layouts import Nearest
+from fastidx.kernels.cpu.values import usable_rows
 from fastidx.limits import MAX_K
 from fastidx.machine import whole_number
 from fastidx.query.effort import ALWAYS_EXACT_ROWS, EXACT, Costs, Effort, calibrated_effort
 from fastidx.query.searcher import Searcher
+from fastidx.store.manifest import Manifest
 from fastidx.vectors.base import Vectors
 
 DEFAULT_RECALL = 0.95
@@ -80,3 +84,15 @@ def _answer_filtered(searcher: Searcher, queries: Vectors, k: int, recall: float
         ((effort,),) = cheapest_efforts(searcher, queries[chosen], found, [k], [recall])
         nearest.put(~chosen, searcher.search(queries[~chosen], k, effort))
     return nearest
+
+
+def plain_queries(queries: Any, manifest: Manifest) -> np.ndarray | None:
+    """The queries themselves if they need no reading: opening a source would double the time of a single one."""
+    if type(queries) is not np.ndarray or manifest.form != "dense" or queries.dtype != np.float32:
+        return None
+    dimension, flags = math.prod(manifest.shape), queries.flags
+    shapes = (manifest.shape, (dimension,))
+    if not (flags.c_contiguous and flags.aligned and (queries.shape[1:] in shapes or queries.shape in shapes)):
+        return None
+    rows = queries.reshape(-1, dimension)
+    return rows if len(rows) <= 64 and usable_rows(rows).all() else None
