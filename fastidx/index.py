@@ -403,7 +403,7 @@ def _checked_on_invalid(on_invalid: str) -> str:
 
 
 def _folder(path: PathLike) -> Path:
-    if not isinstance(path, (str, os.PathLike)) or not os.fspath(path):
+    if not isinstance(path, (str, os.PathLike)) or not os.fspath(path) or "\0" in str(path):
         raise InputError(f"the index's path must be the name of a folder, not {path!r:.60}")
     return Path(path).expanduser().absolute()
 

@@ -6,8 +6,10 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+import fastidx
 from tools import demo
 from tools.bench import truth
+from tools.bench.internals import share_scanned
 from tools.bench.markdown import at_least, at_most
 from tools.bench.sweep import Point, around, ladder, pareto_front, speed_at, sweep
 
@@ -94,3 +96,9 @@ def test_a_sweep_raises_both_settings_and_stops_at_full_recall():
 def test_a_near_miss_is_a_miss():
     assert at_least(2.999, 3).endswith("**missed**")
     assert at_most(1.5, 1.5).endswith("met")
+
+
+def test_the_share_scanned_grows_with_the_recall(tmp_path):
+    index = fastidx.build(demo.SAMPLE, tmp_path / "index", id_column="id")
+    queries = demo.pixels(pq.read_table(demo.SAMPLE)[:64])
+    assert 0 < share_scanned(index, queries, 0.7) < share_scanned(index, queries, 0.95) < 0.5

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastidx import Index
+from fastidx.incoming import some_queries
 from fastidx.query.effort import ALL_BUCKETS, Effort, calibrated_effort
 from fastidx.query.survey import rows_scanned
 from tools.bench.workload import K
@@ -24,7 +25,7 @@ def share_scanned(index: Index, queries: np.ndarray, recall: float) -> float:
     probes, searcher = effort_for(index, recall).probes, index._searcher(None)
     if probes == ALL_BUCKETS or searcher.visits_all(probes):
         return 1.0
-    rows = index._some_queries(queries[:SURVEYED_QUERIES], None)
+    rows = some_queries(queries[:SURVEYED_QUERIES], index._manifest, None)
     starts = range(0, len(rows), SURVEYED_AT_ONCE)
     return float(np.mean([rows_scanned(searcher, rows[start:], probes)[-1] for start in starts])) / len(index)
 
