@@ -69,6 +69,12 @@ def test_out_streams_the_same_rows(case, tmp_path):
         assert len(table) and written.sort_by(order).equals(table.sort_by(order))
 
 
+def test_rare_pairs_are_found(tmp_path):
+    table = naive.distances(ROWS, ROWS)[np.triu_indices(len(ROWS), 1)]
+    radius = float(np.partition(table, 150)[150])
+    assert 140 <= len(fastidx.build(ROWS, tmp_path / "index").pairs(radius)) <= 151
+
+
 def test_the_radius_is_inclusive(tmp_path):
     index = fastidx.build(np.array([[1], [1.5], [2]]), tmp_path / "index")
     assert index.range_search([0], 1.5).to_pydict() == {"query": [0, 0], "id": [0, 1], "distance": [1, 1.5]}

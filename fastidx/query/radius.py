@@ -20,7 +20,8 @@ SAMPLE_QUERIES = 1024
 _FIRST_ROOM, _GROWTH = 32, 8
 _MOST_SLOTS = 1 << 20
 _MARGINS: tuple[float, ...] = (0.1, 0.3, 0.7, 1.5, 4.0)
-_TELLING_PAIRS = 500
+_TELLING_QUERIES = 200  # that have a match
+_FEWEST_PROBES = 4
 
 
 class Matches(NamedTuple):
@@ -99,13 +100,16 @@ def find_reach(
     searcher: Searcher, sample: Vectors, own: np.ndarray | None, true_counts: np.ndarray, radius: float, recall: float
 ) -> Reach | None:
     """The least effort that finds `recall` of a sample's true matches. None is false, so counting is enough."""
-    total = int(true_counts.sum())
-    # Where matches are rare, they are nearer than most rows' neighbours, and the effort for those is a safe floor.
-    floor = (1, recall) if total >= _TELLING_PAIRS else (10, max(recall, 0.99))
-    effort = calibrated_effort(searcher.scope.snapshot.manifest.calibration, *floor)
-    if not effort.rerank:
+    if not calibrated_effort(searcher.scope.snapshot.manifest.calibration, 1, recall).rerank:
         return None
-    reach, margins = Reach(effort.probes, _MARGINS[0] if total >= _TELLING_PAIRS else _MARGINS[1]), _MARGINS
+    telling = min(_TELLING_QUERIES, len(sample))
+    if np.count_nonzero(true_counts) < telling:
+        # Too few matches to judge by. Those of a wider radius are harder to find, so their effort is enough.
+        closest = searcher.exact(sample, 2).distances[:, int(own is not None)]
+        radius = max(radius, float(np.sort(closest)[telling - 1]))
+        true_counts = count_within(searcher, sample, radius, None, own)
+    total = int(true_counts.sum())
+    reach, margins = Reach(_FEWEST_PROBES * searcher.scope.encoder.table_count, _MARGINS[0]), _MARGINS
     counts = count_within(searcher, sample, radius, reach, own)
     while total:
         share = counts.sum() / total
