@@ -19,6 +19,7 @@ from fastidx.vectors.base import Vectors
 _SURVEYS = ((KS[:3], 704), (KS[3:], 96))
 _WIDE_ROW_BYTES = 8192  # re-ranking such rows would be most of the build, so half as many queries are used
 _QUERY_BYTES, _FEWEST_QUERIES = 1 << 25, 32  # fixed, so that the result does not depend on the memory budget
+_SCAN_RELUCTANCE = 8  # whoever names a hash family wants its tables used, even where a full scan is a little quicker
 _STANDARD_ERRORS = 1.5  # of margin between a recall as measured and as promised
 _PROBE_GROWTH = 0.4  # on real data, probes grow with about k ** 0.25
 _TWIN_DISTANCE = {"l2": 0.0, "cosine": 1e-15, "dot": -np.inf}
@@ -46,10 +47,10 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
             tables.append(cheapest_efforts(searcher, queries, found, ks, RECALLS, positions[order]))
         for rows in zip(*tables, strict=True):
             efforts.append([functools.reduce(Effort.covering, same) for same in zip(*rows, strict=True)])
-    return as_calibration(_floored(efforts, scope.encoder.tables.most_probes), "stored rows")
+    return as_calibration(_floored(efforts, scope.encoder.tables.family.buckets), "stored rows")
 
 
-def _floored(efforts: list[list[Effort]], most_probes: int) -> list[list[Effort]]:
+def _floored(efforts: list[list[Effort]], centres: int | None) -> list[list[Effort]]:
     """Where rows come in clumps of near-copies, a stored row's few nearest are far easier to find than a new query's.
 
     Its hundred nearest are not, so no k gets much less than its usual share of the effort for those.
@@ -59,7 +60,7 @@ def _floored(efforts: list[list[Effort]], most_probes: int) -> list[list[Effort]
     for column, effort in enumerate(efforts[-1]):
         greatest = greatest if effort == EXACT else effort
         for k, row in zip(KS[:-1], floored, strict=False):
-            probes, share = greatest.probes or most_probes, k / KS[-1]
+            probes, share = greatest.probes or centres or 1, k / KS[-1]  # a hash table has no count of all buckets
             row[column] = row[column].covering(
                 Effort(int(probes * share**_PROBE_GROWTH) or 1, int(greatest.rerank * share) or 1)
             )
@@ -101,7 +102,8 @@ def cheapest_efforts(
     costs = Costs(searcher.scope)
     scanned = rows_scanned(searcher, queries, int(by_probe[by_probe < ABSENT].max(initial=0)) + 1)
     probes = _ladder(1, len(scanned))
-    probe_costs = np.append(costs.of_probes(probes, scanned[probes - 1]), costs.full_scan)
+    reluctance = 1 if searcher.scope.encoder.tables.family.buckets else _SCAN_RELUCTANCE
+    probe_costs = np.append(costs.of_probes(probes, scanned[probes - 1]), reluctance * costs.full_scan)
     deepest = int(by_sketch[by_sketch < ABSENT // 2].max(initial=0)) + 1
     table = []
     for k in ks:
