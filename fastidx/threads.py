@@ -103,6 +103,19 @@ class Background:
         else:
             self._running = _submit(call)
 
+    def then(self, call: Callable[[], object]) -> None:
+        """Make the call now if nothing is running, and otherwise after that, without waiting."""
+        earlier = self._running
+        if earlier is None or earlier.done():
+            self.wait()
+            call()
+        else:
+            self._running = _submit(lambda: (earlier.result(), call()))
+
+    @property
+    def idle(self) -> bool:
+        return self._running is None or self._running.done()
+
     def wait(self) -> None:
         running, self._running = self._running, None
         if running is not None:

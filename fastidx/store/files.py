@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import os
 import shutil
 import sys
@@ -18,6 +19,7 @@ import xxhash
 from fastidx import mapping
 from fastidx.errors import FastidxError, StorageError
 from fastidx.store.manifest import FileEntry, damaged
+from fastidx.threads import Background
 
 _ALIGNMENT = 64
 # Whole aligned pieces let the page cache use huge pages, so that reading them back takes few faults and TLB misses.
@@ -72,7 +74,8 @@ class _Sink:
     def __init__(self, path: Path) -> None:
         self.file = path.open("xb", buffering=0)
         self.hash = xxhash.xxh3_64()
-        self.size = self._written = 0
+        self.size = 0
+        self._disk = Background(threads=2)  # the call blocks while the disk is behind, and the job must not
         self._waiting = bytearray()
 
     def write(self, data: Any) -> None:
@@ -94,18 +97,24 @@ class _Sink:
 
     def _put(self, piece: memoryview) -> None:
         self.hash.update(piece)
-        span = ctypes.c_int64(self._written), ctypes.c_int64(len(piece))
-        self._written += len(piece)
+        whole = len(piece) == _PIECE_BYTES
         while piece:
             piece = piece[os.write(self.file.fileno(), piece) :]
-        if _sync_file_range is not None:
-            _sync_file_range(self.file.fileno(), *span, 2)  # SYNC_FILE_RANGE_WRITE
+        if whole and _sync_file_range is not None and self._disk.idle:
+            self._disk.run(functools.partial(_start_disk, os.dup(self.file.fileno())))
 
     def tell(self) -> int:
         return self.size
 
     def flush(self) -> None:
         """Arrow calls this; only `drain` may write a part of a piece."""
+
+
+def _start_disk(descriptor: int) -> None:
+    """Start writing out all of a file, and close the descriptor."""
+    assert _sync_file_range is not None
+    _sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), 2)  # SYNC_FILE_RANGE_WRITE
+    os.close(descriptor)
 
 
 class ArrowWriter:

@@ -68,8 +68,12 @@ class Transaction:
         return manifest
 
     def write_journal(self, manifest: Manifest) -> None:
-        """Not made durable: a resumed build checks the journal and its files against their checksums."""
-        self._replace(JOURNAL, encode(dataclasses.replace(manifest, version=self.version)), durable=False)
+        """Not made durable: a resumed build checks the journal and its files against their checksums.
+
+        It goes after any sync, since replacing a file can block for as long as the disk is busy.
+        """
+        text = encode(dataclasses.replace(manifest, version=self.version))
+        self.background.then(lambda: self._replace(JOURNAL, text, durable=False))
 
     def read_journal(self) -> Manifest | None:
         path = self.folder / JOURNAL
