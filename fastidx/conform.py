@@ -15,6 +15,7 @@ from fastidx.threads import map_threads, spans
 from fastidx.vectors.base import Vectors
 
 _FACTORED = ("cp", "tt")
+_LEAST_BYTES_PER_THREAD = 1 << 22
 
 
 def conformed(
@@ -45,7 +46,8 @@ def unusable(chunk: Chunk, threads: int = 1) -> dict[int, str]:
     """Row in the chunk -> what is wrong with it."""
     vectors = chunk.vectors
     if isinstance(vectors, np.ndarray):
-        usable = np.concatenate(map_threads(usable_rows, np.array_split(vectors, threads), threads))
+        parts = np.array_split(vectors, min(threads, 1 + vectors.nbytes // _LEAST_BYTES_PER_THREAD))
+        usable = np.concatenate(map_threads(usable_rows, parts, threads))
     else:
         usable = vectors.finite()
     if usable.all():

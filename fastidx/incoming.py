@@ -71,11 +71,11 @@ def open_queries(queries: Any, manifest: Manifest, column: Any = None) -> Source
 
 
 def query_batches(
-    source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None
+    source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None, threads: int = 1
 ) -> Iterator[tuple[int, Vectors]]:
     """(the number of the first query, some queries), checked."""
     for chunk in conformed(source, form, chunk_bytes, start, stop, queries=True):
-        if faults := unusable(chunk):
+        if faults := unusable(chunk, threads):
             raise InputError(f"{chunk.describe(min(faults))}: {faults[min(faults)]}; mend or drop that query")
         yield start, chunk.vectors
         start += len(chunk)

@@ -110,4 +110,5 @@ def _chunk_bytes(searcher: Searcher) -> int:
 
 
 def _batches(searcher: Searcher, source: Source, rows: slice) -> Iterator[tuple[int, Vectors]]:
-    return query_batches(source, searcher.scope.snapshot.manifest.form, _chunk_bytes(searcher), rows.start, rows.stop)
+    form = searcher.scope.snapshot.manifest.form
+    return query_batches(source, form, _chunk_bytes(searcher), rows.start, rows.stop, searcher.threads)
