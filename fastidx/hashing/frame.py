@@ -14,6 +14,7 @@ from fastidx.vectors.base import Structured, Vectors
 
 METRICS = ("l2", "cosine", "dot")
 _TRIMMED_SHARE = 0.1
+_UNIT_ROUNDING = 1e-6  # how far making two rows unit length in float32 can move them apart
 
 
 class Frame:
@@ -81,6 +82,11 @@ class Frame:
     def prepared_distances(self, distances: np.ndarray) -> np.ndarray:
         """The squared distances between prepared rows that these distances stand for; for dot, -2 * products."""
         return (distances * distances if self.metric == "l2" else 2 * distances) * self.gain**2
+
+    def prepared_reach(self, distances: np.ndarray) -> np.ndarray:
+        """How far apart rows at these l2 or cosine distances can be once prepared."""
+        rounding = _UNIT_ROUNDING * self.gain * (self.metric == "cosine")
+        return np.sqrt(np.maximum(self.prepared_distances(distances), 0)) + rounding
 
     def state(self) -> dict[str, Any]:
         return {"metric": self.metric, "mean": self.mean, "gain": self.gain}

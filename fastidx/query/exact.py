@@ -1,4 +1,4 @@
-"""Exact search: a float32 product with a proven error bound rules most rows out, and the rest are measured."""
+"""Exact search of any index: a float32 product with an error bound rules most rows out, and the rest are measured."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 
 from fastidx.kernels.cpu.heap import offer_pairs, sort_heaps
 from fastidx.kernels.cpu.layouts import NO_POSITION, Nearest
-from fastidx.kernels.cpu.matmul import multiply, pack
-from fastidx.kernels.cpu.memory import aligned_empty, round_up
+from fastidx.kernels.cpu.matmul import DEPTH, STRIPE_ROWS, pack
+from fastidx.kernels.cpu.memory import aligned_empty
 from fastidx.kernels.cpu.prepare import squared_lengths
-from fastidx.kernels.cpu.screen import SCREEN_LANES, screen
+from fastidx.kernels.cpu.screen import screen
 from fastidx.query.distances import DenseRuler, StructuredRuler, ruler
 from fastidx.query.scope import Scope
 from fastidx.threads import map_threads, spans
@@ -21,9 +21,9 @@ from fastidx.vectors.base import Vectors
 _FEWEST_FOR_PRODUCT = 6  # queries; below it the product would be mostly padding
 _QUERY_BATCH = 512
 _HEAP_SLOTS = 1 << 21
-_TILE_BYTES = 1 << 19
+_FEWEST_IN_BATCH = 64
+_TILE_BYTES = 1 << 21
 _FEWEST_VALUES_PER_THREAD = 1 << 19
-_UNIT_ROUNDING = 1e-6  # how far making two rows unit length in float32 can move them apart
 
 
 def exact_search(scope: Scope, queries: Vectors, k: int, radius: float, threads: int, window: int | None) -> Nearest:
@@ -31,7 +31,7 @@ def exact_search(scope: Scope, queries: Vectors, k: int, radius: float, threads:
     nearest = Nearest.empty(len(queries), k, radius)
     work = scope.rows * scope.snapshot.vectors.row_values * len(queries)
     shares = spans(scope.rows, -(-scope.rows // max(1, min(threads, work // _FEWEST_VALUES_PER_THREAD))))
-    most = _QUERY_BATCH if window is None else max(SCREEN_LANES, window // (20 * scope.snapshot.vectors.row_values))
+    most = _QUERY_BATCH if window is None else max(_FEWEST_IN_BATCH, window // (20 * scope.snapshot.vectors.row_values))
     for batch in spans(len(queries), min(_QUERY_BATCH, most, _HEAP_SLOTS // k)):
         asked, merged = queries[batch], nearest.pick(batch)
         for part in map_threads(lambda rows: _search(scope, asked, rows, k, radius, window), shares, threads):  # noqa: B023
@@ -45,13 +45,13 @@ def _search(scope: Scope, queries: Vectors, rows: slice, k: int, radius: float, 
     nearest, exact = Nearest.empty(len(queries), k, radius), ruler(scope, queries, window)
     vectors = scope.snapshot.vectors
     if isinstance(exact, StructuredRuler):
-        for positions in _tiles(scope, rows, max(16, min(2048, 16 * _TILE_BYTES // vectors.row_bytes))):
+        for positions in _tiles(scope, rows, max(16, min(2048, 4 * _TILE_BYTES // vectors.row_bytes))):
             exact.offer_all(positions, nearest)
     elif len(queries) < _FEWEST_FOR_PRODUCT:
-        for positions in _tiles(scope, rows, max(64, min(1 << 15, 32 * _TILE_BYTES // vectors.row_bytes))):
+        for positions in _tiles(scope, rows, max(64, min(1 << 15, 8 * _TILE_BYTES // vectors.row_bytes))):
             exact.offer(positions[None], np.array([len(positions)]), nearest)
     else:
-        tile = max(1, min(16, _TILE_BYTES // (96 * 4 * vectors.row_values))) * 96
+        tile = max(1, min(16, _TILE_BYTES // (STRIPE_ROWS * 4 * vectors.row_values))) * STRIPE_ROWS
         sieve = _Sieve(scope, np.asarray(queries), exact, tile, window)
         for positions in _tiles(scope, rows, tile, first=min(tile, 2 * k + 10)):
             sieve.offer(positions, nearest)
@@ -71,33 +71,26 @@ def _tiles(scope: Scope, rows: slice, size: int, first: int | None = None) -> It
 
 class _Sieve:
     def __init__(self, scope: Scope, queries: np.ndarray, exact: DenseRuler, tile: int, window: int | None) -> None:
-        self._frame, self._vectors, self._exact, self._window = (
-            scope.encoder.frame,
-            scope.snapshot.vectors,
-            exact,
-            window,
-        )
+        self._frame, self._vectors = scope.encoder.frame, scope.snapshot.vectors
+        self._exact, self._window = exact, window
         count, dimension = queries.shape
-        padded = np.zeros((round_up(count, SCREEN_LANES), dimension), np.float32)
-        padded[:count] = np.asarray(self._frame.prepared(queries))
-        self._packed = pack(padded.T)
+        prepared = np.asarray(self._frame.prepared(queries))
+        self._packed = pack(prepared.T)
         # The worst case for sums of this length, relative to the two squared norms.
-        error = (min(dimension, 1024) + dimension / 32 + 32) * 2.0**-23
+        error = (min(dimension, DEPTH) + dimension / 32 + 32) * 2.0**-23
         self._norm_weight = np.float32((self._frame.metric != "dot") - error)
-        self._query_terms = self._terms(padded)[:count]
-        self._bounds = np.full(len(padded), np.nan, np.float32)
-        self._products = aligned_empty((tile, len(padded)), np.float32)
+        self._query_terms = self._terms(prepared)
+        self._bounds = np.full(self._packed.size // dimension, np.nan, np.float32)
+        self._partial = aligned_empty((STRIPE_ROWS, len(self._bounds)), np.float32)
         self._listed = np.empty((count, tile + 8), np.int64)
 
     def offer(self, positions: np.ndarray, nearest: Nearest) -> None:
         rows = np.asarray(self._frame.prepared(self._vectors.take(positions, self._window)))
-        products, counts = self._products[: len(rows)], np.zeros(len(self._listed), np.int64)
-        multiply(rows, self._packed, products)
-        worst = self._frame.prepared_distances(nearest.distances[:, 0])
-        if self._frame.metric == "cosine":
-            worst = (np.sqrt(np.maximum(worst, 0)) + _UNIT_ROUNDING * self._frame.gain) ** 2
+        counts = np.zeros(len(self._listed), np.int64)
+        frame, farthest = self._frame, nearest.distances[:, 0]
+        worst = frame.prepared_distances(farthest) if frame.metric == "dot" else frame.prepared_reach(farthest) ** 2
         self._bounds[: len(counts)] = np.clip(worst + 1e-6 * np.abs(worst) - self._query_terms, -3e38, 3e38)
-        screen(products, self._terms(rows), self._bounds, positions, self._listed, counts)
+        screen(rows, self._terms(rows), positions, self._packed, self._bounds, self._partial, self._listed, counts)
         self._exact.offer(self._listed, counts, nearest)
 
     def _terms(self, prepared: np.ndarray) -> np.ndarray:

@@ -51,6 +51,15 @@ class Scope:
                 slabs.append((slab, base, segment))
         return slabs
 
+    @cached_property
+    def largest_scale(self) -> float:
+        """Of any sketch, in the scope or not."""
+        largest = 0.0
+        for slab, _, segment in self.slabs:
+            largest = max(largest, float(slab.blocks.scales.max()))
+            segment.release_tables()
+        return largest
+
     def stretches(self, most: int) -> Iterator[np.ndarray]:
         """All positions in order, at most `most` at a time."""
         for segment, base, mask in self._segments():

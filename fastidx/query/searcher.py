@@ -58,9 +58,15 @@ class Searcher:
         return nearest
 
     def exact(self, queries: Vectors, k: int, radius: float = np.inf) -> Nearest:
+        from fastidx.query.bounds import search_by_bounds
         from fastidx.query.exact import exact_search
 
-        return exact_search(self.scope, queries, k, radius, self.threads, self.window)
+        nearest = Nearest.empty(len(queries), k, radius)
+        left = ~search_by_bounds(self, queries, radius, nearest)
+        if left.any():
+            asked = queries if left.all() else queries[left]
+            nearest.put(left, exact_search(self.scope, asked, k, radius, self.threads, self.window))
+        return nearest
 
     def candidates(
         self, rows: Vectors, probes: int, keep: int, limits: Callable[[Sketches], np.ndarray] | None = None

@@ -24,6 +24,7 @@ def warm_up(scratch: Path, workload: Workload, **options: Any) -> fastidx.Index:
     for effort in {"probes": 2, "rerank": 2 * K}, {"exact": True}:
         for queries in workload.queries[:1], workload.queries[:64]:
             index.search(queries, K, **effort)
+    index.search(workload.queries[:64], WARM_UP_ROWS // 4, exact=True)  # too many for the sketches to settle
     return index
 
 

@@ -10,8 +10,8 @@ from fastidx.kernels.cpu.simd import fma, item, load, load_first, splat, store_f
 from fastidx.kernels.cpu.target import PANEL
 
 TILE_ROWS = 6
-_DEPTH = 1024  # a panel this deep stays in the second-level cache
-_STRIPE_ROWS = 16 * TILE_ROWS
+DEPTH = 1024  # a panel this deep stays in the second-level cache
+STRIPE_ROWS = 16 * TILE_ROWS
 
 
 def pack(matrix: np.ndarray) -> np.ndarray:
@@ -29,14 +29,14 @@ def multiply(rows: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
     count, stride = rows.shape
     panels, depth, _ = packed.shape
     columns = out.shape[1]
-    for stripe in range(0, count, _STRIPE_ROWS):
-        for start in range(0, depth, _DEPTH):
+    for stripe in range(0, count, STRIPE_ROWS):
+        for start in range(0, depth, DEPTH):
             for panel in range(panels):
                 width = columns - panel * PANEL
-                for row in range(stripe, min(stripe + _STRIPE_ROWS, count), TILE_ROWS):
+                for row in range(stripe, min(stripe + STRIPE_ROWS, count), TILE_ROWS):
                     last = min(TILE_ROWS, count - row) - 1
                     sums = multiply_tile(
-                        rows, row * stride + start, last, packed, panel * depth + start, min(_DEPTH, depth - start)
+                        rows, row * stride + start, last, packed, panel * depth + start, min(DEPTH, depth - start)
                     )
                     for offset in range(last + 1):
                         at = (row + offset) * columns + panel * PANEL

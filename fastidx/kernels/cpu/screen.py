@@ -1,35 +1,50 @@
-"""Picks, from a float32 product of rows and queries, the pairs that deserve an exact distance."""
+"""Picks, by a float32 product of rows and queries, the pairs that deserve an exact distance."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import kernel
-from fastidx.kernels.cpu.simd import bits, fma, item, load, lowest_bit
-
-SCREEN_LANES = 64
+from fastidx.kernels.cpu.matmul import DEPTH, STRIPE_ROWS, TILE_ROWS, multiply_tile
+from fastidx.kernels.cpu.simd import bits, fma, item, load, lowest_bit, store
+from fastidx.kernels.cpu.target import PANEL
 
 
 @kernel
 def screen(
-    products: np.ndarray,
+    rows: np.ndarray,
     terms: np.ndarray,
-    bounds: np.ndarray,
     places: np.ndarray,
+    packed: np.ndarray,
+    bounds: np.ndarray,
+    partial: np.ndarray,
     positions: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """List row i's place for each query j with terms[i] - 2 * products[i, j] <= bounds[j].
+    """List row i's place for each packed query j with terms[i] - 2 * (row i · query j) <= bounds[j].
 
-    The queries are padded to a multiple of SCREEN_LANES, with a NaN bound.
+    The queries that pad the last panel have a NaN bound. A product is tested while it is in registers: `partial`,
+    (STRIPE_ROWS, bounds), is only touched by rows too long for one pass.
     """
-    rows, queries = products.shape
-    for row in range(rows):
-        for first in range(0, queries, SCREEN_LANES):
-            scores = fma(load(products, row * queries + first, SCREEN_LANES), -2, item(terms, row))
-            chosen = bits(scores <= load(bounds, first, SCREEN_LANES))
-            while chosen:
-                query = first + lowest_bit(chosen)
-                positions[query, counts[query]] = item(places, row)
-                counts[query] += 1
-                chosen &= chosen - 1
+    count, depth = rows.shape
+    for stripe in range(0, count, STRIPE_ROWS):
+        for start in range(0, depth, DEPTH):
+            for panel in range(len(packed)):
+                for row in range(stripe, min(stripe + STRIPE_ROWS, count), TILE_ROWS):
+                    last = min(TILE_ROWS, count - row) - 1
+                    sums = multiply_tile(
+                        rows, row * depth + start, last, packed, panel * depth + start, min(DEPTH, depth - start)
+                    )
+                    for offset in range(last + 1):
+                        at = (row + offset - stripe) * len(bounds) + panel * PANEL
+                        products = sums[offset] + load(partial, at, PANEL) if start else sums[offset]
+                        if start + DEPTH < depth:
+                            store(partial, at, products)
+                            continue
+                        scores = fma(products, -2, item(terms, row + offset))
+                        chosen = bits(scores <= load(bounds, panel * PANEL, PANEL))
+                        while chosen:
+                            query = panel * PANEL + lowest_bit(chosen)
+                            positions[query, counts[query]] = item(places, row + offset)
+                            counts[query] += 1
+                            chosen &= chosen - 1
