@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from tools.bench.child import Figures
 from tools.bench.libraries.contender import CONTENDERS, EXACT_QUERIES, SINGLE_CALLS
-from tools.bench.markdown import at_least, at_most, megabytes, ratio, table
+from tools.bench.markdown import at_least, at_most, cell, megabytes, ratio, table
+from tools.bench.measure import GAIN_TURNS
 from tools.bench.sweep import FEWEST_QUERIES, HOPELESS_SECONDS, SUBSET_SECONDS, around, speed_at
 from tools.bench.workload import RECALLS
 from tools.workloads import WORKLOADS
@@ -22,7 +23,8 @@ Recall is at k = 10 and allows for ties. Queries/s are interpolated on the Paret
 lists or graph candidates visited and the number re-ranked. A sweep ends at recall 0.995, or when a batch takes
 {HOPELESS_SECONDS:g} s; a dash is a recall that it did not reach. † marks an index that answers query by query and
 needed over {SUBSET_SECONDS:g} s for the batch: it answered only the first queries, {FEWEST_QUERIES} at least.
-Exact searches answer the first {EXACT_QUERIES} queries, and one query per call the first {SINGLE_CALLS}."""
+Exact searches answer the first {EXACT_QUERIES} queries, and one query per call the first {SINGLE_CALLS}.
+The gain from two threads is the median of {GAIN_TURNS} turns."""
 
 
 def by_workload(figures: dict[str, Indexes]) -> dict[str, Indexes]:
@@ -107,3 +109,4 @@ def targets(workload: str, measured: Indexes) -> Iterator[tuple[str, str]]:
     exact = ratio(ours.get("exact_speed"), indexes["faiss-flat"].get("exact_speed"))
     yield "`exact=True` ≥ 1× FAISS Flat", at_least(exact, 1, "×")
     yield "two threads ≥ 1.7× one", at_least(ours.get("thread_gain"), 1.7, "×")
+    yield "(the same for SHA-256, which shares nothing)", cell(ours.get("thread_ceiling"))

@@ -10,7 +10,7 @@ import numpy as np
 from tools.bench.child import Steps
 from tools.bench.internals import effort_for
 from tools.bench.libraries.contender import EXACT_QUERIES, Contender
-from tools.bench.measure import best_timed, cat_seconds
+from tools.bench.measure import best_timed, cat_seconds, thread_gains
 from tools.bench.run import THREADS
 from tools.bench.sweep import Point, ladder
 from tools.bench.warm import timed_build, warm_up
@@ -52,8 +52,8 @@ class Adapter(Contender):
             seconds, hits = best_timed(self.index.search, queries, K, recall=recall)
             asked[str(recall)] = {"recall": truth.recall(hits.ids), "speed": len(queries) / seconds}
         yield {"asked": asked}
-        one, two = (best_timed(self.index.search, queries, K, threads=threads)[0] for threads in (1, THREADS))
-        yield {"thread_gain": one / two}
+        gain, ceiling = thread_gains(lambda threads: self.index.search(queries, K, threads=threads), THREADS)
+        yield {"thread_gain": gain, "thread_ceiling": ceiling}
         yield {"single": self.one_query_per_call(points)}
         seconds, hits = best_timed(self.index.search, queries[:EXACT_QUERIES], K, exact=True)
         yield {"exact_speed": len(hits) / seconds, "exact_recall": truth.recall(hits.ids)}
