@@ -21,7 +21,7 @@ target.PANEL = 64 if target.AVX512 else 16
 
 import numpy as np  # noqa: E402
 
-from fastidx.kernels.cpu import centres, matmul, rerank, scan  # noqa: E402
+from fastidx.kernels.cpu import centres, matmul, rerank, scan, screen, shortlist  # noqa: E402
 from fastidx.kernels.cpu.layouts import Blocks, Nearest, Runs  # noqa: E402
 from fastidx.kernels.cpu.score import Queries  # noqa: E402
 
@@ -33,11 +33,14 @@ def array(dtype, rank=1):
 blocks = Blocks(array("u1"), array("f4"), array("f4"), array("f4"), array("u4"))
 queries, floats, numbers = Queries(array("i4", 2), array("i4"), *[array("f4")] * 4), array("f4", 2), array("i8")
 runs, nearest = Runs(numbers, numbers), Nearest.empty(1, 1)
+listed = shortlist.Shortlister(blocks, array("u1", 2), array("f4"), array("f4"))
 kernels = [
     (scan._scan, (blocks, 0, array("i8", 2), numbers, queries, scan.new_candidates(1, 1), 1, floats)),
     (centres._assign, (blocks, queries, array("f4"), floats, numbers)),
+    (shortlist._pick, (listed, queries, array("i4", 2), (array("i4"), floats, floats), numbers)),
     (matmul.multiply, (floats, array("f4", 3), floats)),
     (rerank._rerank, (floats, 0, array("i8", 2), numbers, runs, array("u1"), 0, array("i8", 2), nearest)),
+    (screen.screen, (floats, array("f4"), numbers, array("f4", 3), array("f4"), floats, array("i8", 2), numbers)),
 ]
 llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()
@@ -46,7 +49,7 @@ machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, o
 codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library, "_finalized", True)
 codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
 numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
-for kernel, arguments in kernels if target.ARM else kernels[1:3]:  # on x86, those that choose instructions
+for kernel, arguments in kernels if target.ARM else kernels[1:4]:  # on x86, those that choose instructions
     kernel._cache = numba.core.caching.NullCache()
     kernel.compile(tuple(map(numba.typeof, arguments)))
     (compiled,) = kernel.overloads.values()

@@ -24,7 +24,9 @@ from fastidx.hashing.reducers import fit_reducer
 from fastidx.hashing.sketcher import Sketcher
 from fastidx.hashing.tables import HashTables
 from fastidx.hashing.voronoi import Voronoi
+from fastidx.kernels.cpu.centres import nearest_centres
 from fastidx.kernels.cpu.layouts import Sketches
+from fastidx.kernels.cpu.score import as_queries
 from fastidx.kernels.cuda.runtime import Lane, upload
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch
 
@@ -169,14 +171,14 @@ def test_rules_break_ties_and_saturate_as_on_the_cpu(family):
     np.testing.assert_array_equal(codes, functions.rule.codes(values))
 
 
-def fitted_encoder(metric, sample, family):
-    """With a basis of 16 random directions, the narrowest that there can be: the simulator is slow."""
+def fitted_encoder(metric, sample, family, lead=0):
+    """With the narrowest basis that there can be, of random directions: the simulator is slow."""
     random, frame = np.random.default_rng(0), Frame.fit(metric, sample)
     reducer = fit_reducer(frame, sample, sample.shape[1:], random)
     reduced = reducer.reduce(frame, sample, frame.factors(sample))
-    sketcher = Sketcher(frame, reducer, np.linalg.qr(normal(reduced.shape[1], 16))[0], 0.5)
+    sketcher = Sketcher(frame, reducer, np.linalg.qr(normal(reduced.shape[1], 16 + lead))[0], 0.5)
     if family.name == "voronoi":
-        tables = Voronoi.fit(sketcher.sketch(sample), family.tables, family.buckets, metric, random, 1)
+        tables = Voronoi.fit(sketcher.sketch(sample), family.tables, family.buckets, lead, metric, random, 1)
     else:
         tables = HashTables.fit(family, sample.shape[1:], frame.prepared(sample), len(sample), 0, frame.gain)
     return Encoder(sketcher, tables)
@@ -212,6 +214,15 @@ def test_keys_and_sketches_are_those_of_the_cpu(metric, dtype, count, dimension,
     sample = (normal(150, dimension) * 15 + 60).clip(0, 127).astype(dtype)
     sample[1] = 0
     assert_encodes_as_the_cpu(fitted_encoder(metric, sample, family), sample[:count])
+
+
+def test_shortlists_are_those_of_the_cpu():
+    rows = normal(300, 40)
+    encoder = fitted_encoder("l2", rows[:200], Family("voronoi", tables=1, buckets=130), lead=16)
+    keys, sketches = encoder.encode(rows)
+    missed = keys[:, 0] != nearest_centres(encoder.tables.centres, as_queries(sketches, 0.0))
+    assert missed.sum() >= 8
+    assert_encodes_as_the_cpu(encoder, np.concatenate([rows[missed][:8], rows[:4]]))
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])

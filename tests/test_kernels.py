@@ -15,6 +15,7 @@ from fastidx.kernels.cpu.quantize import quantize
 from fastidx.kernels.cpu.rerank import rerank
 from fastidx.kernels.cpu.scan import new_candidates, scan, settle
 from fastidx.kernels.cpu.score import as_queries
+from fastidx.kernels.cpu.shortlist import near_centres, shortlister
 from fastidx.kernels.cpu.values import narrowed, usable_rows
 from fastidx.kernels.cpu.visits import group_visits
 
@@ -133,6 +134,16 @@ def test_nearest_centre():
         ranked = ranked_centres(to_blocks(centres, order, order), as_queries(rows, 0.0), count)
         table = scores(rows, centres, 0)
         np.testing.assert_allclose(np.take_along_axis(table, ranked, 1), np.sort(table)[:, :count], atol=1e-4)
+
+
+@pytest.mark.parametrize(("count", "width", "lead"), [(32, 48, 16), (301, 64, 16), (530, 208, 80), (70, 512, 240)])
+def test_near_centre_is_the_nearest_of_the_best_in_each_lane(count, width, lead):
+    centres, rows = sketched(rng.standard_normal((count, width))), sketched(rng.standard_normal((131, width)))
+    left, right = ((part.codes * part.scales[:, None].astype(np.float64))[:, :lead] for part in (rows, centres))
+    leading = (right**2).sum(axis=1) - 2 * left @ right.T
+    listed = np.stack([lane + 32 * leading[:, lane::32].argmin(axis=1) for lane in range(32)], axis=1)
+    expected = listed[np.arange(131), np.take_along_axis(scores(rows, centres, 0), listed, 1).argmin(axis=1)]
+    np.testing.assert_array_equal(near_centres(shortlister(centres, lead), as_queries(rows, 0.0)), expected)
 
 
 def test_visits_list_each_buckets_queries():

@@ -11,7 +11,9 @@ from fastidx.hashing.frame import Frame
 from fastidx.hashing.reducers import Fold
 from fastidx.hashing.tables import HashTables
 from fastidx.hashing.voronoi import Voronoi
-from fastidx.kernels.cpu.layouts import BLOCK_ROWS, CODE_BIAS, Sketches
+from fastidx.kernels.cpu.interleave import from_blocks
+from fastidx.kernels.cpu.layouts import Sketches
+from fastidx.kernels.cpu.shortlist import leading_columns
 from fastidx.kernels.cpu.simd import LANES
 from fastidx.kernels.cuda import prepare, products
 from fastidx.kernels.cuda.grids import item_blocks, team_blocks
@@ -95,14 +97,15 @@ class _DeviceVoronoi:
 
     def __init__(self, voronoi: Voronoi, width: int) -> None:
         """Undoes the CPU's interleaving. The centres that pad a table stay: their infinite bias hides them."""
-        centres, tables = voronoi.centres, voronoi.family.tables or 1
-        codes = (centres.codes.astype(np.int16) - CODE_BIAS).reshape(-1, width // 4, BLOCK_ROWS, 4)
-        self._codes = upload(codes.transpose(1, 3, 0, 2).reshape(width, tables, -1), np.int8)
-        self._terms = [upload(field.reshape(tables, -1)) for field in (centres.scales, centres.biases)]
+        centres, tables = from_blocks(voronoi.centres), voronoi.family.tables or 1
+        self._lead = voronoi.lead or width
+        leading = leading_columns(centres, self._lead) if voronoi.lead else centres
+        self._codes = upload(centres.codes.T.reshape(width, tables, -1), np.int8)
+        self._terms = upload(np.stack([centres.scales, centres.norms, leading.norms]).reshape(3, tables, -1))
 
     def fill_keys(self, lane: Lane, sketches: Sketches, keys: DeviceArray) -> None:
         blocks = products.nearest_blocks(len(keys), self._codes)
-        lane.launch(products.nearest_centres, blocks, sketches.codes, sketches.scales, self._codes, *self._terms, keys)
+        lane.launch(products.near_centres, blocks, *sketches[:2], self._codes, self._terms, self._lead, keys)
 
 
 class _DeviceTables:

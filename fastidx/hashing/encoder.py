@@ -63,16 +63,17 @@ class Encoder:
         frame = Frame.fit(metric, few)
         reducer = fit_reducer(frame, few, shape, random)
         reduced = sampler.map(lambda rows: reducer.reduce(frame, rows, frame.factors(rows)), _BASIS_ROWS)
-        sketcher = Sketcher(frame, reducer, *fit_sketch(np.concatenate(reduced), random, threads))
+        buckets = 0 if family.recipe.projection else family.buckets or default_buckets(sampler.rows)
+        basis, affinity, lead = fit_sketch(np.concatenate(reduced), buckets, random, threads)
+        sketcher = Sketcher(frame, reducer, basis, affinity)
         if family.recipe.projection is not None:
             from fastidx.hashing.tables import HashTables
 
             sample = frame.prepared(sampler.take(min(4096, max(64, _TABLE_VALUES // sampler.row_values))))
             return cls(sketcher, HashTables.fit(family, tuple(shape), sample, sampler.rows, seed, frame.gain))
-        buckets = family.buckets or default_buckets(sampler.rows)
         per_centre = SAMPLE_ROWS_PER_CENTRE // (2 if sampler.row_values > _WIDE_ROW_VALUES else 1)
         sketches = join_sketches(sampler.map(sketcher.sketch, per_centre * buckets))
-        return cls(sketcher, Voronoi.fit(sketches, family.tables or 1, buckets, metric, random, threads))
+        return cls(sketcher, Voronoi.fit(sketches, family.tables or 1, buckets, lead, metric, random, threads))
 
     def encode(self, rows: Vectors) -> Encoded:
         sketches = self.sketcher.sketch(rows)

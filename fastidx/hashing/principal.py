@@ -9,6 +9,7 @@ import threading
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from fastidx.hashing.voronoi import choose_lead
 from fastidx.kernels.cpu.layouts import WIDEST_SKETCH
 from fastidx.kernels.cpu.memory import round_up
 from fastidx.threads import map_spans
@@ -32,19 +33,24 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_lock)
 
 
-def fit_sketch(sample: np.ndarray, random: np.random.Generator, threads: int) -> tuple[np.ndarray, float]:
-    """The basis and the affinity for a centred (n, d) sample."""
+def fit_sketch(
+    sample: np.ndarray, centres: int, random: np.random.Generator, threads: int
+) -> tuple[np.ndarray, float, int]:
+    """For a centred (n, d) sample: the basis, the affinity, and the lead that shortlists that many centres."""
     lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample))
     longest = 3 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
     sample = sample * (longest / np.maximum(lengths, longest))[:, None]  # a few huge rows must not pick the directions
     # On several threads, BLAS sums in an order that depends on their number.
     with _blas_lock, _controller().limit(limits=1, user_api="blas"):
-        basis = _basis(sample, random, threads)
-        return basis, _affinity(sample, basis)
+        basis, lead = _basis(sample, centres, random, threads)
+        return basis, _affinity(sample, basis), lead
 
 
-def _basis(sample: np.ndarray, random: np.random.Generator, threads: int) -> np.ndarray:
-    """(d, width) float32: the principal directions, rotated at random so that every column uses the range of int8."""
+def _basis(sample: np.ndarray, centres: int, random: np.random.Generator, threads: int) -> tuple[np.ndarray, int]:
+    """The (d, width) principal directions, and the lead.
+
+    The lead and the rest are each rotated at random, so that every column uses the range of int8.
+    """
     dimension = sample.shape[1]
     parts = map_spans(lambda rows: sample[rows].T @ sample[rows], len(sample), 2048, threads)
     covariance = sum(parts, np.zeros((dimension, dimension), np.float32))
@@ -55,8 +61,10 @@ def _basis(sample: np.ndarray, random: np.random.Generator, threads: int) -> np.
             break
     least = _FIRST_TRY if dimension > WIDEST_SKETCH else 0  # a row that is dear to re-rank is worth more
     width = min(round_up(max(needed, least), _WIDTH_STEP), WIDEST_SKETCH, round_up(dimension, 16))
-    rotation = np.linalg.qr(random.standard_normal((width, width)))[0]
-    return (directions[:, :width] @ rotation[:dimension]).astype(np.float32)
+    lead, rotation = choose_lead(variances[:width], width, centres), np.zeros((width, width))
+    for part in slice(lead), slice(lead, width):
+        rotation[part, part] = np.linalg.qr(random.standard_normal(rotation[part, part].shape))[0]
+    return (directions[:, :width] @ rotation[:dimension]).astype(np.float32), lead
 
 
 def _affinity(sample: np.ndarray, basis: np.ndarray) -> float:

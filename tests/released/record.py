@@ -91,6 +91,12 @@ def indexes(folder):
     yield fastidx.build(tensors[8:], folder / "cp", family="cp-srp"), tensors[:8].to_arrow()
     tensors = fastidx.TTTensors([rng.normal(size=(108, *shape)).astype("f4") for shape in [(1, 4, 2), (2, 5, 1)]])
     yield fastidx.build(tensors[8:], folder / "tt", family="tt-e2lsh"), tensors[:8].to_arrow()
+    rows = (rng.normal(size=(1508, 64)) * np.geomspace(30, 6, 64)).astype("i1")
+    family = fastidx.Family("voronoi", buckets=1400)  # enough centres for a shortlist
+    yield (
+        fastidx.build(rows[8:], folder / "lead", family=family),
+        pa.FixedSizeListArray.from_arrays(rows[:8].ravel(), 64),
+    )
 
 
 def record_indexes(folder):

@@ -13,8 +13,7 @@ import numpy as np
 
 import fastidx
 from fastidx.hashing.reducers import Fold
-from fastidx.kernels.cpu.centres import nearest_centres
-from fastidx.kernels.cpu.layouts import Nearest
+from fastidx.kernels.cpu.layouts import SHORTLIST, Nearest
 from fastidx.kernels.cpu.matmul import multiply, pack
 from fastidx.kernels.cpu.score import as_queries
 from fastidx.kernels.cpu.values import usable_rows
@@ -61,13 +60,12 @@ def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str
         yield "count-sketch, project, quantise", MEMORY, (lambda: sketcher.sketch(rows), rows.nbytes)
     else:
         yield "centre, project, quantise", FLOATS, (lambda: sketcher.sketch(rows), rows.size * sketcher.width)
-    queries = as_queries(sketcher.sketch(asked), sketcher.affinity)
-    yield "assign centres", BYTES, (lambda: nearest_centres(centres, queries), len(asked) * len(centres.codes))
-    yield (
-        "rank centres",
-        BYTES,
-        (lambda: encoder.probes(asked, queries, effort.probes), len(asked) * len(centres.codes)),
-    )
+    sketches, lead = sketcher.sketch(asked), encoder.tables.lead
+    queries = as_queries(sketches, sketcher.affinity)
+    listing = lead * len(centres.scales) + SHORTLIST * sketcher.width if lead else 0
+    yield "assign centres", BYTES, (lambda: encoder.tables.keys(sketches), len(asked) * (listing or len(centres.codes)))
+    ranking = len(asked) * (listing + len(centres.codes))
+    yield "rank centres", BYTES, (lambda: encoder.probes(asked, queries, effort.probes), ranking)
     probes, scanned = encoder.probes(asked, queries, effort.probes), share_scanned(index, asked, 0.95) * len(index)
     work = len(asked) * scanned * sketcher.width
     yield "scan and select", BYTES, (lambda: find_candidates(scope, queries, probes, effort.rerank, None), work)

@@ -67,13 +67,17 @@ def _by_register(builder: Any, step: Callable[..., Any], *vectors: Any) -> Any:
 
 @operation
 def dot_step(typing: Any, sums: Any, rows: Any, word: Any) -> Any:
-    """Add to each int32 lane the products of its row's four bytes with the four signed bytes of `word`."""
+    """Add to each int32 lane the products of its row's four bytes with the four signed bytes of `word`.
+
+    `word` is one for all lanes, or a vector of them.
+    """
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        step = functools.partial(_register_step, builder, query=repeat(builder, args[2], _REGISTER_LANES))
-        return _by_register(builder, step, args[0], _as(builder, args[1], 32))
+        words = args[2] if isinstance(word, Vector) else repeat(builder, args[2], sums.lanes)
+        step = functools.partial(_register_step, builder)
+        return _by_register(builder, step, args[0], _as(builder, args[1], 32), words)
 
-    return sums(sums, Vector(types.uint8, 4 * sums.lanes), types.int32), emit
+    return sums(sums, Vector(types.uint8, 4 * sums.lanes), sums if isinstance(word, Vector) else types.int32), emit
 
 
 @operation

@@ -58,12 +58,14 @@ def _assign(centres: Blocks, rows: Queries, best: np.ndarray, scores: np.ndarray
                         labels[row + turn] = first * BLOCK_ROWS + label
 
 
-def ranked_centres(centres: Blocks, queries: Queries, count: int) -> np.ndarray:
-    """(n, count) int64: the numbers of each query's nearest centres, nearest first."""
+def ranked_centres(centres: Blocks, queries: Queries, count: int, firsts: np.ndarray | None = None) -> np.ndarray:
+    """(n, count) int64: the numbers of each query's nearest centres, nearest first, but after its one of `firsts`."""
     room = len(centres.scales) + STRIPE_ROWS
     scores, numbers = aligned_empty((4, room), np.float32), np.empty(room, np.int64)
     ranked = np.zeros((len(queries.words), count), np.int64)
-    _choose(centres, queries, new_scores(), scores, numbers, ranked)
+    _choose(
+        centres, queries, np.empty(0, np.int64) if firsts is None else firsts, new_scores(), scores, numbers, ranked
+    )
     ranked.sort(axis=1)
     return ranked & 0xFFFFFFFF
 
@@ -72,6 +74,7 @@ def ranked_centres(centres: Blocks, queries: Queries, count: int) -> np.ndarray:
 def _choose(
     centres: Blocks,
     queries: Queries,
+    firsts: np.ndarray,
     stripe_scores: np.ndarray,
     scores: np.ndarray,
     numbers: np.ndarray,
@@ -89,6 +92,8 @@ def _choose(
                 for at in range(0, (stop - first) * BLOCK_ROWS, LANES):
                     store(scores, turn * room + first * BLOCK_ROWS + at, load(stripe_scores, turn * STRIPE_ROWS + at))
         for turn in range(min(4, count - row)):
+            if len(firsts):
+                scores[turn, firsts[row + turn]] = -LARGEST_SCORE
             own, limit, found = scores[turn], _rough_limit(scores[turn], slots, keep), 0
             for at in range(0, slots, LANES):
                 values = load(own, at)

@@ -26,6 +26,14 @@ def to_blocks(sketches: Sketches, order: np.ndarray, positions: np.ndarray) -> B
     return _padded(codes, sketches.scales[order], sketches.norms[order], sketches.residuals[order], positions)
 
 
+def from_blocks(blocks: Blocks) -> Sketches:
+    """The sketches in every slot, padding included."""
+    slots = len(blocks.scales)
+    words = blocks.codes.view(np.int32).reshape(slots // BLOCK_ROWS, -1, BLOCK_ROWS).transpose(0, 2, 1)
+    codes = np.ascontiguousarray(words ^ _BIAS_WORD).reshape(slots, -1).view(np.int8)
+    return Sketches(codes, blocks.scales, blocks.biases, blocks.residuals)
+
+
 def gather_blocks(blocks: Blocks, slots: np.ndarray) -> Blocks:
     """New blocks of the rows at `slots` of others."""
     words = len(blocks.codes) // len(blocks.scales) // 4

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.layouts import BUCKET_BITS
+from fastidx.kernels.cpu.layouts import BUCKET_BITS, SHORTLIST
 from fastidx.kernels.cuda.grids import THREADS, blocks_for
 from fastidx.kernels.cuda.runtime import DeviceArray, cuda, inline
 
@@ -15,6 +15,7 @@ _SIDE = 4
 _ACROSS = 16  # threads side by side; a thread's columns lie this far apart, so that neighbours read different banks
 _ROWS, _COLUMNS, _DEPTH = THREADS // _ACROSS * _SIDE, _ACROSS * _SIDE, 32
 _PADDED_DEPTH = _DEPTH + 1  # puts the rows that one warp reads in different banks
+_LANES = SHORTLIST // _ACROSS  # of a shortlist, that one thread holds
 _INFINITY = np.float32(np.inf)
 
 
@@ -47,49 +48,64 @@ def multiply(rows: DeviceArray, start: int, depth: int, matrices: DeviceArray, o
 
 
 @cuda.jit
-def nearest_centres(
-    codes: DeviceArray,
-    scales: DeviceArray,
-    centres: DeviceArray,
-    centre_scales: DeviceArray,
-    biases: DeviceArray,
-    keys: DeviceArray,
+def near_centres(
+    codes: DeviceArray, scales: DeviceArray, centres: DeviceArray, terms: DeviceArray, lead: int, keys: DeviceArray
 ) -> None:
-    """keys (n, tables): the centre of least bias - 2 * (sketch · centre) in each table, the first among equals.
+    """keys (n, tables): the centre of least bias - 2 * (sketch · centre) on the row's shortlist, the first of equals.
 
-    centres is (width, tables, buckets) int8, with scales and biases (tables, buckets). Products of sketches stay far
-    below 2^24, so they are exact in float32. The scores never leave the block.
+    centres is (width, tables, buckets) int8, and terms (3, tables, buckets) holds their scales, their biases, and
+    those of their first `lead` columns, which draw up the list. With all columns in the lead, the list has the nearest.
+    Products of sketches stay far below 2^24, so they are exact in float32. The scores never leave the block.
     """
     least_scores = cuda.shared.array((_ACROSS, _ROWS), np.float32)
     least_labels = cuda.shared.array((_ACROSS, _ROWS), np.int32)
     sums = cuda.local.array((_SIDE, _SIDE), np.float32)
-    least, labels = cuda.local.array(_SIDE, np.float32), cuda.local.array(_SIDE, np.int32)
+    least, labels = cuda.local.array((_SIDE, _LANES), np.float32), cuda.local.array((_SIDE, _LANES), np.int32)
     width, tables, buckets = centres.shape
     row_tile, table = divmod(cuda.blockIdx.x, tables)
     first_row, thread = row_tile * _ROWS, cuda.threadIdx.x
     down, across = divmod(thread, _ACROSS)
     for i in range(_SIDE):
-        least[i], labels[i] = _INFINITY, 0
+        for lane in range(_LANES):
+            least[i, lane], labels[i, lane] = _INFINITY, -1
     for first in range(0, buckets, _COLUMNS):
-        _tile_product(codes, first_row, 0, width, centres, table, first, sums)
+        _tile_product(codes, first_row, 0, lead, centres, table, first, sums)
         for i in range(_SIDE):
             for j in range(_SIDE):
                 row, label = first_row + down * _SIDE + i, first + j * _ACROSS + across
                 if row < len(codes) and label < buckets:
-                    product = sums[i, j] * centre_scales[table, label]
-                    score = product * (np.float32(-2) * scales[row]) + biases[table, label]
-                    if score < least[i]:
-                        least[i], labels[i] = score, label
+                    score = _score(sums[i, j], scales[row], terms[0, table, label], terms[2, table, label])
+                    if score < least[i, j % _LANES]:
+                        least[i, j % _LANES], labels[i, j % _LANES] = score, label
     for i in range(_SIDE):
-        least_scores[across, down * _SIDE + i], least_labels[across, down * _SIDE + i] = least[i], labels[i]
+        row, best, nearest = first_row + down * _SIDE + i, _INFINITY, 0
+        for lane in range(_LANES):
+            score, label = least[i, lane], labels[i, lane]
+            if label >= 0 and lead < width:
+                product = np.float32(0)
+                for column in range(width):
+                    product += np.float32(codes[row, column]) * np.float32(centres[column, table, label])
+                score = _score(product, scales[row], terms[0, table, label], terms[1, table, label])
+            if label >= 0 and _beats(score, label, best, nearest):
+                best, nearest = score, label
+        least_scores[across, down * _SIDE + i], least_labels[across, down * _SIDE + i] = best, nearest
     cuda.syncthreads()
     if thread < _ROWS and first_row + thread < len(codes):
         best, nearest = least_scores[0, thread], least_labels[0, thread]
         for other in range(1, _ACROSS):
-            rival, rival_label = least_scores[other, thread], least_labels[other, thread]
-            if rival < best or (rival == best and rival_label < nearest):
-                best, nearest = rival, rival_label
+            if _beats(least_scores[other, thread], least_labels[other, thread], best, nearest):
+                best, nearest = least_scores[other, thread], least_labels[other, thread]
         keys[first_row + thread, table] = table << BUCKET_BITS | np.int64(nearest)
+
+
+@inline
+def _score(product: np.float32, row_scale: np.float32, scale: np.float32, bias: np.float32) -> np.float32:
+    return product * scale * (np.float32(-2) * row_scale) + bias
+
+
+@inline
+def _beats(score: np.float32, label: int, best: np.float32, nearest: int) -> bool | np.bool_:
+    return score < best or (score == best and label < nearest)
 
 
 @inline
