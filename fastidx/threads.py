@@ -117,8 +117,9 @@ class Background:
         return self._running is None or self._running.done()
 
     def wait(self) -> None:
-        running, self._running = self._running, None
-        if running is not None:
+        if (running := self._running) is not None:
+            wait([running])  # before it is forgotten, so that `close` still waits for it after an interrupt
+            self._running = None
             running.result()
 
     def close(self) -> None:
