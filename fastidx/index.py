@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pyarrow as pa
 
+from fastidx.checks import checked_path, whole_number
 from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
 from fastidx.kernels.cpu.layouts import Nearest
-from fastidx.machine import memory_budget, thread_count, whole_number
+from fastidx.machine import memory_budget, thread_count
 from fastidx.query.request import Request, checked_recall, plain_queries
 from fastidx.query.scope import Scope
 from fastidx.query.searcher import Searcher
@@ -403,9 +404,7 @@ def _checked_on_invalid(on_invalid: str) -> str:
 
 
 def _folder(path: PathLike) -> Path:
-    if not isinstance(path, (str, os.PathLike)) or not os.fspath(path) or "\0" in str(path):
-        raise InputError(f"the index's path must be the name of a folder, not {path!r:.60}")
-    return Path(path).expanduser().absolute()
+    return checked_path(path, "the index's folder").absolute()
 
 
 def _reopen(folder: Path, manifest: Manifest, threads: int | None) -> Index:

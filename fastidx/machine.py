@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
 import os
 import re
 from pathlib import Path
 
+from fastidx.checks import whole_number
 from fastidx.errors import InputError
 
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
@@ -20,15 +20,6 @@ def thread_count(threads: int | None) -> int:
     if threads is None:
         return _usable_cores()
     return whole_number(threads, "threads")
-
-
-def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
-    """Check an integer option."""
-    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    if most is not None and int(value) > most:
-        raise InputError(f"{name} is {value}, above the limit of {most:,}: choose a smaller one")
-    return int(value)
 
 
 def memory_budget(memory: int | str | None) -> int:

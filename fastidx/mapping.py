@@ -24,6 +24,11 @@ def map_file(path: str | os.PathLike[str]) -> pa.Buffer:
         return _maps.setdefault((status.st_dev, status.st_ino, file.size()), file.read_buffer())
 
 
+def may_stay(mapped_bytes: int, memory: int) -> bool:
+    """Whether that much of the maps may stay resident under a budget."""
+    return 2 * mapped_bytes <= memory
+
+
 def release(mapped: pa.Buffer) -> None:
     """Stop counting a `map_file` buffer, or a slice of one, as resident. Its pages come back when they are read.
 

@@ -66,6 +66,13 @@ def test_an_export_is_compressed_and_replaces_nothing(index, files):
         index.export(os.path.dirname(files[0]))
 
 
+@pytest.mark.parametrize("path", [5, True, b"a.csv", "a\0.csv", ""])
+def test_what_is_no_path_is_refused(index, path):
+    for call in lambda: index.export(path), lambda: index.search(ROWS, out=path), lambda: fastidx.open(path):
+        with pytest.raises(fastidx.InputError, match="must be a path"):
+            call()
+
+
 def test_csv_keeps_text_as_text(tmp_path):
     texts = ["=1+1", "+49 30", "-x", "@home", " =1", "\tx", "'quoted", 'a,"b"\nc', "007", "索引"]
     index = fastidx.build(

@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fastidx.checks import checked_path
 from fastidx.cluster.connection import connected
 from fastidx.cluster.readiness import check_workers
 from fastidx.cluster.shares import Divider, Excerpt, even_spans, files_of
@@ -115,7 +116,7 @@ def run_on_cluster(
 
 @contextlib.contextmanager
 def _parts_folder(out: str | os.PathLike[str]) -> Iterator[Path]:
-    if Path(out).suffix.lower() in set(SUFFIXES) - {".parquet"}:
+    if checked_path(out, "out").suffix.lower() in set(SUFFIXES) - {".parquet"}:
         raise InputError(f"a cluster writes a folder of Parquet parts, which {out} does not name: drop its suffix")
     with new_folder(out) as folder:
         yield folder

@@ -13,7 +13,7 @@ from fastidx.hashing.reducers import fit_reducer
 from fastidx.hashing.sketcher import Sketcher, join_sketches
 from fastidx.hashing.voronoi import SAMPLE_ROWS_PER_CENTRE, Voronoi, default_buckets
 from fastidx.kernels.cpu.layouts import Sketches
-from fastidx.kernels.cpu.score import Queries
+from fastidx.kernels.cpu.score import Queries, as_queries
 from fastidx.state import State, nested, section
 from fastidx.threads import spans
 from fastidx.vectors.base import Vectors
@@ -81,11 +81,11 @@ class Encoder:
             return Encoded(self.tables.keys(sketches), sketches)
         return Encoded(self._on_prepared(self.tables.keys, rows), sketches)
 
-    def probes(self, rows: Vectors, queries: Queries, count: int) -> np.ndarray:
-        """(n, at most count) int64 keys for rows and their sketches, most promising first; negative ones are none."""
+    def probes(self, rows: Vectors, count: int, queries: Queries | None = None) -> np.ndarray:
+        """(n, at most count) int64 keys, most promising first; negative ones are none. `queries` spares sketching."""
         tables, count = self.tables, min(count, self.tables.most_probes)
         if isinstance(tables, Voronoi):
-            return tables.probes(queries, count)
+            return tables.probes(queries or as_queries(self.sketcher.sketch(rows), 0.0), count)
         return self._on_prepared(lambda prepared: tables.probes(prepared, count), rows)
 
     def _on_prepared(self, function: Callable[[Vectors], np.ndarray], rows: Vectors) -> np.ndarray:

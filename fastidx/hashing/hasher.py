@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastidx.checks import whole_number
 from fastidx.device_choice import check_device, goes_to_gpu
 from fastidx.hashing.defaults import without_data
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions
-from fastidx.machine import thread_count, whole_number
+from fastidx.machine import thread_count
 from fastidx.projections.inputs import as_rows, check_finite, flat_floats
 from fastidx.projections.options import Shape, as_shape
 from fastidx.threads import map_spans

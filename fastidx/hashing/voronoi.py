@@ -88,7 +88,7 @@ class Voronoi:
     @classmethod
     def from_state(cls, state: State) -> Voronoi:
         centres = Blocks(*(state[field] for field in Blocks._fields))
-        return cls(centres, state["tables"], state["buckets"], state["by_product"], state["lead"])
+        return cls(centres, state["tables"], state["buckets"], state["by_product"], state.get("lead", 0))
 
 
 def _assigner(centres: Blocks, lead: int) -> Callable[[Queries], np.ndarray]:

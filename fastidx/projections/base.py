@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from fastidx.checks import whole_number
 from fastidx.device_choice import check_device, goes_to_gpu
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.limits import MAX_DENSE_DIMENSION, MAX_TABLES
-from fastidx.machine import thread_count, whole_number
+from fastidx.machine import thread_count
 from fastidx.projections.inputs import as_rows, check_finite, flat_floats
 from fastidx.projections.options import Shape, as_shape
 from fastidx.threads import map_spans, spans

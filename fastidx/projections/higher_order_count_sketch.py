@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
+from fastidx.checks import whole_number
 from fastidx.device_choice import check_device
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.count_sketch import expand_slots, sketch_dense
 from fastidx.kernels.cpu.simd import LANES
 from fastidx.limits import MAX_DENSE_DIMENSION
-from fastidx.machine import whole_number
 from fastidx.projections.inputs import factored_cores, flat_floats
 from fastidx.projections.options import Seed, Shape, as_shape, check_parameter_count, fold
 from fastidx.projections.slots import SlotProjection

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fastidx.checks import whole_number
 from fastidx.errors import InputError
-from fastidx.machine import whole_number
 from fastidx.projections.inputs import as_batch, csr_arrays, flat_floats
 from fastidx.projections.options import Seed, Shape
 from fastidx.projections.trp import TRP

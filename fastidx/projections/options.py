@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fastidx.checks import whole_number
 from fastidx.errors import InputError
 from fastidx.limits import MAX_ORDER
-from fastidx.machine import whole_number
 
 Shape: TypeAlias = int | Sequence[int]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator

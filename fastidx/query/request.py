@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fastidx.checks import whole_number
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.layouts import Nearest
 from fastidx.kernels.cpu.values import usable_rows
 from fastidx.limits import MAX_K
-from fastidx.machine import whole_number
 from fastidx.query.effort import ALWAYS_EXACT_ROWS, EXACT, Costs, Effort, calibrated_effort
 from fastidx.query.searcher import Searcher
 from fastidx.store.manifest import Manifest

@@ -76,7 +76,7 @@ class Searcher:
         sketches = encoder.sketcher.sketch(rows)
         affinity = encoder.sketcher.affinity if limits is None else 1.0
         queries = as_queries(sketches, affinity, capped=encoder.frame.metric != "dot")
-        keys = None if self.visits_all(probes) else encoder.probes(rows, queries, probes)
+        keys = None if self.visits_all(probes) else encoder.probes(rows, probes, queries)
         return find_candidates(self.scope, queries, keys, keep, self.window, limits and limits(sketches))
 
     def measure(self, queries: Vectors, candidates: Candidates, nearest: Nearest) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from fastidx.kernels.cpu.layouts import NO_POSITION, Nearest
 from fastidx.kernels.cpu.ranks import ABSENT, places_in
-from fastidx.kernels.cpu.score import as_queries
 from fastidx.query.effort import ALL_BUCKETS, Costs, Effort
 from fastidx.query.searcher import Searcher
 from fastidx.vectors.base import Vectors
@@ -84,7 +83,7 @@ def probe_ranks(searcher: Searcher, queries: Vectors, positions: np.ndarray) -> 
 
     def rank(batch: slice) -> None:
         numbers = pending[batch]
-        places = places_in(_probes(searcher, queries[numbers], count), keys[numbers].reshape(len(numbers), -1))
+        places = places_in(encoder.probes(queries[numbers], count), keys[numbers].reshape(len(numbers), -1))
         ranks[numbers] = np.minimum(ranks[numbers], places.reshape(len(numbers), -1, encoder.table_count).min(axis=2))
 
     while len(pending):
@@ -97,18 +96,13 @@ def probe_ranks(searcher: Searcher, queries: Vectors, positions: np.ndarray) -> 
 
 def rows_scanned(searcher: Searcher, queries: Vectors, count: int) -> np.ndarray:
     """(at most count,): the mean number of rows in the first 1, 2, 3 ... buckets that a query probes."""
-    keys = _probes(searcher, queries[:_SIZED_QUERIES], count)
+    keys = searcher.scope.encoder.probes(queries[:_SIZED_QUERIES], count)
     distinct, numbers = np.unique(keys, return_inverse=True)
     sizes = np.zeros(len(distinct))
     for slab, _, _ in searcher.scope.slabs:
         buckets = np.minimum(slab.keys.searchsorted(distinct), len(slab.keys) - 1)
         sizes += (slab.keys[buckets] == distinct) * (slab.bounds[buckets + 1] - slab.bounds[buckets])
     return sizes[numbers].reshape(keys.shape).mean(axis=0).cumsum()
-
-
-def _probes(searcher: Searcher, rows: Vectors, count: int) -> np.ndarray:
-    encoder = searcher.scope.encoder
-    return encoder.probes(rows, as_queries(encoder.sketcher.sketch(rows), 0.0), count)
 
 
 def _stored_keys(searcher: Searcher, positions: np.ndarray) -> np.ndarray:

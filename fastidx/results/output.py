@@ -12,6 +12,7 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
+from fastidx.checks import checked_path
 from fastidx.errors import InputError
 from fastidx.store.files import sync, temporary_name, writing
 
@@ -21,7 +22,7 @@ _ROW_GROUP_BYTES = 1 << 24
 
 def checked_output(out: str | os.PathLike[str], inputs: Sequence[str] = ()) -> Path:
     """Refuse a file that could not, or must not, be written, before any work is done."""
-    path = Path(out).expanduser()
+    path = checked_path(out, "out")
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"cannot tell the format of {path}: end its name with {', '.join(SUFFIXES)}")
     if path.is_dir():
@@ -74,7 +75,7 @@ def _write_parquet(tables: Iterable[pa.Table], sink: BinaryIO) -> None:
 @contextlib.contextmanager
 def new_folder(folder: str | os.PathLike[str]) -> Iterator[Path]:
     """Yields a place to write in, which becomes `folder` at the end."""
-    path = Path(folder).expanduser().absolute()
+    path = checked_path(folder, "the folder to write").absolute()
     if os.path.lexists(path) and not (path.is_dir() and not any(path.iterdir())):
         raise InputError(f"{folder} already exists: remove it, or choose another folder")
     temporary = temporary_name(path.with_name(f".{path.name}"))

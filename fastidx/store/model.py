@@ -1,4 +1,4 @@
-"""The model file: arrays as the columns of one row, settings as JSON in the schema's metadata."""
+"""The files that all segments share: the schema of their rows, and the model."""
 
 from __future__ import annotations
 
@@ -13,7 +13,12 @@ from fastidx.store.files import MappedFile, as_arrow, values_of, write_file
 from fastidx.store.manifest import FileEntry
 
 
-def write_model(path: Path, state: State) -> FileEntry:
+def write_schema(stem: Path, schema: pa.Schema) -> FileEntry:
+    return write_file(Path(f"{stem}.schema.arrow"), schema, [])
+
+
+def write_model(stem: Path, state: State) -> FileEntry:
+    """Arrays as the columns of one row, settings as JSON in the schema's metadata."""
     arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
     description = {
         "settings": json.dumps({name: value for name, value in state.items() if name not in arrays}),
@@ -24,7 +29,7 @@ def write_model(path: Path, state: State) -> FileEntry:
         for array in arrays.values()
     ]
     batch = pa.RecordBatch.from_arrays(columns, names=list(arrays), metadata=description)
-    return write_file(path, batch.schema, [batch])
+    return write_file(Path(f"{stem}.model.arrow"), batch.schema, [batch])
 
 
 def read_model(file: MappedFile) -> State:

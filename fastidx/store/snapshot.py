@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.errors import CorruptIndexError
+from fastidx.mapping import may_stay
 from fastidx.state import State
 from fastidx.store.columns import Columns
 from fastidx.store.files import MappedFile
@@ -81,7 +82,9 @@ class Snapshot:
 
     def window(self, memory: int | None, threads: int) -> int | None:
         """The bytes of the maps that each thread may keep resident, or None if they all fit the budget."""
-        return None if memory is None or 2 * self.mapped_bytes <= memory else max(1 << 20, memory // (4 * threads))
+        if memory is None or may_stay(self.mapped_bytes, memory):
+            return None
+        return max(1 << 20, memory // (4 * threads))
 
     def release(self) -> None:
         for owner in self._owners():

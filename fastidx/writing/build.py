@@ -13,8 +13,8 @@ from fastidx.hashing.family import Family
 from fastidx.hashing.frame import METRICS
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
-from fastidx.store.files import write_file
 from fastidx.store.manifest import Manifest
+from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction, check_target, creating
 from fastidx.terminal import is_shown
@@ -83,7 +83,7 @@ def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe
         columns=source.columns,
         numbered=source.id_type is None,
         recipe=recipe,
-        files={"schema": write_file(transaction.stem().with_suffix(".schema.arrow"), schema, [])},
+        files={"schema": write_schema(transaction.stem(), schema)},
     )
     transaction.write_journal(manifest)
     return Snapshot(transaction.folder, manifest, trusted=True)

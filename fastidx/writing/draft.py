@@ -14,7 +14,7 @@ from fastidx.devices import backend
 from fastidx.errors import InputError
 from fastidx.hashing.encoder import Encoder
 from fastidx.hashing.family import Family
-from fastidx.mapping import map_file
+from fastidx.mapping import map_file, may_stay
 from fastidx.query.calibration import calibrate
 from fastidx.query.scope import Scope
 from fastidx.query.searcher import Searcher
@@ -91,7 +91,7 @@ class Draft:
             raise InputError(unlinkable(source.name))
         known = {file.path for file in self.manifest.linked}
         maps = {path: map_file(path) for path in source.files if path not in known}
-        releases = not self.job.holds(sum(buffer.size for buffer in maps.values()))
+        releases = not may_stay(sum(buffer.size for buffer in maps.values()), self.job.memory)
         self.change(linked=(*self.manifest.linked, *(describe_file(path, self.job.threads, releases) for path in maps)))
         self.snapshot.check_linked()  # and takes the maps over, with the pages that they have read
 
@@ -124,8 +124,7 @@ class Draft:
                 "sketch_width": encoder.sketcher.width,
                 "rows": sample.rows,
             },
-            files=manifest.files
-            | {"model": write_model(self.transaction.stem().with_suffix(".model.arrow"), encoder.state())},
+            files=manifest.files | {"model": write_model(self.transaction.stem(), encoder.state())},
             segments=tuple(
                 dataclasses.replace(entry, files={r: file for r, file in entry.files.items() if r not in TABLE_ROLES})
                 for entry in manifest.segments

@@ -16,6 +16,7 @@ from fastidx.conform import conformed, unusable
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.layouts import WIDEST_SKETCH
 from fastidx.kernels.cpu.values import narrowed
+from fastidx.mapping import may_stay
 from fastidx.sources import Chunk, Source
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
@@ -74,7 +75,7 @@ class _Packer:
     def __init__(self, intake: Intake, job: Job, start: int, stop: int | None) -> None:
         self._threads = 1 if intake.linked is None else job.threads  # a copy's writer takes a thread too
         # Linked rows are read again when they are hashed.
-        self._releases = intake.linked is None or not job.holds(sum(map(os.path.getsize, intake.linked)))
+        self._releases = intake.linked is None or not may_stay(sum(map(os.path.getsize, intake.linked)), job.memory)
         self._intake, self.row = intake, start
         self._stop = intake.source.rows if stop is None else stop
         self._narrow_types = [np.dtype(kind) for kind in (np.uint8, np.int8, np.float32)]

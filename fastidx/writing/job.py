@@ -26,10 +26,6 @@ class Job:
     def chunk_bytes(self) -> int:
         return min(_CHUNK_BYTES, self.memory // 16)
 
-    def holds(self, mapped_bytes: int) -> bool:
-        """Whether that much may stay resident."""
-        return 2 * mapped_bytes <= self.memory
-
     def piece_rows(self, sketch_width: int, tables: int) -> int:
         """How many rows are hashed and sorted in memory at once, within half of the budget."""
         return max(16, self.memory // 2 // (sketch_width + 32 + 16 * tables))

@@ -65,8 +65,8 @@ def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str
     listing = lead * len(centres.scales) + SHORTLIST * sketcher.width if lead else 0
     yield "assign centres", BYTES, (lambda: encoder.tables.keys(sketches), len(asked) * (listing or len(centres.codes)))
     ranking = len(asked) * (listing + len(centres.codes))
-    yield "rank centres", BYTES, (lambda: encoder.probes(asked, queries, effort.probes), ranking)
-    probes, scanned = encoder.probes(asked, queries, effort.probes), share_scanned(index, asked, 0.95) * len(index)
+    yield "rank centres", BYTES, (lambda: encoder.probes(asked, effort.probes, queries), ranking)
+    probes, scanned = encoder.probes(asked, effort.probes, queries), share_scanned(index, asked, 0.95) * len(index)
     work = len(asked) * scanned * sketcher.width
     yield "scan and select", BYTES, (lambda: find_candidates(scope, queries, probes, effort.rerank, None), work)
     found = find_candidates(scope, queries, probes, effort.rerank, None)

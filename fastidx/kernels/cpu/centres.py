@@ -7,7 +7,7 @@ import numpy as np
 from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, Blocks, Sketches
 from fastidx.kernels.cpu.memory import aligned_empty
-from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, new_scores, score_four, stripe_blocks
+from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, score_four, scratch, stripe_blocks
 from fastidx.kernels.cpu.selection import LARGEST_SCORE, append, shrink
 from fastidx.kernels.cpu.simd import (
     LANES,
@@ -34,7 +34,7 @@ def nearest_centres(centres: Blocks, rows: Queries) -> np.ndarray:
     """(n,) int64: the number of each row's nearest centre, the first among equals."""
     count = len(rows.words)
     labels = np.zeros(count, np.int64)
-    _assign(centres, rows, np.full(count, np.inf, np.float32), new_scores(), labels)
+    _assign(centres, rows, np.full(count, np.inf, np.float32), scratch.scores, labels)
     return labels
 
 
@@ -64,7 +64,7 @@ def ranked_centres(centres: Blocks, queries: Queries, count: int, firsts: np.nda
     scores, numbers = aligned_empty((4, room), np.float32), np.empty(room, np.int64)
     ranked = np.zeros((len(queries.words), count), np.int64)
     _choose(
-        centres, queries, np.empty(0, np.int64) if firsts is None else firsts, new_scores(), scores, numbers, ranked
+        centres, queries, np.empty(0, np.int64) if firsts is None else firsts, scratch.scores, scores, numbers, ranked
     )
     ranked.sort(axis=1)
     return ranked & 0xFFFFFFFF

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.loads import load_left
 from fastidx.kernels.cpu.memory import CACHE_LINE, aligned_empty
 from fastidx.kernels.cpu.shuffles import add_at, load_columns, store_square
 from fastidx.kernels.cpu.simd import LANES, convert, item, load, load_first, prefetch, splat, store, store_first
@@ -54,7 +55,7 @@ def _sketch_dense(
                 left = width - column
                 for member in range(group):
                     at = (table + member) * width + column
-                    slots = load(signed_slots, at) if left >= LANES else load_first(signed_slots, at, left)
+                    slots = load_left(signed_slots, at, left)
                     # Whole addresses spare the additions an index register, and so a slot on the load ports.
                     first_sum = np.int64(sums.ctypes.data) + member * 2 * size * CACHE_LINE
                     store(targets, member * LANES, convert(slots, np.int64) * CACHE_LINE + first_sum)

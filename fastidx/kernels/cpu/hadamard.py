@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.loads import load_left
 from fastidx.kernels.cpu.shuffles import gather, lane_butterflies
 from fastidx.kernels.cpu.simd import LANES, convert, load, load_first, prefetch, select, splat, store, store_first
 
@@ -46,7 +47,7 @@ def _round(source: np.ndarray, filled: int, signs: np.ndarray, scale: float, wor
         end = max(start, min(start + block, (filled + LANES - 1) & -LANES))
         for at in range(start, end, LANES):
             prefetch(source, at + _AHEAD)
-            values = load(source, at) if at + LANES <= filled else load_first(source, at, filled - at)
+            values = load_left(source, at, filled - at)
             store(work, at, lane_butterflies(values * convert(load(signs, at), np.float32) * scale))
         for at in range(end, start + block, LANES):
             store(work, at, splat(np.float32(0)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import inline, kernel
+from fastidx.kernels.cpu.loads import load_streamed
 from fastidx.kernels.cpu.simd import (
     LANES,
     convert,
@@ -15,14 +16,12 @@ from fastidx.kernels.cpu.simd import (
     load_first,
     maximum,
     minimum,
-    prefetch,
     splat,
     store,
     store_first,
 )
 
 LARGEST = 1e15  # the sum of squares of a row clipped to this is finite in float32
-_AHEAD = 1024  # values; the hardware prefetcher stops at each page
 
 
 @kernel
@@ -32,8 +31,7 @@ def unit_factors(rows: np.ndarray, out: np.ndarray) -> None:
     for row in range(count):
         squares = splat(0.0)
         for column in range(0, dimension, LANES):
-            prefetch(rows, row * dimension + column + _AHEAD)
-            values = convert(load_first(rows, row * dimension + column, dimension - column), np.float64)
+            values = convert(load_streamed(rows, row * dimension + column, dimension - column), np.float64)
             squares = fma(values, values, squares)
         total = lane_sum(squares)
         out[row] = 1 / np.sqrt(total) if total > 0 else 0
@@ -82,9 +80,7 @@ def squared_lengths(rows: np.ndarray, out: np.ndarray) -> None:
 
 @inline
 def _centred(rows: np.ndarray, at: int, left: int, factor: float, mean: np.ndarray, column: int) -> np.ndarray:
-    prefetch(rows, at + _AHEAD)
-    values = load(rows, at) if left >= LANES else load_first(rows, at, left)
-    return convert(values, mean.dtype.type) * factor - load(mean, column)
+    return convert(load_streamed(rows, at, left), mean.dtype.type) * factor - load(mean, column)
 
 
 @inline

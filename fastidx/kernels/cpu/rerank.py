@@ -10,6 +10,7 @@ import numpy as np
 from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.heap import offer
 from fastidx.kernels.cpu.layouts import Nearest, Runs
+from fastidx.kernels.cpu.loads import load_left
 from fastidx.kernels.cpu.memory import address_of, loadable
 from fastidx.kernels.cpu.scan import last_at_most
 from fastidx.kernels.cpu.simd import LANES, convert, fma, item, lane_sum, load, load_first, pointer, prefetch, splat
@@ -123,8 +124,7 @@ def _products(query: np.ndarray, row: np.ndarray, coming: np.ndarray, dimension:
     products = squares = splat(0.0)
     for at in range(0, dimension, LANES):
         prefetch(coming, at)
-        left = dimension - at
-        values = convert(load(row, at) if left >= LANES else load_first(row, at, left), np.float64)
-        others = convert(load(query, at) if left >= LANES else load_first(query, at, left), np.float64)
+        values = convert(load_left(row, at, dimension - at), np.float64)
+        others = convert(load_left(query, at, dimension - at), np.float64)
         products, squares = fma(values, others, products), fma(values, values, squares)
     return lane_sum(products), lane_sum(squares)

@@ -11,9 +11,9 @@ from fastidx.kernels.cpu.score import (
     STEP_BLOCKS,
     STRIPE_ROWS,
     Queries,
-    new_scores,
     score_four,
     score_one,
+    scratch,
     stripe_blocks,
 )
 from fastidx.kernels.cpu.selection import LARGEST_SCORE, append, shrink
@@ -46,7 +46,7 @@ def scan(
 
     Each row of `ranges` is (first slot, stop slot, first visitor, stop visitor); `visitors` holds query numbers.
     """
-    _scan(rows, base, ranges, visitors, queries, found, keep, new_scores())
+    _scan(rows, base, ranges, visitors, queries, found, keep, scratch.scores)
 
 
 @kernel

@@ -7,6 +7,7 @@ COPY_RATIO times the least that it can be, which is the estimate at an affinity 
 
 from __future__ import annotations
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -72,9 +73,12 @@ def _fill_queries(sketches: Sketches, affinity: float, capped: bool, out: Querie
         out.cap_offsets[row] = (COPY_RATIO - 1) * sketches.norms[row] if capped else np.inf
 
 
-def new_scores() -> np.ndarray:
-    """Room for four queries' scores of a stripe."""
-    return aligned_empty((4, STRIPE_ROWS), np.float32)
+class _Scratch(threading.local):
+    def __init__(self) -> None:
+        self.scores = aligned_empty((4, STRIPE_ROWS), np.float32)
+
+
+scratch = _Scratch()  # each thread's room for four queries' scores of a stripe: a single query has no time to make it
 
 
 @inline

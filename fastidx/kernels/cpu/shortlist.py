@@ -14,7 +14,7 @@ from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.interleave import to_blocks
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, CODE_BIAS, SHORTLIST, Blocks, Sketches
 from fastidx.kernels.cpu.memory import CACHE_LINE, aligned_empty, aligned_zeros, round_up
-from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, as_queries, new_scores, score_four, stripe_blocks
+from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, as_queries, score_four, scratch, stripe_blocks
 from fastidx.kernels.cpu.shuffles import four_times, load_columns
 from fastidx.kernels.cpu.simd import (
     LANES,
@@ -68,7 +68,7 @@ def near_centres(centres: Shortlister, rows: Queries) -> np.ndarray:
     # Halving undoes the factor that as_queries puts in the scales.
     leading = as_queries(Sketches(codes, rows.scales / -2, rows.scales, rows.scales), 0.0)
     lists, labels = np.zeros((count, SHORTLIST), np.int32), np.empty(count, np.int64)
-    _list(centres.leading, leading, new_scores(), aligned_empty((_BATCH, SHORTLIST), np.float32), lists)
+    _list(centres.leading, leading, scratch.scores, aligned_empty((_BATCH, SHORTLIST), np.float32), lists)
     own, floats = (
         aligned_empty((centres.codes.shape[1] // 4,), np.int32),
         aligned_empty((LANES + 2, SHORTLIST), np.float32),

@@ -5,22 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from fastidx.kernels.cpu.compiler import kernel
+from fastidx.kernels.cpu.loads import load_streamed
 from fastidx.kernels.cpu.memory import loadable
 from fastidx.kernels.cpu.simd import (
     LANES,
     bits,
     convert,
     fma,
-    load,
-    load_first,
     maximum,
     minimum,
-    prefetch,
     splat,
     store_first,
 )
-
-_AHEAD = 1024
 
 
 def usable_rows(rows: np.ndarray) -> np.ndarray:
@@ -45,9 +41,7 @@ def _check(rows: np.ndarray, usable: np.ndarray) -> None:
     for row in range(count):
         zeros = splat(np.float32(0))
         for column in range(0, dimension, LANES):
-            at, left = row * dimension + column, dimension - column
-            prefetch(rows, at + _AHEAD)
-            values = load(rows, at) if left >= LANES else load_first(rows, at, left)
+            values = load_streamed(rows, row * dimension + column, dimension - column)
             zeros = fma(convert(values, np.float32), 0, zeros)  # NaN from a NaN or an infinity
         usable[row] = bits(zeros != 0) == 0
 
@@ -55,9 +49,8 @@ def _check(rows: np.ndarray, usable: np.ndarray) -> None:
 @kernel
 def _narrow(rows: np.ndarray, least: float, most: float, via: np.ndarray, out: np.ndarray) -> bool:
     for at in range(0, rows.size, LANES):
-        prefetch(rows, at + _AHEAD)
         left = rows.size - at
-        values = load(rows, at) if left >= LANES else load_first(rows, at, left)
+        values = load_streamed(rows, at, left)
         small = convert(maximum(minimum(values, most), least), via.dtype.type)
         if bits(convert(small, rows.dtype.type) != values):
             return False
