@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +23,15 @@ def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], C
         return command
 
     return apply
+
+
+class _TakesIds(click.Command):
+    """-1 is an id, but a mistyped option must not become one."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        self.make_parser(ctx).parse_args([word[1:] if word[1:].isdigit() and word[0] == "-" else word for word in args])
+        ctx.ignore_unknown_options = True
+        return super().parse_args(ctx, args)
 
 
 def _names(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str] | None:
@@ -157,7 +165,7 @@ def add(index: str, sources: tuple[str, ...], **options: Any) -> None:
     _say(f"added {opened.add(list(sources), **options):,} rows; {index} now has {len(opened):,}")
 
 
-@commands.command(context_settings={"ignore_unknown_options": True})  # so that -1 is an id
+@commands.command(cls=_TakesIds)
 @_index
 @click.argument("ids", nargs=-1)
 @click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
@@ -169,7 +177,7 @@ def delete(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool) ->
     _say(f"deleted {count:,} rows; {index} now has {len(opened):,}")
 
 
-@commands.command(context_settings={"ignore_unknown_options": True})
+@commands.command(cls=_TakesIds)
 @_index
 @click.argument("ids", nargs=-1)
 @click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
@@ -219,9 +227,10 @@ def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | 
     """Measure recall and speed on your own queries."""
     from fastidx.results.output import checked_output
     from fastidx.results.plot import plotter
+    from fastidx.sources.paths import list_files
 
     if out:
-        checked_output(out, [file for file in queries if os.path.exists(file)])
+        checked_output(out, list_files(queries))
     draw, opened = plotter(plot) if plot else None, fastidx.open(index)
     table = opened.evaluate(list(queries), **options)
     _show(table, out)

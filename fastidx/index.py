@@ -151,7 +151,7 @@ class Index:
         searcher = self._searcher(threads, memory, where)
         radius, most = checked_radius(radius, self._manifest.metric), _most_results(out, memory)
         source = open_queries(queries, self._manifest, column)
-        recall = 1.0 if exact else checked_recall(recall)
+        recall = checked_recall(recall, exact)
 
         def stream(searcher: Searcher, rows: slice, advance: Advance) -> Iterator[pa.Table]:
             return streams.limited(streams.in_range(searcher, source, radius, recall, most, advance), most, radius)
@@ -200,7 +200,7 @@ class Index:
         radius, most = checked_radius(radius, self._manifest.metric), _most_results(out, memory)
         if out is not None and client is None:
             checked_output(out)  # before the planning, which takes a while
-        reach = plan_pairs(searcher, radius, 1.0 if exact else checked_recall(recall), most)
+        reach = plan_pairs(searcher, radius, checked_recall(recall, exact), most)
         stream = functools.partial(streams.pairs, radius=radius, reach=reach, most=most)
         return _deliver(searcher, stream, "pairing", None, out, progress, client)
 
@@ -219,7 +219,7 @@ class Index:
         from fastidx.query.radius import checked_radius
         from fastidx.results import streams
 
-        radius, recall = checked_radius(radius, self._manifest.metric), 1.0 if exact else checked_recall(recall)
+        radius, recall = checked_radius(radius, self._manifest.metric), checked_recall(recall, exact)
         stream = functools.partial(streams.groups, radius=radius, recall=recall)
         return _deliver(self._searcher(threads, memory), stream, "grouping", None, out, progress)
 

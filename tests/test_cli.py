@@ -137,6 +137,12 @@ def test_negative_ids_are_not_options():
     assert "'x' is not" in run("delete signed x", status=1).said[0]
 
 
+def test_a_mistyped_option_is_no_id():
+    fastidx.build(QUERIES[:3], "named", ids=["a", "--b", "c"])
+    assert "--dry-run" in run("delete named a --missing-ok --dry-run", status=2).said[0]
+    assert "now has 2" in run("delete named -- --b").said[0]
+
+
 def test_joins_and_export():
     assert len(run("knn-graph index -k 2").rows) == 600
     assert run("pairs index --radius 0").rows == [{"left": "d0", "right": "d299", "distance": "0"}]
@@ -183,6 +189,8 @@ def test_tune_evaluate_and_plot():
         ("search index queries.npy -o absent/hits.csv", "does not exist"),
         ("search index rows.parquet -o rows.parquet", "also the input"),
         ("evaluate index rows.parquet -o rows.parquet", "also the input"),
+        ("evaluate index *.parquet -o rows.parquet", "also the input"),
+        ("pairs index --radius 1 --exact --recall 7", "recall"),
         ("evaluate index queries.npy --plot report.bmp", ".png"),
         ("add index rows.parquet", "--replace"),
         ("add index queries.npy", "'doc'"),

@@ -267,9 +267,11 @@ def test_a_cluster_without_workers_is_reported(shards, tmp_path):
         fastidx.build(shards, tmp_path / "index", client=cluster.scheduler_address)
 
 
-def test_a_client_must_be_one(local):
+@pytest.mark.parametrize("client", [8786, "", " "])
+def test_a_client_must_be_one(local, client, monkeypatch):
+    monkeypatch.setattr("fastidx.cluster.connection._connect", pytest.fail)  # a blank address must reach no socket
     with pytest.raises(fastidx.InputError, match="scheduler's address"):
-        local.knn_graph(client=8786)
+        local.knn_graph(client=client)
 
 
 def command(*arguments, program=("-m", "fastidx")):

@@ -20,7 +20,7 @@ def connected(client: Any) -> Iterator[Client]:
     """A client that has workers, from a client or a scheduler's address. Only one that is made here is closed."""
     distributed = import_extra("distributed", "dask", "running on a cluster")
     with contextlib.ExitStack() as stack:
-        if isinstance(client, str):
+        if isinstance(client, str) and client.strip():
             client = stack.enter_context(contextlib.closing(_connect(client)))
         if not isinstance(client, distributed.Client):
             raise InputError(f"client must be a dask.distributed.Client or a scheduler's address, not {client!r:.60}")

@@ -60,12 +60,11 @@ class Request:
         return searcher.search(queries, self.k, effort)
 
 
-def checked_recall(recall: object) -> float:
-    if recall is None:
-        return DEFAULT_RECALL
+def checked_recall(recall: object, exact: bool = False) -> float:
+    recall = DEFAULT_RECALL if recall is None else recall
     if isinstance(recall, bool) or not isinstance(recall, (float, numbers.Real)) or not 0 < float(recall) <= 1:
         raise InputError(f"recall must be above 0 and at most 1, such as 0.95, not {recall!r}")
-    return float(recall)
+    return 1.0 if exact else float(recall)
 
 
 def _answer_filtered(searcher: Searcher, queries: Vectors, k: int, recall: float) -> Nearest:
