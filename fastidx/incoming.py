@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import uuid
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +14,7 @@ from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
 from fastidx.sources.ids import id_array
 from fastidx.sources.request import NoColumnsError
+from fastidx.sources.types import is_text
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.vectors.base import Vectors
@@ -28,8 +28,10 @@ def open_matching(source: Any, snapshot: Snapshot, column: Any, id_column: str |
     manifest = snapshot.manifest
     id_column = manifest.columns["id"] if id_column is ids is None else id_column
     keep = snapshot.schema.names[1:]
+    types = dict(zip([id_column, *keep], snapshot.schema.types, strict=True))
+    texts = tuple(str(name) for name, kind in types.items() if name is not None and is_text(kind))
     try:
-        return _open(source, manifest, column, id_column=id_column, ids=ids, keep=keep)
+        return _open(source, manifest, column, id_column=id_column, ids=ids, keep=keep, texts=texts)
     except NoColumnsError:
         if column is not None or not (keep or id_column):
             raise
@@ -39,22 +41,11 @@ def open_matching(source: Any, snapshot: Snapshot, column: Any, id_column: str |
 
 
 def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Source:
-    """With no `column`, the one that the build took is used where the source leaves a doubt."""
-    usual = manifest.columns["vector"]
-    if options.get("queries") and usual == "train":  # an archive's queries are another of its arrays
-        usual = None
-    one_shot = isinstance(source, Iterator) or hasattr(source, "read_next_batch")
-    if column is not None or usual is None or one_shot:
-        return open_source(source, column=column, shape=manifest.shape, **options)
-    try:
-        # Columns that are one dimension each are found by name, since another file may order them otherwise.
-        return open_source(source, column=None if isinstance(usual, str) else usual, shape=manifest.shape, **options)
-    except InputError as error:
-        with contextlib.suppress(InputError):
-            return open_source(
-                source, column=usual if isinstance(usual, str) else None, shape=manifest.shape, **options
-            )
-        raise error from None
+    """With no `column`, those that the build took are looked for by name."""
+    vector, identity, ignored = (manifest.columns[role] for role in ("vector", "id", "ignored"))
+    usual = (vector,) if isinstance(vector, str) else tuple(vector or ())
+    unusual = (*ignored, *filter(None, [identity]))
+    return open_source(source, column=column, shape=manifest.shape, usual=usual, unusual=unusual, **options)
 
 
 def matching_ids(ids: Any, snapshot: Snapshot) -> pa.Array:

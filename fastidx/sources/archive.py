@@ -48,9 +48,11 @@ class ArchiveReader(Reader):
 
     def _choose(self, request: Request) -> str:
         free = [key for key in self._members if key not in self._others]
-        usual = "test" if request.queries else "train"
+        # An archive's queries are another of its arrays than "train".
+        likely = [*(key for key in request.usual if key != "train"), "test" if request.queries else "train"]
+        likely = likely[::-1] if request.queries else likely
         matrices = [key for key in free if len(self._members[key].shape) > 1]
-        chosen = request.column or ([usual] if usual in free else matrices or free)
+        chosen = request.column or [key for key in likely if key in free][:1] or matrices or free
         if len(chosen) != 1:
             raise InputError(
                 f"{self.name} holds the arrays {listing(self._members)}: choose one with {spell('column')}"

@@ -16,6 +16,7 @@ from fastidx.sources.chunk import Chunk, window
 from fastidx.sources.fingerprints import of_content
 from fastidx.sources.joining import check_alike, column_order, conform
 from fastidx.sources.request import Request
+from fastidx.sources.types import without_null_types
 
 OpenBatch = Callable[[Any, str, Request], Source]
 
@@ -42,7 +43,11 @@ class Batches(Source):
         if isinstance(self.columns["vector"], list):
             self._request = replace(request, shape=self.shape)  # so that few rows cannot make a column look odd
         if self._list is not None:
-            self.rows = sum(self._open(number, batch).count_rows() for number, batch in enumerate(self._list))
+            self.rows = 0
+            for part in itertools.starmap(self._open, enumerate(self._list)):
+                self.rows += part.count_rows()
+                self.kept_schema = without_null_types(self.kept_schema, part.kept_schema)
+        self.kept_schema = without_null_types(self.kept_schema)
 
     def _open(self, number: int, batch: Any) -> Source:
         return self._open_batch(batch, f"batch {number} of {self.name}", self._request)

@@ -101,6 +101,11 @@ def narrowest_type(texts: pa.Array) -> pa.DataType:
     return pa.bool_() if pc.all(matches(texts, "(?i:true|false)")).as_py() else pa.large_string()
 
 
+def has_long_integers(texts: pa.Array) -> bool:
+    """Such as a float64 may not hold."""
+    return bool(pc.any(matches(texts, "-?[0-9]{16,}")).as_py())
+
+
 def wider_type(one: pa.DataType, other: pa.DataType) -> pa.DataType:
     """Of two results of `narrowest_type`."""
     if pa.types.is_null(one) or pa.types.is_null(other) or one == other:

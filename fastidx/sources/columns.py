@@ -59,7 +59,8 @@ def choose_columns(
     if not chosen:
         taken = {*others, *request.partition_keys, *index_columns}
         free = [column for column in names if column not in taken and not _FRAME_INDEX.fullmatch(column)]
-        chosen = _find_vector(name, free, kind_of, request, sample)
+        chosen = _usual_vector(free, kind_of, request) or _find_vector(name, free, kind_of, request, sample)
+        _refuse_shuffled(name, chosen, request.usual)
     used = {*chosen, *others}
     if repeated := [column for column, count in Counter(names).items() if count > 1 and column in used]:
         raise InputError(f"{name} has more than one column named {repeated[0]!r}: rename them")
@@ -77,6 +78,25 @@ def _expand(entry: str, names: Sequence[str]) -> Sequence[str]:
     if colon and entry not in names and first in names and last in names:
         return names[names.index(first) : names.index(last) + 1] or [entry]
     return [entry]
+
+
+def _usual_vector(free: list[str], kind_of: dict[str, Kind], request: Request) -> list[str]:
+    """An index's own columns, in their order, unless they are missing or new ones carry their numbering on."""
+    usual = list(request.usual)
+    if not usual or not set(usual) <= set(free) or (len(usual) == 1 and kind_of[usual[0]] == "other"):
+        return []
+    series, new = _series(usual), set(free) - {*usual, *request.unusual}
+    return [] if series is not None and any(_stem(column) == series for column in new) else usual
+
+
+def _refuse_shuffled(name: str, chosen: list[str], usual: tuple[str, ...]) -> None:
+    """Columns of other names count by their place, so a known name must not have moved. Numbers are only places."""
+    places = {column: place for place, column in enumerate(usual) if not column.isdigit()}
+    if len(chosen) == len(usual) and any(places.get(column, at) != at for at, column in enumerate(chosen)):
+        raise InputError(
+            f"{name} has the columns {listing(chosen)}, but the index has {listing(usual)}: "
+            f"name the dimensions alike, or give them in order in {spell('column')}"
+        )
 
 
 def _find_vector(

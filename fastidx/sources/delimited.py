@@ -64,12 +64,13 @@ class DelimitedReader(Reader):
             (self._dimension,) = list_sizes(vectors, request.dimension)
             self._decimal_comma = False
         self._set_shape((self._dimension,), request)
-        self._find_types()
+        self._find_types(request.texts)
 
-    def _find_types(self) -> None:
+    def _find_types(self, texts: tuple[str, ...]) -> None:
         """A last row of `007` makes a whole column text, so columns of numbers need a pass of their own."""
-        types = dict.fromkeys(self._choice.other_names, pa.null())
-        rows, self._pointed_ids = 0, self._choice.id is not None  # pandas writes 12.0 when an id is missing
+        types = {column: pa.large_string() if column in texts else pa.null() for column in self._choice.other_names}
+        self._pointed_ids = self._choice.id not in (None, *texts)  # pandas writes 12.0 when an id is missing
+        rows, too_long = 0, set()
         for grid in self._grids(SCAN_BYTES) if types else ():
             rows += len(grid.lines)
             if self._pointed_ids:
@@ -77,7 +78,11 @@ class DelimitedReader(Reader):
                 self._pointed_ids = pc.all(pointed, min_count=0).as_py()
             for column, kind in types.items():
                 if kind != pa.large_string():
-                    types[column] = cells.wider_type(kind, cells.narrowest_type(self._texts(grid, column)))
+                    written = self._texts(grid, column)
+                    types[column] = cells.wider_type(kind, cells.narrowest_type(written))
+                    too_long |= {column} if cells.has_long_integers(written) else set()
+                    if column in too_long and types[column] == pa.float64():
+                        types[column] = pa.large_string()
             if set(types.values()) == {pa.large_string()}:
                 break
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 from collections import Counter
@@ -33,6 +34,13 @@ class Row(NamedTuple):
     comment: bool
 
 
+class _Split(NamedTuple):
+    delimiter: str
+    rows: list[Row]
+    score: int  # characters that it makes into values
+    even_rows: int  # with the usual number of fields, a header included
+
+
 class Dialect(NamedTuple):
     delimiter: str
     first_line: int  # of the data
@@ -55,7 +63,7 @@ def find_dialect(file: TextFile, request: Request) -> Dialect | None:
         data = list(itertools.dropwhile(lambda row: _is_title(row, full[0], numeric), rows))
         names = [str(place) for place in range(max(len(_trimmed(row.cells)) for row in full))]
     else:
-        data = [row for row in rows if row.line > header.line and not row.comment]
+        data = [row for row in rows if row.line > header.line and not _is_comment(row, full[0], numeric)]
         names = _trimmed([name.strip() for name in header.cells])
     if not data:
         return None
@@ -86,19 +94,31 @@ def has_decimal_commas(name: str, cells: list[str]) -> bool:
 def _find_delimiter(file: TextFile) -> tuple[str, list[Row]]:
     """The one under which most of the text is numbers."""
     text = "".join(decoded(file.sample().texts))
-    best: tuple[int, str, list[Row]] | None = None
+    splits = []
     for delimiter in [delimiter for delimiter in _DELIMITERS if delimiter in text or delimiter in ",\t"]:
-        try:
-            rows = _sample_rows(file, delimiter)
-        except InputError:  # a wrong delimiter may take a stray quote for the start of a field
-            continue
-        cells = [row.cells for row in _full_rows(rows) if len(row.cells) > 1 or row.cells[0].startswith("[")]
-        score = sum(len(cell) for row in cells for cell in row if _is_value(cell))
-        if best is None or score > best[0]:
-            best = score, delimiter, rows
-    if best is None or best[0] == 0:
+        with contextlib.suppress(InputError):  # a wrong delimiter may take a stray quote for the start of a field
+            splits.append(_split(file, delimiter))
+    marked = [split for split in splits if split.delimiter != WHITESPACE and split.score]
+    if marked and splits[-1].even_rows < max(marked, key=lambda split: split.score).even_rows:
+        splits = marked  # the spaces lie inside a field, as in `Item 100,0.5,0.25`
+    best = max(splits, key=lambda split: split.score, default=None)
+    if best is None or not best.score:
         return ",", _sample_rows(file, ",")
-    return best[1:]
+    if best.delimiter == WHITESPACE and marked and marked[0].even_rows >= best.even_rows:
+        first = _full_rows(best.rows)[0]
+        if any("," in cell and _NUMBER.match(cell) and is_vector(cell) for cell in first.cells):
+            raise InputError(
+                f"{file.name}, line {first.line}: either spaces or commas may part its fields: "
+                "start the file with one header of names, such as name,x0,x1"
+            )
+    return best.delimiter, best.rows
+
+
+def _split(file: TextFile, delimiter: str) -> _Split:
+    rows = _sample_rows(file, delimiter)
+    cells = [row.cells for row in _full_rows(rows) if len(row.cells) > 1 or row.cells[0].startswith("[")]
+    score = sum(len(cell) for row in cells for cell in row if _is_value(cell))
+    return _Split(delimiter, rows, score, sum(len(row.cells) == len(cells[0]) for row in rows) if cells else 0)
 
 
 def _sample_rows(file: TextFile, delimiter: str) -> list[Row]:
@@ -144,6 +164,12 @@ def _columns(rows: list[Row]) -> list[list[str]]:
 def _trimmed(cells: list[str]) -> list[str]:
     """Without the empty cells that a delimiter at the end of the line adds."""
     return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _is_comment(row: Row, first_full: Row, numeric: list[int]) -> bool:
+    """Under a header, `# Intro,1,2` is a row if the first column holds text."""
+    is_row = 0 not in numeric and len(row.cells) == len(first_full.cells) and any(map(_is_value, row.cells))
+    return row.comment and not is_row
 
 
 def _is_title(row: Row, first_full: Row, numeric: list[int]) -> bool:

@@ -19,6 +19,7 @@ from fastidx.sources.formats import open_file
 from fastidx.sources.joining import check_alike, column_order, conform
 from fastidx.sources.paths import list_files, partition_of
 from fastidx.sources.request import Request
+from fastidx.sources.types import is_text
 
 
 @dataclass
@@ -56,6 +57,7 @@ class Files(Source):
         _add_partitions(files, request)
         self._parts: list[_File] = []
         first: Source | None = None
+        typed_columns = []
         for file in files:
             reader = file.open()
             if reader.rows == 0:
@@ -69,6 +71,12 @@ class Files(Source):
                 self._widen(reader, file, first)
             file.rows = reader.rows
             self._parts.append(file)
+            typed_columns.append(_column_types(reader, request))
+        texts = tuple(column for column, kind in _column_types(self, request) if is_text(kind))
+        for file, types in zip(self._parts, typed_columns, strict=True):
+            # A cast from this file's numbers would rewrite `1.10` as `1.1`.
+            if any(column in texts and not is_text(kind) for column, kind in types):
+                file.request, file.reader = replace(file.request, texts=texts), None
         if all(file.rows is not None for file in self._parts):
             self.count_rows()
 
@@ -129,6 +137,11 @@ def _add_partitions(files: list[_File], request: Request) -> None:
         texts = pa.array([partition[key] for partition in partitions], pa.large_string())
         for file, value in zip(files, typed(texts, narrowest_type(texts)), strict=True):
             file.constants[key] = value
+
+
+def _column_types(source: Source, request: Request) -> list[tuple[str, pa.DataType]]:
+    ids = [(request.id_column, source.id_type)] if request.id_column is not None and source.id_type else []
+    return [*ids, *((column.name, column.type) for column in source.kept_schema)]
 
 
 def _kept_schema(reader: Source, file: _File) -> pa.Schema:

@@ -39,6 +39,7 @@ class JsonLinesReader(TableReader):
             raise InputError(f"{file.name} is not JSON Lines: write one whole object or list of numbers on each line")
         self._types = {key: _infer(objects, key) for key in dict.fromkeys(key for row in objects for key in row)}
         self._widen_kept([column for column in request.keep if self._types.get(column) in (pa.null(), pa.int64())])
+        self._gather_fields([column for column in request.keep if _holds_objects(self._types.get(column, pa.null()))])
         for column, kind in self._types.items():
             if column not in request.keep and (element := element_type(kind)) and is_number(element):
                 self._types[column] = _of_floats(kind)
@@ -61,6 +62,15 @@ class JsonLinesReader(TableReader):
                     found = _infer(objects, column)
                     if self._types[column] == pa.null() or (self._types[column], found) == (pa.int64(), pa.float64()):
                         self._types[column] = found
+
+    def _gather_fields(self, columns: list[str]) -> None:
+        """Arrow would drop, without a word, the keys of nested objects that the first lines did not have."""
+        for records in self._file.records(SCAN_BYTES) if columns else ():
+            objects = _load(_as_objects(records.texts))
+            for column in columns:
+                schemas = [pa.schema({column: kind}) for kind in (self._types[column], _infer(objects, column))]
+                with contextlib.suppress(pa.ArrowException):  # rows that cannot agree become faults
+                    self._types[column] = pa.unify_schemas(schemas, promote_options="permissive").types[0]
 
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         schema, first = pa.schema({column: self._types[column] for column in columns}), 0
@@ -102,6 +112,10 @@ def _infer(objects: list[dict[str, Any]], key: str) -> pa.DataType:
         with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
             return pa.array(some).type
     return pa.float64() if isinstance(values[0], int) else pa.null()
+
+
+def _holds_objects(kind: pa.DataType) -> bool:
+    return _holds_objects(kind.value_type) if pa.types.is_list(kind) else pa.types.is_struct(kind)
 
 
 def _of_floats(kind: pa.DataType) -> pa.DataType:

@@ -23,11 +23,13 @@ def open_source(
     keep: str | Sequence[str] | None = (),
     shape: Sequence[int] | None = None,
     queries: bool = False,
+    **known: tuple[str, ...],
 ) -> Source:
     """Open paths, an array, a table or an iterable of batches.
 
     `shape` is the row shape that the caller expects. With it, one bare vector is one row, flattened rows are
     accepted, and an empty source takes that shape. `queries` picks the "test" array of a file that has one.
+    `known` holds what an index says of the columns: see `Request`.
     """
     if ids is not None and id_column is not None:
         raise InputError(f"give either ids= or {spell('id_column')}, not both")
@@ -37,6 +39,7 @@ def open_source(
         keep=tuple(dict.fromkeys(_names(keep))),
         shape=None if shape is None else tuple(map(int, shape)),
         queries=queries,
+        **known,
     )
     opened = open_object(source, None, request)
     if not opened.shape:

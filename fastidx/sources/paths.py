@@ -60,12 +60,16 @@ def _is_marker(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
+def _is_index(folder: str) -> bool:
+    return bool(glob.glob("[0-9]" * 6 + "*.schema.arrow", root_dir=folder))
+
+
 def _walk(folder: str) -> Iterator[str]:
     with reading(folder):
         entries = [entry for entry in os.scandir(folder) if not _is_marker(entry.name)]
     for entry in entries:
         if entry.is_dir():
-            yield from _walk(entry.path)
+            yield from () if _is_index(entry.path) else _walk(entry.path)
         elif (entry.is_file() or entry.is_symlink()) and not _NOTES.fullmatch(entry.name):
             yield entry.path
 

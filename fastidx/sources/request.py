@@ -20,6 +20,9 @@ class Request:
     keep: tuple[str, ...] = ()
     shape: tuple[int, ...] | None = None  # of one row
     queries: bool = False
+    usual: tuple[str, ...] = ()  # the column or columns that held an index's vectors
+    unusual: tuple[str, ...] = ()  # the other columns that its source had
+    texts: tuple[str, ...] = ()  # columns to read as they are written, even if they look like numbers
     partition_keys: tuple[str, ...] = ()  # columns that the folder names supply if the file does not
 
     @property

@@ -52,7 +52,7 @@ class TableReader(Reader):
 
     def _choose(self, schema: pa.Schema, request: Request) -> Choice:
         kinds = [_kind(field.type) for field in schema]
-        has_vectors = "vector" in kinds
+        has_vectors, named = "vector" in kinds, {*request.column, *request.usual}
         plain_names = [field.name for field in schema if is_number(kind := plain_type(field.type)) or is_text(kind)]
 
         @functools.cache
@@ -65,7 +65,7 @@ class TableReader(Reader):
             return plain(head()[column]).drop_null()
 
         for place, field in enumerate(schema):  # a frame read from CSV has its vectors as text
-            if is_text(plain_type(field.type)) and (field.name in request.column or not has_vectors):
+            if is_text(plain_type(field.type)) and (field.name in named or not has_vectors):
                 from fastidx.sources.cells import holds_vectors
 
                 kinds[place] = "vector" if holds_vectors(sample(field.name)[:_PEEK_ROWS].to_pylist()) else "other"

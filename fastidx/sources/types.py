@@ -41,3 +41,9 @@ def plain(values: pa.Array) -> pa.Array:
         return plain(values.dictionary).take(values.indices)
     kind = plain_type(values.type)
     return values if kind == values.type else values.cast(kind)
+
+
+def without_null_types(schema: pa.Schema, other: pa.Schema | None = None) -> pa.Schema:
+    """A column with no value yet takes its type from `other`. With no other it is text, which holds the most."""
+    types = dict.fromkeys(schema.names, pa.large_string()) if other is None else {f.name: f.type for f in other}
+    return pa.schema([(f.name, types.get(f.name, f.type) if pa.types.is_null(f.type) else f.type) for f in schema])

@@ -13,6 +13,7 @@ from fastidx.hashing.family import Family
 from fastidx.hashing.frame import METRICS
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
+from fastidx.sources.types import without_null_types
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
@@ -62,7 +63,7 @@ def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overw
 
 
 def _schema(source: Source) -> pa.Schema:
-    kept = [field for field in source.kept_schema if not field.name == source.columns["id"] == "id"]
+    kept = [field for field in without_null_types(source.kept_schema) if not field.name == source.columns["id"] == "id"]
     for field in kept:
         if field.name in ("id", "vector"):
             remedy = "make it the id_column (--id-column), or rename it" if field.name == "id" else "rename it"

@@ -1,0 +1,93 @@
+"""Queries and added rows meet the columns of an index, and text stays as it was written."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from reading import ROWS, assert_rows, read, refusal, write
+
+import fastidx
+
+FRAME = pd.DataFrame(ROWS[:, :3], columns=list("abc"))
+STREAMS = {
+    "table": lambda frame: frame,
+    "generator": lambda frame: iter([frame]),
+    "reader": lambda frame: pa.table(frame).to_reader(),
+}
+
+
+@pytest.mark.parametrize("given", STREAMS.values(), ids=STREAMS)
+def test_dimensions_are_matched_by_name(tmp_path, given):
+    index = fastidx.build(FRAME, tmp_path / "index")
+    assert not index.search(given(FRAME[["c", "b", "a"]]), 1).distances.any()
+    assert not index.search(given(FRAME.set_axis(list("xyz"), axis=1)), 1).distances.any()
+    index.add(given(FRAME[["c", "b", "a"]]))
+    assert index.get([40])["vector"].to_pylist() == [ROWS[0, :3].tolist()]
+    with pytest.raises(fastidx.InputError, match="name the dimensions alike"):
+        index.search(given(FRAME.set_axis(list("cbz"), axis=1)))
+
+
+@pytest.mark.parametrize("given", STREAMS.values(), ids=STREAMS)
+def test_the_vector_column_of_the_build_settles_a_doubt(tmp_path, given):
+    frame = pd.DataFrame({"old": list(-ROWS), "new": list(ROWS)})
+    assert not fastidx.build(frame, tmp_path / "index", column="new").search(given(frame), 1).distances.any()
+
+
+def test_wider_rows_are_never_cut_to_fit(tmp_path):
+    bare = fastidx.build(write(tmp_path / "bare.csv", FRAME.to_csv(index=False, header=False)), tmp_path / "bare")
+    assert not bare.search(write(tmp_path / "numbered.csv", FRAME.to_csv(header=False)), 1).distances.any()
+    wide = pd.DataFrame(ROWS).add_prefix("x")
+    with pytest.raises(fastidx.InputError, match="dimension 6"):
+        fastidx.build(wide.iloc[:, :3], tmp_path / "narrow").search(wide)
+    assert not fastidx.build(wide, tmp_path / "some", column="x0:x2").search(wide, 1).distances.any()
+
+
+def test_added_text_that_looks_like_numbers_stays_as_written(tmp_path):
+    first = write(tmp_path / "first.csv", "name,tag,note,x,y\na,b,,0.5,1.5\n")
+    index = fastidx.build(first, tmp_path / "index", id_column="name", keep=["tag", "note"])
+    index.add(write(tmp_path / "more.csv", "name,tag,note,x,y\n123,1.10,TRUE,1.5,2.5\n124,12e3,false,2.5,3.5\n"))
+    expected = {"id": ["123", "124"], "tag": ["1.10", "12e3"], "note": ["TRUE", "false"]}
+    assert index.get(["123", "124"]).drop_columns("vector").to_pydict() == expected
+
+
+def test_text_stays_as_written_in_a_part_that_holds_only_numbers(tmp_path):
+    write(tmp_path / "1.csv", "name,tag,x\n1.0,1.10,0.5\n2.0,2,0.5\n")
+    write(tmp_path / "2.csv", "name,tag,x\n2.1,new,0.5\n")
+    found = read(tmp_path, id_column="name", keep="tag")
+    assert found.ids == ["1.0", "2.0", "2.1"] and [row["tag"] for row in found.kept] == ["1.10", "2", "new"]
+
+
+def test_a_long_integer_beside_a_fraction_keeps_its_digits(tmp_path):
+    file = write(tmp_path / "rows.csv", "tag,x\n9007199254740993,0.5\n1.5,0.5\n")
+    assert read(file, keep="tag").kept == [{"tag": "9007199254740993"}, {"tag": "1.5"}]
+
+
+@pytest.mark.parametrize(("given", "expected"), [(list, 7), (iter, "7")])
+def test_a_kept_column_may_start_out_empty(given, expected):
+    batches = [pa.table({"v": [[1.0, 2.0]], "tag": [tag]}) for tag in (None, 7)]
+    assert read(given(batches), keep="tag").kept == [{"tag": None}, {"tag": expected}]
+
+
+def test_late_keys_of_a_kept_object_are_kept(tmp_path):
+    rows = [{"v": [1, 2], "m": {"a": 1}}] * 3000 + [{"v": [1, 2], "m": {"a": 1, "b": "late"}}]
+    file = write(tmp_path / "rows.jsonl", "\n".join(map(json.dumps, rows)))
+    assert read(file, keep="m").kept[-1] == {"m": {"a": 1, "b": "late"}}
+
+
+def test_the_end_of_a_name_is_no_dimension(tmp_path):
+    named = FRAME.set_axis([f"Item {100 + row}" for row in range(40)]).rename_axis("name")
+    assert assert_rows(write(tmp_path / "a.csv", named.to_csv()), ROWS[:, :3], id_column="name").ids[0] == "Item 100"
+    assert "spaces or commas" in refusal(write(tmp_path / "b.csv", named.to_csv(header=False)))
+
+
+def test_a_first_row_may_begin_like_a_comment(tmp_path):
+    file = write(tmp_path / "rows.csv", 't,v\n# a remark\n# Intro,"[1,2,3]"\nplain,"[1,2,5]"\n')
+    assert read(file, id_column="t").ids == ["# Intro", "plain"]
+
+
+def test_an_index_inside_its_source_folder_is_no_data(tmp_path):
+    np.save(tmp_path / "rows.npy", ROWS)
+    for _ in range(2):
+        assert len(fastidx.build(tmp_path, tmp_path / "index", overwrite=True)) == 40
