@@ -25,12 +25,16 @@ def warm_up(scratch: Path, workload: Workload, **options: Any) -> fastidx.Index:
         for queries in workload.queries[:1], workload.queries[:64]:
             index.search(queries, K, **effort)
     index.search(workload.queries[:64], WARM_UP_ROWS // 4, exact=True)  # too many for the sketches to settle
+    if "family" not in options:  # with as many centres as a large index has, which other kernels assign
+        many = fastidx.Family("voronoi", buckets=WARM_UP_ROWS // 2)
+        fastidx.build(file, scratch / "many", **{"metric": workload.metric, **options}, family=many, progress=False)
     return index
 
 
 def fill_kernel_cache(scratch: Path, workload: Workload, *families: str) -> Steps:
     """A process that compiles holds on to the compiler's memory, so this goes before any that measures its peak."""
-    for family in "auto", *families:
+    yield {"auto": timed(warm_up, scratch, workload, overwrite=True)[0]}
+    for family in families:
         yield {family: timed(warm_up, scratch, workload, family=family, overwrite=True)[0]}
 
 
