@@ -103,14 +103,18 @@ class Background:
         else:
             self._running = _submit(call)
 
-    def then(self, call: Callable[[], object]) -> None:
-        """Make the call now if nothing is running, and otherwise after that, without waiting."""
+    def queue(self, call: Callable[[], object]) -> None:
+        """Like `run`, but never waiting. The call is dropped if one before it fails."""
         earlier = self._running
-        if earlier is None or earlier.done():
+        self._running = _submit(call if earlier is None else lambda: (earlier.result(), call()))
+
+    def then(self, call: Callable[[], object]) -> None:
+        """Make the call now if nothing is running, and otherwise queue it."""
+        if self.idle:
             self.wait()
             call()
         else:
-            self._running = _submit(lambda: (earlier.result(), call()))
+            self.queue(call)
 
     @property
     def idle(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import pyarrow as pa
 
 from fastidx.store.files import ArrowWriter, as_arrow, write_file
 from fastidx.store.lookup import LOOKUP_SCHEMA, id_keys
-from fastidx.store.manifest import SegmentEntry
+from fastidx.store.manifest import FileEntry, SegmentEntry
 from fastidx.store.segment import Segment
 from fastidx.vectors.base import Vectors
 
@@ -102,6 +103,14 @@ class SegmentWriter:
 
 def _counts_up(keys: np.ndarray, first: int) -> bool:
     return int(keys[0]) == first and int(keys[-1]) == first + len(keys) - 1 and bool((np.diff(keys) == 1).all())
+
+
+def write_linked_vectors(segment: Segment, parts: Iterable[Vectors], dimension: int) -> FileEntry:
+    """The file that can take the place of a segment's links."""
+    links, dtype = segment.files["links"].path, pa.from_numpy_dtype(np.dtype(segment.entry.dtype))
+    schema = pa.schema({"vector": pa.list_(dtype, dimension)})
+    batches = (pa.record_batch([vector_array(part)], schema=schema) for part in parts)
+    return write_file(links.with_name(links.name.replace(".links.", ".vectors.")), schema, batches)
 
 
 def with_deleted(segment: Segment, rows: np.ndarray, stem: Path) -> SegmentEntry:

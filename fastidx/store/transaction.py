@@ -47,7 +47,7 @@ class Transaction:
         """Start making the large new files durable, so that the disk works while the job computes."""
         if large := [file for file in self._unsynced(manifest) if file.size > _LARGE_BYTES]:
             self._synced.update(large)
-            self.background.run(lambda: self._sync(large))
+            self.background.queue(lambda: self._sync(large))
 
     def _unsynced(self, manifest: Manifest) -> list[FileEntry]:
         prefix = self.stem().name

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from fastidx.store.transaction import Transaction, check_target, creating
 from fastidx.terminal import is_shown
 from fastidx.writing.draft import Draft
 from fastidx.writing.job import Job
+from fastidx.writing.late_copy import can_copy_late, copying
 
 
 def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:
@@ -47,12 +49,16 @@ def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overw
             start = _started(transaction, source, schema, recipe)
         draft = Draft(transaction, start, job, journals=True)
         try:
-            if "model" not in draft.manifest.files:
-                draft.ingest(source, options["on_invalid"] == "skip", options["copy_vectors"], draft.manifest.next_row)
+            fitted, copies = "model" in draft.manifest.files, options["copy_vectors"]
+            if not fitted:
+                copies_now = copies and not can_copy_late(source, job)
+                draft.ingest(source, options["on_invalid"] == "skip", copies_now, draft.manifest.next_row)
                 draft.refuse_repeated_ids(source, 0)
-                draft.fit()
-            draft.tabulate()
-            draft.calibrate()
+            with copying(draft) if copies else contextlib.nullcontext():
+                if not fitted:
+                    draft.fit()
+                draft.tabulate()
+                draft.calibrate()
             return draft.commit()
         except BaseException as error:
             # Bad input would only fail again. After anything else, the work done so far is worth keeping if asked.

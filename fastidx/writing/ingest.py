@@ -28,6 +28,7 @@ from fastidx.vectors.base import Vectors
 from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
 
+NARROW_TYPES = tuple(np.dtype(kind) for kind in (np.uint8, np.int8, np.float32))
 _SEGMENT_BYTES = 1 << 32  # of vectors: the most that a killed build has to copy again
 _LINKED_CHUNK_BYTES = 1 << 27
 _TABLE_BYTES_PER_ROW = 16  # besides the sketch
@@ -78,7 +79,7 @@ class _Packer:
         self._releases = intake.linked is None or not may_stay(sum(map(os.path.getsize, intake.linked)), job.memory)
         self._intake, self.row = intake, start
         self._stop = intake.source.rows if stop is None else stop
-        self._narrow_types = [np.dtype(kind) for kind in (np.uint8, np.int8, np.float32)]
+        self._narrow_types = list(NARROW_TYPES)
         self.faults: list[tuple[int, int, str]] = []  # (row that the chunk starts at, rows skipped, the first one)
 
     def parcels(self, chunks: Iterable[Chunk], advance: Advance) -> Iterator[Numbered]:
@@ -133,9 +134,7 @@ class _Packer:
         if not isinstance(vectors, np.ndarray) or vectors.itemsize < 4:
             return None
         while self._narrow_types and (kind := self._narrow_types[0]).itemsize < vectors.itemsize:
-            with np.errstate(all="ignore"):
-                promising = np.array_equal(vectors[0].astype(kind), vectors[0])
-            small = narrowed(vectors, kind) if promising else None
+            small = narrowed(vectors, kind) if fits_type(vectors[0], kind) else None
             if small is not None or not settle:
                 return small
             self._narrow_types.pop(0)
@@ -157,6 +156,11 @@ class _Packer:
                     "convert it first"
                 ) from error
         return pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def fits_type(row: np.ndarray, kind: np.dtype) -> bool:
+    with np.errstate(all="ignore"):
+        return np.array_equal(row.astype(kind), row)
 
 
 def unlinkable(name: str) -> str:

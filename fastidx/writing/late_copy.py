@@ -1,0 +1,85 @@
+"""Copies a build's vectors while it hashes them. One file takes one writer, so a copy made first leaves cores idle.
+
+The build starts as if with copy_vectors=False, and swaps each segment's links for its copy at the end.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import os
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx.errors import CorruptIndexError, InputError
+from fastidx.mapping import may_stay
+from fastidx.sources import Source
+from fastidx.store.files import require_space, sync
+from fastidx.store.manifest import FileEntry
+from fastidx.store.segment_writer import write_linked_vectors
+from fastidx.store.snapshot import Snapshot
+from fastidx.threads import spans
+from fastidx.writing.draft import Draft
+from fastidx.writing.ingest import NARROW_TYPES, fits_type
+from fastidx.writing.job import Job
+from fastidx.writing.reading import Stretch
+
+_LEAST_BYTES = 1 << 24
+
+
+def can_copy_late(source: Source, job: Job) -> bool:
+    """For a file that is a header and then its rows as they will be stored, and that stays in memory once read."""
+    if job.threads == 1 or job.client is not None or source.form != "dense" or source.id_type is not None:
+        return False
+    size = (source.rows or 0) * math.prod(source.shape) * source.dtype.itemsize
+    if len(source.files) != 1 or size < _LEAST_BYTES or not may_stay(size, job.memory):
+        return False
+    first = next(source.chunks(job.chunk_bytes, 0, 1))
+    if first.location is None or first.location[1] + size != os.path.getsize(first.location[0]):
+        return False
+    rows = np.asarray(first.vectors)
+    return rows.itemsize < 4 or not any(fits_type(rows[0], k) for k in NARROW_TYPES if k.itemsize < rows.itemsize)
+
+
+@contextlib.contextmanager
+def copying(draft: Draft) -> Iterator[None]:
+    """While the block runs, copy the vectors of any segments that are linked."""
+    if not draft.manifest.linked:
+        yield
+        return
+    snapshot, background, stopped = draft.snapshot, draft.transaction.background, threading.Event()
+    linked = [number for number, segment in enumerate(snapshot.segments) if "links" in segment.files]
+    require_space(snapshot.folder, sum(snapshot.segments[n].rows for n in linked) * snapshot.vectors.row_bytes)
+    copies: dict[int, FileEntry] = {}
+    background.queue(lambda: copies.update({number: _copy(snapshot, number, draft.job, stopped) for number in linked}))
+    try:
+        yield
+        background.wait()
+    finally:
+        stopped.set()
+    try:
+        snapshot.check_linked()
+    except CorruptIndexError:
+        raise InputError(f"{draft.manifest.linked[0].path} changed while it was being read") from None
+    segments = list(draft.manifest.segments)
+    for number, file in copies.items():
+        files = {role: entry for role, entry in segments[number].files.items() if role != "links"}
+        segments[number] = dataclasses.replace(segments[number], files={"vectors": file, **files})
+    draft.change(segments=tuple(segments), linked=())
+
+
+def _copy(snapshot: Snapshot, number: int, job: Job, stopped: threading.Event) -> FileEntry:
+    """If it is stopped, the file is short, and is swept away with the job's others."""
+    vectors, segment, base = snapshot.vectors, snapshot.segments[number], int(snapshot.bases[number])
+    read = Stretch(snapshot, range(base, base + segment.rows), job)
+    parts = itertools.takewhile(
+        lambda _: not stopped.is_set(), spans(segment.rows, job.chunk_bytes // vectors.row_bytes)
+    )
+    file = write_linked_vectors(segment, map(read, parts), vectors.row_values)
+    if not stopped.is_set():
+        sync(snapshot.folder / file.name)
+    return file
