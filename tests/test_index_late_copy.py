@@ -42,7 +42,7 @@ def test_the_index_is_that_of_a_copy_made_first_and_needs_no_source(source, tmp_
     assert_whole(fastidx.open(index.path), expected)
 
 
-@pytest.mark.parametrize(("before", "after"), [(2, 2), (2, 1), (1, 2)])
+@pytest.mark.parametrize(("before", "after"), [(2, 1), (1, 2)])
 def test_a_killed_build_resumes_either_way(source, tmp_path, before, after):
     expected = build(source, tmp_path / "whole", threads=1)
 

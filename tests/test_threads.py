@@ -11,7 +11,7 @@ from fastidx.threads import Background
 def test_a_queued_call_does_not_hold_the_caller_up_and_comes_in_order():
     background, gate, done = Background(2), threading.Event(), []
     background.then(lambda: done.append("at once"))
-    background.run(lambda: (gate.wait(), done.append("slow")))
+    background.run(lambda: (gate.wait(30), done.append("slow")))
     background.then(lambda: done.append("queued"))
     assert done == ["at once"]
     gate.set()
@@ -21,7 +21,7 @@ def test_a_queued_call_does_not_hold_the_caller_up_and_comes_in_order():
 
 def test_a_failure_stops_the_queue_and_reaches_the_caller():
     background, gate, done = Background(2), threading.Event(), []
-    background.run(lambda: (gate.wait(), 1 / 0))
+    background.run(lambda: (gate.wait(30), 1 / 0))
     background.then(lambda: done.append("queued"))
     gate.set()
     with pytest.raises(ZeroDivisionError):
@@ -29,9 +29,11 @@ def test_a_failure_stops_the_queue_and_reaches_the_caller():
     assert not done
 
 
-def test_closing_waits_even_after_an_interrupted_wait():
+def test_closing_waits_even_after_an_interrupted_wait(request):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # Polars, once imported, takes the signal over
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     background, gate, done = Background(2), threading.Event(), []
-    background.run(lambda: (gate.wait(), done.append("written")))
+    background.run(lambda: (gate.wait(30), done.append("written")))
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.2, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
         background.wait()
