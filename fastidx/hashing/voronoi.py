@@ -23,6 +23,7 @@ _ROUNDS = 3
 _LEAD_STEP = 16
 _LEAD_SHARE = 0.5  # of a sketch's variance; with less, shortlists miss centres and searches scan more rows
 _CROWDED_SHARE = 0.75  # more in a single step would leave the other columns little of the range of int8
+_SURE_PROBES = 16  # on real data, this many reach the centre of all but about one row in 5,000
 _LEAST_SAVING = 1 << 16  # multiply-adds for each row: about twice what its shortlist costs
 
 
@@ -77,8 +78,8 @@ class Voronoi:
 
     def probes(self, queries: Queries, count: int) -> np.ndarray:
         """(n, count) int64: the keys of each query's nearest centres over all tables, nearest first."""
-        # A shortlist can miss the nearest centre, and the first probe must still find a query's own copy.
-        own = self._assigners[0](queries) if self.lead and not self.by_product else None
+        # A shortlist can miss the nearest centre, and a few probes must still find a query's own copy.
+        own = self._assigners[0](queries) if self.lead and count < _SURE_PROBES and not self.by_product else None
         return self._keys[ranked_centres(self._ranked, queries, count, own)]
 
     def state(self) -> State:

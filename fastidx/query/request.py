@@ -94,4 +94,4 @@ def plain_queries(queries: Any, manifest: Manifest) -> np.ndarray | None:
     if not (flags.c_contiguous and flags.aligned and (queries.shape[1:] in shapes or queries.shape in shapes)):
         return None
     rows = queries.reshape(-1, dimension)
-    return rows if len(rows) <= 64 and usable_rows(rows).all() else None
+    return rows if len(rows) <= 64 and np.count_nonzero(usable_rows(rows)) == len(rows) else None

@@ -53,7 +53,7 @@ class Searcher:
         short = nearest.positions[:, -1] == NO_POSITION
         if (tied := _DISTANCE_OF_NO_DIRECTION.get(self.scope.encoder.frame.metric)) is not None:
             short |= nearest.distances[:, 0] == tied  # as for a zero query: only an exact search orders such ties
-        if short.any():
+        if np.count_nonzero(short):
             nearest.put(short, self.search(queries[short], k, self._wider(effort)))
         return nearest
 
@@ -89,6 +89,8 @@ class Searcher:
 
     def in_batches(self, work: Callable[[slice], Result], count: int, effort: Effort) -> list[Result]:
         """Batches are as large as memory allows, since more queries then share each read of a bucket."""
+        if count == 1:
+            return [work(slice(0, 1))]
         probes = 0 if self.visits_all(effort.probes) else effort.probes
         query_bytes = 12 * capacity(effort.rerank) + 32 * probes + 8 * self.scope.snapshot.vectors.row_values
         most = max(1, min(_BATCH_BYTES, self.window or _BATCH_BYTES) // query_bytes)
