@@ -1,4 +1,4 @@
-"""Exact search by sketches: they bound distances from below, which usually rules out all but a few hundred rows.
+"""Exact search by sketches: they bound distances from below, which usually rules out all but about a thousand rows.
 
 On an orthonormal basis, a sketch and its residual are no farther from another's than the rows are, but for rounding.
 A quick search says how far away a query's neighbours can be; a scan of every sketch then lists the rows that may be

@@ -7,7 +7,7 @@ import numpy as np
 from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, Blocks, Sketches
 from fastidx.kernels.cpu.memory import aligned_empty
-from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, score_four, scratch, stripe_blocks
+from fastidx.kernels.cpu.score import CENTRE_BATCH, STRIPE_ROWS, Queries, score_centres, scratch, stripe_blocks
 from fastidx.kernels.cpu.selection import LARGEST_SCORE, append, shrink
 from fastidx.kernels.cpu.simd import (
     LANES,
@@ -27,8 +27,6 @@ from fastidx.kernels.cpu.simd import (
     store_first,
 )
 
-_BATCH = 64  # rows that meet one stripe of centres while both are in the first-level cache
-
 
 def nearest_centres(centres: Blocks, rows: Queries) -> np.ndarray:
     """(n,) int64: the number of each row's nearest centre, the first among equals."""
@@ -42,12 +40,11 @@ def nearest_centres(centres: Blocks, rows: Queries) -> np.ndarray:
 def _assign(centres: Blocks, rows: Queries, best: np.ndarray, scores: np.ndarray, labels: np.ndarray) -> None:
     count, words = rows.words.shape
     blocks, stripe = len(centres.scales) // BLOCK_ROWS, stripe_blocks(words)
-    for batch in range(0, count, _BATCH):
+    for batch in range(0, count, CENTRE_BATCH):
         for first in range(0, blocks, stripe):
             stop = min(first + stripe, blocks)
-            for row in range(batch, min(batch + _BATCH, count), 4):
-                four = (row, min(row + 1, count - 1), min(row + 2, count - 1), min(row + 3, count - 1))
-                least = score_four(centres, first, stop, rows, four, scores, (np.int64(0), np.int64(0)), np.bool_(True))
+            for row in range(batch, min(batch + CENTRE_BATCH, count), 4):
+                least = score_centres(centres, first, stop, rows, row, scores)
                 for turn in range(min(4, count - row)):
                     if least[turn] < item(best, row + turn):
                         best[row + turn] = least[turn]
@@ -84,10 +81,9 @@ def _choose(
     (count, keep), slots, room = out.shape, len(centres.scales), len(numbers)
     stripe = stripe_blocks(queries.words.shape[1])
     for row in range(0, count, 4):
-        four = (row, min(row + 1, count - 1), min(row + 2, count - 1), min(row + 3, count - 1))
         for first in range(0, slots // BLOCK_ROWS, stripe):
             stop = min(first + stripe, slots // BLOCK_ROWS)
-            score_four(centres, first, stop, queries, four, stripe_scores, (np.int64(0), np.int64(0)), np.bool_(True))
+            score_centres(centres, first, stop, queries, row, stripe_scores)
             for turn in range(4):
                 for at in range(0, (stop - first) * BLOCK_ROWS, LANES):
                     store(scores, turn * room + first * BLOCK_ROWS + at, load(stripe_scores, turn * STRIPE_ROWS + at))

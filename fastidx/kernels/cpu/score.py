@@ -39,6 +39,7 @@ STEP_BLOCKS = 2 if AVX512 else 1
 _STEP_ROWS = STEP_BLOCKS * BLOCK_ROWS
 COPY_RATIO = 32
 STRIPE_ROWS = 256  # the most that a stripe holds
+CENTRE_BATCH = 64  # rows that meet one stripe of centres while both are in the first-level cache
 _STRIPE_BYTES = 16384  # half of a first-level cache
 
 
@@ -121,6 +122,14 @@ def score_four(
         least_c = _finish(sums_c, terms, own_c, out, at + 2 * STRIPE_ROWS, least_c, centres)
         least_d = _finish(sums_d, terms, own_d, out, at + 3 * STRIPE_ROWS, least_d, centres)
     return lane_min(least_a), lane_min(least_b), lane_min(least_c), lane_min(least_d)
+
+
+@inline
+def score_centres(centres: Blocks, first: int, stop: int, rows: Queries, row: int, out: np.ndarray) -> tuple:
+    """`score_four` of centres for the four rows from `row` on. Past the end, the last row is scored again."""
+    last = len(rows.words) - 1
+    four = (row, min(row + 1, last), min(row + 2, last), min(row + 3, last))
+    return score_four(centres, first, stop, rows, four, out, (np.int64(0), np.int64(0)), np.bool_(True))
 
 
 @inline

@@ -14,7 +14,15 @@ from fastidx.kernels.cpu.compiler import inline, kernel
 from fastidx.kernels.cpu.interleave import to_blocks
 from fastidx.kernels.cpu.layouts import BLOCK_ROWS, CODE_BIAS, SHORTLIST, Blocks, Sketches
 from fastidx.kernels.cpu.memory import CACHE_LINE, aligned_empty, aligned_zeros, round_up
-from fastidx.kernels.cpu.score import STRIPE_ROWS, Queries, as_queries, score_four, scratch, stripe_blocks
+from fastidx.kernels.cpu.score import (
+    CENTRE_BATCH,
+    STRIPE_ROWS,
+    Queries,
+    as_queries,
+    score_centres,
+    scratch,
+    stripe_blocks,
+)
 from fastidx.kernels.cpu.shuffles import four_times, load_columns
 from fastidx.kernels.cpu.simd import (
     LANES,
@@ -33,8 +41,6 @@ from fastidx.kernels.cpu.simd import (
     splat,
     store,
 )
-
-_BATCH = 64  # rows that meet one stripe of centres before the next
 
 
 class Shortlister(NamedTuple):
@@ -68,7 +74,7 @@ def near_centres(centres: Shortlister, rows: Queries) -> np.ndarray:
     # Halving undoes the factor that as_queries puts in the scales.
     leading = as_queries(Sketches(codes, rows.scales / -2, rows.scales, rows.scales), 0.0)
     lists, labels = np.zeros((count, SHORTLIST), np.int32), np.empty(count, np.int64)
-    _list(centres.leading, leading, scratch.scores, aligned_empty((_BATCH, SHORTLIST), np.float32), lists)
+    _list(centres.leading, leading, scratch.scores, aligned_empty((CENTRE_BATCH, SHORTLIST), np.float32), lists)
     own, floats = (
         aligned_empty((centres.codes.shape[1] // 4,), np.int32),
         aligned_empty((LANES + 2, SHORTLIST), np.float32),
@@ -81,14 +87,13 @@ def near_centres(centres: Shortlister, rows: Queries) -> np.ndarray:
 def _list(centres: Blocks, rows: Queries, scores: np.ndarray, least: np.ndarray, lists: np.ndarray) -> None:
     count, words = rows.words.shape
     blocks, stripe = len(centres.scales) // BLOCK_ROWS, stripe_blocks(words)
-    for batch in range(0, count, _BATCH):
+    for batch in range(0, count, CENTRE_BATCH):
         for at in range(0, least.size, LANES):
             store(least, at, splat(np.float32(np.inf)))
         for first in range(0, blocks, stripe):
             stop = min(first + stripe, blocks)
-            for row in range(batch, min(batch + _BATCH, count), 4):
-                four = (row, min(row + 1, count - 1), min(row + 2, count - 1), min(row + 3, count - 1))
-                score_four(centres, first, stop, rows, four, scores, (np.int64(0), np.int64(0)), np.bool_(True))
+            for row in range(batch, min(batch + CENTRE_BATCH, count), 4):
+                score_centres(centres, first, stop, rows, row, scores)
                 for turn in range(min(4, count - row)):
                     own, listed = (row - batch + turn) * SHORTLIST, (row + turn) * SHORTLIST
                     best, numbers = load(least, own, SHORTLIST), load(lists, listed, SHORTLIST)
