@@ -11,7 +11,6 @@ import functools
 import hashlib
 import logging
 import pickle
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,15 +24,35 @@ from numba.core.runtime import rtsys
 
 # No "nnan" or "ninf": kernels find bad rows by their NaN, and mark dead rows with infinity.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
-_FOLDER = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[2]
+
+
+def _read_sources() -> dict[Path, bytes]:
+    """Every file whose text can end up in machine code."""
+    return {path: path.read_bytes() for path in sorted(_PACKAGE.glob("kernels/**/*.py"))}
+
+
+# Read as the first kernel is imported. A process can outlive an upgrade, and must not mix its code with the new cache.
+_SOURCES = _read_sources()
+_DIGEST = hashlib.sha256(b"\0".join(_SOURCES.values())).hexdigest()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, on first use for each set of argument types, and cache it on disk."""
     dispatcher = _Kernel(function, targetoptions={"nopython": True, **_OPTIONS})
-    with contextlib.suppress(RuntimeError):  # no writable cache folder
-        dispatcher._cache = _Cache(function)
+    if _is_as_digested(Path(function.__code__.co_filename)):
+        with contextlib.suppress(RuntimeError):  # no writable cache folder
+            dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+@functools.cache
+def _is_as_digested(path: Path) -> bool:
+    """Kernel files are imported when they are needed, which can be after an upgrade."""
+    try:
+        return path.read_bytes() == _SOURCES.get(path)
+    except OSError:
+        return False
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,7 +98,7 @@ def _writable(argument: Any) -> Any:
 class _Cache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, Path(function.__code__.co_filename))
+        self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, _DIGEST)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Without Numba's refresh of its whole library, which takes a second and which cached code does not need."""
@@ -96,12 +115,13 @@ class _CacheFiles(caching.IndexDataCacheFile):
 
     def _name(self, key: Any) -> str:
         signature, cpu = key[:2]
-        identity = f"{signature}{cpu}{numba.__version__}{_sources_digest(self._source_stamp)}"
+        identity = f"{signature}{cpu}{numba.__version__}{self._source_stamp}"
         return self._data_name_pattern.format(number=int(hashlib.sha256(identity.encode()).hexdigest()[:15], 16))
 
     def save(self, key: Any, data: Any) -> None:
         with contextlib.suppress(OSError):
-            self._save_data(self._name(key), data)
+            if _read_sources() == _SOURCES:  # or a helper may have come from a newer file
+                self._save_data(self._name(key), data)
 
     def load(self, key: Any) -> Any:
         try:
@@ -109,16 +129,6 @@ class _CacheFiles(caching.IndexDataCacheFile):
         except (OSError, EOFError, pickle.UnpicklingError):
             _announce()
             return None
-
-
-@functools.cache
-def _sources_digest(path: Path) -> str:
-    """Digest of a kernel file and of every kernel file that it imports, directly or not."""
-    text = path.read_text(encoding="utf-8")
-    imports = re.findall(r"^from fastidx\.kernels\.cpu(?:\.(\w+)| import ([\w, ]+))", text, re.MULTILINE)
-    names = sorted({name for module, listed in imports for name in re.findall(r"\w+", module or listed)})
-    files = [file for name in names if (file := _FOLDER / f"{name}.py").exists()]
-    return hashlib.sha256("".join([text, *map(_sources_digest, files)]).encode()).hexdigest()
 
 
 @functools.cache
