@@ -1,11 +1,12 @@
-"""The two promises: programs written against a release keep working, and its indexes keep opening."""
+"""The two promises: programs written against a release keep working, and its indexes and pickles keep opening."""
 
 import json
+import pickle
 import shutil
 
 import numpy as np
 import pytest
-from released.record import HERE, interface
+from released.record import HERE, answer, interface
 
 import fastidx
 from fastidx.store.manifest import FORMAT_VERSION
@@ -37,3 +38,12 @@ def test_a_released_index_gives_its_answers_and_can_be_changed(file, tmp_path):
     index.add(index.get(exact[0]), id_column="id", replace=True)
     index.compact()
     assert fastidx.open(index.path).search(queries, 5, exact=True).ids.tolist() == exact
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("file", sorted(HERE.glob("pickles-*/*.pickle")), ids=lambda f: f"{f.parent.name}-{f.stem}")
+def test_a_released_pickle_loads_and_gives_its_answer(file, monkeypatch):
+    monkeypatch.chdir(file.parent)
+    thing, rows, expected = pickle.loads(file.read_bytes())
+    for copy in thing, pickle.loads(pickle.dumps(thing)):
+        np.testing.assert_allclose(answer(copy, rows), expected, rtol=1e-5, atol=1e-6)

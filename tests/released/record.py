@@ -1,11 +1,12 @@
 """Records what a release promises: `python tests/released/record.py`, from the root of the repository.
 
-The interface is written anew, and its diff may only add lines. Indexes are written once for each format version and
-never again: they stand for the files that users have.
+The interface is written anew, and its diff may only add lines. Indexes and pickles are written once for each format
+version and never again: they stand for the files that users have.
 """
 
 import inspect
 import json
+import pickle
 from pathlib import Path
 
 import click
@@ -113,7 +114,47 @@ def record_indexes(folder):
         (index.path / "write.lock").unlink(missing_ok=True)
 
 
+def answer(thing, rows):
+    """What an object says about some (n, 12) rows, as an array."""
+    if isinstance(thing, fastidx.Index):
+        return thing.search(rows, 3, exact=True).distances
+    if isinstance(thing, fastidx.Hits):
+        return np.concatenate([thing.ids, thing.distances, thing.counts, thing.to_arrow()["distance"]], axis=None)
+    if isinstance(thing, fastidx.Family):
+        thing = fastidx.Hasher(thing, 12)
+    if isinstance(thing, fastidx.Hasher):
+        return thing.codes(rows)
+    if isinstance(thing, fastidx.sklearn.NeighborsTransformer):
+        return thing.transform(rows).toarray()
+    return thing.transform(rows) if hasattr(thing, "transform") else thing.to_dense()
+
+
+def record_pickles(folder):
+    """One of each public class, with its answer. The index is named by a path relative to `folder`."""
+    rng, projections = np.random.default_rng(0), fastidx.projections
+    rows = rng.normal(size=(40, 12)).astype("f4")
+    index = fastidx.build(rows, folder / "index")
+    (index.path / "write.lock").unlink(missing_ok=True)
+    index.path = Path("index")
+    things = {
+        "index": index,
+        "hits": index.search(rows[:2], 3),
+        "family": fastidx.Family("cs-srp", tables=2, hashes=3),
+        **{name: fastidx.Hasher(name, 12, seed=1) for name in ("hcs-e2lsh", "fast-cross-polytope")},
+        **{kind: getattr(projections, kind)(12, 4) for kind in ("CP", "TRP", "CountSketch", "Gaussian", "Hadamard")},
+        "HigherOrderCountSketch": projections.HigherOrderCountSketch(12, 4),
+        "TT": projections.TT(12, 4, 2),
+        "CPTensors": fastidx.CPTensors([rng.normal(size=(2, size, 2)) for size in (4, 3)]),
+        "TTTensors": fastidx.TTTensors([rng.normal(size=(2, *shape)) for shape in [(1, 4, 2), (2, 3, 1)]]),
+        "NeighborsTransformer": fastidx.sklearn.NeighborsTransformer().fit(rows),
+    }
+    for name, thing in things.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps((thing, rows[:2], answer(thing, rows[:2]))))
+
+
 if __name__ == "__main__":
     (HERE / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
     if not (target := HERE / f"format-{FORMAT_VERSION}").exists():
         record_indexes(target)
+    if not (target := HERE / f"pickles-{FORMAT_VERSION}").exists():
+        record_pickles(target)
