@@ -1,13 +1,16 @@
-"""Makes the four benchmark workloads from Debian and PyPI packages. Needs apt and the `bench` extra.
+"""Makes the benchmark workloads from Debian and PyPI packages and one Hugging Face model. Needs apt and `bench`.
 
-python -m tools.workloads OUT_DIR [fashion sift text patches]
+python -m tools.workloads OUT_DIR [fashion sift text patches sentences words layers]
 
 OUT_DIR/NAME gets base.npy and queries.npy (float32), truth.npy (each query's 100 nearest rows) and metric.txt.
 
-fashion  60,000 × 784: Fashion-MNIST (Zalando SE, MIT licence)
-sift     1,000,000 × 128: SIFT descriptors of photographs from MATE, KDE Plasma and the OpenCV documentation
-text     about 360,000 × 256: WordLlama embeddings of GCIDE paragraphs and WordNet (Princeton University) glosses
-patches  50,000 × 64 × 64 × 3: textured patches of the same photographs
+fashion    60,000 × 784: Fashion-MNIST (Zalando SE, MIT licence)
+sift       1,000,000 × 128: SIFT descriptors of photographs from MATE, KDE Plasma and the OpenCV documentation
+text       about 360,000 × 256: WordLlama embeddings of GCIDE paragraphs and WordNet (Princeton University) glosses
+patches    50,000 × 64 × 64 × 3: textured patches of the same photographs
+sentences  about 115,000 × 384: all-MiniLM-L6-v2 (Reimers and others, Apache-2.0) embeddings of WordNet's definitions
+words      the rows of `sentences`, with queries unlike them: the bare words that the definitions explain
+layers     about 115,000 × 2,304: the same definitions, with the outputs of all six layers of the model side by side
 
 Each package's authors and licence are in its usr/share/doc folder under OUT_DIR/packages.
 """
@@ -25,6 +28,7 @@ from pathlib import Path
 import numpy as np
 
 from tools.bench.truth import nearest
+from tools.sentence_encoder import layer_means
 
 QUERIES = 2000
 NEIGHBOURS = 100
@@ -124,7 +128,54 @@ def patches(cache: Path) -> Split:
     return held_out(np.array(list(distinct.values())), 50_000)
 
 
-WORKLOADS = {"fashion": (fashion, "l2"), "sift": (sift, "l2"), "text": (text, "cosine"), "patches": (patches, "l2")}
+def glossary(cache: Path) -> dict[str, str]:
+    """Each distinct WordNet definition, less its examples, and one word that it defines. In alphabetical order."""
+    defined = {}
+    for file in sorted((unpacked("wordnet-base", cache) / "usr/share/wordnet").glob("data.*")):
+        for line in file.read_text(encoding="utf-8").splitlines():
+            synset, bar, gloss = line.partition("|")
+            if bar:
+                defined[gloss.partition('; "')[0].strip()] = synset.split()[4].replace("_", " ")
+    return {definition: defined[definition] for definition in sorted(defined)}
+
+
+def encoded_glossary(cache: Path) -> np.ndarray:
+    """(definitions, 6, 384). Encoding takes a quarter of an hour, so it is kept for the three workloads that use it."""
+    kept = cache / "glossary-layers.npy"
+    if not kept.exists():
+        unfinished = cache / "glossary-layers.partial.npy"
+        np.save(unfinished, layer_means(list(glossary(cache))))
+        unfinished.rename(kept)
+    return np.load(kept, mmap_mode="r")
+
+
+def unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+
+def sentences(cache: Path) -> Split:
+    return held_out(unit(encoded_glossary(cache)[:, -1]), 1_000_000)
+
+
+def words(cache: Path) -> Split:
+    asked = np.random.default_rng(0).choice(sorted(set(glossary(cache).values())), QUERIES, replace=False)
+    return sentences(cache)[0], unit(layer_means(asked.tolist())[:, -1])
+
+
+def layers(cache: Path) -> Split:
+    encoded = encoded_glossary(cache)
+    return held_out(encoded.reshape(len(encoded), -1), 1_000_000)
+
+
+WORKLOADS = {
+    "fashion": (fashion, "l2"),
+    "sift": (sift, "l2"),
+    "text": (text, "cosine"),
+    "patches": (patches, "l2"),
+    "sentences": (sentences, "cosine"),
+    "words": (words, "cosine"),
+    "layers": (layers, "cosine"),
+}
 
 
 def write(folder: Path, base: np.ndarray, queries: np.ndarray, metric: str) -> None:
