@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 import fastidx
-from fastidx.terminal import is_shown, printable
+from fastidx._util.progress import is_shown, printable
 
 Command = Callable[..., Any]
 

@@ -15,21 +15,21 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pyarrow as pa
 
-from fastidx.checks import checked_path, whole_number
+from fastidx._util.checks import checked_path, whole_number
+from fastidx._util.progress import Advance, bar
+from fastidx._util.resources import memory_budget, thread_count
+from fastidx.arrays import Nearest
 from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
-from fastidx.kernels.cpu.layouts import Nearest
-from fastidx.machine import memory_budget, thread_count
-from fastidx.query.request import Request, checked_recall, plain_queries
-from fastidx.query.scope import Scope
+from fastidx.query.search import Request, checked_recall, plain_queries
 from fastidx.query.searcher import Searcher
 from fastidx.results.hits import Hits
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot, verify
-from fastidx.terminal import Advance, bar
+from fastidx.store.view import Scope
 
 if TYPE_CHECKING:
-    from fastidx.writing.draft import Draft
+    from fastidx.writing.writer import Draft
 
 PathLike = str | os.PathLike[str]
 Columns = str | Sequence[str] | None
@@ -116,8 +116,8 @@ class Index:
         snapshot, filtered = searcher.scope.snapshot, where is not None
         if out is client is None and (rows := plain_queries(queries, snapshot.manifest)) is not None:
             return Hits(request.answer(searcher, rows, filtered), k, snapshot.columns)
-        from fastidx.incoming import open_queries
-        from fastidx.results import streams
+        from fastidx.query import streams
+        from fastidx.sources.matching import open_queries
 
         source = open_queries(queries, snapshot.manifest, column)
         if out is not None or client is not None:
@@ -144,9 +144,9 @@ class Index:
         progress: bool | None = None,
     ) -> Any:
         """A table `query, id, distance` of the rows at distance ≤ radius; `recall` is the share of them found."""
-        from fastidx.incoming import open_queries
-        from fastidx.query.radius import checked_radius
-        from fastidx.results import streams
+        from fastidx.query import streams
+        from fastidx.query.range import checked_radius
+        from fastidx.sources.matching import open_queries
 
         searcher = self._searcher(threads, memory, where)
         radius, most = checked_radius(radius, self._manifest.metric), _most_results(out, memory)
@@ -172,7 +172,7 @@ class Index:
         client: Any = None,
     ) -> Any:
         """A table `id, neighbor, rank, distance` of every row's k nearest other rows."""
-        from fastidx.results import streams
+        from fastidx.query import streams
 
         searcher = self._searcher(threads, memory)
         stream = functools.partial(streams.graph, k=k, effort=Request(k, recall, exact=exact).effort(searcher))
@@ -191,9 +191,9 @@ class Index:
         client: Any = None,
     ) -> Any:
         """A table `left, right, distance` of the pairs at distance ≤ radius, each once, the earlier row on the left."""
+        from fastidx.query import streams
         from fastidx.query.joins import plan_pairs
-        from fastidx.query.radius import checked_radius
-        from fastidx.results import streams
+        from fastidx.query.range import checked_radius
         from fastidx.results.output import checked_output
 
         searcher = self._searcher(threads, memory)
@@ -216,8 +216,8 @@ class Index:
         progress: bool | None = None,
     ) -> Any:
         """A table `id, group` of the rows that `pairs` connects. `group` is the id of the group's earliest row."""
-        from fastidx.query.radius import checked_radius
-        from fastidx.results import streams
+        from fastidx.query import streams
+        from fastidx.query.range import checked_radius
 
         radius, recall = checked_radius(radius, self._manifest.metric), checked_recall(recall, exact)
         stream = functools.partial(streams.groups, radius=radius, recall=recall)
@@ -225,8 +225,8 @@ class Index:
 
     def get(self, ids: Any, *, missing_ok: bool = False) -> pa.Table:
         """A table of the id, the kept columns and the vector of these rows, in their order."""
-        from fastidx.incoming import matching_ids
         from fastidx.results.tables import row_table
+        from fastidx.sources.matching import matching_ids
         from fastidx.store.lookup import find_wanted
 
         snapshot = self._scope.snapshot
@@ -235,8 +235,8 @@ class Index:
 
     def evaluate(self, queries: Any, k: int = 10, *, column: Columns = None, threads: int | None = None) -> pa.Table:
         """A table `target, probes, rerank, recall, queries_per_second`, measured on at most 2,000 of the queries."""
-        from fastidx.incoming import some_queries
-        from fastidx.query.evaluation import evaluate
+        from fastidx.query.tuning.evaluation import evaluate
+        from fastidx.sources.matching import some_queries
 
         return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), Request(k).k)
 
@@ -277,7 +277,7 @@ class Index:
         client: Any = None,
     ) -> int:
         """Add rows in one commit, and return how many. The columns default to those of the build."""
-        from fastidx.incoming import open_matching
+        from fastidx.sources.matching import open_matching
         from fastidx.writing.update import add
 
         skips = _checked_on_invalid(on_invalid) == "skip"
@@ -288,7 +288,7 @@ class Index:
 
     def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
         """Delete rows in one commit, and return how many. `compact` frees their space."""
-        from fastidx.incoming import matching_ids
+        from fastidx.sources.matching import matching_ids
         from fastidx.writing.update import delete
 
         with self._updating() as draft:
@@ -303,7 +303,7 @@ class Index:
 
     def tune(self, queries: Any, *, column: Columns = None, threads: int | None = None) -> None:
         """Calibrate `recall=` on at most 2,000 of these queries in place of stored rows, and commit that."""
-        from fastidx.incoming import some_queries
+        from fastidx.sources.matching import some_queries
         from fastidx.writing.update import tune
 
         with self._updating(threads) as draft:

@@ -23,8 +23,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import fastidx
-from fastidx.checks import whole_number
-from fastidx.query.request import DEFAULT_RECALL, checked_recall
+from fastidx._util.checks import whole_number
+from fastidx.query.search import DEFAULT_RECALL, checked_recall
 
 __all__ = ["NeighborsTransformer"]
 

@@ -8,10 +8,10 @@ import pytest
 
 import fastidx
 from tools import demo
-from tools.bench import truth
-from tools.bench.internals import share_scanned
-from tools.bench.markdown import at_least, at_most
-from tools.bench.sweep import Point, around, ladder, pareto_front, speed_at, sweep
+from tools.bench.harness import truth
+from tools.bench.harness.internals import share_scanned
+from tools.bench.harness.markdown import at_least, at_most
+from tools.bench.harness.sweep import Point, around, ladder, pareto_front, speed_at, sweep
 
 
 def points(*pairs):

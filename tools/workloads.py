@@ -27,7 +27,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tools.bench.truth import nearest
+from tools.bench.harness.truth import nearest
 from tools.sentence_encoder import layer_means
 
 QUERIES = 2000

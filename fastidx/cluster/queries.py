@@ -16,25 +16,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastidx.checks import checked_path
+from fastidx._util.checks import checked_path
+from fastidx._util.progress import Advance
+from fastidx.arrays import Nearest
 from fastidx.cluster.connection import connected
 from fastidx.cluster.readiness import check_workers
-from fastidx.cluster.shares import Divider, Excerpt, even_spans, files_of
+from fastidx.cluster.splits import Divider, Excerpt, even_spans, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.layouts import Nearest
+from fastidx.query import streams
 from fastidx.query.filters import filtered
-from fastidx.query.scope import Scope
 from fastidx.query.searcher import Searcher
-from fastidx.results import streams
 from fastidx.results.hits import Hits
 from fastidx.results.output import SUFFIXES, new_folder, write_tables
 from fastidx.sources import Source
 from fastidx.store.files import sync
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
-from fastidx.terminal import Advance
+from fastidx.store.view import Scope
 
 if TYPE_CHECKING:
     from distributed import Client

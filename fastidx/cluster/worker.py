@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+from fastidx._util.resources import memory_budget
 from fastidx.errors import FastidxError
-from fastidx.machine import memory_budget
 
 Shared = TypeVar("Shared")
 

@@ -13,21 +13,21 @@ import secrets
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
 
+from fastidx._util.progress import Advance
 from fastidx.cluster.readiness import check_workers
-from fastidx.cluster.shares import Divider, files_of
+from fastidx.cluster.splits import Divider, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
-from fastidx.devices import backend
 from fastidx.hashing.encoder import Encoder
 from fastidx.sources import Source
 from fastidx.store.files import sync, writing
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import stem
-from fastidx.terminal import Advance
+from fastidx.writing.backends import backend
 from fastidx.writing.ingest import Ingested, Intake, ingest
+from fastidx.writing.inverted_lists import tabulate
 from fastidx.writing.job import Job
-from fastidx.writing.tabulate import tabulate
 
 _SMALL_SHARE_BYTES = 1 << 26  # every share ends a segment, and many small segments slow searches down
 _LARGE_SHARE_BYTES = 1 << 32  # the most that is done again when a worker dies

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fastidx._util.state import State, nested, section
+from fastidx._util.threads import spans
+from fastidx.arrays import Sketches
 from fastidx.hashing.family import Family
-from fastidx.hashing.frame import Frame
+from fastidx.hashing.kmeans import SAMPLE_ROWS_PER_CENTRE, Voronoi, default_buckets
+from fastidx.hashing.preprocessor import Frame
+from fastidx.hashing.quantizer import Sketcher, join_sketches
 from fastidx.hashing.reducers import fit_reducer
-from fastidx.hashing.sketcher import Sketcher, join_sketches
-from fastidx.hashing.voronoi import SAMPLE_ROWS_PER_CENTRE, Voronoi, default_buckets
-from fastidx.kernels.cpu.layouts import Sketches
-from fastidx.kernels.cpu.score import Queries, as_queries
-from fastidx.state import State, nested, section
-from fastidx.threads import spans
+from fastidx.kernels.cpu.search.score import Queries, as_queries
 from fastidx.vectors.base import Vectors
 
 if TYPE_CHECKING:
-    from fastidx.hashing.tables import HashTables
+    from fastidx.hashing.lsh import HashTables
 
 _BASIS_ROWS = 4096
 _FRAME_VALUES, _TABLE_VALUES = 1 << 19, 1 << 22
@@ -56,7 +56,7 @@ class Encoder:
     def fit(
         cls, metric: str, family: Family, shape: Sequence[int], sampler: Sampler, seed: int, threads: int
     ) -> Encoder:
-        from fastidx.hashing.principal import fit_sketch
+        from fastidx.hashing.pca import fit_sketch
 
         random = np.random.default_rng([seed, 1])
         few = sampler.take(min(1024, max(64, _FRAME_VALUES // sampler.row_values)))
@@ -67,7 +67,7 @@ class Encoder:
         basis, affinity, lead = fit_sketch(np.concatenate(reduced), buckets, random, threads)
         sketcher = Sketcher(frame, reducer, basis, affinity)
         if family.recipe.projection is not None:
-            from fastidx.hashing.tables import HashTables
+            from fastidx.hashing.lsh import HashTables
 
             sample = frame.prepared(sampler.take(min(4096, max(64, _TABLE_VALUES // sampler.row_values))))
             return cls(sketcher, HashTables.fit(family, tuple(shape), sample, sampler.rows, seed, frame.gain))
@@ -100,6 +100,6 @@ class Encoder:
         sketcher, tables = Sketcher.from_state(section("sketch", state)), section("tables", state)
         if tables.get("kind") == "voronoi":
             return cls(sketcher, Voronoi.from_state(tables))
-        from fastidx.hashing.tables import HashTables
+        from fastidx.hashing.lsh import HashTables
 
         return cls(sketcher, HashTables.from_state(tables))

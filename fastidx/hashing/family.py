@@ -8,9 +8,9 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
-from fastidx.checks import whole_number
+from fastidx._util.checks import whole_number
+from fastidx._util.limits import MAX_HASHES, MAX_ORDER, MAX_TABLES
 from fastidx.errors import InputError
-from fastidx.limits import MAX_HASHES, MAX_ORDER, MAX_TABLES
 
 
 class Recipe(NamedTuple):

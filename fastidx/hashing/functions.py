@@ -11,7 +11,7 @@ import numpy as np
 from fastidx.hashing.family import Family
 from fastidx.hashing.linear_maps import draw_lifts, draw_projection, values_per_table
 from fastidx.hashing.rules import CellRule, Rule, SignRule, VertexRule
-from fastidx.kernels.cpu.matmul import multiply, pack
+from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.projections import Projection
 from fastidx.projections.registry import projection_from_state
 from fastidx.vectors.base import Vectors

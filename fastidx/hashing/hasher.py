@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastidx.checks import whole_number
-from fastidx.device_choice import check_device, goes_to_gpu
+from fastidx._util.checks import whole_number
+from fastidx._util.resources import thread_count
+from fastidx._util.threads import map_spans
+from fastidx.gpu.devices import check_device, goes_to_gpu
 from fastidx.hashing.defaults import without_data
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions
-from fastidx.machine import thread_count
 from fastidx.projections.inputs import as_rows, check_finite, flat_floats
 from fastidx.projections.options import Shape, as_shape
-from fastidx.threads import map_spans
 
 if TYPE_CHECKING:
-    from fastidx.cuda.hashing import DeviceFunctions
+    from fastidx.gpu.hashing import DeviceFunctions
 
 _SPAN_VALUES = 1 << 22  # of the rows as float32, or of their projections, that one thread holds
 
@@ -69,7 +69,7 @@ class Hasher:
     @functools.cached_property
     def _on_gpu(self) -> DeviceFunctions:
         check_device(self.device)  # an unpickled hasher may be on another machine
-        from fastidx.cuda.hashing import DeviceFunctions
+        from fastidx.gpu.hashing import DeviceFunctions
 
         return DeviceFunctions(self._functions)
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastidx.hashing.frame import Frame
-from fastidx.kernels.cpu import prepare
-from fastidx.kernels.cpu.memory import aligned_empty, aligned_zeros, loadable, round_up
-from fastidx.kernels.cpu.simd import LANES
-from fastidx.state import State, nested, section
+from fastidx._util.state import State, nested, section
+from fastidx.hashing.preprocessor import Frame
+from fastidx.kernels.cpu.encode import prepare
+from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros, loadable, round_up
+from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.vectors.base import Vectors
 
 if TYPE_CHECKING:

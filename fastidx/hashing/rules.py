@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from fastidx.kernels.cpu import hash_rules as kernels
+from fastidx.kernels.cpu.lsh import hash_rules as kernels
 
 
 class Rule(ABC):

@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from fastidx.checks import whole_number
-from fastidx.device_choice import check_device, goes_to_gpu
+from fastidx._util.checks import whole_number
+from fastidx._util.limits import MAX_DENSE_DIMENSION, MAX_TABLES
+from fastidx._util.resources import thread_count
+from fastidx._util.threads import map_spans, spans
 from fastidx.errors import CorruptIndexError, InputError
-from fastidx.limits import MAX_DENSE_DIMENSION, MAX_TABLES
-from fastidx.machine import thread_count
+from fastidx.gpu.devices import check_device, goes_to_gpu
 from fastidx.projections.inputs import as_rows, check_finite, flat_floats
 from fastidx.projections.options import Shape, as_shape
-from fastidx.threads import map_spans, spans
 from fastidx.vectors.base import Structured, Vectors
 
 if TYPE_CHECKING:
-    from fastidx.cuda.projecting import DeviceProjection
+    from fastidx.gpu.projecting import DeviceProjection
 
 _CONVERTED_VALUES = 1 << 22  # of the float32 copy that one thread holds
 _SPAN_ROWS = 1536  # enough to pay for the tiles that CP, TT and the higher-order sketch make for each batch
@@ -109,7 +109,7 @@ class Projection(ABC):
     @functools.cached_property
     def _on_gpu(self) -> DeviceProjection:
         check_device(self.device)  # an unpickled projection may be on another machine
-        from fastidx.cuda.projecting import DeviceProjection
+        from fastidx.gpu.projecting import DeviceProjection
 
         return DeviceProjection(self)
 

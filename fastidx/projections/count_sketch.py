@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.device_choice import check_device
-from fastidx.kernels.cpu.count_sketch import sketch_dense
+from fastidx.gpu.devices import check_device
+from fastidx.kernels.cpu.lsh.count_sketch import sketch_dense
 from fastidx.projections.options import Seed, Shape
 from fastidx.projections.slots import SlotProjection
 

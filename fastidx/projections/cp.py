@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fastidx.device_choice import check_device
+from fastidx.gpu.devices import check_device
 from fastidx.projections.options import Seed, Shape, as_shape, fold, one_of
 from fastidx.projections.tensorized import TensorizedProjection
 

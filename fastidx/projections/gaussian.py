@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.device_choice import check_device
-from fastidx.kernels.cpu.matmul import multiply, pack
-from fastidx.kernels.cpu.sparse_matmul import multiply_sparse
+from fastidx.gpu.devices import check_device
+from fastidx.kernels.cpu.encode.matmul import multiply, pack
+from fastidx.kernels.cpu.structured.sparse_matmul import multiply_sparse
 from fastidx.projections.base import Projection
 from fastidx.projections.inputs import csr_arrays
 from fastidx.projections.options import Seed, Shape, as_generator, check_parameter_count

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from fastidx.checks import whole_number
-from fastidx.device_choice import check_device
-from fastidx.kernels.cpu.hadamard import transform_dense, transform_sparse
-from fastidx.kernels.cpu.memory import aligned_empty
-from fastidx.kernels.cpu.simd import LANES
-from fastidx.limits import MAX_DENSE_DIMENSION
+from fastidx._util.checks import whole_number
+from fastidx._util.limits import MAX_DENSE_DIMENSION
+from fastidx.gpu.devices import check_device
+from fastidx.kernels.cpu.lsh.hadamard import transform_dense, transform_sparse
+from fastidx.kernels.cpu.runtime.memory import aligned_empty
+from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.projections.base import Projection
 from fastidx.projections.inputs import csr_arrays
 from fastidx.projections.options import Seed, Shape, as_generator, check_parameter_count

@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
-from fastidx.checks import whole_number
-from fastidx.device_choice import check_device
+from fastidx._util.checks import whole_number
+from fastidx._util.limits import MAX_DENSE_DIMENSION
+from fastidx._util.threads import spans
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.count_sketch import expand_slots, sketch_dense
-from fastidx.kernels.cpu.simd import LANES
-from fastidx.limits import MAX_DENSE_DIMENSION
+from fastidx.gpu.devices import check_device
+from fastidx.kernels.cpu.lsh.count_sketch import expand_slots, sketch_dense
+from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.projections.inputs import factored_cores, flat_floats
 from fastidx.projections.options import Seed, Shape, as_shape, check_parameter_count, fold
 from fastidx.projections.slots import SlotProjection
-from fastidx.threads import spans
 from fastidx.vectors.base import Structured
 
 _TILE_COLUMNS = 4096

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fastidx.checks import whole_number
+from fastidx._util.checks import whole_number
+from fastidx._util.threads import spans
 from fastidx.errors import InputError
 from fastidx.projections.inputs import as_batch, csr_arrays, flat_floats
 from fastidx.projections.options import Seed, Shape
 from fastidx.projections.trp import TRP
-from fastidx.threads import spans
 
 _CHUNK_VALUES = 1 << 22
 

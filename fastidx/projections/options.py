@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fastidx.checks import whole_number
+from fastidx._util.checks import whole_number
+from fastidx._util.limits import MAX_ORDER
 from fastidx.errors import InputError
-from fastidx.limits import MAX_ORDER
 
 Shape: TypeAlias = int | Sequence[int]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.count_sketch import sketch_sparse
+from fastidx.kernels.cpu.lsh.count_sketch import sketch_sparse
 from fastidx.projections.base import Projection
 from fastidx.projections.inputs import csr_arrays
 from fastidx.projections.options import Seed, as_generator, check_parameter_count

@@ -9,17 +9,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastidx.checks import whole_number
+from fastidx._util.checks import whole_number
+from fastidx._util.threads import spans
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.memory import aligned_empty, aligned_zeros, round_up
-from fastidx.kernels.cpu.simd import LANES
-from fastidx.kernels.cpu.target import PANEL
-from fastidx.kernels.cpu.tensor_entries import Chain, project_dense, project_sparse
-from fastidx.kernels.cpu.tensor_factors import TILE, absorb_mode, absorb_trains
+from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros, round_up
+from fastidx.kernels.cpu.runtime.simd import LANES
+from fastidx.kernels.cpu.runtime.target import PANEL
+from fastidx.kernels.cpu.structured.tensor_entries import Chain, project_dense, project_sparse
+from fastidx.kernels.cpu.structured.tensor_factors import TILE, absorb_mode, absorb_trains
 from fastidx.projections.base import Projection
 from fastidx.projections.inputs import csr_arrays, factored_cores, flat_floats
 from fastidx.projections.options import Seed, Shape, as_generator, as_shape, check_parameter_count
-from fastidx.threads import spans
 from fastidx.vectors.base import Structured
 
 _STATE_VALUES = 1 << 18  # about what the second-level cache holds

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from fastidx.checks import whole_number
-from fastidx.device_choice import check_device
+from fastidx._util.checks import whole_number
+from fastidx.gpu.devices import check_device
 from fastidx.projections.options import Seed, Shape, as_shape, fold, one_of
 from fastidx.projections.tensorized import TensorizedProjection
 

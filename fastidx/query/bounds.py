@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastidx.arrays import Nearest, Sketches
 from fastidx.hashing.reducers import Unreduced
-from fastidx.kernels.cpu.layouts import Nearest, Sketches
-from fastidx.kernels.cpu.quantize import LARGEST_CODE
-from fastidx.query.effort import ALL_BUCKETS, EXACT, Costs, Effort, calibrated_effort
-from fastidx.query.scope import Scope
+from fastidx.kernels.cpu.encode.quantize import LARGEST_CODE
+from fastidx.query.parameters import ALL_BUCKETS, EXACT, Costs, Effort, calibrated_effort
+from fastidx.store.view import Scope
 from fastidx.vectors.base import Vectors
 
 if TYPE_CHECKING:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.interleave import gather_blocks
-from fastidx.kernels.cpu.layouts import BUCKET_BITS, Candidates, Visits
-from fastidx.kernels.cpu.scan import find_ranges, new_candidates, scan, settle
-from fastidx.kernels.cpu.score import Queries
-from fastidx.kernels.cpu.visits import group_visits
-from fastidx.query.scope import Scope
+from fastidx.arrays import BUCKET_BITS, Candidates, Visits
+from fastidx.kernels.cpu.encode.interleave import gather_blocks
+from fastidx.kernels.cpu.search.scan import find_ranges, new_candidates, scan, settle
+from fastidx.kernels.cpu.search.score import Queries
+from fastidx.kernels.cpu.search.visits import group_visits
 from fastidx.store.slabs import Slab
+from fastidx.store.view import Scope
 
 _FIRST_ROUND_SHARE = 48  # one probe in this many
 _GATHERED_ROWS = 4096  # a gathered piece stays in the second-level cache until it is scanned

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.heap import offer_pairs
-from fastidx.kernels.cpu.layouts import Nearest
-from fastidx.kernels.cpu.rerank import rerank
-from fastidx.query.scope import Scope
+from fastidx._util.threads import spans
+from fastidx.arrays import Nearest
+from fastidx.kernels.cpu.search.heap import offer_pairs
+from fastidx.kernels.cpu.search.rerank import rerank
 from fastidx.store.vectors import DenseVectors
-from fastidx.threads import spans
+from fastidx.store.view import Scope
 from fastidx.vectors.base import Structured, Vectors
 
 _GATHERED_BYTES = 1 << 24

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastidx.kernels.cpu.heap import offer_pairs, sort_heaps
-from fastidx.kernels.cpu.layouts import NO_POSITION, Nearest
-from fastidx.kernels.cpu.matmul import DEPTH, STRIPE_ROWS, pack
-from fastidx.kernels.cpu.memory import aligned_empty
-from fastidx.kernels.cpu.prepare import squared_lengths
-from fastidx.kernels.cpu.screen import screen
+from fastidx._util.threads import map_threads, spans
+from fastidx.arrays import NO_POSITION, Nearest
+from fastidx.kernels.cpu.encode.matmul import DEPTH, STRIPE_ROWS, pack
+from fastidx.kernels.cpu.encode.prepare import squared_lengths
+from fastidx.kernels.cpu.runtime.memory import aligned_empty
+from fastidx.kernels.cpu.search.heap import offer_pairs, sort_heaps
+from fastidx.kernels.cpu.search.screen import screen
 from fastidx.query.distances import DenseRuler, StructuredRuler, ruler
-from fastidx.query.scope import Scope
-from fastidx.threads import map_threads, spans
+from fastidx.store.view import Scope
 from fastidx.vectors.base import Vectors
 
 _FEWEST_FOR_PRODUCT = 6  # queries; below it the product would be mostly padding

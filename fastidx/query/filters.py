@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 import pyarrow.dataset
 
 from fastidx.errors import InputError
-from fastidx.query.comparisons import parse_comparisons
-from fastidx.query.scope import Scope
+from fastidx.query.filter_text import parse_comparisons
+from fastidx.store.view import Scope
 
 
 def same_filter(one: Any, other: Any) -> bool:

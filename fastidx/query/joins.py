@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from fastidx._util.progress import Advance
+from fastidx._util.threads import map_threads, spans
+from fastidx.arrays import Nearest
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.fingerprints import fnv1a
-from fastidx.kernels.cpu.groups import flatten, unite
-from fastidx.kernels.cpu.layouts import Nearest
+from fastidx.kernels.cpu.encode.fingerprints import fnv1a
+from fastidx.kernels.cpu.search.groups import flatten, unite
 from fastidx.query.distances import ruler
-from fastidx.query.effort import EXACT, Effort
-from fastidx.query.radius import SAMPLE_QUERIES, Matches, Reach, count_within, find_reach, within
-from fastidx.query.scope import Scope
+from fastidx.query.parameters import EXACT, Effort
+from fastidx.query.range import SAMPLE_QUERIES, Matches, Reach, count_within, find_reach, within
 from fastidx.query.searcher import Searcher
-from fastidx.terminal import Advance
-from fastidx.threads import map_threads, spans
+from fastidx.store.view import Scope
 from fastidx.vectors.base import Vectors
 
 _BATCH_ROWS, _BATCH_BYTES = 1 << 15, 1 << 26

@@ -7,15 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from fastidx.kernels.cpu.heap import sort_heaps
-from fastidx.kernels.cpu.layouts import NO_POSITION, Candidates, Nearest, Sketches
-from fastidx.kernels.cpu.scan import capacity
-from fastidx.kernels.cpu.score import as_queries
+from fastidx._util.threads import map_spans
+from fastidx.arrays import NO_POSITION, Candidates, Nearest, Sketches
+from fastidx.kernels.cpu.search.heap import sort_heaps
+from fastidx.kernels.cpu.search.scan import capacity
+from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.query.candidates import find_candidates
 from fastidx.query.distances import ruler
-from fastidx.query.effort import ALL_BUCKETS, EXACT, Effort
-from fastidx.query.scope import Scope
-from fastidx.threads import map_spans
+from fastidx.query.parameters import ALL_BUCKETS, EXACT, Effort
+from fastidx.store.view import Scope
 from fastidx.vectors.base import Vectors
 
 Result = TypeVar("Result")

@@ -8,15 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from fastidx.kernels.cpu.layouts import BUCKET_BITS, BUCKET_MASK
-from fastidx.query.scope import Scope
+from fastidx._util.progress import Advance, bar
+from fastidx._util.threads import spans
+from fastidx.arrays import BUCKET_BITS, BUCKET_MASK
 from fastidx.results.buckets import bucket_sizes, entries
 from fastidx.results.output import new_folder, write_tables
 from fastidx.results.tables import row_table
 from fastidx.store.files import as_arrow
 from fastidx.store.snapshot import Snapshot
-from fastidx.terminal import Advance, bar
-from fastidx.threads import spans
+from fastidx.store.view import Scope
 
 _BATCH_BYTES, _BATCH_ROWS = 1 << 23, 1 << 18
 _NONE = np.empty(0, np.int64)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from fastidx.kernels.cpu.layouts import Nearest
+from fastidx.arrays import Nearest
 from fastidx.results.tables import hit_table
 from fastidx.store.columns import Columns
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fastidx._util.progress import printable
 from fastidx.results.buckets import bucket_sizes
 from fastidx.store.manifest import FORMAT_VERSION, Manifest
 from fastidx.store.snapshot import Snapshot
-from fastidx.terminal import printable
 
 _SKEWED_SHARE, _SKEWED_RATIO, _SKEWED_ROWS = 0.05, 20, 1000
 _MANY_SEGMENTS = 32

@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
-from fastidx.checks import checked_path
+from fastidx._util.checks import checked_path
 from fastidx.errors import InputError
 from fastidx.store.files import sync, temporary_name, writing
 

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from fastidx.kernels.cpu.layouts import Nearest
+from fastidx._util.threads import spans
+from fastidx.arrays import Nearest
 from fastidx.store.columns import Columns
 from fastidx.store.files import as_arrow
 from fastidx.store.snapshot import Snapshot
-from fastidx.threads import spans
 
 _GROUP_ROWS = 1 << 20
 

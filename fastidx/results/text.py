@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from fastidx.terminal import printable
+from fastidx._util.progress import printable
 
 _SHOWN_WIDTH = 60
 _BATCH_ROWS = 1 << 14

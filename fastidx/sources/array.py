@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib.array_utils import byte_bounds
 
+from fastidx._util.memory_maps import map_file
 from fastidx.errors import InputError
-from fastidx.mapping import map_file
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.fingerprints import of_content, of_files
-from fastidx.sources.request import Request
+from fastidx.sources.options import Request
 from fastidx.vectors.base import DENSE_TYPES
 
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.limits import MAX_DENSE_DIMENSION, MAX_ORDER, MAX_SPARSE_DIMENSION
 from fastidx.errors import FastidxError, InputError
-from fastidx.limits import MAX_DENSE_DIMENSION, MAX_ORDER, MAX_SPARSE_DIMENSION
 from fastidx.sources.chunk import Chunk, window
-from fastidx.sources.request import Request
+from fastidx.sources.options import Request
 
 SCAN_BYTES = 1 << 22  # chunk size of the passes that a source makes for itself
 

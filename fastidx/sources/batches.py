@@ -15,8 +15,8 @@ from fastidx.sources.base import Source
 from fastidx.sources.chunk import Chunk, window
 from fastidx.sources.fingerprints import of_content
 from fastidx.sources.joining import check_alike, column_order, conform
-from fastidx.sources.request import Request
-from fastidx.sources.types import without_null_types
+from fastidx.sources.options import Request
+from fastidx.sources.tabular.types import without_null_types
 
 OpenBatch = Callable[[Any, str, Request], Source]
 

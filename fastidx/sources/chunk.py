@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from fastidx import mapping
+from fastidx._util import memory_maps
 from fastidx.vectors.base import Vectors
 
 Faults = dict[int, str]  # row in the chunk -> why it cannot be read
@@ -39,7 +39,7 @@ class Chunk:
     def release(self) -> None:
         """Stop counting the mapped pages as resident. The chunk stays valid."""
         for buffer in self.mapped:
-            mapping.release(buffer)
+            memory_maps.release(buffer)
 
     def with_faults(self, faults: Faults) -> Chunk:
         """Add faults, and zero their rows."""

@@ -15,11 +15,11 @@ from fastidx.sources.array import dense_type
 from fastidx.sources.base import SCAN_BYTES, Reader, Source, reading
 from fastidx.sources.chunk import Chunk, window
 from fastidx.sources.fingerprints import of_files
-from fastidx.sources.formats import open_file
+from fastidx.sources.formats.registry import open_file
 from fastidx.sources.joining import check_alike, column_order, conform
+from fastidx.sources.options import Request
 from fastidx.sources.paths import list_files, partition_of
-from fastidx.sources.request import Request
-from fastidx.sources.types import is_text
+from fastidx.sources.tabular.types import is_text
 
 
 @dataclass
@@ -132,7 +132,7 @@ def _add_partitions(files: list[_File], request: Request) -> None:
     for file in files:
         file.request = request
     for key in set(keys) & set(request.keep):
-        from fastidx.sources.cells import narrowest_type, typed
+        from fastidx.sources.text.cells import narrowest_type, typed
 
         texts = pa.array([partition[key] for partition in partitions], pa.large_string())
         for file, value in zip(files, typed(texts, narrowest_type(texts)), strict=True):

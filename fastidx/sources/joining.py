@@ -10,7 +10,7 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.base import Source, same_rows, shape_words
 from fastidx.sources.chunk import Chunk
-from fastidx.sources.request import listing, spell
+from fastidx.sources.options import listing, spell
 
 
 def check_alike(part: Source, first: Source) -> None:

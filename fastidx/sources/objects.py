@@ -18,9 +18,9 @@ from fastidx.sources.array import ArrayReader, MappedFile
 from fastidx.sources.base import Source, reading
 from fastidx.sources.batches import Batches
 from fastidx.sources.files import Files
-from fastidx.sources.request import Request
+from fastidx.sources.options import Request
 from fastidx.sources.structured import StructuredReader
-from fastidx.sources.table import MemoryTable
+from fastidx.sources.tabular.table import MemoryTable
 from fastidx.vectors.forms import as_structured
 
 

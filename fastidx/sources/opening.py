@@ -11,7 +11,7 @@ from fastidx.errors import InputError
 from fastidx.sources.base import Source
 from fastidx.sources.ids import WithIds
 from fastidx.sources.objects import open_object
-from fastidx.sources.request import Request, spell
+from fastidx.sources.options import Request, spell
 
 
 def open_source(

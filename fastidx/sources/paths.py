@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 from fastidx.errors import InputError
 from fastidx.sources.base import reading
-from fastidx.sources.formats import format_by_content, format_by_name
-from fastidx.sources.request import listing
+from fastidx.sources.formats.registry import format_by_content, format_by_name
+from fastidx.sources.options import listing
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _NOTES = re.compile(r"(readme|licen[cs]e|notice|dataset_info|state|metadata|manifest)\.(txt|json)", re.IGNORECASE)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.fingerprints import of_content
-from fastidx.sources.request import Request
+from fastidx.sources.options import Request
 from fastidx.vectors.base import Structured
 
 

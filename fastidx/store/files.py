@@ -16,10 +16,10 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from fastidx import mapping
+from fastidx._util import memory_maps
+from fastidx._util.threads import Background
 from fastidx.errors import FastidxError, StorageError
 from fastidx.store.manifest import FileEntry, damaged
-from fastidx.threads import Background
 
 _ALIGNMENT = 64
 # Whole aligned pieces let the page cache use huge pages, so that reading them back takes few faults and TLB misses.
@@ -173,7 +173,7 @@ class MappedFile:
         self.path, self.entry = folder / entry.name, entry
         self.checked = False
         try:
-            self.buffer = mapping.map_file(self.path)
+            self.buffer = memory_maps.map_file(self.path)
         except OSError as error:
             raise damaged(self.path, "cannot be read" if self.path.exists() else "is missing") from error
         if self.buffer.size != entry.size:
@@ -184,13 +184,13 @@ class MappedFile:
         for start in range(0, self.buffer.size, _CHECKSUM_WINDOW):
             window = self.buffer[start : start + _CHECKSUM_WINDOW]
             digest.update(memoryview(window))
-            mapping.release(window)
+            memory_maps.release(window)
         if digest.hexdigest() != self.entry.checksum:
             raise damaged(self.path, "fails its checksum")
         self.checked = True
 
     def release(self) -> None:
-        mapping.release(self.buffer)
+        memory_maps.release(self.buffer)
 
     def schema(self) -> pa.Schema:
         with self.decoding():

@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from fastidx import mapping
+from fastidx._util import memory_maps
+from fastidx._util.threads import map_spans
 from fastidx.errors import CorruptIndexError
 from fastidx.store.files import as_arrow, values_of
 from fastidx.store.manifest import LinkedFile
-from fastidx.threads import map_spans
 
 LINK_SCHEMA = pa.schema({"file": pa.int64(), "offset": pa.int64(), "rows": pa.int64()})
 _CHECKSUM_BLOCK = 1 << 24
@@ -22,7 +22,9 @@ _CHECKSUM_BLOCK = 1 << 24
 
 def describe_file(path: str, threads: int, releases: bool) -> LinkedFile:
     status = os.stat(path)
-    return LinkedFile(path, status.st_size, status.st_mtime_ns, _checksum(mapping.map_file(path), threads, releases))
+    return LinkedFile(
+        path, status.st_size, status.st_mtime_ns, _checksum(memory_maps.map_file(path), threads, releases)
+    )
 
 
 def _checksum(buffer: pa.Buffer, threads: int | None = None, releases: bool = True) -> str:
@@ -32,7 +34,7 @@ def _checksum(buffer: pa.Buffer, threads: int | None = None, releases: bool = Tr
         block = buffer[span]
         result = xxhash.xxh3_64_digest(memoryview(block))
         if releases:
-            mapping.release(block)
+            memory_maps.release(block)
         return result
 
     return xxhash.xxh3_64_hexdigest(b"".join(map_spans(digest, buffer.size, _CHECKSUM_BLOCK, threads)))
@@ -43,7 +45,7 @@ class LinkedSource:
         self.entry, self.path = entry, Path(entry.path)
         self._trusted_ns = entry.modified_ns
         self._status()
-        self.buffer = mapping.map_file(entry.path)
+        self.buffer = memory_maps.map_file(entry.path)
         self.check_unchanged()
 
     def check_unchanged(self) -> None:
@@ -55,11 +57,11 @@ class LinkedSource:
 
     def check(self) -> None:
         self._status()
-        if _checksum(mapping.map_file(self.path)) != self.entry.checksum:
+        if _checksum(memory_maps.map_file(self.path)) != self.entry.checksum:
             raise self._changed("has changed")
 
     def release(self) -> None:
-        mapping.release(self.buffer)
+        memory_maps.release(self.buffer)
 
     def _status(self) -> os.stat_result:
         try:

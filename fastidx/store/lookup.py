@@ -24,7 +24,7 @@ def id_keys(ids: pa.Array) -> np.ndarray:
     buffers, stop = ids.buffers(), ids.offset + len(ids)
     if pa.types.is_integer(ids.type):
         return values_of(ids, np.int64, stop)[ids.offset :]
-    from fastidx.kernels.cpu.fingerprints import fnv1a
+    from fastidx.kernels.cpu.encode.fingerprints import fnv1a
 
     keys = np.empty(len(ids), np.int64)
     if len(ids):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from fastidx.state import State
+from fastidx._util.state import State
 from fastidx.store.files import MappedFile, as_arrow, values_of, write_file
 from fastidx.store.manifest import FileEntry
 

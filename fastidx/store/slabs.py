@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from fastidx.kernels.cpu.layouts import BLOCK_ROWS, Blocks
+from fastidx.arrays import BLOCK_ROWS, Blocks
 from fastidx.store.files import ArrowWriter, MappedFile, as_arrow, values_of
 from fastidx.store.manifest import FileEntry, damaged
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.memory_maps import may_stay
+from fastidx._util.state import State
 from fastidx.errors import CorruptIndexError
-from fastidx.mapping import may_stay
-from fastidx.state import State
 from fastidx.store.columns import Columns
 from fastidx.store.files import MappedFile
 from fastidx.store.links import LinkedSource

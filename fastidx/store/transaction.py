@@ -9,10 +9,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from fastidx._util.threads import Background
 from fastidx.errors import FastidxError, IndexLockedError, InputError
 from fastidx.store.files import sync, temporary_name, writing
 from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, decode, encode, read_manifest
-from fastidx.threads import Background
 
 LOCK = "write.lock"
 LOCK_WAIT_SECONDS = 60

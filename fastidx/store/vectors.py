@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastidx.arrays import Runs
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.layouts import Runs
-from fastidx.kernels.cpu.memory import address_of
+from fastidx.kernels.cpu.runtime.memory import address_of
 from fastidx.store.files import MappedFile, values_of
 from fastidx.store.links import LinkedSource, read_links
 from fastidx.store.manifest import damaged
@@ -97,7 +97,7 @@ class DenseVectors:
 
     def take(self, positions: np.ndarray, window: int | None = None) -> np.ndarray:
         """(n, dimension) for ascending positions; a view of the map if they are one stretch, with no window."""
-        from fastidx.kernels.cpu.copying import copy_rows
+        from fastidx.kernels.cpu.encode.copying import copy_rows
 
         if window is None and len(positions) and (view := self._view(positions)) is not None:
             return view

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from fastidx._util.limits import MAX_ORDER
 from fastidx.errors import InputError
-from fastidx.limits import MAX_ORDER
 from fastidx.vectors.base import Structured
 from fastidx.vectors.nested import as_floats, is_list, read_block, struct_fields, write_block
 

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from fastidx.kernels.cpu.factored_products import Layout, Workspace, contract, interleave
-from fastidx.kernels.cpu.memory import aligned_empty
-from fastidx.kernels.cpu.simd import LANES
-from fastidx.threads import spans
+from fastidx._util.threads import spans
+from fastidx.kernels.cpu.runtime.memory import aligned_empty
+from fastidx.kernels.cpu.runtime.simd import LANES
+from fastidx.kernels.cpu.structured.factored_products import Layout, Workspace, contract, interleave
 from fastidx.vectors.factored import Factored
 
 _TILE_VALUES = 1 << 18  # float64 values of the rows that are interleaved at a time

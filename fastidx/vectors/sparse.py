@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from fastidx.checks import whole_number
+from fastidx._util.checks import whole_number
+from fastidx._util.limits import MAX_SPARSE_DIMENSION
 from fastidx.errors import InputError
-from fastidx.limits import MAX_SPARSE_DIMENSION
 from fastidx.vectors.base import Structured
 from fastidx.vectors.nested import as_floats, as_offsets, is_list, open_list, read_numbers, struct_fields, wrap_numbers
 

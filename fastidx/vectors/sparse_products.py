@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu import sparse_products as kernels
-from fastidx.kernels.cpu.memory import aligned_empty, aligned_zeros, round_up
-from fastidx.kernels.cpu.simd import LANES
-from fastidx.threads import spans
+from fastidx._util.threads import spans
+from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros, round_up
+from fastidx.kernels.cpu.runtime.simd import LANES
+from fastidx.kernels.cpu.structured import sparse_products as kernels
 from fastidx.vectors.sparse import SparseRows
 
 _BLOCK_QUERIES = 1024

@@ -9,20 +9,20 @@ from typing import Any
 
 import pyarrow as pa
 
+from fastidx._util.progress import is_shown
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.hashing.family import Family
-from fastidx.hashing.frame import METRICS
+from fastidx.hashing.preprocessor import METRICS
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
-from fastidx.sources.types import without_null_types
+from fastidx.sources.tabular.types import without_null_types
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction, check_target, creating
-from fastidx.terminal import is_shown
-from fastidx.writing.draft import Draft
 from fastidx.writing.job import Job
 from fastidx.writing.late_copy import can_copy_late, copying
+from fastidx.writing.writer import Draft
 
 
 def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:

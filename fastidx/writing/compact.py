@@ -7,16 +7,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastidx.query.scope import Scope
+from fastidx._util.progress import Advance, bar
 from fastidx.store.files import require_space
 from fastidx.store.links import links_to
 from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import Parcel, copied
 from fastidx.store.vectors import DenseVectors
-from fastidx.terminal import Advance, bar
-from fastidx.writing.draft import Draft
+from fastidx.store.view import Scope
 from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
+from fastidx.writing.writer import Draft
 
 
 def compact(draft: Draft) -> None:

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from fastidx.conform import conformed, unusable
+from fastidx._util.memory_maps import may_stay
+from fastidx._util.progress import Advance
+from fastidx.arrays import WIDEST_SKETCH
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.layouts import WIDEST_SKETCH
-from fastidx.kernels.cpu.values import narrowed
-from fastidx.mapping import may_stay
+from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
+from fastidx.sources.coercion import conformed, unusable
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import Parcel, copied
-from fastidx.terminal import Advance
 from fastidx.vectors.base import Vectors
 from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from fastidx.devices import check_device
-from fastidx.machine import memory_budget, thread_count
+from fastidx._util.resources import memory_budget, thread_count
+from fastidx.writing.backends import check_device
 
 _CHUNK_BYTES = 1 << 23
 _SLAB_BYTES = 1 << 25

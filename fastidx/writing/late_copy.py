@@ -15,18 +15,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastidx._util.memory_maps import may_stay
+from fastidx._util.threads import spans
 from fastidx.errors import CorruptIndexError, InputError
-from fastidx.mapping import may_stay
 from fastidx.sources import Source
 from fastidx.store.files import require_space, sync
 from fastidx.store.manifest import FileEntry
 from fastidx.store.segment_writer import write_linked_vectors
 from fastidx.store.snapshot import Snapshot
-from fastidx.threads import spans
-from fastidx.writing.draft import Draft
 from fastidx.writing.ingest import NARROW_TYPES, fits_type
 from fastidx.writing.job import Job
 from fastidx.writing.reading import Stretch
+from fastidx.writing.writer import Draft
 
 _LEAST_BYTES = 1 << 24
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastidx.query.scope import Scope
+from fastidx._util.threads import map_threads, spans
 from fastidx.store.snapshot import Snapshot
-from fastidx.threads import map_threads, spans
+from fastidx.store.view import Scope
 from fastidx.vectors.base import Vectors
 from fastidx.writing.job import Job
 

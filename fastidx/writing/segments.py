@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from fastidx._util.threads import Background
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment_writer import Parcel, SegmentWriter
 from fastidx.store.transaction import stem
-from fastidx.threads import Background
 from fastidx.writing.job import Job
 
 

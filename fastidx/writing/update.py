@@ -8,19 +8,19 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.threads import spans
 from fastidx.errors import InputError
-from fastidx.query.calibration import calibrate_on
-from fastidx.query.scope import FEWEST_IN_COHORT, Scope
 from fastidx.query.searcher import Searcher
+from fastidx.query.tuning.calibration import calibrate_on
 from fastidx.sources import Source
 from fastidx.store.lookup import find_live, find_wanted
 from fastidx.store.manifest import read_manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import transaction
-from fastidx.threads import spans
+from fastidx.store.view import FEWEST_IN_COHORT, Scope
 from fastidx.vectors.base import Vectors
-from fastidx.writing.draft import Draft
 from fastidx.writing.job import Job
+from fastidx.writing.writer import Draft
 
 # Both steps cost in proportion to the whole index, so they come at geometric intervals.
 _REFIT_GROWTH = 8

@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fastidx.hashing.family import FAMILIES
-from tools.bench.child import Figures, Steps
-from tools.bench.internals import parameter_bytes, share_scanned
-from tools.bench.markdown import at_least, at_most, megabytes, table
-from tools.bench.measure import best_timed
-from tools.bench.run import Run, parser_for
-from tools.bench.structured import CASES, QUERIES, find_planted
-from tools.bench.warm import timed_build, warm_up
-from tools.bench.workload import RECALL_SLACK, K, Workload
+from tools.bench.cases.structured import CASES, QUERIES, find_planted
+from tools.bench.harness.child import Figures, Steps
+from tools.bench.harness.internals import parameter_bytes, share_scanned
+from tools.bench.harness.markdown import at_least, at_most, megabytes, table
+from tools.bench.harness.measure import best_timed
+from tools.bench.harness.run import Run, parser_for
+from tools.bench.harness.warm import timed_build, warm_up
+from tools.bench.harness.workload import RECALL_SLACK, K, Workload
 
 RECALL = 0.9
 MOST_SCANNED_PERCENT = 25

@@ -11,11 +11,11 @@ import json
 from collections.abc import Iterator
 
 from tools.bench import joins_graph as graph
-from tools.bench.child import Figures
-from tools.bench.joins_pairs import RADIUS, pairs_both_ways
-from tools.bench.markdown import at_least, at_most, cell, ratio, table
-from tools.bench.run import Run, parser_for
-from tools.bench.workload import K
+from tools.bench.cases.pairs import RADIUS, pairs_both_ways
+from tools.bench.harness.child import Figures
+from tools.bench.harness.markdown import at_least, at_most, cell, ratio, table
+from tools.bench.harness.run import Run, parser_for
+from tools.bench.harness.workload import K
 
 SPEED_UPS = {"PyNNDescent": 3, "FAISS": 2}
 

@@ -12,18 +12,18 @@ from pathlib import Path
 import numpy as np
 
 import fastidx
+from fastidx.arrays import SHORTLIST, Nearest
 from fastidx.hashing.reducers import Fold
-from fastidx.kernels.cpu.layouts import SHORTLIST, Nearest
-from fastidx.kernels.cpu.matmul import multiply, pack
-from fastidx.kernels.cpu.score import as_queries
-from fastidx.kernels.cpu.values import usable_rows
+from fastidx.kernels.cpu.encode.matmul import multiply, pack
+from fastidx.kernels.cpu.encode.values import usable_rows
+from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.query.candidates import find_candidates
-from tools.bench.child import Figures, Steps
-from tools.bench.internals import effort_for, share_scanned
-from tools.bench.markdown import table
-from tools.bench.measure import timed
-from tools.bench.run import Run, parser_for
-from tools.bench.workload import K, Workload
+from tools.bench.harness.child import Figures, Steps
+from tools.bench.harness.internals import effort_for, share_scanned
+from tools.bench.harness.markdown import table
+from tools.bench.harness.measure import timed
+from tools.bench.harness.run import Run, parser_for
+from tools.bench.harness.workload import K, Workload
 
 TURNS = 7
 BYTE_PRODUCTS_PER_FLOAT = 2  # without VNNI: two instructions for 64 byte products, against one for 16 floats

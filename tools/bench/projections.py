@@ -15,12 +15,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fastidx.devices import check_device
+from fastidx._util.resources import thread_count
 from fastidx.errors import UnavailableError
-from fastidx.machine import thread_count
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch, Projection
 from fastidx.vectors.cp import CPTensors
 from fastidx.vectors.tt import TTTensors
+from fastidx.writing.backends import check_device
 
 PATCH = (64, 64, 3)
 TENSOR = (32, 32, 32, 32)

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 import fastidx
-from tools.bench.child import Figures, Steps
-from tools.bench.markdown import MISSING, table, verdict
-from tools.bench.run import Run, parser_for
-from tools.bench.truth import Truth, distances, nearest
-from tools.bench.workload import RECALL_SLACK, RECALLS, Workload
+from tools.bench.harness.child import Figures, Steps
+from tools.bench.harness.markdown import MISSING, table, verdict
+from tools.bench.harness.run import Run, parser_for
+from tools.bench.harness.truth import Truth, distances, nearest
+from tools.bench.harness.workload import RECALL_SLACK, RECALLS, Workload
 
 KS = (1, 10, 100)
 CHECKED_QUERIES = 200

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tools.bench import scale_steps as steps
-from tools.bench.child import Figures
-from tools.bench.markdown import at_least, at_most, cell, megabytes, ratio, table
-from tools.bench.run import Run, parser_for
-from tools.bench.warm import fill_kernel_cache
-from tools.bench.workload import RECALL_SLACK, Workload
+from tools.bench.harness.child import Figures
+from tools.bench.harness.markdown import at_least, at_most, cell, megabytes, ratio, table
+from tools.bench.harness.run import Run, parser_for
+from tools.bench.harness.warm import fill_kernel_cache
+from tools.bench.harness.workload import RECALL_SLACK, Workload
 
 GROWTH = 10
 DEFAULT_RECALL = 0.95

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tools.bench.child import Figures, Steps
-from tools.bench.markdown import MISSING, at_most, ratio, table, verdict
-from tools.bench.measure import best_timed, timed
-from tools.bench.run import Run, parser_for
-from tools.bench.warm import timed_build, warm_up
-from tools.bench.workload import K, Workload
+from tools.bench.harness.child import Figures, Steps
+from tools.bench.harness.markdown import MISSING, at_most, ratio, table, verdict
+from tools.bench.harness.measure import best_timed, timed
+from tools.bench.harness.run import Run, parser_for
+from tools.bench.harness.warm import timed_build, warm_up
+from tools.bench.harness.workload import K, Workload
 
 ONE_QUERY = "import sys, fastidx, numpy; fastidx.open(sys.argv[1]).search(numpy.load(sys.argv[2]))"
 HASWELL_FEATURES = "avx avx2 bmi bmi2 cmov cx16 f16c fma lzcnt movbe popcnt sse sse2 sse3 sse4.1 sse4.2 ssse3 xsave"

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from fastidx.kernels.cpu.hash_rules import LAST_CELL
-from fastidx.kernels.cpu.layouts import BUCKET_BITS, BUCKET_MASK
+from fastidx.arrays import BUCKET_BITS, BUCKET_MASK
+from fastidx.kernels.cpu.lsh.hash_rules import LAST_CELL
 from fastidx.kernels.cuda.grids import TEAM, TEAMS
 from fastidx.kernels.cuda.runtime import DeviceArray, cuda
 

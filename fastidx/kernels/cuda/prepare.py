@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from fastidx.kernels.cpu import prepare
-from fastidx.kernels.cpu.simd import LANES
+from fastidx.kernels.cpu.encode import prepare
+from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.kernels.cuda.grids import TEAM, TEAMS
 from fastidx.kernels.cuda.runtime import DeviceArray, cuda, inline
 

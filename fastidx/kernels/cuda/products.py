@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.layouts import BUCKET_BITS, SHORTLIST
+from fastidx.arrays import BUCKET_BITS, SHORTLIST
 from fastidx.kernels.cuda.grids import THREADS, blocks_for
 from fastidx.kernels.cuda.runtime import DeviceArray, cuda, inline
 

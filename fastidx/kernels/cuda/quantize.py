@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fastidx.kernels.cpu.quantize import LARGEST_CODE, LONGEST_HALF, TINY
+from fastidx.kernels.cpu.encode.quantize import LARGEST_CODE, LONGEST_HALF, TINY
 from fastidx.kernels.cuda.grids import TEAM, TEAMS
 from fastidx.kernels.cuda.runtime import DeviceArray, cuda, inline
 

@@ -1,1 +1,0 @@
-"""Drivers of the CUDA kernels. Only `availability` can be imported without the `cuda` extra."""

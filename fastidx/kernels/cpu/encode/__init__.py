@@ -1,0 +1,1 @@
+"""Kernels that check rows and turn them into sketches and bucket keys."""

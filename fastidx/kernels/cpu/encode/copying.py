@@ -1,0 +1,23 @@
+"""Gathers rows from wherever they are mapped."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastidx.kernels.cpu.runtime.compiler import kernel
+from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
+from fastidx.kernels.cpu.runtime.simd import item, load, load_first, pointer, prefetch, store, store_first
+
+
+@kernel
+def copy_rows(addresses: np.ndarray, out: np.ndarray) -> None:
+    """out (n, row bytes) uint8 = the bytes at each address."""
+    count, size = out.shape
+    for row in range(count):
+        source = pointer(item(addresses, row), np.uint8)
+        coming = pointer(item(addresses, min(row + 1 + 1024 // size, count - 1)), np.uint8)
+        whole = size & -CACHE_LINE
+        for at in range(0, whole, CACHE_LINE):
+            prefetch(coming, at)
+            store(out, row * size + at, load(source, at, CACHE_LINE))
+        store_first(out, row * size + whole, load_first(source, whole, size - whole, CACHE_LINE), size - whole)

@@ -1,0 +1,108 @@
+"""Dot products of 16 rows of bytes with one query: the only vector code chosen by CPU feature.
+
+Without a dot-product instruction, the two byte pairs of a lane are summed in 16-bit halves that are allowed to wrap.
+That takes a third fewer instructions than widening at each step, and it is exact because `quantize` keeps each
+half's final sum within 16 bits. Every CPU thus gets the same integers.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from fastidx.arrays import CODE_BIAS
+from fastidx.kernels.cpu.runtime.compiler import inline
+from fastidx.kernels.cpu.runtime.simd import Vector, call_llvm, operation, pick_lanes, repeat
+from fastidx.kernels.cpu.runtime.target import AVX2, AVX512, FEATURES
+
+_SIGNED = "dotprod" in FEATURES
+_WIDENS = _SIGNED or "avx512vnni" in FEATURES or "avxvnni" in FEATURES
+_REGISTER_LANES = 16 if AVX512 else 8 if AVX2 else 4
+
+
+def _as(builder: Any, vector: Any, bits: int) -> Any:
+    total = vector.type.count * vector.type.element.width
+    return builder.bitcast(vector, ir.VectorType(ir.IntType(bits), total // bits))
+
+
+def _constant(like: Any, value: int) -> Any:
+    return like.type([value] * like.type.count)
+
+
+def _register_step(builder: Any, sums: Any, rows: Any, query: Any) -> Any:
+    row_bytes, query_bytes = _as(builder, rows, 8), _as(builder, query, 8)
+    if _SIGNED:
+        signed = builder.xor(row_bytes, _constant(row_bytes, -CODE_BIAS))
+        return call_llvm(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", sums.type, [sums, signed, query_bytes])
+    if _WIDENS:
+        name = f"llvm.x86.avx512.vpdpbusd.{32 * _REGISTER_LANES}"
+        return call_llvm(builder, name, sums.type, [sums, row_bytes, query_bytes])
+    halves = _as(builder, sums, 16)
+    if AVX2:
+        name = "llvm.x86.avx512.pmaddubs.w.512" if AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
+        products = call_llvm(builder, name, halves.type, [row_bytes, query_bytes])
+    else:
+        rows, query, eight = _as(builder, rows, 16), _as(builder, query, 16), _constant(halves, 8)
+        low = builder.mul(builder.and_(rows, _constant(rows, 255)), builder.ashr(builder.shl(query, eight), eight))
+        products = builder.add(low, builder.mul(builder.lshr(rows, eight), builder.ashr(query, eight)))
+    return _as(builder, builder.add(halves, products), 32)
+
+
+def _by_register(builder: Any, step: Callable[..., Any], *vectors: Any) -> Any:
+    """Apply `step` to each register's worth of some int32 vectors."""
+    parts = [
+        step(*(pick_lanes(builder, vector, vector, range(at, at + _REGISTER_LANES)) for vector in vectors))
+        for at in range(0, vectors[0].type.count, _REGISTER_LANES)
+    ]
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [pick_lanes(builder, low, high, range(2 * low.type.count)) for low, high in pairs]
+    return parts[0]
+
+
+@operation
+def dot_step(typing: Any, sums: Any, rows: Any, word: Any) -> Any:
+    """Add to each int32 lane the products of its row's four bytes with the four signed bytes of `word`.
+
+    `word` is one for all lanes, or a vector of them.
+    """
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        words = args[2] if isinstance(word, Vector) else repeat(builder, args[2], sums.lanes)
+        step = functools.partial(_register_step, builder)
+        return _by_register(builder, step, args[0], _as(builder, args[1], 32), words)
+
+    return sums(sums, Vector(types.uint8, 4 * sums.lanes), sums if isinstance(word, Vector) else types.int32), emit
+
+
+@operation
+def dot_total(typing: Any, sums: Any) -> Any:
+    """The dot products that `dot_step` has accumulated."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return args[0] if _WIDENS else _by_register(builder, functools.partial(_add_halves, builder), args[0])
+
+    return sums(sums), emit
+
+
+def _add_halves(builder: Any, sums: Any) -> Any:
+    halves, sixteen = _as(builder, sums, 16), _constant(sums, 16)
+    if AVX2:
+        name = "llvm.x86.avx512.pmaddw.d.512" if AVX512 else "llvm.x86.avx2.pmadd.wd"
+        return call_llvm(builder, name, sums.type, [halves, _constant(halves, 1)])
+    return builder.add(builder.ashr(builder.shl(sums, sixteen), sixteen), builder.ashr(sums, sixteen))
+
+
+@inline
+def dot_start(low_total: int, high_total: int) -> np.int32:
+    """The starting sum that cancels CODE_BIAS, from the totals of a query's first and second byte pairs."""
+    if _SIGNED:
+        return np.int32(0)
+    if _WIDENS:
+        return np.int32(-CODE_BIAS * (low_total + high_total))
+    return np.int32((-CODE_BIAS * low_total) & 0xFFFF | (-CODE_BIAS * high_total) << 16)

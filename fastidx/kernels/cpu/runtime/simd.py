@@ -1,0 +1,413 @@
+"""Explicit vectors for Numba kernels, as generic LLVM IR that compiles for any CPU.
+
+A vector has 16 lanes unless a constant says otherwise; LLVM splits it over as many registers as it needs.
+`+ - * /`, `& | ^ << >>` and comparisons work lane by lane, and a scalar operand is broadcast.
+Memory is a C-contiguous array of any rank, or a pointer from `pointer`, indexed flat and unchecked.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from fastidx.kernels.cpu.runtime.target import ARM, FEATURES
+
+LANES = 16
+I32 = ir.IntType(32)
+_USUAL_LANES = types.literal(LANES)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
+
+
+def operation(define: Callable[..., Any]) -> Any:
+    """Make an intrinsic whose integer constants are known while it is typed."""
+    return intrinsic(prefer_literal=True)(define)
+
+
+def call_llvm(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+    function_type = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
+
+
+def pick_lanes(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes)))
+
+
+def repeat(builder: Any, scalar: Any, lanes: int) -> Any:
+    single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, I32(0))
+    return pick_lanes(builder, single, single, [0] * lanes)
+
+
+def element_address(context: Any, builder: Any, memory_type: Any, memory: Any, index: Any, points_to: Any) -> Any:
+    if isinstance(memory_type, types.Array):
+        if memory_type.layout != "C":
+            raise TypeError(f"vector memory must be C-contiguous, not {memory_type}")
+        memory = context.make_array(memory_type)(context, builder, memory).data
+    return builder.bitcast(builder.gep(memory, [index]), points_to.as_pointer())
+
+
+def _suffix(vector: Vector) -> str:
+    return f"v{vector.lanes}{'f' if isinstance(vector.dtype, types.Float) else 'i'}{vector.dtype.bitwidth}"
+
+
+def _as_vector(context: Any, builder: Any, value: Any, value_type: Any, vector: Vector) -> Any:
+    if isinstance(value_type, Vector):
+        return value
+    return repeat(builder, context.cast(builder, value, value_type, vector.dtype), vector.lanes)
+
+
+def _operands(context: Any, builder: Any, values: Sequence[Any], value_types: Sequence[Any]) -> tuple[Vector, list]:
+    vector = _common(value_types)
+    return vector, [_as_vector(context, builder, *pair, vector) for pair in zip(values, value_types, strict=True)]
+
+
+def _common(operand_types: Sequence[Any]) -> Vector:
+    vectors = {operand for operand in operand_types if isinstance(operand, Vector)}
+    if len(vectors) != 1:
+        raise TypeError(f"operands must share one vector type, not {operand_types}")
+    return vectors.pop()
+
+
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    limit = builder.select(builder.icmp_signed("<", count, count.type(lanes)), builder.trunc(count, I32), I32(lanes))
+    return builder.icmp_signed(
+        "<", ir.Constant(ir.VectorType(I32, lanes), list(range(lanes))), repeat(builder, limit, lanes)
+    )
+
+
+# Memory
+
+
+@operation
+def pointer(typing: Any, address: Any, dtype: Any) -> Any:
+    """Memory of a NumPy scalar type at an integer address."""
+    result = types.CPointer(dtype.instance_type)
+    return result(types.int64, dtype), lambda context, builder, sig, args: builder.inttoptr(
+        args[0], context.get_value_type(result)
+    )
+
+
+@operation
+def item(typing: Any, memory: Any, index: Any) -> Any:
+    """One scalar, without the test for a negative index that `memory[index]` makes."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        scalar = context.get_value_type(memory.dtype)
+        return builder.load(element_address(context, builder, memory, args[0], args[1], scalar), align=1)
+
+    return memory.dtype(memory, types.intp), emit
+
+
+@operation
+def load(typing: Any, memory: Any, index: Any, lanes: Any = _USUAL_LANES) -> Any:
+    vector = Vector(memory.dtype, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        address = element_address(context, builder, memory, args[0], args[1], context.get_value_type(vector))
+        return builder.load(address, align=1)
+
+    return vector(memory, types.intp, lanes), emit
+
+
+@operation
+def load_first(typing: Any, memory: Any, index: Any, count: Any, lanes: Any = _USUAL_LANES) -> Any:
+    """Load `count` lanes (none if it is negative) and zero the rest, touching no memory past them."""
+    vector = Vector(memory.dtype, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        address = element_address(context, builder, memory, args[0], args[1], kind)
+        arguments = [address, I32(1), _first_lanes(builder, args[2], vector.lanes), ir.Constant(kind, None)]
+        return call_llvm(builder, f"llvm.masked.load.{_suffix(vector)}.p0", kind, arguments)
+
+    return vector(memory, types.intp, types.intp, lanes), emit
+
+
+@operation
+def store(typing: Any, memory: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        builder.store(args[2], element_address(context, builder, memory, args[0], args[1], args[2].type), align=1)
+
+    return (types.void(memory, types.intp, vector), emit) if memory.dtype == vector.dtype else None
+
+
+@operation
+def store_first(typing: Any, memory: Any, index: Any, vector: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        address = element_address(context, builder, memory, args[0], args[1], args[2].type)
+        arguments = [args[2], address, I32(1), _first_lanes(builder, args[3], vector.lanes)]
+        call_llvm(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), arguments)
+
+    return (types.void(memory, types.intp, vector, types.intp), emit) if memory.dtype == vector.dtype else None
+
+
+@operation
+def prefetch(typing: Any, memory: Any, index: Any) -> Any:
+    """Start reading a cache line into the second-level cache. Any index is safe."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        address = element_address(context, builder, memory, args[0], args[1], ir.IntType(8))
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, I32(0), I32(2), I32(1)])
+
+    return types.void(memory, types.intp), emit
+
+
+# Making and converting
+
+
+@operation
+def splat(typing: Any, scalar: Any, lanes: Any = _USUAL_LANES) -> Any:
+    vector = Vector(types.unliteral(scalar), lanes.literal_value)
+    return vector(vector.dtype, lanes), lambda context, builder, sig, args: repeat(builder, args[0], vector.lanes)
+
+
+@operation
+def join(typing: Any, low: Any, high: Any) -> Any:
+    """Two vectors as one of twice the lanes."""
+    result = Vector(low.dtype, 2 * low.lanes)
+    return result(low, low), lambda context, builder, sig, args: pick_lanes(
+        builder, args[0], args[1], range(result.lanes)
+    )
+
+
+@operation
+def lane_numbers(typing: Any) -> Any:
+    """The int32 vector 0, 1, ... 15."""
+    numbers = ir.Constant(ir.VectorType(I32, LANES), list(range(LANES)))
+    return Vector(types.int32)(), lambda context, builder, sig, args: numbers
+
+
+def _widen_half(builder: Any, bits: Any, lanes: int) -> Any:
+    floats, words = ir.VectorType(ir.FloatType(), lanes), ir.VectorType(I32, lanes)
+    if ARM or "f16c" in FEATURES:
+        return builder.fpext(builder.bitcast(bits, ir.VectorType(ir.HalfType(), lanes)), floats)
+    # Without the instruction LLVM would call a library function that the JIT cannot link.
+    word = builder.zext(bits, words)
+    shifted = builder.shl(builder.and_(word, words([0x7FFF] * lanes)), words([13] * lanes))
+    finite = builder.bitcast(builder.fmul(builder.bitcast(shifted, floats), floats([2.0**112] * lanes)), words)
+    special = builder.icmp_unsigned(">=", shifted, words([0x7C00 << 13] * lanes))
+    magnitude = builder.select(special, builder.or_(shifted, words([0x7F800000] * lanes)), finite)
+    sign = builder.shl(builder.lshr(word, words([15] * lanes)), words([31] * lanes))
+    return builder.bitcast(builder.or_(magnitude, sign), floats)
+
+
+@operation
+def convert(typing: Any, vector: Any, dtype: Any) -> Any:
+    """Convert each lane to a NumPy scalar type. Numba has no float16, so uint16 lanes are read as one."""
+    result = Vector(dtype.instance_type, vector.lanes)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        value, old, new, kind = args[0], vector.dtype, result.dtype, context.get_value_type(result)
+        if old == types.uint16:
+            value, old = _widen_half(builder, value, vector.lanes), types.float32
+        if old == new:
+            return value
+        if isinstance(old, types.Float):
+            if isinstance(new, types.Float):
+                return (builder.fpext if new.bitwidth > old.bitwidth else builder.fptrunc)(value, kind)
+            return builder.fptosi(value, kind)
+        if isinstance(new, types.Float):
+            return (builder.sitofp if old.signed else builder.uitofp)(value, kind)
+        if new.bitwidth <= old.bitwidth:
+            return builder.trunc(value, kind)
+        return (builder.sext if old.signed else builder.zext)(value, kind)
+
+    return result(vector, dtype), emit
+
+
+@operation
+def reinterpret(typing: Any, vector: Any, dtype: Any) -> Any:
+    """The same bits as lanes of another type."""
+    result = Vector(dtype.instance_type, vector.lanes * vector.dtype.bitwidth // dtype.instance_type.bitwidth)
+    return result(vector, dtype), lambda context, builder, sig, args: builder.bitcast(
+        args[0], context.get_value_type(result)
+    )
+
+
+# Arithmetic
+
+
+def _float_function(name: str) -> Any:
+    def define(typing: Any, vector: Any) -> Any:
+        return vector(vector), lambda context, builder, sig, args: call_llvm(
+            builder, f"llvm.{name}.{_suffix(vector)}", args[0].type, args
+        )
+
+    define.__name__ = define.__qualname__ = name
+    return operation(define)
+
+
+absolute, floor, rint, sqrt = map(_float_function, ("fabs", "floor", "rint", "sqrt"))
+
+
+@operation
+def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """left * right + addend."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        vector, operands = _operands(context, builder, args, sig.args)
+        return call_llvm(builder, f"llvm.fmuladd.{_suffix(vector)}", operands[0].type, operands)
+
+    return _common([left, right, addend])(left, right, addend), emit
+
+
+def _compare(builder: Any, dtype: Any, relation: str, left: Any, right: Any) -> Any:
+    if isinstance(dtype, types.Float):
+        return (builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered)(relation, left, right)
+    return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)(relation, left, right)
+
+
+def _extreme(name: str, relation: str) -> tuple[Any, Any]:
+    """The lane-wise and the across-lanes form of a minimum or maximum. Against a NaN the second operand wins."""
+
+    def better(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
+        return builder.select(_compare(builder, dtype, relation, left, right), left, right)
+
+    def lanewise(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            vector, operands = _operands(context, builder, args, sig.args)
+            return better(builder, vector.dtype, *operands)
+
+        return _common([left, right])(left, right), emit
+
+    lanewise.__name__ = lanewise.__qualname__ = name
+    return operation(lanewise), _reduction(f"lane_{name}", better)
+
+
+def _reduction(name: str, combine: Callable[..., Any]) -> Any:
+    def define(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            value, lanes = args[0], vector.lanes
+            while lanes > 1:
+                lanes //= 2
+                halves = [pick_lanes(builder, value, value, range(start, start + lanes)) for start in (0, lanes)]
+                value = combine(builder, vector.dtype, *halves)
+            return builder.extract_element(value, I32(0))
+
+        return vector.dtype(vector), emit
+
+    define.__name__ = define.__qualname__ = name
+    return operation(define)
+
+
+minimum, lane_min = _extreme("minimum", "<")
+maximum, lane_max = _extreme("maximum", ">")
+lane_sum = _reduction(
+    "lane_sum",
+    lambda builder, dtype, *halves: (builder.fadd if isinstance(dtype, types.Float) else builder.add)(*halves),
+)
+
+
+# Masks
+
+
+@operation
+def select(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.select(args[0], *_operands(context, builder, args[1:], sig.args[1:])[1])
+
+    return _common([chosen, otherwise])(mask, chosen, otherwise), emit
+
+
+@operation
+def bits(typing: Any, mask: Any) -> Any:
+    """A comparison's result as an integer, lane 0 in the lowest bit."""
+    return types.int64(mask), lambda context, builder, sig, args: builder.zext(
+        builder.bitcast(args[0], ir.IntType(mask.lanes)), ir.IntType(64)
+    )
+
+
+@operation
+def store_chosen(typing: Any, memory: Any, index: Any, vector: Any, chosen: Any) -> Any:
+    """Store the lanes whose bit is set in an integer side by side, then rubbish up to 16 lanes. For AVX-512."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        # One register at a time: LLVM splits a wider compress with an aligned store to an unaligned address.
+        at, part = args[1], Vector(vector.dtype, 512 // vector.dtype.bitwidth)
+        for first in range(0, vector.lanes, part.lanes):
+            lanes = pick_lanes(builder, args[2], args[2], range(first, first + part.lanes))
+            word = builder.trunc(builder.lshr(args[3], args[3].type(first)), ir.IntType(part.lanes))
+            arguments = [lanes, builder.bitcast(word, ir.VectorType(ir.IntType(1), part.lanes)), lanes]
+            packed = call_llvm(builder, f"llvm.experimental.vector.compress.{_suffix(part)}", lanes.type, arguments)
+            builder.store(packed, element_address(context, builder, memory, args[0], at, lanes.type), align=1)
+            at = builder.add(at, builder.zext(builder.ctpop(word), at.type))
+
+    return types.void(memory, types.intp, vector, types.int64), emit
+
+
+@operation
+def count_bits(typing: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, sig, args: builder.ctpop(args[0])
+
+
+@operation
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The number of the lowest set bit."""
+    return types.int64(types.int64), lambda context, builder, sig, args: builder.cttz(args[0], cgutils.false_bit)
+
+
+# Operators
+
+
+def _define_operator(functions: Sequence[Any], emit_lanes: Callable[..., Any], gives_mask: bool = False) -> None:
+    class Template(AbstractTemplate):
+        def generic(self, args: Any, kws: Any) -> Any:
+            if len(args) != 2 or not any(isinstance(argument, Vector) for argument in args):
+                return None
+            vector = _common(args)
+            return signature(Vector(types.boolean, vector.lanes) if gives_mask else vector, *args)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        vector, operands = _operands(context, builder, args, sig.args)
+        return emit_lanes(builder, vector.dtype, *operands)
+
+    for function in functions:
+        infer_global(function)(Template)
+        for operand_types in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(function, *operand_types)(emit)
+
+
+def _arithmetic(on_floats: str, on_signed: str, on_unsigned: str) -> Callable[..., Any]:
+    def emit(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
+        on_integers = on_signed if getattr(dtype, "signed", False) else on_unsigned
+        return getattr(builder, on_floats if isinstance(dtype, types.Float) else on_integers)(left, right)
+
+    return emit
+
+
+def _comparison(relation: str) -> Callable[..., Any]:
+    return lambda builder, dtype, left, right: _compare(builder, dtype, relation, left, right)
+
+
+for _name, _instructions in {
+    "add": ("fadd", "add", "add"),
+    "sub": ("fsub", "sub", "sub"),
+    "mul": ("fmul", "mul", "mul"),
+    "truediv": ("fdiv", "sdiv", "udiv"),
+    "and": ("", "and_", "and_"),
+    "or": ("", "or_", "or_"),
+    "xor": ("", "xor", "xor"),
+    "lshift": ("", "shl", "shl"),
+    "rshift": ("", "ashr", "lshr"),
+}.items():
+    _define_operator([getattr(operator, f"__{form}{_name}__") for form in ("", "i")], _arithmetic(*_instructions))
+
+for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _define_operator([getattr(operator, _name)], _comparison(_relation), gives_mask=True)

@@ -1,0 +1,1 @@
+"""Kernels that scan sketches, select candidates and re-rank them."""

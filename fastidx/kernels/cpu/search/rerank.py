@@ -1,0 +1,141 @@
+"""Exact distances from queries to chosen rows, read where they are stored and in their stored type.
+
+Sums run in the queries' type: float32 is enough for squared differences, while products, which cancel, need float64.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastidx.arrays import Nearest, Runs
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import load_left
+from fastidx.kernels.cpu.runtime.memory import address_of, loadable
+from fastidx.kernels.cpu.runtime.simd import (
+    LANES,
+    convert,
+    fma,
+    item,
+    lane_sum,
+    load,
+    load_first,
+    pointer,
+    prefetch,
+    splat,
+)
+from fastidx.kernels.cpu.search.heap import offer
+from fastidx.kernels.cpu.search.scan import last_at_most
+
+_L2, _COSINE, _DOT = range(3)
+_METRICS = {"l2": _L2, "cosine": _COSINE, "dot": _DOT}
+_AHEAD_BYTES = 4096  # reads kept in flight
+_PAIRS_AT_ONCE = 512  # listed before any is measured, so that the reads stay in flight from one query to the next
+
+
+def rerank(
+    queries: np.ndarray,
+    positions: np.ndarray,
+    counts: np.ndarray,
+    runs: Runs,
+    dtype: np.dtype,
+    metric: str,
+    out: Nearest,
+) -> None:
+    """Offer each query the first `counts` of its `positions`, or of the one list that all queries share.
+
+    Positions outside `runs`, whose rows are of `dtype`, are passed over.
+    """
+    pairs = np.empty((positions.shape[1] + _PAIRS_AT_ONCE, 3), np.int64)
+    like = loadable(np.empty(0, dtype))
+    _rerank(queries, address_of(queries), positions, counts, runs, like, _METRICS[metric], pairs, out)
+
+
+@kernel
+def _rerank(
+    queries: np.ndarray,
+    queries_address: int,
+    positions: np.ndarray,
+    counts: np.ndarray,
+    runs: Runs,
+    like: np.ndarray,
+    metric: int,
+    pairs: np.ndarray,
+    out: Nearest,
+) -> None:
+    count, dimension = queries.shape
+    row_bytes = dimension * like.itemsize
+    ahead = max(1, min(16, _AHEAD_BYTES // row_bytes))
+    listed, normed, own_norm = 0, -1, 0.0
+    while listed < count:
+        found = 0
+        while listed < count and found < _PAIRS_AT_ONCE:
+            found = _list_pairs(positions, counts, listed, runs, row_bytes, pairs, found)
+            listed += 1
+        for pair in range(found):
+            query, position = item(pairs, 3 * pair), item(pairs, 3 * pair + 1)
+            own = pointer(queries_address + query * dimension * queries.itemsize, queries.dtype.type)
+            row = pointer(item(pairs, 3 * pair + 2), like.dtype.type)
+            coming = pointer(item(pairs, 3 * min(pair + ahead, found - 1) + 2), like.dtype.type)
+            prefetch(coming, dimension - 1)
+            distance = np.sqrt(_squared_differences(own, row, coming, dimension, queries)) if metric == _L2 else np.inf
+            if distance == np.inf:
+                if query != normed:
+                    normed, own_norm = query, _products(own, own, own, dimension)[0]
+                product, norm = _products(own, row, coming, dimension)
+                distance = _from_products(metric, product, norm, own_norm)
+            offer(out.distances[query], out.positions[query], distance, position)
+
+
+@inline
+def _list_pairs(
+    positions: np.ndarray, counts: np.ndarray, query: int, runs: Runs, row_bytes: int, pairs: np.ndarray, found: int
+) -> int:
+    """Append (query, position, address) to `pairs` for each of the query's positions that lies in the runs."""
+    own = query if len(positions) > 1 else 0
+    for at in range(item(counts, own)):
+        position = item(positions, own * positions.shape[1] + at)
+        if item(runs.starts, 0) <= position < item(runs.starts, len(runs.addresses)):
+            run = last_at_most(runs.starts, position)
+            pairs[found, 0], pairs[found, 1] = query, position
+            pairs[found, 2] = item(runs.addresses, run) + (position - item(runs.starts, run)) * row_bytes
+            found += 1
+    return found
+
+
+@inline
+def _from_products(metric: int, product: float, norm: float, own_norm: float) -> float:
+    if metric == _L2:  # only where the distance is too large for float32, and so too large to cancel
+        return np.sqrt(abs(own_norm + norm - 2 * product))
+    if metric == _DOT:
+        return 0.0 - product
+    return min(max(1 - product / np.sqrt(norm * own_norm), 0.0), 2.0) if norm * own_norm else 1.0
+
+
+@inline
+def _squared_differences(
+    query: np.ndarray, row: np.ndarray, coming: np.ndarray, dimension: int, like: np.ndarray
+) -> float:
+    sums = splat(like.dtype.type(0), 32)
+    whole = dimension & -32
+    for at in range(0, whole, 32):
+        prefetch(coming, at)
+        prefetch(coming, at + LANES)
+        differences = convert(load(row, at, 32), like.dtype.type) - load(query, at, 32)
+        sums = fma(differences, differences, sums)
+    if whole < dimension:
+        left = dimension - whole
+        differences = convert(load_first(row, whole, left, 32), like.dtype.type) - load_first(query, whole, left, 32)
+        sums = fma(differences, differences, sums)
+    return lane_sum(convert(sums, np.float64))
+
+
+@inline
+def _products(query: np.ndarray, row: np.ndarray, coming: np.ndarray, dimension: int) -> tuple:
+    """(query · row, row · row)."""
+    products = squares = splat(0.0)
+    for at in range(0, dimension, LANES):
+        prefetch(coming, at)
+        values = convert(load_left(row, at, dimension - at), np.float64)
+        others = convert(load_left(query, at, dimension - at), np.float64)
+        products, squares = fma(values, others, products), fma(values, values, squares)
+    return lane_sum(products), lane_sum(squares)

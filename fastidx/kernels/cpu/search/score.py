@@ -1,0 +1,193 @@
+"""Scores of queries against a stripe of blocks: the inner loop of every search and of centre assignment.
+
+score = bias - 2 * (sketch · sketch + affinity * residual * residual), the squared distance less the query's norm.
+That would put a row far from its own copy if its residual is long. So an estimated squared distance is capped at
+COPY_RATIO times the least that it can be, which is the estimate at an affinity of 1.
+"""
+
+from __future__ import annotations
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from fastidx.arrays import BLOCK_ROWS, Blocks, Sketches
+from fastidx.kernels.cpu.runtime.byte_dot import dot_start, dot_step, dot_total
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty
+from fastidx.kernels.cpu.runtime.simd import (
+    LANES,
+    convert,
+    fma,
+    item,
+    join,
+    lane_min,
+    lane_numbers,
+    lane_sum,
+    load,
+    minimum,
+    prefetch,
+    select,
+    splat,
+    store,
+)
+from fastidx.kernels.cpu.runtime.target import AVX512
+
+# With 32 registers, two blocks share each load of a query's word. An odd last block is scored twice.
+STEP_BLOCKS = 2 if AVX512 else 1
+_STEP_ROWS = STEP_BLOCKS * BLOCK_ROWS
+COPY_RATIO = 32
+STRIPE_ROWS = 256  # the most that a stripe holds
+CENTRE_BATCH = 64  # rows that meet one stripe of centres while both are in the first-level cache
+_STRIPE_BYTES = 16384  # half of a first-level cache
+
+
+class Queries(NamedTuple):
+    words: np.ndarray  # (n, width / 4) int32: the codes, four to a word
+    starts: np.ndarray  # (n,) int32, from dot_start
+    scales: np.ndarray  # (n,) float32, times -2
+    residuals: np.ndarray  # (n,) float32, times -2 * affinity
+    cap_residuals: np.ndarray  # (n,) float32, times -2 * COPY_RATIO
+    cap_offsets: np.ndarray  # (n,) float32: the norms times COPY_RATIO - 1, or infinity for no cap
+
+
+def as_queries(sketches: Sketches, affinity: float, capped: bool = False) -> Queries:
+    count = len(sketches.codes)
+    queries = Queries(sketches.codes.view(np.int32), np.empty(count, np.int32), *np.empty((4, count), np.float32))
+    _fill_queries(sketches, affinity, capped, queries)
+    return queries
+
+
+@kernel
+def _fill_queries(sketches: Sketches, affinity: float, capped: bool, out: Queries) -> None:
+    count, width = sketches.codes.shape
+    low_pairs = (lane_numbers() & 2) == 0
+    for row in range(count):
+        totals = splat(np.int32(0))
+        for at in range(row * width, (row + 1) * width, LANES):
+            totals += convert(load(sketches.codes, at), np.int32)
+        out.starts[row] = dot_start(lane_sum(select(low_pairs, totals, 0)), lane_sum(select(low_pairs, 0, totals)))
+        out.scales[row] = -2 * sketches.scales[row]
+        out.residuals[row] = -2 * affinity * sketches.residuals[row]
+        out.cap_residuals[row] = -2 * COPY_RATIO * sketches.residuals[row]
+        out.cap_offsets[row] = (COPY_RATIO - 1) * sketches.norms[row] if capped else np.inf
+
+
+class _Scratch(threading.local):
+    def __init__(self) -> None:
+        self.scores = aligned_empty((4, STRIPE_ROWS), np.float32)
+
+
+scratch = _Scratch()  # each thread's room for four queries' scores of a stripe: a single query has no time to make it
+
+
+@inline
+def stripe_blocks(words: int) -> int:
+    return min(STRIPE_ROWS // BLOCK_ROWS, max(2, _STRIPE_BYTES // (words * CACHE_LINE) & -2))
+
+
+@inline
+def score_four(
+    rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple, centres: bool
+) -> tuple:
+    """Score blocks [first, stop) into the four rows of `out`; return each query's least score.
+
+    `ahead` is (byte, lines): that many cache lines from there on are fetched beside each step of blocks.
+    `centres` is a constant: they have no residuals, so the compiler can drop that arithmetic.
+    """
+    words = queries.words.shape[1]
+    a, b, c, d = four
+    byte, lines = ahead
+    own_a, own_b, own_c, own_d = _own(queries, a), _own(queries, b), _own(queries, c), _own(queries, d)
+    least_a = least_b = least_c = least_d = splat(np.float32(np.inf), _STEP_ROWS)
+    for block in range(first, stop, STEP_BLOCKS):
+        for _ in range(lines):
+            prefetch(rows.codes, byte)
+            byte += CACHE_LINE
+        second = min(block + 1, stop - 1)
+        sums_a, sums_b = splat(own_a[0], _STEP_ROWS), splat(own_b[0], _STEP_ROWS)
+        sums_c, sums_d = splat(own_c[0], _STEP_ROWS), splat(own_d[0], _STEP_ROWS)
+        for group in range(words >> 2):
+            for step in range(4):
+                word = 4 * group + step
+                codes = _codes(rows.codes, block * words + word, second * words + word)
+                sums_a = dot_step(sums_a, codes, item(queries.words, a * words + word))
+                sums_b = dot_step(sums_b, codes, item(queries.words, b * words + word))
+                sums_c = dot_step(sums_c, codes, item(queries.words, c * words + word))
+                sums_d = dot_step(sums_d, codes, item(queries.words, d * words + word))
+        terms, at = _row_terms(rows, block, second), (block - first) * BLOCK_ROWS
+        least_a = _finish(sums_a, terms, own_a, out, at, least_a, centres)
+        least_b = _finish(sums_b, terms, own_b, out, at + STRIPE_ROWS, least_b, centres)
+        least_c = _finish(sums_c, terms, own_c, out, at + 2 * STRIPE_ROWS, least_c, centres)
+        least_d = _finish(sums_d, terms, own_d, out, at + 3 * STRIPE_ROWS, least_d, centres)
+    return lane_min(least_a), lane_min(least_b), lane_min(least_c), lane_min(least_d)
+
+
+@inline
+def score_centres(centres: Blocks, first: int, stop: int, rows: Queries, row: int, out: np.ndarray) -> tuple:
+    """`score_four` of centres for the four rows from `row` on. Past the end, the last row is scored again."""
+    last = len(rows.words) - 1
+    four = (row, min(row + 1, last), min(row + 2, last), min(row + 3, last))
+    return score_four(centres, first, stop, rows, four, out, (np.int64(0), np.int64(0)), np.bool_(True))
+
+
+@inline
+def score_one(
+    rows: Blocks, first: int, stop: int, queries: Queries, query: int, out: np.ndarray, ahead: tuple
+) -> float:
+    """`score_four` for a single query, into the first row of `out`."""
+    words, own = queries.words.shape[1], _own(queries, query)
+    byte, lines = ahead
+    least = splat(np.float32(np.inf), _STEP_ROWS)
+    for block in range(first, stop, STEP_BLOCKS):
+        for _ in range(lines):
+            prefetch(rows.codes, byte)
+            byte += CACHE_LINE
+        second, sums = min(block + 1, stop - 1), splat(own[0], _STEP_ROWS)
+        for group in range(words >> 2):
+            for step in range(4):
+                word = 4 * group + step
+                codes = _codes(rows.codes, block * words + word, second * words + word)
+                sums = dot_step(sums, codes, item(queries.words, query * words + word))
+        least = _finish(
+            sums, _row_terms(rows, block, second), own, out, (block - first) * BLOCK_ROWS, least, np.bool_(False)
+        )
+    return lane_min(least)
+
+
+@inline
+def _own(queries: Queries, query: int) -> tuple:
+    cap = item(queries.cap_residuals, query), item(queries.cap_offsets, query)
+    return item(queries.starts, query), item(queries.scales, query), item(queries.residuals, query), cap
+
+
+@inline
+def _codes(codes: np.ndarray, line: int, second: int) -> np.ndarray:
+    if STEP_BLOCKS == 1:
+        return load(codes, line * CACHE_LINE, CACHE_LINE)
+    return join(load(codes, line * CACHE_LINE, CACHE_LINE), load(codes, second * CACHE_LINE, CACHE_LINE))
+
+
+@inline
+def _row_terms(rows: Blocks, block: int, second: int) -> tuple:
+    return _term(rows.scales, block, second), _term(rows.biases, block, second), _term(rows.residuals, block, second)
+
+
+@inline
+def _term(values: np.ndarray, block: int, second: int) -> np.ndarray:
+    if STEP_BLOCKS == 1:
+        return load(values, block * BLOCK_ROWS)
+    return join(load(values, block * BLOCK_ROWS), load(values, second * BLOCK_ROWS))
+
+
+@inline
+def _finish(
+    sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray, centres: bool
+) -> np.ndarray:
+    (scales, biases, residuals), (_, scale, residual, cap) = terms, own
+    scores = fma(convert(dot_total(sums), np.float32) * scales, scale, biases)
+    if not centres:
+        scores = minimum(fma(scores, COPY_RATIO, fma(residuals, cap[0], cap[1])), fma(residuals, residual, scores))
+    store(out, at, scores)
+    return minimum(scores, least)

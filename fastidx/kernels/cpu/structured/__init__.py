@@ -1,0 +1,1 @@
+"""Kernels for sparse rows and factored tensors."""

@@ -1,0 +1,1 @@
+"""Finds the search parameters that deliver a recall, and measures what they deliver."""

@@ -1,0 +1,56 @@
+"""Brings incoming rows, for a build or as queries, into the form of an index, and finds the unusable ones."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx._util.threads import map_threads, spans
+from fastidx.errors import InputError
+from fastidx.kernels.cpu.encode.values import usable_rows
+from fastidx.sources import Chunk, Source
+from fastidx.vectors.base import Vectors
+
+_FACTORED = ("cp", "tt")
+_LEAST_BYTES_PER_THREAD = 1 << 22
+
+
+def conformed(
+    source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None, queries: bool = False
+) -> Iterator[Chunk]:
+    """The source's chunks in an index's form. Factored rows can also be compared with queries that are not."""
+    as_is = source.form == form or (queries and form in _FACTORED and source.form != "sparse")
+    if not as_is and form != "dense" and (form, source.form) != ("sparse", "dense") and source.rows != 0:
+        raise InputError(f"{source.name} holds {source.form} rows, but the index holds {form} rows: convert them first")
+    for chunk in source.chunks(chunk_bytes, start, stop):
+        if as_is:
+            yield chunk
+            continue
+        for rows in spans(len(chunk), chunk_bytes // (8 * math.prod(source.shape))):
+            part = chunk.part(rows.start, rows.stop)
+            yield dataclasses.replace(part, vectors=_converted(part.vectors), location=None)
+
+
+def _converted(vectors: Vectors) -> Vectors:
+    from fastidx.vectors.sparse import SparseRows
+
+    if isinstance(vectors, np.ndarray):
+        return SparseRows.from_dense(vectors)
+    return np.ascontiguousarray(vectors.to_dense().reshape(len(vectors), -1))
+
+
+def unusable(chunk: Chunk, threads: int = 1) -> dict[int, str]:
+    """Row in the chunk -> what is wrong with it."""
+    vectors = chunk.vectors
+    if isinstance(vectors, np.ndarray):
+        parts = np.array_split(vectors, min(threads, 1 + vectors.nbytes // _LEAST_BYTES_PER_THREAD))
+        usable = np.concatenate(map_threads(usable_rows, parts, threads))
+    else:
+        usable = vectors.finite()
+    if usable.all():
+        return chunk.faults
+    reason = "the vector holds NaN, infinity or a value beyond the range of float32"
+    return dict.fromkeys(np.flatnonzero(~usable).tolist(), reason) | chunk.faults

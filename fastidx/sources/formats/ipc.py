@@ -1,0 +1,68 @@
+"""Arrow IPC files and streams (Feather version 2), memory-mapped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx._util import memory_maps
+from fastidx.errors import InputError
+from fastidx.sources.array import MappedFile
+from fastidx.sources.base import Reader
+from fastidx.sources.chunk import Chunk
+from fastidx.sources.options import Request
+from fastidx.sources.tabular.table import TableReader, numbered
+
+
+class IpcReader(TableReader):
+    def __init__(self, path: str, name: str, request: Request) -> None:
+        self._file = MappedFile.open(path)
+        magic = self._file.buffer[:6].to_pybytes()
+        if magic.startswith(b"FEA1"):
+            raise InputError(f"{name} is Feather version 1: write it again as version 2, or as Parquet")
+        self._open = pa.ipc.open_file if magic == b"ARROW1" else pa.ipc.open_stream
+        super().__init__(name, self._open(self._file.buffer).schema, self._count_in_place(), request)
+        memory_maps.release(self._file.buffer)
+
+    def _stored(self) -> Iterator[pa.RecordBatch]:
+        reader = self._open(self._file.buffer)
+        if isinstance(reader, pa.RecordBatchFileReader):
+            return map(reader.get_batch, range(reader.num_record_batches))
+        return iter(reader)
+
+    def _count_in_place(self) -> int | None:
+        """None for a compressed file, whose batches have to be decoded to be counted."""
+        rows = 0
+        for batch in self._stored():
+            if len(batch) and not any(self._mapped(column) for column in batch.columns):
+                return None
+            rows += len(batch)
+            memory_maps.release(self._file.buffer)
+        return rows
+
+    def _mapped(self, column: pa.Array) -> list[pa.Buffer]:
+        whole = self._file.buffer
+        return [
+            part for part in column.buffers() if part and 0 <= part.address - whole.address <= whole.size - part.size
+        ]
+
+    def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+        for first, batch in numbered(self._stored()):
+            if first + len(batch) > start:
+                for column in columns:
+                    batch.column(column).validate(full=True)  # Arrow trusts the offsets in a file
+                yield first, batch
+
+    def _chunk(self, batch: pa.RecordBatch, first: int) -> Chunk:
+        chunk = super()._chunk(batch, first)
+        if not isinstance(chunk.vectors, np.ndarray) or (pages := self._file.pages(chunk.vectors)) is None:
+            return replace(chunk, mapped=(self._file.buffer,))
+        others = [part for column in self._choice.other_names for part in self._mapped(batch.column(column))]
+        return replace(chunk, location=self._file.location(chunk.vectors), mapped=(pages, *others))
+
+
+def open_file(path: str, name: str, request: Request) -> Reader:
+    return IpcReader(path, name, request)

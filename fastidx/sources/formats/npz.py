@@ -1,0 +1,29 @@
+"""NumPy's .npz, compressed or not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx.sources.base import Reader
+from fastidx.sources.formats.archive import ArchiveReader
+from fastidx.sources.formats.sparse_npz import open_sparse
+from fastidx.sources.formats.zipped import ZippedArrays
+from fastidx.sources.options import Request
+
+
+class NpzReader(ArchiveReader):
+    def __init__(self, arrays: ZippedArrays, name: str, request: Request) -> None:
+        self._arrays = arrays
+        super().__init__(name, arrays.members, request)
+
+    def _blocks(self, key: str, start: int, step: int) -> Iterator[np.ndarray]:
+        return self._arrays.blocks(key, start, step)
+
+
+def open_file(path: str, name: str, request: Request) -> Reader:
+    arrays = ZippedArrays(path, name)
+    if {"format", "shape", "data"} <= arrays.members.keys():
+        return open_sparse(arrays, name, request)
+    return NpzReader(arrays, name, request)

@@ -1,0 +1,53 @@
+"""Parquet, decoded a few pages at a time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from fastidx.sources.base import Reader
+from fastidx.sources.options import Request
+from fastidx.sources.tabular.table import TableReader, numbered
+
+_BUFFER_BYTES = 1 << 20
+_ALL_BUFFER_BYTES = 1 << 24  # every column has its own buffer
+
+
+class ParquetReader(TableReader):
+    def __init__(self, path: str, name: str, request: Request) -> None:
+        self._path = path
+        with pq.ParquetFile(path) as file:
+            self._metadata, schema = file.metadata, file.schema_arrow
+        super().__init__(name, schema, self._metadata.num_rows, request)
+
+    def _step(self, columns: list[str], chunk_bytes: int) -> int:
+        """Fewer rows where long kept text, or sparse rows fuller than the first ones, outweigh the estimate."""
+        group = next(group for group in map(self._metadata.row_group, itertools.count()) if group.num_rows)
+        leaves, wanted = map(group.column, range(group.num_columns)), set(columns)
+        stored = sum(leaf.total_uncompressed_size for leaf in leaves if leaf.path_in_schema.split(".")[0] in wanted)
+        return max(1, min(super()._step(columns, chunk_bytes), 4 * chunk_bytes * group.num_rows // max(1, stored)))
+
+    def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+        group, first, groups = 0, 0, self._metadata.num_row_groups
+        while group < groups and first + (size := self._metadata.row_group(group).num_rows) <= start:
+            group, first = group + 1, first + size
+        if group == groups:
+            return
+        # Without a buffer size, or with pre_buffer, Arrow holds whole row groups in memory.
+        buffer_size = max(1 << 12, min(_BUFFER_BYTES, _ALL_BUFFER_BYTES // len(columns)))
+        with pq.ParquetFile(
+            self._path,
+            metadata=self._metadata,
+            pre_buffer=False,
+            buffer_size=buffer_size,
+            page_checksum_verification=True,
+        ) as file:
+            batches = file.iter_batches(min(rows, self._metadata.num_rows), range(group, groups), columns)
+            yield from numbered(batches, first)
+
+
+def open_file(path: str, name: str, request: Request) -> Reader:
+    return ParquetReader(path, name, request)

@@ -1,0 +1,43 @@
+"""TEXMEX .fvecs, .bvecs and .ivecs: each row is its dimension as an int32, then its values."""
+
+from __future__ import annotations
+
+import os
+from pathlib import PurePath
+
+import numpy as np
+
+from fastidx.errors import InputError
+from fastidx.sources.array import ArrayReader, MappedFile
+from fastidx.sources.base import NoRows, Reader
+from fastidx.sources.chunk import Chunk
+from fastidx.sources.options import Request
+from fastidx.sources.tabular.lists import wrong_length
+
+_TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
+_PREFIX_BYTES = 4
+
+
+class VecsReader(ArrayReader):
+    def __init__(self, path: str, name: str, request: Request) -> None:
+        file, dtype = MappedFile.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
+        size = file.buffer.size
+        self._dimension = int.from_bytes(file.buffer[:_PREFIX_BYTES].to_pybytes(), "little", signed=True)
+        row_bytes = _PREFIX_BYTES + self._dimension * dtype.itemsize
+        if self._dimension < 1 or size % row_bytes:
+            raise InputError(
+                f"{name} is cut off or damaged: {size:,} bytes are not whole rows of dimension {self._dimension:,}"
+            )
+        rows = np.frombuffer(file.buffer, np.uint8).reshape(-1, row_bytes)
+        self._declared = rows[:, :_PREFIX_BYTES].view("<u4")[:, 0]
+        super().__init__(rows[:, _PREFIX_BYTES:].view(dtype), name, request, file)
+
+    def _chunk(self, block: np.ndarray, first: int) -> Chunk:
+        declared = self._declared[first : first + len(block)]
+        wrong = np.flatnonzero(declared != self._dimension).tolist()
+        faults = {row: wrong_length(int(declared[row]), self._dimension) for row in wrong}
+        return super()._chunk(block, first).with_faults(faults)
+
+
+def open_file(path: str, name: str, request: Request) -> Reader:
+    return VecsReader(path, name, request) if os.path.getsize(path) else NoRows(name)

@@ -1,0 +1,88 @@
+"""Opens what must match an index: rows to add, queries and ids."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.errors import InputError
+from fastidx.sources import Source, open_source
+from fastidx.sources.coercion import conformed, unusable
+from fastidx.sources.ids import id_array
+from fastidx.sources.options import NoColumnsError
+from fastidx.sources.tabular.types import is_text
+from fastidx.store.manifest import Manifest
+from fastidx.store.snapshot import Snapshot
+from fastidx.vectors.base import Vectors
+
+QUERY_CHUNK_BYTES = 1 << 27
+_MOST_SAMPLED = 2000
+
+
+def open_matching(source: Any, snapshot: Snapshot, column: Any, id_column: str | None, ids: Any) -> Source:
+    """Rows to add: with the index's kept columns, and with its id column unless ids are given."""
+    manifest = snapshot.manifest
+    id_column = manifest.columns["id"] if id_column is ids is None else id_column
+    keep = snapshot.schema.names[1:]
+    types = dict(zip([id_column, *keep], snapshot.schema.types, strict=True))
+    texts = tuple(str(name) for name, kind in types.items() if name is not None and is_text(kind))
+    try:
+        return _open(source, manifest, column, id_column=id_column, ids=ids, keep=keep, texts=texts)
+    except NoColumnsError:
+        if column is not None or not (keep or id_column):
+            raise
+        needed = ", ".join(map(repr, [*filter(None, [id_column]), *keep]))
+        remedy = "add a table that has them" + ("" if keep else ", or give ids=")
+        raise InputError(f"the index needs the columns {needed}, and the new rows have none: {remedy}") from None
+
+
+def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Source:
+    """With no `column`, those that the build took are looked for by name."""
+    vector, identity, ignored = (manifest.columns[role] for role in ("vector", "id", "ignored"))
+    usual = (vector,) if isinstance(vector, str) else tuple(vector or ())
+    unusual = (*ignored, *filter(None, [identity]))
+    return open_source(source, column=column, shape=manifest.shape, usual=usual, unusual=unusual, **options)
+
+
+def matching_ids(ids: Any, snapshot: Snapshot) -> pa.Array:
+    """One id or many, in the index's type."""
+    array = id_array([ids] if np.isscalar(ids) or isinstance(ids, uuid.UUID) else ids)
+    kind = snapshot.schema.field("id").type
+    if array.null_count or (len(array) and array.type != kind):
+        raise InputError(f"the ids of this index are {'integers' if kind == pa.int64() else 'strings'}: give such ids")
+    return array.cast(kind)
+
+
+def open_queries(queries: Any, manifest: Manifest, column: Any = None) -> Source:
+    return _open(queries, manifest, column, queries=True)
+
+
+def query_batches(
+    source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None, threads: int = 1
+) -> Iterator[tuple[int, Vectors]]:
+    """(the number of the first query, some queries), checked."""
+    for chunk in conformed(source, form, chunk_bytes, start, stop, queries=True):
+        if faults := unusable(chunk, threads):
+            raise InputError(f"{chunk.describe(min(faults))}: {faults[min(faults)]}; mend or drop that query")
+        yield start, chunk.vectors
+        start += len(chunk)
+        chunk.release()
+
+
+def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
+    """All the queries or, in bounded memory, a uniform sample of 2,000, in random order."""
+    source, random = open_queries(queries, manifest, column), np.random.default_rng(0)
+    kept: Any = None
+    lots = np.empty(0)
+    for _, rows in query_batches(source, manifest.form, QUERY_CHUNK_BYTES // 8):
+        join: Any = np.concatenate if isinstance(rows, np.ndarray) else rows.concatenate
+        lots = np.concatenate([lots, random.random(len(rows))])
+        chosen = np.argsort(lots)[:_MOST_SAMPLED]
+        kept, lots = (rows if kept is None else join([kept, rows]))[chosen], lots[chosen]
+    if kept is None:
+        raise InputError(f"{source.name} holds no queries: give at least one")
+    return kept

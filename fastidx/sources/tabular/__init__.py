@@ -1,0 +1,1 @@
+"""What all tables share, whether they come from a file or from memory."""

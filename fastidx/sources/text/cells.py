@@ -1,0 +1,117 @@
+"""Arrays of text as numbers, vectors and typed columns."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fastidx.sources.chunk import Faults
+from fastidx.sources.tabular.lists import list_rows, to_numpy
+from fastidx.sources.text.records import decoded, lengths
+
+NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"
+GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:[, ][0-9]{3})+"  # thousands
+
+_INTEGER = r"0|-?[1-9][0-9]*"
+_NUMPY_SCALAR = r"np\.[a-z]+[0-9]+\(([^)]*)\)"  # str() of a list of NumPy numbers
+_PRINTED = r"(?s)^(?:array|tensor)\((.*\]).*\)$"  # repr() of a NumPy array or a PyTorch tensor
+_BRACKETED = re.compile(rf"\s*(?:array|tensor)?[\[({{][\s\[]*(?:np\.\w+\()?{NUMBER}(?:[\s,;)].*)?[\])}}]\s*", re.DOTALL)
+_BARE = re.compile(rf"{NUMBER}(?:(?:, *{NUMBER}){{2,}}|(?: +{NUMBER}){{2,}})")
+
+
+def is_vector(cell: str) -> bool:
+    """`[1, 2]`, `[1. 2.]`, `(1, 2)`, `{1,2}`, or at least three numbers without brackets."""
+    return bool(_BRACKETED.fullmatch(cell) or (_BARE.fullmatch(cell) and not re.fullmatch(GROUPED, cell)))
+
+
+def holds_vectors(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(map(is_vector, filled)) >= len(filled) > 0
+
+
+def matches(texts: pa.Array, pattern: str) -> pa.Array:
+    return pc.match_substring_regex(texts, f"^(?:{pattern})$")
+
+
+def parse_numbers(cells: pa.Array, decimal_comma: bool = False) -> pa.Array:
+    """float64, and null for what is not a number."""
+    if decimal_comma:  # then a point can only separate thousands, or be a mistake
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    try:
+        return cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        cells = pc.ascii_trim_whitespace(pc.replace_substring(pc.replace_substring(cells, "\u2212", "-"), "\xa0", " "))
+        return pc.if_else(matches(cells, NUMBER), cells, None).cast(pa.float64())
+
+
+def number_rows(
+    lists: pa.Array, dimension: int, faults: Faults, decimal_comma: bool = False, names: list[str] | None = None
+) -> np.ndarray:
+    """Lists of text as (rows, dimension) float64. `names` are those of the dimensions."""
+    cells = lists.flatten()
+    numbers = parse_numbers(cells, decimal_comma)
+    offsets = np.concatenate([[0], np.cumsum(to_numpy(lists.value_lengths().fill_null(0)))])
+    rows = list_rows(pa.LargeListArray.from_arrays(offsets, numbers, mask=lists.is_null()), (dimension,), faults)
+    if numbers.null_count:
+        bad = np.flatnonzero(numbers.is_null())
+        owners, firsts = np.unique(np.searchsorted(offsets, bad, "right") - 1, return_index=True)
+        for row, place, text in zip(owners.tolist(), bad[firsts], decoded(cells.take(bad[firsts])), strict=True):
+            where = f" in column {names[place - offsets[row]]!r}" if names else ""
+            hint = " with a decimal comma, as the others are" if decimal_comma else ""
+            faults[row] = f"{text[:40]!r}{where} is not a number{hint}" if text else f"a value is missing{where}"
+    return rows
+
+
+def split_vectors(cells: pa.Array) -> pa.Array:
+    """The values of each cell as a list of text; null for an empty cell."""
+    if pc.any(pc.match_substring(cells, "np.")).as_py():
+        cells = pc.replace_substring_regex(cells, _NUMPY_SCALAR, r"\1")
+    if pc.any(pc.ends_with(cells, ")")).as_py():
+        cells = pc.replace_substring_regex(cells, _PRINTED, r"\1")
+    cells = pc.ascii_trim(cells, "[](){}, \t\r\n")
+    cells = pc.if_else(pc.greater(pc.binary_length(cells), 0), cells, None)
+    commas = pc.match_substring(cells, ",")
+    if not pc.any(commas).as_py():
+        return pc.ascii_split_whitespace(cells)
+    by_comma = pc.split_pattern(pc.replace_substring(cells, ", ", ","), ",")
+    return by_comma if pc.all(commas).as_py() else pc.if_else(commas, by_comma, pc.ascii_split_whitespace(cells))
+
+
+def empty_as_null(texts: pa.Array) -> pa.Array:
+    return pc.if_else(lengths(texts.fill_null("")) > 0, texts, None)
+
+
+def narrowest_type(texts: pa.Array) -> pa.DataType:
+    """The type that loses nothing: `007` and integers past int64 stay text."""
+    texts = texts.drop_null()
+    if not len(texts):
+        return pa.null()
+    integers = matches(texts, _INTEGER)
+    try:
+        texts.filter(integers).cast(pa.int64())
+    except pa.ArrowInvalid:
+        return pa.large_string()
+    if pc.all(integers).as_py():
+        return pa.int64()
+    if pc.all(matches(texts, NUMBER)).as_py() and not pc.any(matches(texts, r"(?:\+|-?0[0-9]).*")).as_py():
+        return pa.float64()
+    return pa.bool_() if pc.all(matches(texts, "(?i:true|false)")).as_py() else pa.large_string()
+
+
+def has_long_integers(texts: pa.Array) -> bool:
+    """Such as a float64 may not hold."""
+    return bool(pc.any(matches(texts, "-?[0-9]{16,}")).as_py())
+
+
+def wider_type(one: pa.DataType, other: pa.DataType) -> pa.DataType:
+    """Of two results of `narrowest_type`."""
+    if pa.types.is_null(one) or pa.types.is_null(other) or one == other:
+        return other if pa.types.is_null(one) else one
+    return pa.float64() if {one, other} == {pa.int64(), pa.float64()} else pa.large_string()
+
+
+def typed(texts: pa.Array, kind: pa.DataType) -> pa.Array:
+    return pa.nulls(len(texts)) if pa.types.is_null(kind) else texts.cast(kind)

@@ -1,0 +1,165 @@
+"""CSV, TSV and columns separated by spaces.
+
+Records are split here rather than by Arrow's CSV reader, which cannot tell the line of a row or go on past a bad value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fastidx.errors import InputError
+from fastidx.sources.base import SCAN_BYTES, NoRows, Reader
+from fastidx.sources.chunk import Chunk, Faults
+from fastidx.sources.ids import without_nulls
+from fastidx.sources.options import Request
+from fastidx.sources.tabular.columns import choose_columns
+from fastidx.sources.tabular.lists import list_sizes, to_numpy
+from fastidx.sources.text import cells
+from fastidx.sources.text.dialect import COMMENT, Dialect, find_dialect, has_decimal_commas
+from fastidx.sources.text.fields import split_fields
+from fastidx.sources.text.records import Records, TextFile, decoded, lengths
+
+_TOTALS = {"Total", "TOTAL", "Totals", "Total:", "Grand Total", "Sum", "SUM"}
+
+
+class _Grid(NamedTuple):
+    cells: pa.Array
+    starts: np.ndarray  # of each row in `cells`
+    lines: np.ndarray
+    faults: Faults  # the cells of these rows read as null
+
+    def take(self, places: list[int]) -> pa.Array:
+        """The cells at `places` of each row, row by row."""
+        if not self.faults and len(self.cells) == len(places) * len(self.starts) and places == sorted(places):
+            return self.cells
+        broken = np.zeros((len(self.starts), len(places)), bool)
+        broken[list(self.faults)] = True
+        return self.cells.take(pa.array((self.starts[:, None] + places).ravel(), mask=broken.ravel()))
+
+
+class DelimitedReader(Reader):
+    reusable = True
+
+    def __init__(self, file: TextFile, dialect: Dialect, request: Request) -> None:
+        super().__init__(file.name)
+        self._file, self._delimiter, self._first_line = file, dialect.delimiter, dialect.first_line
+        self._width, self.dtype = len(dialect.names), np.dtype(np.float64)
+        self._places = {column: place for place, column in enumerate(dialect.names)}
+        sample = dict(zip(dialect.names, dialect.sample, strict=True))
+        self._choice = choice = choose_columns(
+            file.name, dialect.names, dialect.kinds, request, lambda column: _sample_numbers(sample[column])
+        )
+        self.columns = choice.report()
+        if isinstance(choice.vector, list):
+            self._dimension = len(choice.vector)
+            values = [cell for column in choice.vector for cell in sample[column]]
+            self._decimal_comma = has_decimal_commas(file.name, values)
+        else:
+            vectors = cells.split_vectors(pa.array(sample[choice.vector], pa.large_string()))
+            (self._dimension,) = list_sizes(vectors, request.dimension)
+            self._decimal_comma = False
+        self._set_shape((self._dimension,), request)
+        self._find_types(request.texts)
+
+    def _find_types(self, texts: tuple[str, ...]) -> None:
+        """A last row of `007` makes a whole column text, so columns of numbers need a pass of their own."""
+        types = {column: pa.large_string() if column in texts else pa.null() for column in self._choice.other_names}
+        self._pointed_ids = self._choice.id not in (None, *texts)  # pandas writes 12.0 when an id is missing
+        rows, too_long = 0, set()
+        for grid in self._grids(SCAN_BYTES) if types else ():
+            rows += len(grid.lines)
+            if self._pointed_ids:
+                pointed = cells.matches(self._texts(grid, str(self._choice.id)), r"(?:0|-?[1-9][0-9]{0,14})\.0")
+                self._pointed_ids = pc.all(pointed, min_count=0).as_py()
+            for column, kind in types.items():
+                if kind != pa.large_string():
+                    written = self._texts(grid, column)
+                    types[column] = cells.wider_type(kind, cells.narrowest_type(written))
+                    too_long |= {column} if cells.has_long_integers(written) else set()
+                    if column in too_long and types[column] == pa.float64():
+                        types[column] = pa.large_string()
+            if set(types.values()) == {pa.large_string()}:
+                break
+        else:
+            self.rows = rows if types else None
+        if self._choice.id is not None:
+            self.id_type = (
+                pa.int64() if self._pointed_ids or types[self._choice.id] == pa.int64() else pa.large_string()
+            )
+        self.kept_schema = pa.schema([(column, types[column]) for column in self._choice.kept])
+
+    def _texts(self, grid: _Grid, column: str) -> pa.Array:
+        return cells.empty_as_null(self._file.checked(grid.take([self._places[column]]), grid.lines))
+
+    def _ids(self, texts: pa.Array) -> pa.Array:
+        return (texts.cast(pa.float64()) if self._pointed_ids else texts).cast(self.id_type)
+
+    def _grids(self, chunk_bytes: int) -> Iterator[_Grid]:
+        blocks = map(self._grid, self._file.records(chunk_bytes, self._delimiter, self._first_line))
+        grids = (grid for grid in blocks if len(grid.lines))
+        following = next(grids, None)
+        while (grid := following) is not None:
+            following = next(grids, None)
+            if following is None and decoded(grid.cells.slice(grid.starts[-1], 1))[0] in _TOTALS:
+                grid.faults[len(grid.lines) - 1] = "the last row looks like a spreadsheet's totals"
+            yield grid
+
+    def _grid(self, records: Records) -> _Grid:
+        fields = split_fields(records.texts, self._delimiter)
+        offsets = to_numpy(fields.offsets)
+        starts, counts = offsets[:-1], np.diff(offsets)
+        if (counts == self._width).all() and self._width > 1:
+            return _Grid(fields.values, starts, records.lines, {})
+        filled = np.concatenate([[0], np.cumsum(lengths(fields.values) > 0)])  # cells with text before each cell
+        surplus = filled[offsets[1:]] - filled[np.minimum(starts + self._width, offsets[1:])]
+        wrong = (counts < self._width) | (surplus > 0)
+        is_row = ~(np.asarray(pc.starts_with(records.texts, COMMENT)) & (wrong | (self._width == 1)))
+        faults = {
+            row: f"the row has {count} fields, not {self._width}"
+            for row, count in zip(np.flatnonzero(wrong[is_row]).tolist(), counts[wrong & is_row], strict=True)
+        }
+        return _Grid(fields.values, starts[is_row], records.lines[is_row], faults)
+
+    def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
+        first = 0
+        for grid in self._grids(chunk_bytes):
+            if first + len(grid.lines) > start:
+                yield self._chunk(grid, first)
+            first += len(grid.lines)
+        if self.rows not in (None, first):
+            raise InputError(f"{self.name} changed while it was being read")
+
+    def _chunk(self, grid: _Grid, first: int) -> Chunk:
+        choice = self._choice
+        faults: Faults = {}
+        values = grid.take([self._places[column] for column in choice.vector_names])
+        if isinstance(choice.vector, list):
+            lists = pa.FixedSizeListArray.from_arrays(values, self._dimension)
+            vectors = cells.number_rows(lists, self._dimension, faults, self._decimal_comma, choice.vector)
+        else:
+            vectors = cells.number_rows(cells.split_vectors(values), self._dimension, faults)
+        faults |= grid.faults
+        ids = None if choice.id is None else without_nulls(self._ids(self._texts(grid, choice.id)), faults)
+        columns = [cells.typed(self._texts(grid, field.name), field.type) for field in self.kept_schema]
+        kept = pa.record_batch(columns, schema=self.kept_schema) if columns else None
+        return Chunk(vectors, self.name, first, ids, kept, lines=grid.lines).with_faults(faults)
+
+
+def _sample_numbers(texts: list[str]) -> np.ndarray:
+    """Integers if that is how they are written."""
+    written = pa.array([text.replace(",", ".") for text in texts], pa.large_string())
+    numbers = cells.parse_numbers(written)
+    if pc.all(cells.matches(written.filter(numbers.is_valid()), r"[-+]?[0-9]+")).as_py():
+        numbers = numbers.cast(pa.int64(), safe=False)
+    return to_numpy(numbers.drop_null())
+
+
+def open_file(path: str, name: str, request: Request) -> Reader:
+    file = TextFile(path, name)
+    dialect = find_dialect(file, request)
+    return NoRows(name) if dialect is None else DelimitedReader(file, dialect, request)

@@ -1,0 +1,227 @@
+"""The delimiter, header and decimal mark of a delimited file, found from its first records."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import pyarrow.compute as pc
+
+from fastidx.errors import InputError
+from fastidx.sources.options import Request
+from fastidx.sources.tabular.columns import Kind
+from fastidx.sources.tabular.lists import to_numpy
+from fastidx.sources.text.cells import GROUPED, NUMBER, holds_vectors, is_vector
+from fastidx.sources.text.fields import WHITESPACE, split_fields
+from fastidx.sources.text.records import TextFile, decoded
+
+COMMENT = "# "
+_DELIMITERS = ",", "\t", ";", "|", WHITESPACE
+_NUMBER = re.compile(NUMBER)
+_DECIMAL_COMMA = re.compile(r"[-+\u2212]?[0-9]*,[0-9]+(?:[eE][-+]?[0-9]+)?")
+# Numbers dressed with currency, thousands or stray brackets: better refused by line than ignored as text.
+_DRESSED = re.compile(r"[-+\u2212$€£¥\[('\s]*+\.?\d[\d.,'’\s]*+(?:[eE][-+]?\d+)?[-%$€£¥\])\s]*")
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-"}
+_LEAST_SURE_NUMBERING = 16
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool
+
+
+class _Split(NamedTuple):
+    delimiter: str
+    rows: list[Row]
+    score: int  # characters that it makes into values
+    even_rows: int  # with the usual number of fields, a header included
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    first_line: int  # of the data
+    names: list[str]
+    kinds: list[Kind]
+    sample: list[list[str]]  # the first cells of each column
+
+
+def find_dialect(file: TextFile, request: Request) -> Dialect | None:
+    """None if the file has no rows."""
+    delimiter, rows = _find_delimiter(file)
+    full = _full_rows(rows)
+    if not full:
+        if sum(not row.comment for row in rows) > 1:
+            raise InputError(f"{file.name} has no numbers in its first {len(rows)} lines: is it a file of vectors?")
+        return None
+    numeric = [place for place, kind in enumerate(map(_kind, _columns(full[1:] or full))) if kind != "other"]
+    header = _find_header(file.name, rows, full, numeric, request)
+    if header is None:
+        data = list(itertools.dropwhile(lambda row: _is_title(row, full[0], numeric), rows))
+        names = [str(place) for place in range(max(len(_trimmed(row.cells)) for row in full))]
+    else:
+        data = [row for row in rows if row.line > header.line and not _is_comment(row, full[0], numeric)]
+        names = _trimmed([name.strip() for name in header.cells])
+    if not data:
+        return None
+    fitting = [row for row in data if len(_trimmed(row.cells)) <= len(names) <= len(row.cells)]
+    if any(cell.startswith("[") and "]" not in cell and _is_value(cell[1:]) for cell in full[0].cells):
+        raise InputError(f"{file.name}, line {full[0].line}: {delimiter!r} splits a vector: put quotes around it")
+    if not fitting:
+        raise InputError(
+            f"{file.name}, line {data[0].line}: the row has {len(data[0].cells)} fields, but the header has "
+            f"{len(names)}: name every column, and put quotes around values that contain {delimiter!r}"
+        )
+    sample = _columns(fitting)[: len(names)]
+    return Dialect(delimiter, data[0].line, names, [_kind(cells) for cells in sample], sample)
+
+
+def has_decimal_commas(name: str, cells: list[str]) -> bool:
+    commas = [cell for cell in cells if _DECIMAL_COMMA.fullmatch(cell)]
+    if not commas or len(commas) < sum("." in cell for cell in cells):
+        return False
+    if all(re.fullmatch(GROUPED, cell) for cell in commas):
+        raise InputError(
+            f"{name}: the comma in {commas[0]!r} may mark decimals or thousands: "
+            "save the file with decimal points and without thousands separators"
+        )
+    return True
+
+
+def _find_delimiter(file: TextFile) -> tuple[str, list[Row]]:
+    """The one under which most of the text is numbers."""
+    text = "".join(decoded(file.sample().texts))
+    splits = []
+    for delimiter in [delimiter for delimiter in _DELIMITERS if delimiter in text or delimiter in ",\t"]:
+        with contextlib.suppress(InputError):  # a wrong delimiter may take a stray quote for the start of a field
+            splits.append(_split(file, delimiter))
+    marked = [split for split in splits if split.delimiter != WHITESPACE and split.score]
+    if marked and splits[-1].even_rows < max(marked, key=lambda split: split.score).even_rows:
+        splits = marked  # the spaces lie inside a field, as in `Item 100,0.5,0.25`
+    best = max(splits, key=lambda split: split.score, default=None)
+    if best is None or not best.score:
+        return ",", _sample_rows(file, ",")
+    if best.delimiter == WHITESPACE and marked and marked[0].even_rows >= best.even_rows:
+        first = _full_rows(best.rows)[0]
+        if any("," in cell and _NUMBER.match(cell) and is_vector(cell) for cell in first.cells):
+            raise InputError(
+                f"{file.name}, line {first.line}: either spaces or commas may part its fields: "
+                "start the file with one header of names, such as name,x0,x1"
+            )
+    return best.delimiter, best.rows
+
+
+def _split(file: TextFile, delimiter: str) -> _Split:
+    rows = _sample_rows(file, delimiter)
+    cells = [row.cells for row in _full_rows(rows) if len(row.cells) > 1 or row.cells[0].startswith("[")]
+    score = sum(len(cell) for row in cells for cell in row if _is_value(cell))
+    return _Split(delimiter, rows, score, sum(len(row.cells) == len(cells[0]) for row in rows) if cells else 0)
+
+
+def _sample_rows(file: TextFile, delimiter: str) -> list[Row]:
+    texts, lines = file.sample(delimiter)
+    if not len(texts):
+        return []
+    comments = pc.starts_with(texts, COMMENT)  # numpy.savetxt writes its header as a comment
+    fields = split_fields(pc.if_else(comments, pc.ascii_ltrim(texts, COMMENT), texts), delimiter)
+    cells, offsets = decoded(fields.values), to_numpy(fields.offsets).tolist()
+    spans = zip(lines.tolist(), itertools.pairwise(offsets), comments.to_pylist(), strict=True)
+    return [Row(line, cells[low:high], comment) for line, (low, high), comment in spans]
+
+
+def _is_value(cell: str) -> bool:
+    cell = cell.strip().replace("\u2212", "-")
+    return bool(_NUMBER.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell) or is_vector(cell))
+
+
+def _is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
+
+
+def _kind(cells: list[str]) -> Kind:
+    filled = [cell for cell in cells if not _is_missing(cell)]
+    if holds_vectors(filled):
+        return "vector"
+    numbers = sum(bool(_NUMBER.fullmatch(cell) or _DRESSED.fullmatch(cell)) for cell in filled)
+    return "number" if 2 * numbers >= len(filled) > 0 else "other"
+
+
+def _full_rows(rows: list[Row]) -> list[Row]:
+    """The rows that hold values and have the usual number of fields."""
+    valued = [row for row in rows if not row.comment and any(map(_is_value, row.cells))]
+    counts = Counter(len(row.cells) for row in valued)
+    usual = max(counts, key=lambda width: (counts[width], width), default=0)
+    return [row for row in valued if len(row.cells) == usual]
+
+
+def _columns(rows: list[Row]) -> list[list[str]]:
+    return [list(cells) for cells in zip(*(row.cells for row in rows), strict=False)]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells that a delimiter at the end of the line adds."""
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _is_comment(row: Row, first_full: Row, numeric: list[int]) -> bool:
+    """Under a header, `# Intro,1,2` is a row if the first column holds text."""
+    is_row = 0 not in numeric and len(row.cells) == len(first_full.cells) and any(map(_is_value, row.cells))
+    return row.comment and not is_row
+
+
+def _is_title(row: Row, first_full: Row, numeric: list[int]) -> bool:
+    if row.comment:
+        return True
+    if row.line >= first_full.line or any(_is_value(cell) or _DRESSED.fullmatch(cell) for cell in row.cells):
+        return False
+    # Where the first column holds text, `name,,,` is a row whose values are missing.
+    may_be_row = len(row.cells) == len(first_full.cells) and (0 not in numeric or _is_missing(row.cells[0]))
+    return len(_trimmed(row.cells)) == 1 and not may_be_row
+
+
+def _find_header(name: str, rows: list[Row], full: list[Row], numeric: list[int], request: Request) -> Row | None:
+    first = full[0]
+    above = [row for row in rows if row.line < first.line and _names_columns(row, numeric)]
+    if plain := [row for row in above if not row.comment]:
+        # Under the header, a row of words is a damaged row. A title looks the same only over one column.
+        return plain[0] if len(_trimmed(first.cells)) > 1 else plain[-1]
+    if above and len(above[-1].cells) == len(first.cells):
+        return above[-1]
+    return first if _is_header_with_numbers(name, first, full[1:], numeric, request) else None
+
+
+def _names_columns(row: Row, numeric: list[int]) -> bool:
+    if not numeric or len(row.cells) <= numeric[-1]:
+        return False
+    cells = [row.cells[place] for place in numeric]
+    return not any(map(_is_value, cells)) and not _is_missing(cells[-1])
+
+
+def _is_header_with_numbers(name: str, row: Row, below: list[Row], numeric: list[int], request: Request) -> bool:
+    """For a first row with numbers in it, such as the `0,1,2` that pandas writes."""
+    cells = [row.cells[place] for place in numeric]
+    words = [cell for cell in cells if not (_is_value(cell) or _is_missing(cell) or _DRESSED.fullmatch(cell))]
+    asked = {*request.column, *request.keep, request.id_column}
+    if any(cell in asked and not cell.isdigit() for cell in row.cells) or 2 * len(words) > len(cells):
+        return True
+    digits = [cell for cell in cells if _is_value(cell)]
+    numbered = any(digits == [str(start + place) for place in range(len(digits))] for start in (0, 1))
+    places = [place for place in numeric if _is_value(row.cells[place])]
+    under = [other.cells[place] for other in below for place in places]
+    if numbered and digits:
+        from_zero = digits[0] == "0"
+        if words or not row.cells[0] or (from_zero and under and not any(cell.lstrip("-").isdigit() for cell in under)):
+            return True
+        if len(digits) >= _LEAST_SURE_NUMBERING and under[:1] not in ([], [str(int(digits[-1]) + 1)]):
+            return True
+        if not (from_zero and len(digits) > 1 and below):
+            return False
+    elif not (words and all(cell.isdigit() for cell in digits) and not all(cell.isdigit() for cell in under)):
+        return False
+    raise InputError(
+        f"{name}, line {row.line}: {','.join(row.cells)[:40]!r} may be a header or a row: "
+        "start the file with one header of names, such as x0,x1"
+    )

@@ -1,0 +1,160 @@
+"""Text files as blocks of UTF-8 records with their line numbers, whatever the compression, encoding and line ends."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fastidx._util.limits import MAX_LINE_BYTES
+from fastidx.errors import InputError
+from fastidx.sources.tabular.lists import to_numpy
+
+SAMPLE_BYTES = 1 << 16
+_SAMPLE_RECORDS = 256
+_LEAST_SAMPLE_RECORDS = 16
+_MOST_SAMPLE_BYTES = 1 << 22
+_MOST_BLOCK_BYTES = 1 << 22
+_NEWLINE, _QUOTE = b'\n"'
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Records(NamedTuple):
+    texts: pa.Array  # large_string, not checked to be valid UTF-8
+    lines: np.ndarray  # where each begins, from 1
+
+    def where(self, mask: np.ndarray) -> Records:
+        return self if mask.all() else Records(self.texts.filter(mask), self.lines[mask])
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: str
+    name: str
+
+    def records(self, chunk_bytes: int, delimiter: str | None = None, first_line: int = 1) -> Iterator[Records]:
+        """Lines that are not blank. With a delimiter, a line break within a quoted field does not end one."""
+        pending, line = b"", 1
+        # A value of two bytes of text takes several times that while it is split and parsed.
+        for block in self._blocks(min(max(chunk_bytes // 4, SAMPLE_BYTES), _MOST_BLOCK_BYTES)):
+            data = pending + block
+            breaks = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE)
+            ending = np.flatnonzero(unquoted(data, breaks, delimiter)) if delimiter else np.arange(len(breaks))
+            offsets = np.concatenate([[0], breaks[ending] + 1])
+            lines = line + np.concatenate([[0], ending + 1])
+            if (long := np.flatnonzero(np.diff(offsets, append=len(data)) > MAX_LINE_BYTES)).size:
+                raise InputError(
+                    f"{self.name}, line {lines[long[0]]}: the line is longer than the limit of {MAX_LINE_BYTES:,} "
+                    "bytes, or a quote in it is never closed"
+                )
+            pending, line = data[offsets[-1] :], int(lines[-1])
+            records = Records(pc.ascii_rtrim(strings(data, offsets), "\r\n"), lines[:-1])
+            filled = lengths(pc.ascii_ltrim(records.texts, f" \t\x1a{delimiter or ''}")) > 0
+            if len((records := records.where(filled & (records.lines >= first_line))).lines):
+                yield records
+        if pending:
+            raise InputError(f"{self.name}, line {line}: a quote is never closed")
+
+    def sample(self, delimiter: str | None = None) -> Records:
+        """The first records."""
+        blocks = [Records(pa.array([], pa.large_string()), np.empty(0, np.int64))]
+        for records in self.records(SAMPLE_BYTES, delimiter):
+            blocks.append(records)
+            count, size = sum(len(block.lines) for block in blocks), sum(block.texts.nbytes for block in blocks)
+            if count >= _LEAST_SAMPLE_RECORDS or (count > 2 and size > _MOST_SAMPLE_BYTES):
+                break
+        texts, lines = zip(*blocks, strict=True)
+        return Records(pa.concat_arrays(texts)[:_SAMPLE_RECORDS], np.concatenate(lines)[:_SAMPLE_RECORDS])
+
+    def checked(self, texts: pa.Array, lines: np.ndarray) -> pa.Array:
+        """Refuse text that is not UTF-8: guessing a code page would change ids silently."""
+        try:
+            texts.validate(full=True)
+        except pa.ArrowInvalid as error:
+            row = next(row for row, text in enumerate(decoded(texts)) if "\ufffd" in text)
+            raise InputError(
+                f"{self.name}, line {lines[row]}: the text is not UTF-8: save the file as UTF-8"
+            ) from error
+        return texts
+
+    def _blocks(self, size: int) -> Iterator[bytes]:
+        with open(self.path, "rb") as raw:
+            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+            block = stream.read(size)
+            encoding = self._encoding(block)
+            decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+            line_end, last = None, b"\n"
+            block = block.removeprefix(codecs.BOM_UTF8)
+            while block:
+                text = decoder.decode(block).encode() if decoder else block
+                if line_end is None and (found := re.search(rb"\r*\n|\r(?=[^\r])", text)):
+                    line_end = found[0]
+                text = text.replace(b"\r", b"\n") if line_end == b"\r" else text
+                yield text
+                last = text[-1:] or last
+                # Reading ever more of a very long line keeps the time to find its end linear.
+                size = size if b"\n" in text else min(2 * size, MAX_LINE_BYTES)
+                block = stream.read(size)
+            if decoder:
+                decoder.decode(b"", final=True)
+            if last != b"\n":
+                yield b"\n"
+
+    def _encoding(self, start: bytes) -> str | None:
+        """None for UTF-8."""
+        for mark, encoding in _MARKS.items():
+            if start.startswith(mark):
+                return encoding
+        start = start[:256]
+        for encoding, high, low in ("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2]):
+            if 2 * high.count(0) > len(high) and 0 not in low:
+                return encoding
+        if 0 in start.partition(b"\n")[0] or start.startswith(b"PK\x03\x04"):
+            raise InputError(f"{self.name} is not a text file: give it the suffix of its format")
+        return None
+
+
+def unquoted(data: bytes, places: np.ndarray, delimiter: str) -> np.ndarray:
+    """Which of the places in `data`, which begins with a record, lie outside quoted fields."""
+    if _QUOTE not in data:
+        return np.ones(len(places), bool)
+    characters = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(characters == _QUOTE)
+    opening = quotes[::2]
+    if not np.isin(characters[opening[opening > 0] - 1], [ord(delimiter), _NEWLINE, _QUOTE]).all():
+        # Some quote is within a field, as in `5" disk`, so counting quotes would mislead.
+        field = rb'(?<![^\n%s]) *+(")(?:[^"]++|"")*+(")?' % re.escape(delimiter.encode())
+        found = [match.start(group) for match in re.finditer(field, data) for group in (1, 2) if match[group]]
+        quotes = np.array(found, np.int64)
+    return np.searchsorted(quotes, places) % 2 == 0
+
+
+def strings(data: bytes | np.ndarray, offsets: np.ndarray) -> pa.Array:
+    return pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(data))
+
+
+def lengths(texts: pa.Array) -> np.ndarray:
+    return to_numpy(pc.binary_length(texts))
+
+
+def joined(texts: pa.Array) -> tuple[bytes, np.ndarray]:
+    """The texts with a line break after each, and their offsets."""
+    lines = pc.binary_join_element_wise(texts, *pa.array(["", "\n"], pa.large_string()))
+    offsets = np.frombuffer(lines.buffers()[1], np.int64, len(lines) + 1)
+    return lines.buffers()[2][: offsets[-1]].to_pybytes(), offsets
+
+
+def decoded(texts: pa.Array) -> list[str]:
+    return [(text or b"").decode(errors="replace") for text in texts.view(pa.large_binary()).to_pylist()]

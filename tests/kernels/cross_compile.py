@@ -1,0 +1,70 @@
+"""Compiles the search kernels for a CPU that may not be this one, and prints their assembly. Nothing is run.
+
+Usage: python cross_compile.py TRIPLE CPU FEATURES
+"""
+
+# ruff: noqa: E402
+import os
+import sys
+
+triple, cpu, features = sys.argv[1:]
+os.environ["NUMBA_CPU_NAME"] = "generic"
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import codegen
+
+from fastidx.kernels.cpu.runtime import target
+
+target.FEATURES = frozenset(features.replace("+", "").split(","))
+target.AVX512, target.AVX2, target.ARM = (name in target.FEATURES for name in ("avx512bw", "avx2", "neon"))
+target.PANEL = 64 if target.AVX512 else 16
+
+import numpy as np
+
+from fastidx.arrays import Blocks, Nearest, Runs
+from fastidx.kernels.cpu.encode import (
+    centroids,
+    matmul,
+    shortlist,
+)
+from fastidx.kernels.cpu.search import (
+    rerank,
+    scan,
+    screen,
+)
+from fastidx.kernels.cpu.search.score import Queries
+
+
+def array(dtype, rank=1):
+    return np.empty((0,) * rank, dtype)
+
+
+blocks = Blocks(array("u1"), array("f4"), array("f4"), array("f4"), array("u4"))
+queries, floats, numbers = Queries(array("i4", 2), array("i4"), *[array("f4")] * 4), array("f4", 2), array("i8")
+runs, nearest = Runs(numbers, numbers), Nearest.empty(1, 1)
+listed = shortlist.Shortlister(blocks, array("u1", 2), array("f4"), array("f4"))
+kernels = [
+    (scan._scan, (blocks, 0, array("i8", 2), numbers, queries, scan.new_candidates(1, 1), 1, floats)),
+    (centroids._assign, (blocks, queries, array("f4"), floats, numbers)),
+    (shortlist._pick, (listed, queries, array("i4", 2), (array("i4"), floats, floats), numbers)),
+    (matmul.multiply, (floats, array("f4", 3), floats)),
+    (rerank._rerank, (floats, 0, array("i8", 2), numbers, runs, array("u1"), 0, array("i8", 2), nearest)),
+    (screen.screen, (floats, array("f4"), numbers, array("f4", 3), array("f4"), floats, array("i8", 2), numbers)),
+]
+llvm.initialize_all_targets()
+llvm.initialize_all_asmprinters()
+machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2)
+# Numba is stopped short of making code for this machine, which may not have the instructions.
+codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library, "_finalized", True)
+codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
+numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
+for kernel, arguments in kernels if target.ARM else kernels[1:4]:  # on x86, those that choose instructions
+    kernel._cache = numba.core.caching.NullCache()
+    kernel.compile(tuple(map(numba.typeof, arguments)))
+    (compiled,) = kernel.overloads.values()
+    with numba.core.compiler_lock.global_compiler_lock:
+        compiled.library.finalize()
+        module = llvm.parse_assembly(compiled.library.get_llvm_str())
+    module.triple, module.data_layout = triple, str(machine.target_data)
+    print(machine.emit_assembly(module))

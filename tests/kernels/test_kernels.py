@@ -1,0 +1,189 @@
+"""The search kernels against NumPy, on sizes that are no multiple of a vector."""
+
+import naive_search as naive
+import numpy as np
+import pytest
+
+from fastidx.arrays import Nearest, Runs, Sketches
+from fastidx.kernels.cpu.encode import prepare
+from fastidx.kernels.cpu.encode.centroids import nearest_centres, ranked_centres
+from fastidx.kernels.cpu.encode.interleave import gather_blocks, to_blocks
+from fastidx.kernels.cpu.encode.matmul import multiply, pack
+from fastidx.kernels.cpu.encode.quantize import quantize
+from fastidx.kernels.cpu.encode.shortlist import near_centres, shortlister
+from fastidx.kernels.cpu.encode.values import narrowed, usable_rows
+from fastidx.kernels.cpu.runtime.memory import loadable
+from fastidx.kernels.cpu.search.heap import sort_heaps
+from fastidx.kernels.cpu.search.rerank import rerank
+from fastidx.kernels.cpu.search.scan import new_candidates, scan, settle
+from fastidx.kernels.cpu.search.score import as_queries
+from fastidx.kernels.cpu.search.visits import group_visits
+
+rng = np.random.default_rng(0)
+
+
+def sketched(values, left_out=0.0):
+    values = np.ascontiguousarray(values, np.float32)
+    out = Sketches.empty(*values.shape)
+    quantize(values, ((values**2).sum(axis=1) + left_out).astype(np.float32), out)
+    return out
+
+
+def scores(queries, rows, affinity):
+    products = (queries.codes.astype(float) @ rows.codes.T) * np.outer(queries.scales, rows.scales)
+    return rows.norms - 2 * (products + affinity * np.outer(queries.residuals, rows.residuals))
+
+
+def scanned(rows, queries, ranges, keep, repeats=False, base=0):
+    """Each query's kept (positions, scores), by position."""
+    count, order = len(queries.codes), np.arange(len(rows.codes))
+    found = new_candidates(count, keep, repeats)
+    ranges = np.array([(start, stop, 0, count) for start, stop in ranges])
+    scan(to_blocks(rows, order, order), base, ranges, np.arange(count), as_queries(queries, 0.4), found, keep)
+    settle(found, keep)
+    assert (found.counts == found.counts[0]).all()
+    positions, values = found.positions[:, : found.counts[0]], found.scores[:, : found.counts[0]]
+    return np.sort(positions), np.take_along_axis(values, np.argsort(positions), 1)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (7, 33, 65), (101, 1030, 17)])
+def test_product(shape):
+    rows, matrix = rng.standard_normal(shape[:2], np.float32), rng.standard_normal(shape[1:], np.float32)
+    out = np.full(shape[::2], np.nan, np.float32)
+    multiply(rows, pack(matrix), out)
+    np.testing.assert_allclose(out, rows.astype(float) @ matrix, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "float16", "float32", "float64"])
+def test_centring_and_folding(dtype):
+    rows = rng.uniform(-100 * (dtype != "uint8"), 100, (5, 75)).astype(dtype)
+    working = np.result_type(dtype, np.float32)
+    factors, mean = np.empty(5, working), np.zeros(80, working)
+    mean[:75] = rng.standard_normal(75)
+    prepare.unit_factors(loadable(rows), factors)
+    centred = rows / np.linalg.norm(rows.astype(float), axis=1, keepdims=True) - mean[:75]
+    out = np.empty((5, 75), np.float32)
+    prepare.centre(loadable(rows), factors, mean, 4.0, out)
+    np.testing.assert_allclose(out, 4 * centred, atol=1e-5)
+
+    weights, slots = rng.choice([-2, 2], 80).astype(np.float32), np.array([16, 0, 16, 16, 0], np.int32)
+    out, matrix = np.empty((5, 32), np.float32), np.zeros((80, 32))
+    matrix[np.arange(80), slots.repeat(16) + np.arange(80) % 16] = weights
+    prepare.fold(loadable(rows), factors, mean, weights, slots, out)
+    np.testing.assert_allclose(out, centred @ matrix[:75], atol=1e-5)
+
+
+@pytest.mark.parametrize("width", [16, 80, 512])
+def test_sketches_are_close_to_their_rows(width):
+    values = rng.standard_normal((50, width)) * 10.0 ** rng.integers(-6, 6, (50, 1))
+    sketches = sketched(values, left_out=(values**2).sum(axis=1))
+    assert (np.abs(sketches.codes - values / sketches.scales[:, None]) <= 0.501).all()
+    np.testing.assert_allclose(sketches.residuals, np.linalg.norm(values, axis=1), rtol=1e-4)
+    np.testing.assert_allclose(sketches.norms, 2 * (values**2).sum(axis=1), rtol=0.02)
+
+
+@pytest.mark.parametrize("width", [16, 80, 512])
+def test_byte_products_never_overflow(width):
+    patterns = [
+        np.ones(width),
+        np.eye(width)[0] + np.eye(width)[1],
+        np.arange(width) % 4 < 2,
+        rng.choice([-1, 1], width),
+    ]
+    rows = sketched(np.concatenate([patterns, np.negative(patterns, dtype=float), np.zeros((1, width))]))
+    _, values = scanned(rows, rows, [(0, 9)], keep=9)
+    np.testing.assert_allclose(values, scores(rows, rows, 0.4), atol=1e-5 * width)
+
+
+@pytest.mark.parametrize(("queries", "keep"), [(1, 1), (2, 10), (7, 37), (9, 700)])
+def test_scan_keeps_the_best_rows_of_its_ranges(queries, keep):
+    rows = sketched(rng.standard_normal((1501, 48)), rng.random(1501))
+    asked = sketched(rng.standard_normal((queries, 48)), rng.random(queries))
+    ranges = [(1000, 1501), (3, 5), (21, 900)]
+    inside = np.sort(np.concatenate([np.arange(*bounds) for bounds in ranges]))
+    table = scores(asked, rows, 0.4)
+    positions, values = scanned(rows, asked, ranges, keep, base=2**33)
+    np.testing.assert_array_equal(positions - 2**33, np.sort(inside[naive.nearest(table[:, inside], keep)]))
+    np.testing.assert_allclose(values, np.take_along_axis(table, positions - 2**33, 1), atol=1e-3)
+
+
+def test_scan_breaks_ties_by_position_and_drops_repeats():
+    rows = sketched(rng.standard_normal((3, 16))[np.arange(3000) % 3])
+    positions, _ = scanned(rows, rows.pick(slice(1, 2)), [(1500, 3000), (0, 2000), (0, 50)], keep=20, repeats=True)
+    np.testing.assert_array_equal(positions[0], np.arange(1, 60, 3))
+
+
+def test_gathered_blocks_equal_fresh_ones():
+    rows, order, slots = sketched(rng.standard_normal((70, 32))), rng.permutation(70), rng.integers(70, size=21)
+    gathered = gather_blocks(to_blocks(rows, order, order), slots)
+    stored = gathered.codes.reshape(2, 8, 16, 4).transpose(0, 2, 1, 3).reshape(32, 32)[:21]
+    np.testing.assert_array_equal(stored.astype(int) - 128, rows.codes[order[slots]])
+    np.testing.assert_array_equal(gathered.positions[:21], order[slots])
+    assert np.isinf(gathered.biases[21:]).all()
+
+
+def test_nearest_centre():
+    centres, rows, order = (
+        sketched(rng.standard_normal((301, 32))),
+        sketched(rng.standard_normal((131, 32))),
+        np.arange(301),
+    )
+    labels = nearest_centres(to_blocks(centres, order, order), as_queries(rows, 0.0))
+    np.testing.assert_array_equal(labels, scores(rows, centres, 0).argmin(axis=1))
+    for count in 1, 17, 300:
+        ranked = ranked_centres(to_blocks(centres, order, order), as_queries(rows, 0.0), count)
+        table = scores(rows, centres, 0)
+        np.testing.assert_allclose(np.take_along_axis(table, ranked, 1), np.sort(table)[:, :count], atol=1e-4)
+
+
+@pytest.mark.parametrize(("count", "width", "lead"), [(32, 48, 16), (301, 64, 16), (530, 208, 80), (70, 512, 240)])
+def test_near_centre_is_the_nearest_of_the_best_in_each_lane(count, width, lead):
+    centres, rows = sketched(rng.standard_normal((count, width))), sketched(rng.standard_normal((131, width)))
+    left, right = ((part.codes * part.scales[:, None].astype(np.float64))[:, :lead] for part in (rows, centres))
+    leading = (right**2).sum(axis=1) - 2 * left @ right.T
+    listed = np.stack([lane + 32 * leading[:, lane::32].argmin(axis=1) for lane in range(32)], axis=1)
+    expected = listed[np.arange(131), np.take_along_axis(scores(rows, centres, 0), listed, 1).argmin(axis=1)]
+    np.testing.assert_array_equal(near_centres(shortlister(centres, lead), as_queries(rows, 0.0)), expected)
+
+
+def test_visits_list_each_buckets_queries():
+    probes = rng.integers(-1, 9, (20, 5)) * (2**48 + 3)
+    visits = group_visits(probes, 1, 5, 1000)
+    listed = {key: sorted(visits.queries[start:stop]) for key, start, stop in zip(*visits[:3], strict=True)}
+    assert list(listed) == sorted(set(probes[:, 1:].flat) - {-(2**48 + 3)})
+    assert all(queries == list(np.nonzero(probes[:, 1:] == key)[0]) for key, queries in listed.items())
+
+
+@pytest.mark.parametrize(
+    ("dtype", "metric", "working"),
+    [("uint8", "l2", "f4"), ("float32", "l2", "f4"), ("float32", "cosine", "f8"), ("float16", "dot", "f8")],
+)
+@pytest.mark.parametrize("dimension", [1, 17, 97])
+def test_rerank(dtype, metric, working, dimension):
+    rows, queries = (
+        rng.uniform(0, 200, (40, dimension)).astype(dtype),
+        rng.normal(0, 99, (3, dimension)).astype(working),
+    )
+    halves = rows[:15].copy(), rows[15:].copy()
+    runs = Runs(np.array([100, 115, 140]), np.array([half.ctypes.data for half in halves]))
+    nearest, listed = Nearest.empty(3, 7), np.array([[*rng.permutation(40) + 100, 99, 140]])
+    rerank(queries, listed, np.array([42]), runs, rows.dtype, metric, nearest)
+    sort_heaps(nearest)
+    table = naive.distances(queries, rows, metric)
+    np.testing.assert_allclose(nearest.distances, np.sort(table)[:, :7], rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(np.take_along_axis(table, nearest.positions - 100, 1), nearest.distances, 1e-6, 1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
+def test_rows_with_nan_or_infinity_are_found(dtype):
+    rows = np.ones((5, 19), dtype)
+    rows[1, 18], rows[3, 0], rows[4, 7] = np.nan, -np.inf, np.finfo(np.float16).max
+    assert usable_rows(rows).tolist() == [True, False, True, False, True]
+
+
+@pytest.mark.parametrize("spoiler", [0.5, 256, -1, np.nan, 1e30])
+def test_narrowing_changes_no_value(spoiler):
+    rows = rng.integers(256, size=(3, 19)).astype(np.float32)
+    np.testing.assert_array_equal(narrowed(rows, np.dtype(np.uint8)), rows)
+    rows[-1, -1] = spoiler
+    assert narrowed(rows, np.dtype(np.uint8)) is None

@@ -1,0 +1,48 @@
+"""The kernels stay right, and stay vectorised, on CPUs other than this one."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+HASWELL = "+sse2,+sse3,+ssse3,+sse4.1,+sse4.2,+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+popcnt,+lzcnt"
+X86 = "x86_64-unknown-linux-gnu"
+
+pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="written for an x86-64 host")
+
+
+def run(*arguments, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", HASWELL), ("generic", "")], ids=["haswell", "generic"])
+def test_kernels_equal_their_references(cpu, features):
+    chosen = "tests/kernels/test_kernels.py", "tests/projections/test_projections.py", "tests/hashing/test_codes.py"
+    output = run(
+        "-m", "pytest", "-qx", "-p", "no:cacheprovider", *chosen, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features
+    )
+    assert "[100%]" in output
+
+
+@pytest.mark.parametrize(
+    ("triple", "cpu", "features", "instructions"),
+    [
+        (X86, "haswell", HASWELL, [r"vpmaddubsw.*ymm", r"vfmadd\d+ps.*ymm"]),
+        (X86, "alderlake", HASWELL + ",+avxvnni", [r"vpdpbusd.*ymm"]),
+        (X86, "znver4", HASWELL + ",+avx512f,+avx512bw,+avx512vnni", [r"vpdpbusd.*zmm", r"vfmadd\d+ps.*zmm"]),
+        ("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon,+dotprod", [r"sdot\s+v\d+\.4s", r"fmla\s+v\d+\.4s"]),
+    ],
+    ids=["avx2", "avx-vnni", "avx512-vnni", "aarch64"],
+)
+def test_kernels_compile_to_vector_instructions(triple, cpu, features, instructions):
+    assembly = run(HERE / "cross_compile.py", triple, cpu, features)
+    assert [pattern for pattern in instructions if not re.search(pattern, assembly)] == []

@@ -1,0 +1,87 @@
+"""The plots of the benchmark beside the peers."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from tools.bench.harness.markdown import MEGABYTE, cell
+from tools.bench.harness.sweep import pareto_front
+from tools.bench.peers.contender import CONTENDERS
+from tools.bench.peers.report import Indexes
+
+# A colour for each library, safe for colour-blind readers, and a marker for each of its indexes.
+COLOURS = {"fastidx": "#d55e00", "faiss": "#0072b2", "scann": "#009e73", "lorann": "#cc79a7", "lancedb": "#555555"}
+STYLES = {
+    "fastidx-cross-polytope": "o:",
+    "faiss-ivf-flat": "s:",
+    "faiss-ivf-pq": "^-",
+    "faiss-pca-ivf-pq": "v-",
+    "faiss-hnsw": "D--",
+    "faiss-pca-hnsw": "P--",
+    "faiss-lsh": "x-.",
+}
+RECALL_TICKS = (0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
+COSTS = (("build_seconds", 1, "build, s"), ("bytes", MEGABYTE, "size, MiB"), ("peak_bytes", MEGABYTE, "peak, MiB"))
+
+
+def draw(measured: dict[str, Indexes], folder: Path) -> None:
+    figure, lines = Figure((10, 8.4), layout="constrained"), {}
+    for number, (workload, indexes) in enumerate(measured.items(), 1):
+        draw_curves(axes := figure.add_subplot(2, 2, number), workload, indexes)
+        lines.update({line.get_label(): line for line in axes.lines})
+    labels = [entry.label for entry in CONTENDERS.values() if entry.label in lines]
+    figure.legend([lines[label] for label in labels], labels, loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(folder / "peers.png", dpi=100)
+
+    figure = Figure((10, 2.9 * len(measured)), layout="constrained")
+    panels = figure.subplots(len(measured), len(COSTS), sharey="row", squeeze=False)
+    for row, (workload, indexes) in zip(panels, measured.items(), strict=True):
+        draw_costs(row, workload, {name: figures for name, figures in indexes.items() if "bytes" in figures})
+    figure.savefig(folder / "peers-build.png", dpi=90)
+
+
+def stretched(recalls: object) -> np.ndarray:
+    """Each halving of the misses takes the same width."""
+    return -np.log(np.maximum(1 - np.asarray(recalls), 1e-3))
+
+
+def draw_curves(axes: Axes, workload: str, indexes: Indexes) -> None:
+    for name, figures in indexes.items():
+        front = pareto_front(figures.get("points", []))
+        below = sum(point.recall < RECALL_TICKS[0] for point in front)
+        if shown := front[max(0, below - 1) :]:
+            axes.plot(
+                stretched([point.recall for point in shown]),
+                [point.speed for point in shown],
+                STYLES.get(name, "o-"),
+                color=COLOURS[CONTENDERS[name].library],
+                label=CONTENDERS[name].label,
+                linewidth=3 if name == "fastidx" else 1.3,
+                markersize=4,
+                zorder=3 if name == "fastidx" else 2,
+            )
+    shape = next((figures["shape"] for figures in indexes.values() if "shape" in figures), [])
+    axes.set(title=f"{workload}: {' × '.join(f'{length:,}' for length in shape)}", yscale="log")
+    axes.set(xlabel="recall@10", ylabel="queries/s", xlim=stretched([RECALL_TICKS[0], 0.996]))
+    axes.set_xticks(stretched(RECALL_TICKS), list(map(str, RECALL_TICKS)))
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.25)
+
+
+def draw_costs(row: np.ndarray, workload: str, indexes: Indexes) -> None:
+    entries = [CONTENDERS[name] for name in indexes]
+    for axes, (key, unit, title) in zip(row, COSTS, strict=True):
+        values = [figures[key] / unit for figures in indexes.values()]
+        bars = axes.barh([entry.label for entry in entries], values, color=[COLOURS[e.library] for e in entries])
+        axes.bar_label(bars, list(map(cell, values)), padding=2, fontsize=9)
+        axes.set(title=f"{workload}: {title}", xticks=[], frame_on=False)
+        axes.tick_params(left=False)
+        axes.margins(x=0.2)
+    row[0].invert_yaxis()
