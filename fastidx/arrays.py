@@ -8,7 +8,7 @@ import numpy as np
 
 BLOCK_ROWS = 16
 WIDEST_SKETCH = 512
-SHORTLIST = 2 * BLOCK_ROWS  # the centres that a row meets in full, where it does not meet all
+SHORTLIST = 2 * BLOCK_ROWS  # the centroids that a row meets in full, where it does not meet all
 CODE_BIAS = 128  # stored codes are unsigned, as the byte multiply instructions want one operand to be
 NO_POSITION = np.iinfo(np.int64).max
 BUCKET_BITS = 48  # a key is table << BUCKET_BITS | bucket

@@ -12,6 +12,7 @@ import click
 
 import fastidx
 from fastidx._util.progress import is_shown, printable
+from fastidx.metrics import METRICS
 
 Command = Callable[..., Any]
 
@@ -92,7 +93,7 @@ def commands() -> None:
 @commands.command()
 @click.argument("sources", nargs=-1, required=True)
 @click.option("-o", "--out", "path", required=True, metavar="INDEX", help="The folder to write.")
-@click.option("--metric", type=click.Choice(["l2", "cosine", "dot"]), default="l2", show_default=True)
+@click.option("--metric", type=click.Choice(list(METRICS)), default="l2", show_default=True)
 @click.option("--family", default="auto", show_default=True, help="A hash family, such as cs-srp or cross-polytope.")
 @click.option("--keep", multiple=True, callback=_names, help="Columns to keep for filters and results.")
 @_incoming

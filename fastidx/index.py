@@ -6,34 +6,59 @@ That code is imported by the call that needs it, so that opening an index and as
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack, overload
 
-import numpy as np
 import pyarrow as pa
 
 from fastidx._util.checks import checked_path, whole_number
-from fastidx._util.progress import Advance, bar
 from fastidx._util.resources import memory_budget, thread_count
-from fastidx.arrays import Nearest
 from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
-from fastidx.query.search import Request, checked_recall, plain_queries
+from fastidx.metrics import metric_named
+from fastidx.query.execution import Execution
+from fastidx.query.options import SearchOptions, checked_recall
+from fastidx.query.search import search
 from fastidx.query.searcher import Searcher
 from fastidx.results.hits import Hits
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot, verify
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 
 if TYPE_CHECKING:
-    from fastidx.writing.writer import Draft
+    from distributed import Client
+
+    from fastidx.writing.job import Job
+    from fastidx.writing.writer import IndexWriter
 
 PathLike = str | os.PathLike[str]
 Columns = str | Sequence[str] | None
 Memory = int | str | None
+
+
+# The options that do not decide a result's type, so that the overloads for `out=` need not repeat them.
+class _Answering(TypedDict, total=False):
+    recall: float | None
+    exact: bool
+    threads: int | None
+    memory: Memory
+    progress: bool | None
+
+
+class _Joining(_Answering, total=False):
+    client: Client | str | None
+
+
+class _Querying(_Answering, total=False):
+    where: Any
+    column: Columns
+
+
+class _Searching(_Joining, _Querying, total=False):
+    probes: int | None
+    rerank: int | None
 
 
 def build(
@@ -55,42 +80,129 @@ def build(
     resume: bool = False,
     progress: bool | None = None,
     device: str = "cpu",
-    client: Any = None,
+    client: Client | str | None = None,
 ) -> Index:
-    """Index the rows of `source` in the folder `path`, reading the source once. docs/api.md explains each option."""
+    """Index the rows of a source in a new folder.
+
+    Parameters
+    ----------
+    source : path, list of paths, array, table or iterable of batches
+        The rows: files, folders or globs in any known format, or data in memory. An array is (n, *shape).
+    path : path
+        The folder to write, which is new or empty.
+    metric : {"l2", "cosine", "dot"}, default "l2"
+        Euclidean distance, 1 − cosine, or the negated inner product. Smaller is nearer.
+    family : str or Family, default "auto"
+        How rows are put into buckets. The default is an inverted file whose centroids are fitted by k-means.
+    column : str or sequence of str, optional
+        The column that holds the vectors, or one column for each dimension. By default it is found.
+    id_column : str, optional
+        The column of unique integer or string ids. Without it or `ids`, ids are row numbers.
+    ids : array-like of int or str, shape (n,), optional
+        An id for each row, in place of `id_column`.
+    keep : str or sequence of str, default ()
+        The columns to store for filters and results.
+    seed : int, default 0
+        The same data, options and seed give the same index.
+    memory : int or str, optional
+        A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+    threads : int, optional
+        The number of threads. By default it is every core that the process may use.
+    copy_vectors : bool, default True
+        If false, the vectors stay in their .npy or uncompressed Arrow file, which must then stay at its path.
+    on_invalid : {"error", "skip"}, default "error"
+        What to do with a row that holds NaN, infinity or a null, or that has the wrong length.
+    overwrite : bool, default False
+        Whether to replace an index at `path`. Any other folder is never touched.
+    resume : bool, default False
+        Whether to carry on a build that was killed or interrupted.
+    progress : bool, optional
+        Whether to show a progress bar. By default one is shown when stderr is a terminal.
+    device : {"cpu", "cuda"}, default "cpu"
+        Where dense rows are projected and hashed.
+    client : distributed.Client or str, optional
+        A Dask client, or the address of a scheduler, whose workers do the work.
+
+    Returns
+    -------
+    Index
+        The new index, open.
+
+    Raises
+    ------
+    InputError
+        If a file, row or option cannot be used. The message names it, and the remedy.
+    StorageError
+        If a write fails, or the disk is too small.
+    IndexLockedError
+        If another writer holds the index for a minute.
+    UnavailableError
+        If an extra or a GPU that the options need is missing.
+    """
     from fastidx.sources import open_source
     from fastidx.writing import build as building
-    from fastidx.writing.job import started
 
     options = {
-        "metric": metric,
+        "metric": metric_named(metric).name,
         "family": as_family(family).settings(),
         "seed": whole_number(seed, "seed", least=0),
         "copy_vectors": bool(copy_vectors),
         "on_invalid": _checked_on_invalid(on_invalid),
     }
-    with started(threads, memory, progress, device, client) as job:
+    with _job(threads, memory, progress, device, client) as job:
         opened = open_source(source, column=column, id_column=id_column, ids=ids, keep=keep)
         return Index(building.build(opened, _folder(path), options, job, overwrite, resume), threads)
 
 
 def open(path: PathLike, *, threads: int | None = None) -> Index:
-    """Open the latest version of an index, by memory map. `threads` is the default of its calls."""
+    """Open the latest version of an index, by memory map.
+
+    Parameters
+    ----------
+    path : path
+        The folder that a build wrote.
+    threads : int, optional
+        The default of the index's calls. Without it they use every core that the process may use.
+
+    Returns
+    -------
+    Index
+        That version, which later writes by others do not change.
+
+    Raises
+    ------
+    InputError
+        If the folder is not an index.
+    CorruptIndexError
+        If a file of the index, or a source that it links to, is missing or altered.
+    FormatVersionError
+        If a newer fastidx wrote it.
+    """
     return Index(Snapshot.latest(_folder(path)), threads)
 
 
 class Index:
-    """One version of an index, from `build` or `open`. It moves on when it writes, and not when others do.
+    """One version of an index, as returned by `build` or `open`.
 
-    It can be shared between threads, pickled, and used after `fork`.
+    It moves to a newer version when it writes, and not when others do. It can be shared between threads, pickled,
+    used after `fork`, and used as a context manager. `len` gives the number of live rows.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        The index's folder.
     """
 
     def __init__(self, snapshot: Snapshot, threads: int | None) -> None:
         self.path = snapshot.folder
         self._threads = threads if threads is None else thread_count(threads)
-        self._current: Scope | None = Scope(snapshot)
-        self._last_filter: tuple[Scope, Any, Scope] | None = None
+        self._current: IndexView | None = IndexView(snapshot)
+        self._last_filter: tuple[IndexView, Any, IndexView] | None = None
 
+    @overload
+    def search(self, queries: Any, k: int = 10, *, out: None = None, **options: Unpack[_Searching]) -> Hits: ...
+    @overload
+    def search(self, queries: Any, k: int = 10, *, out: PathLike, **options: Unpack[_Searching]) -> Path: ...
     def search(
         self,
         queries: Any,
@@ -106,29 +218,61 @@ class Index:
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
-        client: Any = None,
-    ) -> Any:
-        """The k nearest rows of each query, at a recall of 0.95 unless told otherwise, as `Hits`.
+        client: Client | str | None = None,
+    ) -> Hits | Path:
+        """Find the k nearest rows of each query. Every distance returned is exact.
 
-        With `out`, the hits stream to that file and its path is returned.
+        Parameters
+        ----------
+        queries : path, array, table or iterable of batches
+            Rows of the index's shape, in any form that a source takes, or one such row.
+        k : int, default 10
+            The number of neighbours.
+        recall : float, optional
+            The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
+        probes : int, optional
+            The number of buckets that each query visits, in place of `recall`.
+        rerank : int, optional
+            The number of candidates that get an exact distance, in place of `recall`.
+        exact : bool, default False
+            Whether to find the whole true answer.
+        where : str or pyarrow.compute.Expression, optional
+            A filter on the id and the kept columns, such as ``"lang = 'de' and year >= 2020"``.
+        column : str or sequence of str, optional
+            The column that holds the vectors, or one column for each dimension. By default it is found.
+        out : path, optional
+            A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown on a terminal when `out` or `client` is given.
+        client : distributed.Client or str, optional
+            A Dask client, or the address of a scheduler, whose workers do the work.
+
+        Returns
+        -------
+        Hits or pathlib.Path
+            Ids and distances, each of shape (queries, k). With `out`, the path that was written.
+
+        Raises
+        ------
+        InputError
+            If a file, row or option cannot be used. The message names it, and the remedy.
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
         """
-        request, searcher = Request(k, recall, probes, rerank, exact), self._searcher(threads, memory, where)
-        snapshot, filtered = searcher.scope.snapshot, where is not None
-        if out is client is None and (rows := plain_queries(queries, snapshot.manifest)) is not None:
-            return Hits(request.answer(searcher, rows, filtered), k, snapshot.columns)
-        from fastidx.query import streams
-        from fastidx.sources.matching import open_queries
+        options, searcher = SearchOptions(k, recall, probes, rerank, exact), self._searcher(threads, memory, where)
+        shown = bool(progress) if out is client is None else progress
+        return search(searcher, queries, column, options, _execution(out, shown, client))
 
-        source = open_queries(queries, snapshot.manifest, column)
-        if out is not None or client is not None:
-            stream = functools.partial(streams.hits, source=source, request=request, filtered=filtered)
-            return _deliver(searcher, stream, "searching", source, out, progress, client, where)
-        with bar(bool(progress), "searching", source.rows) as advance:
-            parts = [part for _, part in streams.answers(searcher, source, request, filtered, slice(0, None), advance)]
-        parts = parts or [Nearest.empty(0, min(k, searcher.scope.rows))]
-        nearest = parts[0] if len(parts) == 1 else Nearest(*map(np.concatenate, zip(*parts, strict=True)))
-        return Hits(nearest, k, snapshot.columns)
-
+    @overload
+    def range_search(
+        self, queries: Any, radius: float, *, out: None = None, **options: Unpack[_Querying]
+    ) -> pa.Table: ...
+    @overload
+    def range_search(self, queries: Any, radius: float, *, out: PathLike, **options: Unpack[_Querying]) -> Path: ...
     def range_search(
         self,
         queries: Any,
@@ -142,23 +286,55 @@ class Index:
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
-    ) -> Any:
-        """A table `query, id, distance` of the rows at distance ≤ radius; `recall` is the share of them found."""
-        from fastidx.query import streams
-        from fastidx.query.range import checked_radius
+    ) -> pa.Table | Path:
+        """Find all rows within a radius of each query.
+
+        Parameters
+        ----------
+        queries : path, array, table or iterable of batches
+            Rows of the index's shape, in any form that a source takes, or one such row.
+        radius : float
+            The greatest distance, in the index's metric.
+        recall : float, optional
+            The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
+        exact : bool, default False
+            Whether to find the whole true answer.
+        where : str or pyarrow.compute.Expression, optional
+            A filter on the id and the kept columns, such as ``"lang = 'de' and year >= 2020"``.
+        column : str or sequence of str, optional
+            The column that holds the vectors, or one column for each dimension. By default it is found.
+        out : path, optional
+            A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown when stderr is a terminal.
+
+        Returns
+        -------
+        pyarrow.Table or pathlib.Path
+            The columns `query`, `id` and `distance`. With `out`, the path that was written.
+
+        Raises
+        ------
+        InputError
+            If a query or option cannot be used, or if the results would not fit `memory`.
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        """
+        from fastidx.query.analytics import range_search
         from fastidx.sources.matching import open_queries
 
-        searcher = self._searcher(threads, memory, where)
-        radius, most = checked_radius(radius, self._manifest.metric), _most_results(out, memory)
+        searcher, radius = self._searcher(threads, memory, where), self._view.metric.checked_radius(radius)
         source = open_queries(queries, self._manifest, column)
-        recall = checked_recall(recall, exact)
+        return range_search(searcher, source, radius, checked_recall(recall, exact), _execution(out, progress))
 
-        def stream(searcher: Searcher, rows: slice, advance: Advance) -> Iterator[pa.Table]:
-            return streams.limited(streams.in_range(searcher, source, radius, recall, most, advance), most, radius)
-
-        found = _deliver(searcher, stream, "searching", source, out, progress)
-        return found if isinstance(found, Path) else found.sort_by("query")
-
+    @overload
+    def knn_graph(self, k: int = 10, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
+    @overload
+    def knn_graph(self, k: int = 10, *, out: PathLike, **options: Unpack[_Joining]) -> Path: ...
     def knn_graph(
         self,
         k: int = 10,
@@ -169,15 +345,50 @@ class Index:
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
-        client: Any = None,
-    ) -> Any:
-        """A table `id, neighbor, rank, distance` of every row's k nearest other rows."""
-        from fastidx.query import streams
+        client: Client | str | None = None,
+    ) -> pa.Table | Path:
+        """Find every row's k nearest other rows.
 
-        searcher = self._searcher(threads, memory)
-        stream = functools.partial(streams.graph, k=k, effort=Request(k, recall, exact=exact).effort(searcher))
-        return _deliver(searcher, stream, "linking", None, out, progress, client)
+        Parameters
+        ----------
+        k : int, default 10
+            The number of neighbours.
+        recall : float, optional
+            The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
+        exact : bool, default False
+            Whether to find the whole true answer.
+        out : path, optional
+            A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown when stderr is a terminal.
+        client : distributed.Client or str, optional
+            A Dask client, or the address of a scheduler, whose workers do the work.
 
+        Returns
+        -------
+        pyarrow.Table or pathlib.Path
+            The columns `id`, `neighbor`, `rank` and `distance`. With `out`, the path that was written.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used. The message names it.
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        """
+        from fastidx.query.analytics import knn_graph
+
+        options = SearchOptions(k, recall, exact=exact)
+        return knn_graph(self._searcher(threads, memory), options, _execution(out, progress, client))
+
+    @overload
+    def pairs(self, radius: float, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
+    @overload
+    def pairs(self, radius: float, *, out: PathLike, **options: Unpack[_Joining]) -> Path: ...
     def pairs(
         self,
         radius: float,
@@ -188,22 +399,51 @@ class Index:
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
-        client: Any = None,
-    ) -> Any:
-        """A table `left, right, distance` of the pairs at distance ≤ radius, each once, the earlier row on the left."""
-        from fastidx.query import streams
-        from fastidx.query.joins import plan_pairs
-        from fastidx.query.range import checked_radius
-        from fastidx.results.output import checked_output
+        client: Client | str | None = None,
+    ) -> pa.Table | Path:
+        """Find the pairs of rows that are within a radius of each other.
 
-        searcher = self._searcher(threads, memory)
-        radius, most = checked_radius(radius, self._manifest.metric), _most_results(out, memory)
-        if out is not None and client is None:
-            checked_output(out)  # before the planning, which takes a while
-        reach = plan_pairs(searcher, radius, checked_recall(recall, exact), most)
-        stream = functools.partial(streams.pairs, radius=radius, reach=reach, most=most)
-        return _deliver(searcher, stream, "pairing", None, out, progress, client)
+        Parameters
+        ----------
+        radius : float
+            The greatest distance, in the index's metric.
+        recall : float, optional
+            The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
+        exact : bool, default False
+            Whether to find the whole true answer.
+        out : path, optional
+            A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown when stderr is a terminal.
+        client : distributed.Client or str, optional
+            A Dask client, or the address of a scheduler, whose workers do the work.
 
+        Returns
+        -------
+        pyarrow.Table or pathlib.Path
+            The columns `left`, `right` and `distance`. Each pair comes once, with the earlier row on the left. With
+            `out`, the path that was written.
+
+        Raises
+        ------
+        InputError
+            If an option cannot be used, or if the pairs would not fit `memory`.
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        """
+        from fastidx.query.analytics import pairs
+
+        radius, recall = self._view.metric.checked_radius(radius), checked_recall(recall, exact)
+        return pairs(self._searcher(threads, memory), radius, recall, _execution(out, progress, client))
+
+    @overload
+    def duplicates(self, radius: float, *, out: None = None, **options: Unpack[_Answering]) -> pa.Table: ...
+    @overload
+    def duplicates(self, radius: float, *, out: PathLike, **options: Unpack[_Answering]) -> Path: ...
     def duplicates(
         self,
         radius: float,
@@ -214,51 +454,164 @@ class Index:
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
-    ) -> Any:
-        """A table `id, group` of the rows that `pairs` connects. `group` is the id of the group's earliest row."""
-        from fastidx.query import streams
-        from fastidx.query.range import checked_radius
+    ) -> pa.Table | Path:
+        """Group the rows that are connected by pairs within a radius.
 
-        radius, recall = checked_radius(radius, self._manifest.metric), checked_recall(recall, exact)
-        stream = functools.partial(streams.groups, radius=radius, recall=recall)
-        return _deliver(self._searcher(threads, memory), stream, "grouping", None, out, progress)
+        Parameters
+        ----------
+        radius : float
+            The greatest distance, in the index's metric.
+        recall : float, optional
+            The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
+        exact : bool, default False
+            Whether to find the whole true answer.
+        out : path, optional
+            A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown when stderr is a terminal.
+
+        Returns
+        -------
+        pyarrow.Table or pathlib.Path
+            The columns `id` and `group`, for groups of two or more. `group` is the id of the earliest row. With
+            `out`, the path that was written.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used. The message names it.
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        """
+        from fastidx.query.analytics import duplicates
+
+        radius, recall = self._view.metric.checked_radius(radius), checked_recall(recall, exact)
+        return duplicates(self._searcher(threads, memory), radius, recall, _execution(out, progress))
 
     def get(self, ids: Any, *, missing_ok: bool = False) -> pa.Table:
-        """A table of the id, the kept columns and the vector of these rows, in their order."""
+        """Read stored rows by id.
+
+        Parameters
+        ----------
+        ids : int, str or a collection of them
+            The ids of the rows.
+        missing_ok : bool, default False
+            Whether to pass over ids that are not in the index.
+
+        Returns
+        -------
+        pyarrow.Table
+            The id, the kept columns and the `vector` of each row, in the order of `ids`.
+
+        Raises
+        ------
+        InputError
+            If an id is of the wrong type, or is not in the index.
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        """
         from fastidx.results.tables import row_table
         from fastidx.sources.matching import matching_ids
         from fastidx.store.lookup import find_wanted
 
-        snapshot = self._scope.snapshot
+        snapshot = self._view.snapshot
         snapshot.check_linked()
         return row_table(snapshot, find_wanted(snapshot, matching_ids(ids, snapshot), missing_ok), with_vectors=True)
 
     def evaluate(self, queries: Any, k: int = 10, *, column: Columns = None, threads: int | None = None) -> pa.Table:
-        """A table `target, probes, rerank, recall, queries_per_second`, measured on at most 2,000 of the queries."""
+        """Measure recall and speed on a sample of at most 2,000 of the queries.
+
+        Parameters
+        ----------
+        queries : path, array, table or iterable of batches
+            Rows of the index's shape, in any form that a source takes, or one such row.
+        k : int, default 10
+            The number of neighbours.
+        column : str or sequence of str, optional
+            The column that holds the vectors, or one column for each dimension. By default it is found.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each of several recalls, with the columns `target`, `probes`, `rerank`, `recall` and
+            `queries_per_second`.
+
+        Raises
+        ------
+        InputError
+            If a file, row or option cannot be used. The message names it, and the remedy.
+        """
         from fastidx.query.tuning.evaluation import evaluate
         from fastidx.sources.matching import some_queries
 
-        return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), Request(k).k)
+        return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), SearchOptions(k).k)
 
     def export(
         self, folder: PathLike, *, vectors: bool = False, memory: Memory = None, progress: bool | None = None
     ) -> Path:
-        """Write rows.parquet, codes.parquet and buckets.parquet to a new folder."""
+        """Write the index as rows.parquet, codes.parquet and buckets.parquet.
+
+        Parameters
+        ----------
+        folder : path
+            The folder to write, which is new or empty.
+        vectors : bool, default False
+            Whether rows.parquet holds the vectors too.
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown when stderr is a terminal.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+
+        Raises
+        ------
+        InputError
+            If the folder already holds something.
+        StorageError
+            If a write fails, or the disk is too small.
+        """
         from fastidx.results.export import export
 
-        self._scope.snapshot.check_linked()
-        export(self._scope.snapshot, folder, vectors, memory_budget(memory), progress)
+        self._view.snapshot.check_linked()
+        export(self._view.snapshot, folder, vectors, memory_budget(memory), progress)
         return Path(folder)
 
     def info(self) -> dict[str, Any]:
-        """Settings, sizes, bucket statistics and warnings, ready for JSON."""
+        """Describe the index.
+
+        Returns
+        -------
+        dict
+            Settings, sizes, bucket statistics and warnings, ready for JSON.
+
+        Raises
+        ------
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        """
         from fastidx.results.info import describe
 
-        return describe(self._scope.snapshot)
+        return describe(self._view.snapshot)
 
     def verify(self) -> None:
-        """Check every byte of the index as it is on disk now. Raises `CorruptIndexError` naming a damaged file."""
-        verify(self._scope.snapshot.folder)
+        """Check every byte of the index as it is on disk now.
+
+        Raises
+        ------
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        """
+        verify(self._view.snapshot.folder)
 
     def add(
         self,
@@ -274,47 +627,151 @@ class Index:
         threads: int | None = None,
         progress: bool | None = None,
         device: str = "cpu",
-        client: Any = None,
+        client: Client | str | None = None,
     ) -> int:
-        """Add rows in one commit, and return how many. The columns default to those of the build."""
+        """Add rows in one commit. The columns default to those of the build.
+
+        Parameters
+        ----------
+        source : path, list of paths, array, table or iterable of batches
+            The rows: files, folders or globs in any known format, or data in memory. An array is (n, *shape).
+        column : str or sequence of str, optional
+            The column that holds the vectors, or one column for each dimension. By default it is found.
+        id_column : str, optional
+            The column of unique integer or string ids. Without it or `ids`, ids are row numbers.
+        ids : array-like of int or str, shape (n,), optional
+            An id for each row, in place of `id_column`.
+        replace : bool, default False
+            Whether a row replaces a live one with the same id. Otherwise such a row is an error.
+        copy_vectors : bool, default True
+            If false, the vectors stay in their .npy or uncompressed Arrow file, which must then stay at its path.
+        on_invalid : {"error", "skip"}, default "error"
+            What to do with a row that holds NaN, infinity or a null, or that has the wrong length.
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown when stderr is a terminal.
+        device : {"cpu", "cuda"}, default "cpu"
+            Where dense rows are projected and hashed.
+        client : distributed.Client or str, optional
+            A Dask client, or the address of a scheduler, whose workers do the work.
+
+        Returns
+        -------
+        int
+            The number of rows added.
+
+        Raises
+        ------
+        InputError
+            If a file, row or option cannot be used. The message names it, and the remedy.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        UnavailableError
+            If an extra or a GPU that the options need is missing.
+        """
         from fastidx.sources.matching import open_matching
         from fastidx.writing.update import add
 
         skips = _checked_on_invalid(on_invalid) == "skip"
-        with self._updating(threads, memory, progress, device, client) as draft:
+        with self._updating(threads, memory, progress, device, client) as writer:
             return add(
-                draft, open_matching(source, draft.snapshot, column, id_column, ids), replace, skips, copy_vectors
+                writer, open_matching(source, writer.snapshot, column, id_column, ids), replace, skips, copy_vectors
             )
 
     def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
-        """Delete rows in one commit, and return how many. `compact` frees their space."""
+        """Delete rows in one commit. `compact` frees their space.
+
+        Parameters
+        ----------
+        ids : int, str or a collection of them
+            The ids of the rows.
+        missing_ok : bool, default False
+            Whether to pass over ids that are not in the index.
+
+        Returns
+        -------
+        int
+            The number of rows deleted.
+
+        Raises
+        ------
+        InputError
+            If an id is of the wrong type, or is not in the index.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        """
         from fastidx.sources.matching import matching_ids
         from fastidx.writing.update import delete
 
-        with self._updating() as draft:
-            return delete(draft, matching_ids(ids, draft.snapshot), missing_ok)
+        with self._updating() as writer:
+            return delete(writer, matching_ids(ids, writer.snapshot), missing_ok)
 
     def compact(self, *, memory: Memory = None, threads: int | None = None, progress: bool | None = None) -> None:
-        """Merge the segments, drop deleted rows and refit the buckets, in one commit."""
+        """Merge the segments, drop the deleted rows and refit the buckets, in one commit.
+
+        Parameters
+        ----------
+        memory : int or str, optional
+            A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+        progress : bool, optional
+            Whether to show a progress bar. By default one is shown when stderr is a terminal.
+
+        Raises
+        ------
+        CorruptIndexError
+            If a file of the index, or a source that it links to, is missing or altered.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        """
         from fastidx.writing.compact import compact
 
-        with self._updating(threads, memory, progress) as draft:
-            compact(draft)
+        with self._updating(threads, memory, progress) as writer:
+            compact(writer)
 
     def tune(self, queries: Any, *, column: Columns = None, threads: int | None = None) -> None:
-        """Calibrate `recall=` on at most 2,000 of these queries in place of stored rows, and commit that."""
+        """Calibrate `recall=` on a sample of at most 2,000 of these queries, and commit that.
+
+        Parameters
+        ----------
+        queries : path, array, table or iterable of batches
+            Rows of the index's shape, in any form that a source takes, or one such row.
+        column : str or sequence of str, optional
+            The column that holds the vectors, or one column for each dimension. By default it is found.
+        threads : int, optional
+            The number of threads. By default it is that of the index, or every core that the process may use.
+
+        Raises
+        ------
+        InputError
+            If a file, row or option cannot be used. The message names it, and the remedy.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        """
         from fastidx.sources.matching import some_queries
         from fastidx.writing.update import tune
 
-        with self._updating(threads) as draft:
-            tune(draft, some_queries(queries, draft.manifest, column))
+        with self._updating(threads) as writer:
+            tune(writer, some_queries(queries, writer.manifest, column))
 
     def close(self) -> None:
-        """Let go of the maps. Results that were returned stay valid."""
+        """Let go of the memory maps. Results that were returned stay valid."""
         self._current = self._last_filter = None
 
     def __len__(self) -> int:
-        return self._scope.rows
+        return self._view.rows
 
     def __enter__(self) -> Self:
         return self
@@ -330,71 +787,67 @@ class Index:
         return f"Index({str(self.path)!r}, {state})"
 
     @property
-    def _scope(self) -> Scope:
+    def _view(self) -> IndexView:
         if self._current is None:
             raise InputError(f"the index {self.path} is closed: open it again")
         return self._current
 
     @property
     def _manifest(self) -> Manifest:
-        return self._scope.snapshot.manifest
+        return self._view.snapshot.manifest
 
     def _searcher(self, threads: int | None, memory: Memory = None, where: Any = None) -> Searcher:
-        scope = self._scope
-        scope.snapshot.check_linked()
+        view = self._view
+        view.snapshot.check_linked()
         if where is not None:
             from fastidx.query.filters import filtered, same_filter
 
             last = self._last_filter
-            if last is None or last[0] is not scope or not same_filter(last[1], where):
-                last = self._last_filter = scope, where, filtered(scope, where)
-            scope = last[2]
+            if last is None or last[0] is not view or not same_filter(last[1], where):
+                last = self._last_filter = view, where, filtered(view, where)
+            view = last[2]
         budget = None if memory is None else memory_budget(memory)
-        return Searcher(scope, thread_count(self._threads if threads is None else threads), budget)
+        return Searcher(view, thread_count(self._threads if threads is None else threads), budget)
 
     @contextlib.contextmanager
     def _updating(
         self, threads: int | None = None, memory: Memory = None, progress: bool | None = False, *where_to_run: Any
-    ) -> Iterator[Draft]:
-        from fastidx.writing.job import started
+    ) -> Iterator[IndexWriter]:
         from fastidx.writing.update import updating
 
         with (
-            started(self._threads if threads is None else threads, memory, progress, *where_to_run) as job,
-            updating(self._scope.snapshot, job) as draft,
+            _job(self._threads if threads is None else threads, memory, progress, *where_to_run) as job,
+            updating(self._view.snapshot, job) as writer,
         ):
-            yield draft
-            self._current, self._last_filter = Scope(draft.commit()), None
+            yield writer
+            self._current, self._last_filter = IndexView(writer.commit()), None
 
 
-def _deliver(
-    searcher: Searcher,
-    stream: Callable[..., Iterator[pa.Table]],
-    stage: str,
-    source: Any,
-    out: PathLike | None,
-    progress: bool | None,
-    client: Any = None,
-    where: Any = None,
-) -> pa.Table | Path:
-    """Run a stream over the queries of `source`, or over the index's own rows, into memory or into `out`."""
-    from fastidx.results.output import checked_output, write_tables
+def _execution(out: PathLike | None, progress: bool | None, client: Client | str | None = None) -> Execution:
+    if client is None:
+        return Execution(out, progress)
+    from fastidx.cluster.queries import ClusterExecution
 
-    with bar(progress, stage, searcher.scope.rows if source is None else source.rows) as advance:
-        if client is not None:
-            from fastidx.cluster.queries import run_on_cluster
-
-            return run_on_cluster(client, searcher, stream, source, where, out, advance)
-        tables = stream(searcher, rows=slice(0, None), advance=advance)
-        if out is None:
-            return pa.concat_tables(tables)
-        return write_tables(tables, checked_output(out, source.files if source else ()))
+    return ClusterExecution(out, progress, client)
 
 
-def _most_results(out: PathLike | None, memory: Memory) -> float:
-    from fastidx.query.joins import BYTES_PER_RESULT
+@contextlib.contextmanager
+def _job(
+    threads: int | None, memory: Memory, progress: bool | None, device: str = "cpu", client: Client | str | None = None
+) -> Iterator[Job]:
+    """A job with its options checked and, for as long as it lasts, its cluster connected."""
+    from fastidx.gpu.devices import check_device
+    from fastidx.writing.job import Job
 
-    return memory_budget(memory) // BYTES_PER_RESULT if out is None else np.inf
+    resources = thread_count(threads), memory_budget(memory), progress
+    if client is None:
+        yield Job(*resources, check_device(device))
+        return
+    from fastidx.cluster.connection import connected
+    from fastidx.cluster.writing import ClusterWorkers
+
+    with connected(client) as live:
+        yield Job(*resources, device, ClusterWorkers(live))
 
 
 def _checked_on_invalid(on_invalid: str) -> str:

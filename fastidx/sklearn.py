@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import weakref
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -24,18 +24,43 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import fastidx
 from fastidx._util.checks import whole_number
-from fastidx.query.search import DEFAULT_RECALL, checked_recall
+from fastidx.query.options import DEFAULT_RECALL, checked_recall
 
 __all__ = ["NeighborsTransformer"]
 
 _METRICS = {"euclidean": "l2", "l2": "l2", "cosine": "cosine"}
+Graph: TypeAlias = scipy.sparse.csr_matrix | scipy.sparse.csr_array
 _MODES = ("distance", "connectivity")
 
 
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """An approximate `sklearn.neighbors.KNeighborsTransformer`, with exact distances. docs/sklearn.md has the options.
+    """An approximate `sklearn.neighbors.KNeighborsTransformer`, with exact distances.
 
     The index lives in a temporary folder for as long as the fitted transformer does, and is pickled with it.
+
+    Parameters
+    ----------
+    mode : {"distance", "connectivity"}, default "distance"
+        Whether the graph holds distances or ones.
+    n_neighbors : int, default 5
+        The number of neighbours of each row.
+    metric : {"euclidean", "l2", "cosine"}, default "euclidean"
+        The distance.
+    recall : float, default 0.95
+        The mean share of the true neighbours to find.
+    exact : bool, default False
+        Whether to find the whole true answer.
+    family : str or Family, default "auto"
+        How rows are put into buckets.
+    seed : int, default 0
+        The seed of the index.
+    n_jobs : int, optional
+        The number of threads, as joblib counts them. By default every core is used.
+
+    Attributes
+    ----------
+    n_samples_fit_ : int
+        The number of fitted samples.
     """
 
     def __init__(
@@ -60,7 +85,25 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Index the rows of X: (samples, features), dense or sparse."""
+        """Index some rows.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, shape (samples, features)
+            The rows.
+        y : ignored
+            It is there for pipelines.
+
+        Returns
+        -------
+        Self
+            The transformer.
+
+        Raises
+        ------
+        InputError
+            If an option of the transformer cannot be used.
+        """
         _check_choice("mode", self.mode, _MODES)
         _check_choice("metric", self.metric, tuple(_METRICS))
         whole_number(self.n_neighbors, "n_neighbors")
@@ -72,12 +115,55 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_samples_fit_ = self._n_features_out = rows.shape[0]
         return self
 
-    def transform(self, X: Any) -> Any:
-        """A CSR graph (queries, fitted samples). In distance mode a row has one more entry: a sample finds itself."""
+    def transform(self, X: Any) -> Graph:
+        """Make the graph from rows to their nearest fitted samples.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, shape (queries, features)
+            The rows to find neighbours for.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix, shape (queries, fitted samples)
+            In distance mode a row has one more entry than `n_neighbors`, since a sample finds itself.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+        InputError
+            If there are fewer samples than neighbours.
+        """
         return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
 
-    def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
-        """(distances, indices), each (queries, n_neighbors), nearest first. Without X, of each sample's others."""
+    def kneighbors(
+        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
+    ) -> tuple[np.ndarray, np.ndarray] | np.ndarray:
+        """Find the nearest fitted samples of some rows.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, shape (queries, features), optional
+            The rows to find neighbours for. By default each fitted sample gets its nearest others.
+        n_neighbors : int, optional
+            The number of neighbours. By default it is that of the transformer.
+        return_distance : bool, default True
+            Whether to return the distances too.
+
+        Returns
+        -------
+        tuple of numpy.ndarray, or numpy.ndarray
+            The distances and the indices, or the indices alone, each of shape (queries, n_neighbors) and nearest
+            first.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+        InputError
+            If there are fewer samples than neighbours.
+        """
         check_is_fitted(self)
         k = whole_number(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors")
         queries = None if X is None else validate_data(self, X, accept_sparse="csr", reset=False)
@@ -95,8 +181,30 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             distances, indices = hits.distances, hits.ids
         return (distances, indices) if return_distance else indices
 
-    def kneighbors_graph(self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> Any:
-        """A CSR graph (queries, fitted samples) of ones or distances. Rows are nearest first, and zeros are stored."""
+    def kneighbors_graph(self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> Graph:
+        """Make the graph from rows to their nearest fitted samples.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, shape (queries, features), optional
+            The rows to find neighbours for. By default each fitted sample gets its nearest others.
+        n_neighbors : int, optional
+            The number of neighbours. By default it is that of the transformer.
+        mode : {"connectivity", "distance"}, default "connectivity"
+            Whether the graph holds ones or distances.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix, shape (queries, fitted samples)
+            Each row's entries are nearest first, and distances of zero are stored.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+        InputError
+            If there are fewer samples than neighbours.
+        """
         _check_choice("mode", mode, _MODES)
         distances, indices = self.kneighbors(X, n_neighbors)
         values = distances.reshape(-1) if mode == "distance" else np.ones(indices.size)

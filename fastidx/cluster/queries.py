@@ -1,4 +1,4 @@
-"""Runs a stream of results on the workers, each on a share of the queries or of the index's own rows."""
+"""Runs a stream of results on the workers, each on a split of the queries or of the index's own rows."""
 
 from __future__ import annotations
 
@@ -12,46 +12,43 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastidx._util.checks import checked_path
-from fastidx._util.progress import Advance
-from fastidx.arrays import Nearest
+from fastidx._util.progress import Advance, bar
 from fastidx.cluster.connection import connected
 from fastidx.cluster.readiness import check_workers
-from fastidx.cluster.splits import Divider, Excerpt, even_spans, files_of
+from fastidx.cluster.splits import Excerpt, Splitter, even_spans, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
 from fastidx.errors import InputError
-from fastidx.query import streams
+from fastidx.query.execution import Execution, Stream
 from fastidx.query.filters import filtered
 from fastidx.query.searcher import Searcher
-from fastidx.results.hits import Hits
 from fastidx.results.output import SUFFIXES, new_folder, write_tables
 from fastidx.sources import Source
 from fastidx.store.files import sync
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_SHARES_PER_THREAD = 4  # some rows cost more than others, and smaller shares even that out
+_SPLITS_PER_THREAD = 4  # some rows cost more than others, and smaller splits even that out
 _FULL_BATCH_ROWS = 1 << 15  # but below this, fewer queries share each read of a bucket
-_MOST_SHARE_ROWS = 1 << 20
+_MOST_SPLIT_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)
-class _Share:
+class _Split:
     """Some rows of the index, or some queries, and all that a worker needs to answer them."""
 
     folder: Path
     manifest: Manifest
     where: Any
-    stream: functools.partial[Iterator[Any]]
+    stream: Stream
     rows: range
     queries: Source | None
 
@@ -66,87 +63,79 @@ class _Share:
         return []
 
     def _results(self, task: Task) -> Iterator[Any]:
-        searcher = Searcher(task.shared(self._scope), task.threads, task.memory)
-        if self.queries is None:
-            return self.stream(searcher, rows=slice(self.rows.start, self.rows.stop), advance=task.advance)
-        return self.stream(searcher, source=self.queries, rows=slice(0, None), advance=task.advance)
+        searcher = Searcher(task.shared(self._view), task.threads, task.memory)
+        return self.stream(searcher, self.rows if self.queries is None else self.queries, task.advance)
 
-    def _scope(self) -> Scope:
-        scope = Scope(Snapshot(self.folder, self.manifest))
-        return scope if self.where is None else filtered(scope, self.where)
+    def _view(self) -> IndexView:
+        view = IndexView(Snapshot(self.folder, self.manifest))
+        return view if self.where is None else filtered(view, self.where)
 
     def _renumbered(self, hits: pa.Table) -> pa.Table:
         return hits.set_column(hits.column_names.index("query"), "query", pc.add(hits["query"], self.rows.start))
 
 
-def run_on_cluster(
-    client: Any,
-    searcher: Searcher,
-    stream: Any,
-    source: Source | None,
-    where: Any,
-    out: str | os.PathLike[str] | None,
-    advance: Advance,
-) -> Path | pa.Table | Hits:
-    """Parquet parts in the new folder `out`; without it, what the local call returns.
+class ClusterExecution(Execution):
+    """`out` becomes a new folder of Parquet parts."""
 
-    `stream` is a partial of `streams.hits` over the queries of `source`, or else of `streams.graph` or `streams.pairs`.
-    """
-    snapshot = searcher.scope.snapshot
-    reads = [str(file.path) for file in snapshot.files.values()] + [file.path for file in snapshot.manifest.linked]
-    reads += [] if source is None else files_of(source).files
-    # Each share brings its own queries. `Hits` is made of positions, which the tables of hits no longer have.
-    options = {name: value for name, value in stream.keywords.items() if name != "source"}
-    stream = functools.partial(streams.answers if source is not None and out is None else stream.func, **options)
-    with connected(client) as client, contextlib.ExitStack() as stack:
-        folder = None if out is None else stack.enter_context(_parts_folder(out))
-        check_workers(client, reads, folder)
-        shares = _shares(client, searcher, stream, source, where)
-        works = [functools.partial(share.answer, folder, number) for number, share in enumerate(shares)]
-        results = _joined(shares, stack.enter_context(running(client, "query", works, searcher.memory)), advance)
-        if out is not None:
-            list(results)
-            return Path(out).expanduser()
-        if source is not None:
-            return _as_hits(searcher, options["request"].k, results)
-        if "most" in options:  # each worker has counted only its own pairs against the limit
-            results = streams.limited(results, options["most"], options["radius"])
-        return pa.concat_tables(results)
+    def __init__(self, out: str | os.PathLike[str] | None, progress: bool | None, client: Any) -> None:
+        super().__init__(out, progress)
+        self._client, self.is_plain = client, False
+
+    def check_out(self, source: Source | None = None) -> None:
+        if self.out is not None and checked_path(self.out, "out").suffix.lower() in set(SUFFIXES) - {".parquet"}:
+            raise InputError(
+                f"a cluster writes a folder of Parquet parts, which {self.out} does not name: drop its suffix"
+            )
+
+    @contextlib.contextmanager
+    def results(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Iterator[Iterator[Any]]:
+        with connected(self._client) as client, self._running(client, stage, searcher, stream, source, None) as results:
+            yield results
+
+    def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Path:
+        assert self.out is not None
+        self.check_out()
+        with connected(self._client) as client, new_folder(self.out) as folder:
+            with self._running(client, stage, searcher, stream, source, folder) as results:
+                list(results)
+            for unfinished in folder.glob(".*.tmp"):  # of a worker that was killed
+                unfinished.unlink()
+        return Path(self.out).expanduser()
+
+    @contextlib.contextmanager
+    def _running(
+        self, client: Client, stage: str, searcher: Searcher, stream: Stream, source: Source | None, folder: Path | None
+    ) -> Iterator[Iterator[Any]]:
+        snapshot = searcher.view.snapshot
+        reads = [str(file.path) for file in snapshot.files.values()] + [file.path for file in snapshot.manifest.linked]
+        check_workers(client, reads + ([] if source is None else files_of(source).files), folder)
+        splits = _splits(client, searcher, stream, source)
+        works = [functools.partial(split.answer, folder, number) for number, split in enumerate(splits)]
+        with (
+            bar(self.progress, stage, sum(len(split.rows) for split in splits)) as advance,
+            running(client, "query", works, searcher.memory) as results,
+        ):
+            yield _joined(splits, results, advance)
 
 
-@contextlib.contextmanager
-def _parts_folder(out: str | os.PathLike[str]) -> Iterator[Path]:
-    if checked_path(out, "out").suffix.lower() in set(SUFFIXES) - {".parquet"}:
-        raise InputError(f"a cluster writes a folder of Parquet parts, which {out} does not name: drop its suffix")
-    with new_folder(out) as folder:
-        yield folder
-        for unfinished in folder.glob(".*.tmp"):  # of a worker that was killed
-            unfinished.unlink()
-
-
-def _shares(client: Client, searcher: Searcher, stream: Any, source: Source | None, where: Any) -> list[_Share]:
+def _splits(client: Client, searcher: Searcher, stream: Stream, source: Source | None) -> list[_Split]:
     """At least one, so that an empty answer has its schema."""
-    snapshot, threads = searcher.scope.snapshot, sum(worker_threads(client))
-    share = functools.partial(_Share, snapshot.folder, snapshot.manifest, where, stream)
+    snapshot, threads = searcher.view.snapshot, sum(worker_threads(client))
+    split = functools.partial(_Split, snapshot.folder, snapshot.manifest, searcher.view.where, stream)
     if source is None:
-        rows = range(searcher.scope.rows)
-        return [share(span, None) for span in even_spans(rows, _share_count(len(rows), threads)) or [rows]]
-    divider = Divider(client, source)
-    parts = divider.shares(0, _share_count(divider.rows, threads)) or [(range(0), Excerpt(source, []))]
-    return list(itertools.starmap(share, parts))
+        rows = range(searcher.view.rows)
+        return [split(span, None) for span in even_spans(rows, _split_count(len(rows), threads)) or [rows]]
+    splitter = Splitter(client, source)
+    parts = splitter.splits(0, _split_count(splitter.rows, threads)) or [(range(0), Excerpt(source, []))]
+    return list(itertools.starmap(split, parts))
 
 
-def _share_count(rows: int, threads: int) -> int:
-    rounds = min(_SHARES_PER_THREAD, rows // (threads * _FULL_BATCH_ROWS))
-    return threads * max(rounds, math.ceil(rows / (threads * _MOST_SHARE_ROWS)))
+def _split_count(rows: int, threads: int) -> int:
+    rounds = min(_SPLITS_PER_THREAD, rows // (threads * _FULL_BATCH_ROWS))
+    return threads * max(rounds, math.ceil(rows / (threads * _MOST_SPLIT_ROWS)))
 
 
-def _joined(shares: list[_Share], results: Iterator[list[Any]], advance: Advance) -> Iterator[Any]:
-    for share, result in zip(shares, results, strict=True):
-        advance(len(share.rows))
+def _joined(splits: list[_Split], results: Iterator[list[Any]], advance: Advance) -> Iterator[Any]:
+    for split, result in zip(splits, results, strict=True):
+        advance(len(split.rows))
         yield from result
-
-
-def _as_hits(searcher: Searcher, k: int, answers: Iterator[tuple[int, Nearest]]) -> Hits:
-    parts = [Nearest.empty(0, min(k, searcher.scope.rows)), *(part for _, part in answers)]
-    return Hits(Nearest(*map(np.concatenate, zip(*parts, strict=True))), k, searcher.scope.snapshot.columns)

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 import fastidx
 from fastidx.cluster.connection import talking
 from fastidx.errors import FastidxError, InputError, UnavailableError
+from fastidx.gpu.devices import check_device
 from fastidx.sources.base import reading
 from fastidx.store.files import temporary_name, writing
 from fastidx.store.transaction import stem
-from fastidx.writing.backends import check_device
 
 if TYPE_CHECKING:
     from distributed import Client

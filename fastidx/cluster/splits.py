@@ -1,4 +1,4 @@
-"""Cuts a source of files into shares of about equal size, each of which a worker can read by itself."""
+"""Cuts a source of files into splits of about equal size, each of which a worker can read by itself."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _SEEKABLE_FORMATS = ("npy", "vecs", "bins", "hdf5")
-_MOST_SHIFT = 1 / 8  # of a share, to reach a cheap cut: more would cost more in waiting than it saves in decoding
+_MOST_SHIFT = 1 / 8  # of a split, to reach a cheap cut: more would cost more in waiting than it saves in decoding
 _FEWEST_ROWS = 256
 
 
@@ -65,7 +65,7 @@ def even_spans(rows: range, count: int) -> list[range]:
     return [rows[len(rows) * number // count : len(rows) * (number + 1) // count] for number in range(count)]
 
 
-class Divider:
+class Splitter:
     """Knows the row at which each file starts. Files that do not state their length are counted on the workers."""
 
     def __init__(self, client: Client, source: Source) -> None:
@@ -81,8 +81,8 @@ class Divider:
             source.check_length(self.rows)
             self._ids = source.ids
 
-    def shares(self, start: int, count: int) -> list[tuple[range, Source]]:
-        """(rows, a source of just those) for about `count` shares of the rows from `start` on."""
+    def splits(self, start: int, count: int) -> list[tuple[range, Source]]:
+        """(rows, a source of just those) for about `count` splits of the rows from `start` on."""
         spans = even_spans(range(start, self.rows), count)
         cuts = {start, self.rows, *(self._cheap_cut(span.start, len(span) * _MOST_SHIFT) for span in spans[1:])}
         return [(rows, self._excerpt(rows)) for rows in itertools.starmap(range, itertools.pairwise(sorted(cuts)))]

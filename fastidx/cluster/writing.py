@@ -12,10 +12,11 @@ import math
 import secrets
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from fastidx._util.progress import Advance
 from fastidx.cluster.readiness import check_workers
-from fastidx.cluster.splits import Divider, files_of
+from fastidx.cluster.splits import Splitter, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
 from fastidx.hashing.encoder import Encoder
@@ -26,55 +27,60 @@ from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import stem
 from fastidx.writing.backends import backend
 from fastidx.writing.ingest import Ingested, Intake, ingest
-from fastidx.writing.inverted_lists import tabulate
+from fastidx.writing.inverted_lists import write_inverted_lists
 from fastidx.writing.job import Job
 
-_SMALL_SHARE_BYTES = 1 << 26  # every share ends a segment, and many small segments slow searches down
-_LARGE_SHARE_BYTES = 1 << 32  # the most that is done again when a worker dies
+_SMALL_SPLIT_BYTES = 1 << 26  # every split ends a segment, and many small segments slow searches down
+_LARGE_SPLIT_BYTES = 1 << 32  # the most that is done again when a worker dies
 _ASSUMED_ROW_BYTES = 1 << 10  # of sparse and factored rows, whose shape does not tell
 
 
-def ingest_on_cluster(intake: Intake, job: Job, start: int, advance: Advance) -> Generator[Ingested]:
-    """`ingest` from row `start` to the end. Close the generator before the transaction sweeps."""
-    source, folder = intake.source, intake.folder
-    check_workers(job.client, [*files_of(source).files, *(intake.linked or ())], folder, job.device)
-    divider = Divider(job.client, source)
-    shares = divider.shares(start, _share_count(source, divider.rows - start, worker_threads(job.client)))
-    works = [
-        functools.partial(_ingest, dataclasses.replace(intake, source=share, first_row=intake.first_row + rows.start))
-        for rows, share in shares
-    ]
-    with running(job.client, "ingest", works, job.memory) as results:
-        for (rows, _), parts in zip(shares, results, strict=True):
-            for part in parts:
-                entry, stop = part.entry, rows.start + part.stop
-                if entry is not None:
-                    entry = entry.with_files(_adopted(entry.files, stem(folder, intake.version, start)))
-                yield part._replace(entry=entry, stop=stop)
-                advance(stop - start)
-                start = stop
+class ClusterWorkers:
+    """`job.Workers` on a connected Dask client."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def ingest(self, intake: Intake, job: Job, start: int, advance: Advance) -> Generator[Ingested]:
+        source, folder = intake.source, intake.folder
+        check_workers(self._client, [*files_of(source).files, *(intake.linked or ())], folder, job.device)
+        splitter = Splitter(self._client, source)
+        splits = splitter.splits(start, _split_count(source, splitter.rows - start, worker_threads(self._client)))
+        works = [
+            functools.partial(
+                _ingest, dataclasses.replace(intake, source=split, first_row=intake.first_row + rows.start)
+            )
+            for rows, split in splits
+        ]
+        with running(self._client, "ingest", works, job.memory) as results:
+            for (rows, _), parts in zip(splits, results, strict=True):
+                for part in parts:
+                    entry, stop = part.entry, rows.start + part.stop
+                    if entry is not None:
+                        entry = entry.with_files(_adopted(entry.files, stem(folder, intake.version, start)))
+                    yield part._replace(entry=entry, stop=stop)
+                    advance(stop - start)
+                    start = stop
+
+    def invert(
+        self, snapshot: Snapshot, numbers: Sequence[int], version: int, job: Job, advance: Advance
+    ) -> Generator[tuple[int, dict[str, FileEntry]]]:
+        folder, manifest = snapshot.folder, snapshot.manifest
+        check_workers(self._client, [file.path for file in manifest.linked], folder, job.device)
+        numbers = sorted(numbers, key=lambda number: -manifest.segments[number].rows)  # small ones fill the last gaps
+        alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],)) for number in numbers]
+        works = [functools.partial(_invert, folder, one, job.device) for one in alone]
+        with running(self._client, "tabulate", works, job.memory) as results:
+            for number, files in zip(numbers, results, strict=True):
+                yield number, _adopted(files, stem(folder, version, number))
+                advance(manifest.segments[number].rows)
 
 
-def tabulate_on_cluster(
-    snapshot: Snapshot, numbers: Sequence[int], version: int, job: Job, advance: Advance
-) -> Generator[tuple[int, dict[str, FileEntry]]]:
-    """(number, the files of its tables) for each of these segments."""
-    folder, manifest = snapshot.folder, snapshot.manifest
-    check_workers(job.client, [file.path for file in manifest.linked], folder, job.device)
-    numbers = sorted(numbers, key=lambda number: -manifest.segments[number].rows)  # small ones fill the last gaps
-    alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],)) for number in numbers]
-    works = [functools.partial(_tabulate, folder, one, job.device) for one in alone]
-    with running(job.client, "tabulate", works, job.memory) as results:
-        for number, files in zip(numbers, results, strict=True):
-            yield number, _adopted(files, stem(folder, version, number))
-            advance(manifest.segments[number].rows)
-
-
-def _share_count(source: Source, rows: int, threads: list[int]) -> int:
+def _split_count(source: Source, rows: int, threads: list[int]) -> int:
     """One for each worker, or for each thread if there is enough to read, in as many whole rounds as it takes."""
     size = rows * (math.prod(source.shape) * source.dtype.itemsize if source.form == "dense" else _ASSUMED_ROW_BYTES)
-    at_once = sum(threads) if size >= sum(threads) * _SMALL_SHARE_BYTES else len(threads)
-    return at_once * math.ceil(size / (at_once * _LARGE_SHARE_BYTES))
+    at_once = sum(threads) if size >= sum(threads) * _SMALL_SPLIT_BYTES else len(threads)
+    return at_once * math.ceil(size / (at_once * _LARGE_SPLIT_BYTES))
 
 
 def _ingest(intake: Intake, task: Task) -> list[Ingested]:
@@ -84,12 +90,12 @@ def _ingest(intake: Intake, task: Task) -> list[Ingested]:
     return parts
 
 
-def _tabulate(folder: Path, manifest: Manifest, device: str, task: Task) -> dict[str, FileEntry]:
+def _invert(folder: Path, manifest: Manifest, device: str, task: Task) -> dict[str, FileEntry]:
     """`manifest` lists one segment."""
     snapshot, job = Snapshot(folder, manifest, trusted=True), Job(task.threads, task.memory, device=device)
     encoder = task.shared(lambda: Encoder.from_state(snapshot.model_state))
     encode = backend(device, encoder, job.threads)
-    files = tabulate(snapshot, 0, encoder, encode, stem(folder, _private_version(), 0), job, task.advance)
+    files = write_inverted_lists(snapshot, 0, encoder, encode, stem(folder, _private_version(), 0), job, task.advance)
     _make_durable(folder, files.values())
     return files
 

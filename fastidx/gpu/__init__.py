@@ -1,1 +1,1 @@
-"""Drives the CUDA kernels. It works from stored states, so it depends on none of the classes that call it."""
+"""Drives the CUDA kernels. It takes plain arrays, and so depends on none of the classes that use it."""

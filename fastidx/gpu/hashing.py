@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from fastidx.gpu.maps import MatrixMap, device_map
-from fastidx.gpu.pipeline import HostRows, results
-from fastidx.hashing.functions import HashFunctions
-from fastidx.hashing.rules import CellRule, VertexRule
+from fastidx.gpu.maps import Map
 from fastidx.kernels.cuda import hash_rules
 from fastidx.kernels.cuda.grids import item_blocks, team_blocks
 from fastidx.kernels.cuda.runtime import DeviceArray, Lane, upload
-from fastidx.projections.inputs import check_finite
+
+DeviceRule = Callable[[Lane, DeviceArray, DeviceArray], None]  # queues the kernel from values to codes
+
+
+def sign_rule() -> DeviceRule:
+    return lambda lane, values, out: lane.launch(hash_rules.sign_codes, item_blocks(out.size), values, out)
+
+
+def cell_rule(scale: float, offsets: np.ndarray) -> DeviceRule:
+    terms = np.float32(scale), upload(offsets)
+    return lambda lane, values, out: lane.launch(hash_rules.cell_codes, item_blocks(out.size), values, *terms, out)
+
+
+def vertex_rule(dimension: int) -> DeviceRule:
+    return lambda lane, values, out: lane.launch(hash_rules.vertex_codes, team_blocks(out.size), values, dimension, out)
 
 
 class DeviceFunctions:
-    def __init__(self, functions: HashFunctions) -> None:
-        self._maps = [device_map(functions.projection)]
-        if functions.lifts is not None:
-            self._maps.append(MatrixMap(functions.lifts))
-        self._rule, self._codes = functions.rule, functions.tables * functions.hashes
-        self._offsets = upload(self._rule.offsets) if isinstance(self._rule, CellRule) else None
-        self.row_bytes = sum(step.row_bytes for step in self._maps) + 4 * self._codes + 1
+    def __init__(self, maps: list[Map], rule: DeviceRule, codes: int) -> None:
+        self._maps, self._rule, self._codes = maps, rule, codes
+        self.row_bytes = sum(step.row_bytes for step in maps) + 4 * codes + 1
 
     def values(self, lane: Lane, rows: DeviceArray) -> DeviceArray:
         """(n, outputs) float32: what the rule reads."""
@@ -31,15 +40,8 @@ class DeviceFunctions:
 
     def codes(self, lane: Lane, values: DeviceArray) -> DeviceArray:
         """(n, tables * hashes) int32."""
-        rule, out = self._rule, lane.empty((len(values), self._codes), np.int32)
-        if isinstance(rule, VertexRule):
-            lane.launch(hash_rules.vertex_codes, team_blocks(out.size), values, rule.dimension, out)
-        elif isinstance(rule, CellRule):
-            lane.launch(
-                hash_rules.cell_codes, item_blocks(out.size), values, np.float32(rule.scale), self._offsets, out
-            )
-        else:
-            lane.launch(hash_rules.sign_codes, item_blocks(out.size), values, out)
+        out = lane.empty((len(values), self._codes), np.int32)
+        self._rule(lane, values, out)
         return out
 
     def __call__(self, lane: Lane, rows: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
@@ -47,8 +49,3 @@ class DeviceFunctions:
         values, finite = self.values(lane, rows), lane.empty((len(rows),), np.bool_)
         lane.launch(hash_rules.finite_rows, team_blocks(len(rows)), values, finite)
         return self.codes(lane, values), finite
-
-    def hash(self, rows: np.ndarray, out: np.ndarray, threads: int) -> None:
-        for span, (codes, finite) in results(self, HostRows.floats(rows), threads):
-            check_finite(finite[:, None], span.start)
-            out[span] = codes

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -13,9 +12,6 @@ from fastidx.kernels.cuda import count_sketch, hadamard, products
 from fastidx.kernels.cuda.grids import blocks_for, item_blocks
 from fastidx.kernels.cuda.runtime import DeviceArray, Lane, upload
 from fastidx.kernels.cuda.tensor_entries import extend_prefixes
-from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch, Projection
-from fastidx.projections.slots import SlotProjection
-from fastidx.projections.tensorized import TensorizedProjection
 
 _PANEL_VALUES = 1 << 21  # 8 MB, so that a panel is still in the second-level cache when it is used
 
@@ -41,10 +37,10 @@ class MatrixMap:
 
 
 class SlotMap:
-    def __init__(self, projection: SlotProjection) -> None:
-        self._slots = upload(projection.signed_slots, np.int32)
-        self._geometry = [upload(np.array(values), np.int64) for values in (projection.modes, projection.sizes)]
-        self._outputs, self._span = projection.outputs, count_sketch.output_span(projection.size)
+    def __init__(self, signed_slots: np.ndarray, modes: tuple[int, ...], sizes: tuple[int, ...]) -> None:
+        self._slots = upload(signed_slots, np.int32)
+        self._geometry = [upload(np.array(values), np.int64) for values in (modes, sizes)]
+        self._outputs, self._span = len(signed_slots) * math.prod(sizes), count_sketch.output_span(math.prod(sizes))
         self.row_bytes = 4 * self._outputs
 
     def __call__(self, lane: Lane, rows: DeviceArray) -> DeviceArray:
@@ -57,14 +53,17 @@ class SlotMap:
 class ChainMap:
     """Makes a panel of the map at a time, once for all the rows of a chunk: one dense product whatever the rank."""
 
-    def __init__(self, projection: TensorizedProjection, panel_values: int = _PANEL_VALUES) -> None:
-        *inner, last = projection.cores
-        self._modes, self._rank, self._outputs = projection.modes, projection.rank, projection.outputs
+    def __init__(
+        self, cores: list[np.ndarray], rank: int, diagonal: bool, dimension: int, panel_values: int = _PANEL_VALUES
+    ) -> None:
+        """Each core is (mode length, left rank, right rank, outputs). Those of a CP map are `diagonal`."""
+        *inner, last = cores
+        self._modes, self._rank, self._outputs = [len(core) for core in cores], rank, last.shape[-1]
         # A CP map ends by summing over its rank, which is what a train's last core does.
         self._cores = [*map(upload, inner), upload(last.reshape(len(last), -1, 1, self._outputs))]
-        self._diagonal = not isinstance(projection, TT)
+        self._diagonal = diagonal
         self._ones = upload(np.ones((1, self._rank, self._outputs), np.float32))
-        self._depth = max(1, min(projection.dimension, panel_values // (self._rank * self._outputs)))
+        self._depth = max(1, min(dimension, panel_values // (self._rank * self._outputs)))
         self.row_bytes = 4 * self._outputs
 
     def __call__(self, lane: Lane, rows: DeviceArray) -> DeviceArray:
@@ -85,11 +84,11 @@ class ChainMap:
 
 
 class HadamardMap:
-    def __init__(self, projection: Hadamard) -> None:
-        self._length, self._rounds, self._outputs = projection.length, projection.rounds, projection.outputs
-        self._signs = upload(projection.signs.reshape(-1, self._rounds, self._length))
-        self._samples = upload(projection.samples)
-        self._scales = np.float32(projection.size**-0.5), np.float32(self._length**-0.5)
+    def __init__(self, signs: np.ndarray, samples: np.ndarray) -> None:
+        (self._rounds, self._length), self._outputs = signs.shape[-2:], samples.size
+        self._signs = upload(signs.reshape(-1, self._rounds, self._length))
+        self._samples = upload(samples)
+        self._scales = np.float32(samples.shape[1] ** -0.5), np.float32(self._length**-0.5)
         self._is_long = self._length > hadamard.TILE
         self.row_bytes = 4 * (self._outputs + self._is_long * self._length)
 
@@ -121,18 +120,3 @@ class HadamardMap:
 def _multiply(lane: Lane, rows: DeviceArray, columns: slice, matrices: DeviceArray, out: DeviceArray) -> None:
     blocks = products.multiply_blocks(len(rows), matrices)
     lane.launch(products.multiply, blocks, rows, columns.start, columns.stop - columns.start, matrices, out)
-
-
-_MAPS: dict[str, Callable[[Any], Map]] = {
-    Gaussian.kind: lambda projection: MatrixMap(projection.matrix[None]),
-    CountSketch.kind: SlotMap,
-    HigherOrderCountSketch.kind: SlotMap,
-    CP.kind: ChainMap,
-    TRP.kind: ChainMap,
-    TT.kind: ChainMap,
-    Hadamard.kind: HadamardMap,
-}
-
-
-def device_map(projection: Projection) -> Map:
-    return _MAPS[projection.kind](projection)

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fastidx._util.threads import map_spans, spans
+from fastidx.gpu.maps import Map
 from fastidx.kernels.cuda.runtime import DeviceArray, Lane, free_bytes
 
 _LANES = 2
@@ -67,6 +68,22 @@ def results(
             queued.append((lane, span, [lane.fetch(array) for array in work(lane, sent)]))
         while queued:
             yield oldest()
+
+
+def projected_chunks(
+    device_map: Map, rows: np.ndarray, threads: int, chunk_bytes: int = _CHUNK_BYTES
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """`results` of one map on an array."""
+    for span, (values,) in results(_Projecting(device_map), HostRows.floats(rows), threads, chunk_bytes):
+        yield span, values
+
+
+class _Projecting:
+    def __init__(self, device_map: Map) -> None:
+        self._map, self.row_bytes = device_map, device_map.row_bytes
+
+    def __call__(self, lane: Lane, rows: DeviceArray) -> tuple[DeviceArray]:
+        return (self._map(lane, rows),)
 
 
 def _staged(lane: Lane, rows: HostRows, span: slice, threads: int) -> np.ndarray:

@@ -34,7 +34,7 @@ def without_data(family: Family, shape: tuple[int, ...]) -> Family:
         with_defaults(
             family,
             tables=1,
-            hashes=1 if family.recipe.rule == "cross-polytope" else _hashes(family, _PLAIN_HASHES, shape),
+            hashes=1 if family.definition.rule == "cross-polytope" else _hashes(family, _PLAIN_HASHES, shape),
             width=_PLAIN_WIDTH,
             dimension=min(math.prod(shape), _MOST_DIMENSION),
         ),
@@ -49,20 +49,20 @@ def for_collection(
     _require_random(family)
     # Buckets grow slowly with the collection, because a probe costs as much as scanning many rows.
     bits = math.log2(max(2, rows / max(_LEAST_BUCKET_ROWS, math.cbrt(rows))))
-    if family.recipe.projection == "higher-order-count-sketch":
+    if family.definition.projection == "higher-order-count-sketch":
         family, bits = with_defaults(family, tables=_HIGHER_ORDER_TABLES), bits + _HIGHER_ORDER_BITS
     family = with_defaults(family, tables=1)
-    if family.recipe.rule == "cross-polytope":
+    if family.definition.rule == "cross-polytope":
         return _with_projection_defaults(_with_polytopes(family, bits, shape), shape)
     family = _with_projection_defaults(family, shape)
-    if family.recipe.rule == "e2lsh":
+    if family.definition.rule == "e2lsh":
         # Cells spread a row's neighbours over more buckets than signs do.
         return _with_cells(family, max(1, bits - 1), shape, sample, seed, unit)
     return with_defaults(family, hashes=_hashes(family, bits, shape))
 
 
 def _require_random(family: Family) -> None:
-    if family.recipe.projection is None:
+    if family.definition.projection is None:
         raise InputError(
             f"family {family.name!r} is fitted to data, so only an index can use it: "
             "to hash without one, choose a random family such as 'cross-polytope'"
@@ -74,16 +74,16 @@ def _with_projection_defaults(family: Family, shape: tuple[int, ...]) -> Family:
         family,
         order=max(2, len(shape)),
         rank=_RANK,
-        entries="gaussian" if family.recipe.projection == "trp" else "sign",
+        entries="gaussian" if family.definition.projection == "trp" else "sign",
         reduced_dimension=_REDUCED_DIMENSION,
     )
 
 
 def _hashes(family: Family, wanted: float, shape: tuple[int, ...]) -> int:
-    if family.recipe.projection in ("count-sketch", "higher-order-count-sketch"):
+    if family.definition.projection in ("count-sketch", "higher-order-count-sketch"):
         wanted = min(wanted, math.prod(shape) // _LEAST_COLUMNS_PER_SLOT)
     hashes = max(1, round(min(wanted, _MOST_HASHES)))
-    if family.recipe.projection == "higher-order-count-sketch":
+    if family.definition.projection == "higher-order-count-sketch":
         # Its slots are shared among the modes, and a mode that gets only one or two loses most of the row.
         return min(size for size in _EVEN_PRODUCTS if size >= hashes)
     return hashes

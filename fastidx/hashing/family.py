@@ -13,10 +13,11 @@ from fastidx._util.limits import MAX_HASHES, MAX_ORDER, MAX_TABLES
 from fastidx.errors import InputError
 
 
-class Recipe(NamedTuple):
+class FamilyDefinition(NamedTuple):
     projection: str | None  # None for the families that are fitted to data
     rule: str
     options: tuple[str, ...]
+    partitioner: str = "lsh"
 
 
 _RULE_OPTIONS = {"srp": ("hashes",), "e2lsh": ("hashes", "width"), "cross-polytope": ("hashes", "dimension")}
@@ -37,13 +38,13 @@ _LARGEST = {
 }
 
 
-def _recipe(projection: str, rule: str, *options: str) -> Recipe:
-    return Recipe(projection, rule, ("tables", *_RULE_OPTIONS[rule], *options))
+def _definition(projection: str, rule: str, *options: str) -> FamilyDefinition:
+    return FamilyDefinition(projection, rule, ("tables", *_RULE_OPTIONS[rule], *options))
 
 
-FAMILIES: dict[str, Recipe] = {
+FAMILIES: dict[str, FamilyDefinition] = {
     **{
-        prefix + rule: _recipe(projection, rule, *options)
+        prefix + rule: _definition(projection, rule, *options)
         for rule in ("srp", "e2lsh")
         for prefix, projection, options in (
             ("", "gaussian", ()),
@@ -55,29 +56,46 @@ FAMILIES: dict[str, Recipe] = {
             ("hadamard-", "hadamard", ()),
         )
     },
-    "dense-cross-polytope": _recipe("gaussian", "cross-polytope"),
-    "cross-polytope": _recipe("rotation", "cross-polytope"),
-    "fast-cross-polytope": _recipe("lifted-hadamard", "cross-polytope", "reduced_dimension"),
-    "discrete-cross-polytope": _recipe("lifted-sparse", "cross-polytope", "reduced_dimension"),
-    "voronoi": Recipe(None, "voronoi", ("tables", "buckets")),
-    "auto": Recipe(None, "auto", ("tables", "buckets")),
+    "dense-cross-polytope": _definition("gaussian", "cross-polytope"),
+    "cross-polytope": _definition("rotation", "cross-polytope"),
+    "fast-cross-polytope": _definition("lifted-hadamard", "cross-polytope", "reduced_dimension"),
+    "discrete-cross-polytope": _definition("lifted-sparse", "cross-polytope", "reduced_dimension"),
+    "voronoi": FamilyDefinition(None, "voronoi", ("tables", "buckets"), "voronoi"),
+    "auto": FamilyDefinition(None, "auto", ("tables", "buckets"), "voronoi"),
 }
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Family:
-    """A hash family and its options. What is left out is chosen, from the data where there is any.
+    """A way to put rows into buckets, and its options. What is left out is chosen, from the data if there is any.
 
-    name: such as "cs-srp", "tt-e2lsh" or "cross-polytope"; docs/families.md lists them all.
-    tables: independent hash tables (L).
-    hashes: codes concatenated into one table's key (m).
-    width: the E2LSH cell width (w), in the data's own units.
-    order: the number of modes that a flat vector is folded into (HCS, CP, TT, TRP).
-    rank: the rank of CP and TT, the replicates of TRP.
-    entries: "sign" or "gaussian" for CP and TT; "gaussian", "sparse" or "very-sparse" for TRP.
-    dimension: the cross-polytope's dimension (d′); one code takes twice as many values.
-    reduced_dimension: what the fast and discrete cross-polytope hashes reduce a row to before they lift it.
-    buckets: centres in a table of "voronoi" or "auto".
+    Parameters
+    ----------
+    name : str
+        Such as "auto", "cs-srp", "tt-e2lsh" or "cross-polytope". docs/families.md lists them all.
+    tables : int, optional
+        The number of independent hash tables (L).
+    hashes : int, optional
+        The number of codes that make up one table's key (m).
+    width : float, optional
+        The cell width of E2LSH (w), in the data's own units.
+    order : int, optional
+        The number of modes that a flat vector is folded into, for HCS, CP, TT and TRP.
+    rank : int, optional
+        The rank of CP and TT, or the number of replicates of TRP.
+    entries : str, optional
+        "sign" or "gaussian" for CP and TT; "gaussian", "sparse" or "very-sparse" for TRP.
+    dimension : int, optional
+        The dimension of the cross-polytope (d′). One code takes twice as many values.
+    reduced_dimension : int, optional
+        What the fast and discrete cross-polytope hashes reduce a row to before they lift it.
+    buckets : int, optional
+        The number of centroids in a table of "voronoi" or "auto".
+
+    Raises
+    ------
+    InputError
+        If there is no such family, or it does not take one of the options.
     """
 
     name: str
@@ -101,14 +119,16 @@ class Family:
             object.__setattr__(self, option, self._checked(option, value))
 
     def _checked(self, option: str, value: Any) -> int | float | str:
-        if option not in self.recipe.options:
-            raise InputError(f"family {self.name!r} has no option {option}: it takes {', '.join(self.recipe.options)}")
+        if option not in self.definition.options:
+            raise InputError(
+                f"family {self.name!r} has no option {option}: it takes {', '.join(self.definition.options)}"
+            )
         if option == "width":
             if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
                 raise InputError(f"width must be a finite number above 0, not {value!r}")
             return float(value)
         if option == "entries":
-            laws = _ENTRIES[str(self.recipe.projection)]
+            laws = _ENTRIES[str(self.definition.projection)]
             if not isinstance(value, str) or value not in laws:
                 raise InputError(f"entries of {self.name!r} must be one of {', '.join(laws)}, not {value!r}")
             return value
@@ -118,7 +138,7 @@ class Family:
         return {option: value for option, value in vars(self).items() if option != "name" and value is not None}
 
     @property
-    def recipe(self) -> Recipe:
+    def definition(self) -> FamilyDefinition:
         return FAMILIES[self.name]
 
     def settings(self) -> dict[str, Any]:
@@ -136,5 +156,5 @@ def as_family(family: Family | str) -> Family:
 
 def with_defaults(family: Family, **defaults: Any) -> Family:
     """Fill in those of the defaults that apply to the family and that it leaves out."""
-    applying = {option: value for option, value in defaults.items() if option in family.recipe.options}
+    applying = {option: value for option, value in defaults.items() if option in family.definition.options}
     return Family(**applying | family.settings())

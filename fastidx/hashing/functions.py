@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.projections import Projection
 from fastidx.projections.registry import projection_from_state
 from fastidx.vectors.base import Vectors
+
+if TYPE_CHECKING:
+    from fastidx.gpu.hashing import DeviceFunctions
 
 _PROJECTION_PREFIX = "projection."
 
@@ -60,6 +63,13 @@ class HashFunctions:
             multiply(*operands)
         return np.ascontiguousarray(lifted.transpose(1, 0, 2)).reshape(len(rows), self.outputs)
 
+    def on_device(self) -> DeviceFunctions:
+        from fastidx.gpu.hashing import DeviceFunctions
+        from fastidx.gpu.maps import MatrixMap
+
+        maps = [self.projection._device_map(), *([] if self.lifts is None else [MatrixMap(self.lifts)])]
+        return DeviceFunctions(maps, self.rule.on_device(), self.tables * self.hashes)
+
     def _arrays(self) -> dict[str, np.ndarray]:
         return {name: array for name, array in (("lifts", self.lifts), ("offsets", self.offsets)) if array is not None}
 
@@ -75,7 +85,7 @@ class HashFunctions:
     def from_state(cls, state: Mapping[str, Any]) -> Self:
         """Kernels check no bounds, so parameters that do not fit raise KeyError, TypeError or ValueError here."""
         family: Any = Family(**state["family"])
-        if {*family.recipe.options} - {*family.settings()}:
+        if {*family.definition.options} - {*family.settings()}:
             raise ValueError(f"{family!r} leaves options out")
         own = [name for name in state if name.startswith(_PROJECTION_PREFIX)]
         projection = projection_from_state({name.removeprefix(_PROJECTION_PREFIX): state[name] for name in own})

@@ -24,7 +24,26 @@ _SPAN_VALUES = 1 << 22  # of the rows as float32, or of their projections, that 
 
 
 class Hasher:
-    """The random hash functions of a family, for rows of `shape`. The same arguments give the same functions."""
+    """The random hash functions of a family, without an index.
+
+    Parameters
+    ----------
+    family : str or Family
+        Any family but "auto" and "voronoi", which are fitted to data.
+    shape : int or tuple of int
+        The shape of one row.
+    seed : int, default 0
+        The same arguments and seed give the same functions.
+    device : {"cpu", "cuda"}, default "cpu"
+        Where dense rows are projected and hashed.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names it.
+    UnavailableError
+        If an extra or a GPU that the options need is missing.
+    """
 
     def __init__(self, family: Family | str, shape: Shape, seed: int = 0, *, device: str = "cpu") -> None:
         self.device = check_device(device)
@@ -42,17 +61,38 @@ class Hasher:
         return self._functions.nbytes
 
     def codes(self, x: Any, *, threads: int | None = None) -> np.ndarray:
-        """(n, tables, hashes) int32 codes of an array, one row, a SciPy sparse matrix or factored tensors.
+        """Hash rows. They are not centred first.
 
-        A sign code is 1 where the projection is above 0, else 0. An E2LSH code is ⌊(y + b) / width⌋, and saturates
-        at ±2^30. A cross-polytope code is twice the axis of the largest coordinate, plus 1 if that is negative.
-        Rows are not centred.
+        A sign code is 1 where the projection is above 0, and otherwise 0. An E2LSH code is ⌊(y + b) / width⌋, and
+        saturates at ±2^30. A cross-polytope code is twice the axis of the largest coordinate, plus 1 if that
+        coordinate is negative.
+
+        Parameters
+        ----------
+        x : array-like, sparse matrix, CPTensors or TTTensors
+            Rows of shape (n, *shape), or one row.
+        threads : int, optional
+            The number of threads. By default it is every core that the process may use.
+
+        Returns
+        -------
+        numpy.ndarray, shape (n, tables, hashes)
+            The int32 codes.
+
+        Raises
+        ------
+        InputError
+            If the rows have another shape, or one holds NaN or infinity.
         """
         functions, rows, threads = self._functions, as_rows(x, self.shape), thread_count(threads)
         out = np.empty((len(rows), functions.tables * functions.hashes), np.int32)
         by_table = out.reshape(len(rows), functions.tables, functions.hashes)
         if goes_to_gpu(self.device, isinstance(rows, np.ndarray)):
-            self._on_gpu.hash(np.asarray(rows), out, threads)
+            from fastidx.gpu.pipeline import HostRows, results
+
+            for span, (codes, finite) in results(self._on_gpu, HostRows.floats(np.asarray(rows)), threads):
+                check_finite(finite[:, None], span.start)
+                out[span] = codes
             return by_table
 
         def fill(span: slice) -> None:
@@ -69,9 +109,7 @@ class Hasher:
     @functools.cached_property
     def _on_gpu(self) -> DeviceFunctions:
         check_device(self.device)  # an unpickled hasher may be on another machine
-        from fastidx.gpu.hashing import DeviceFunctions
-
-        return DeviceFunctions(self._functions)
+        return self._functions.on_device()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_on_gpu"}

@@ -71,14 +71,14 @@ _PROJECTIONS: dict[str | None, Callable[[Any, tuple[int, ...], np.random.Generat
 
 def draw_projection(family: Family, shape: tuple[int, ...], generator: np.random.Generator) -> Projection:
     """The projection of a family with every option filled in. Its outputs run table by table, hash by hash."""
-    return _PROJECTIONS[family.recipe.projection](family, shape, generator)
+    return _PROJECTIONS[family.definition.projection](family, shape, generator)
 
 
 def draw_lifts(family: Any, generator: np.random.Generator) -> np.ndarray:
     """(codes, reduced dimension, dimension) float32: one Gaussian matrix for each code."""
     shape = family.tables * family.hashes, family.reduced_dimension, family.dimension
     check_parameter_count(math.prod(shape))
-    if family.recipe.projection == "lifted-hadamard":
+    if family.definition.projection == "lifted-hadamard":
         return generator.standard_normal(shape, np.float32)
     quantile = statistics.NormalDist().inv_cdf
     levels = np.array([quantile((level + 0.5) / _GAUSSIAN_LEVELS) for level in range(_GAUSSIAN_LEVELS)], np.float32)

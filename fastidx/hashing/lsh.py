@@ -2,24 +2,79 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from fastidx._util.state import State
 from fastidx._util.threads import spans
-from fastidx.arrays import BUCKET_BITS
+from fastidx.arrays import BUCKET_BITS, Sketches
 from fastidx.errors import CorruptIndexError
 from fastidx.hashing.defaults import for_collection
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions, stored_array
+from fastidx.hashing.partitioner import Training
+from fastidx.hashing.preprocessor import Preprocessor
+from fastidx.hashing.quantizer import PcaQuantizer
 from fastidx.kernels.cpu.lsh.hash_rules import combine_codes
 from fastidx.kernels.cpu.lsh.probe_order import Frontier, list_probes
+from fastidx.kernels.cpu.search.score import Queries
 from fastidx.projections.options import Shape, as_shape
 from fastidx.vectors.base import Structured, Vectors
 
+if TYPE_CHECKING:
+    from fastidx.gpu.encoding import DevicePartitioner
+
+_SAMPLE_VALUES = 1 << 22
+_PREPARED_TILE_BYTES = 1 << 20
 _MOST_PROBES = 1 << 14
 _SPAN_VALUES = 1 << 18  # projections and alternatives stay in the second-level cache
+
+
+class LshPartitioner:
+    """Buckets by the random hash functions of a family, applied to whole preprocessed rows."""
+
+    buckets: int | None = None
+    probe_cost = 200.0
+    scan_penalty = 8.0  # whoever names a hash family wants its tables used, even where a full scan is a little quicker
+
+    def __init__(self, tables: HashTables, preprocessor: Preprocessor) -> None:
+        self.tables, self._preprocessor = tables, preprocessor
+        self.family, self.most_probes = tables.family, tables.most_probes
+
+    @classmethod
+    def centroid_count(cls, family: Family, rows: int) -> int:
+        return 0
+
+    @classmethod
+    def train(cls, training: Training) -> Self:
+        sampler, preprocessor = training.sampler, training.quantizer.preprocessor
+        sample = preprocessor.prepared(sampler.take(min(4096, max(64, _SAMPLE_VALUES // sampler.row_values))))
+        tables = HashTables.fit(training.family, training.shape, sample, sampler.rows, training.seed, preprocessor.gain)
+        return cls(tables, preprocessor)
+
+    def assign(self, rows: Vectors, sketches: Sketches) -> np.ndarray:
+        return self._on_prepared(self.tables.keys, rows)
+
+    def probes(self, rows: Vectors, queries: Queries, count: int) -> np.ndarray:
+        return self._on_prepared(lambda prepared: self.tables.probes(prepared, count), rows)
+
+    def _on_prepared(self, function: Callable[[Vectors], np.ndarray], rows: Vectors) -> np.ndarray:
+        tile = 1024 if not isinstance(rows, np.ndarray) else max(1, _PREPARED_TILE_BYTES // (64 * rows.shape[1])) * 16
+        return np.concatenate([function(self._preprocessor.prepared(rows[span])) for span in spans(len(rows), tile)])
+
+    def on_device(self) -> DevicePartitioner:
+        from fastidx.gpu.encoding import DeviceHashTables
+
+        return DeviceHashTables(self.tables.functions.on_device(), self.tables.multipliers)
+
+    def state(self) -> State:
+        return self.tables.state()
+
+    @classmethod
+    def restore(cls, state: State, quantizer: PcaQuantizer) -> Self:
+        return cls(HashTables.from_state(state), quantizer.preprocessor)
 
 
 class HashTables:

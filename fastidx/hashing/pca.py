@@ -11,13 +11,13 @@ from threadpoolctl import ThreadpoolController
 
 from fastidx._util.threads import map_spans
 from fastidx.arrays import WIDEST_SKETCH
-from fastidx.hashing.kmeans import choose_lead
+from fastidx.hashing.kmeans import choose_prefix
 from fastidx.kernels.cpu.runtime.memory import round_up
 
 _KEPT_VARIANCE = 0.85
 _WIDTH_STEP = 64  # the product computes this many columns at once
-_USUAL_AFFINITY = 0.5
-_ASKERS, _NEIGHBOURS = 128, 16
+_USUAL_RESIDUAL_COSINE = 0.5
+_TRIAL_ROWS, _NEIGHBOURS = 128, 16
 _NEARER = 2  # neighbours in the whole collection share about this much more than neighbours within a sample
 _FIRST_TRY = 128
 _SPARE_DIRECTIONS = 16
@@ -34,22 +34,22 @@ if hasattr(os, "register_at_fork"):
 
 
 def fit_sketch(
-    sample: np.ndarray, centres: int, random: np.random.Generator, threads: int
+    sample: np.ndarray, centroids: int, random: np.random.Generator, threads: int
 ) -> tuple[np.ndarray, float, int]:
-    """For a centred (n, d) sample: the basis, the affinity, and the lead that shortlists that many centres."""
+    """For a centred (n, d) sample: the basis, the residual cosine, and the prefix that shortlists the centroids."""
     lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample))
     longest = 3 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
     sample = sample * (longest / np.maximum(lengths, longest))[:, None]  # a few huge rows must not pick the directions
     # On several threads, BLAS sums in an order that depends on their number.
     with _blas_lock, _controller().limit(limits=1, user_api="blas"):
-        basis, lead = _basis(sample, centres, random, threads)
-        return basis, _affinity(sample, basis), lead
+        basis, prefix_dimensions = _basis(sample, centroids, random, threads)
+        return basis, _residual_cosine(sample, basis), prefix_dimensions
 
 
-def _basis(sample: np.ndarray, centres: int, random: np.random.Generator, threads: int) -> tuple[np.ndarray, int]:
-    """The (d, width) principal directions, and the lead.
+def _basis(sample: np.ndarray, centroids: int, random: np.random.Generator, threads: int) -> tuple[np.ndarray, int]:
+    """The (d, width) principal directions, and the number of prefix dimensions.
 
-    The lead and the rest are each rotated at random, so that every column uses the range of int8.
+    The prefix and the rest are each rotated at random, so that every column uses the range of int8.
     """
     dimension = sample.shape[1]
     parts = map_spans(lambda rows: sample[rows].T @ sample[rows], len(sample), 2048, threads)
@@ -61,33 +61,33 @@ def _basis(sample: np.ndarray, centres: int, random: np.random.Generator, thread
             break
     least = _FIRST_TRY if dimension > WIDEST_SKETCH else 0  # a row that is dear to re-rank is worth more
     width = min(round_up(max(needed, least), _WIDTH_STEP), WIDEST_SKETCH, round_up(dimension, 16))
-    lead, rotation = choose_lead(variances[:width], width, centres), np.zeros((width, width))
-    for part in slice(lead), slice(lead, width):
+    prefix_dimensions, rotation = choose_prefix(variances[:width], width, centroids), np.zeros((width, width))
+    for part in slice(prefix_dimensions), slice(prefix_dimensions, width):
         rotation[part, part] = np.linalg.qr(random.standard_normal(rotation[part, part].shape))[0]
-    return (directions[:, :width] @ rotation[:dimension]).astype(np.float32), lead
+    return (directions[:, :width] @ rotation[:dimension]).astype(np.float32), prefix_dimensions
 
 
-def _affinity(sample: np.ndarray, basis: np.ndarray) -> float:
+def _residual_cosine(sample: np.ndarray, basis: np.ndarray) -> float:
     """The cosine to assume between the parts of two near rows that their sketches leave out.
 
     It is near 0 where that part is noise, and larger where near rows share it. Fitted by least squares on how the
     distances from a row to its neighbours differ among themselves, since only that affects their order.
     """
     if len(sample) < 4 * _NEIGHBOURS or basis.shape[1] >= basis.shape[0]:
-        return _USUAL_AFFINITY
-    askers = np.arange(0, len(sample), max(1, len(sample) // _ASKERS))
-    norms, products = np.einsum("ij,ij->i", sample, sample), sample[askers] @ sample.T
+        return _USUAL_RESIDUAL_COSINE
+    query_numbers = np.arange(0, len(sample), max(1, len(sample) // _TRIAL_ROWS))
+    norms, products = np.einsum("ij,ij->i", sample, sample), sample[query_numbers] @ sample.T
     distances = norms - 2 * products
-    distances[np.arange(len(askers)), askers] = np.inf
+    distances[np.arange(len(query_numbers)), query_numbers] = np.inf
     near = np.argpartition(distances, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
     sketches = sample @ basis
     residuals = np.sqrt(np.maximum(norms - np.einsum("ij,ij->i", sketches, sketches), 0), dtype=np.float64)
-    left_out = np.take_along_axis(products, near, 1) - np.einsum("id,ijd->ij", sketches[askers], sketches[near])
-    lengths = residuals[askers, None] * residuals[near]
+    left_out = np.take_along_axis(products, near, 1) - np.einsum("id,ijd->ij", sketches[query_numbers], sketches[near])
+    lengths = residuals[query_numbers, None] * residuals[near]
     lengths -= lengths.mean(axis=1, keepdims=True)
     spread = np.einsum("ij,ij->i", lengths, lengths)
     slopes = np.einsum("ij,ij->i", lengths, left_out)[spread > 0] / spread[spread > 0]
-    return float(np.clip(_NEARER * np.median(slopes), 0, 0.6).round(2)) if len(slopes) else _USUAL_AFFINITY
+    return float(np.clip(_NEARER * np.median(slopes), 0, 0.6).round(2)) if len(slopes) else _USUAL_RESIDUAL_COSINE
 
 
 def _leading(covariance: np.ndarray, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

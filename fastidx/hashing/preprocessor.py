@@ -3,42 +3,42 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
+from fastidx._util.state import State
 from fastidx.kernels.cpu.encode import prepare
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros, loadable, round_up
 from fastidx.kernels.cpu.runtime.simd import LANES
+from fastidx.metrics import Metric, metric_named
 from fastidx.vectors.base import Structured, Vectors
 
-METRICS = ("l2", "cosine", "dot")
 _TRIMMED_SHARE = 0.1
 _UNIT_ROUNDING = 1e-6  # how far making two rows unit length in float32 can move them apart
 
 
-class Frame:
+class Preprocessor:
     """prepared = (row * factor - mean) * gain, where factor is 1 / length for cosine and 1 otherwise.
 
     The mean is zero for the dot metric, which a shift would change, and for sparse and factored rows.
     """
 
-    def __init__(self, metric: str, mean: np.ndarray, gain: float) -> None:
+    def __init__(self, metric: Metric, mean: np.ndarray, gain: float) -> None:
         self.metric, self.mean, self.gain = metric, mean, gain
         self._padded_means: dict[np.dtype, np.ndarray] = {}
 
     @classmethod
-    def fit(cls, metric: str, sample: Vectors) -> Frame:
+    def fit(cls, metric: Metric, sample: Vectors) -> Preprocessor:
         mean = np.zeros(0, np.float32)
         if isinstance(sample, Structured):
             from fastidx.vectors.products import squared_norms
 
-            lengths = np.ones(1) if metric == "cosine" else np.sqrt(squared_norms(sample))
+            lengths = np.ones(1) if metric.normalises else np.sqrt(squared_norms(sample))
         else:
             rows = sample.astype(np.float64)
-            if metric == "cosine":
+            if metric.normalises:
                 rows /= np.maximum(_lengths(rows), np.finfo(np.float64).tiny)[:, None]
-            if metric != "dot" and len(rows):
+            if metric.euclidean and len(rows):
                 # Rows far from a first mean are left out of the second, so that a few huge ones cannot drag it away.
                 distances = _lengths(rows - rows.mean(axis=0))
                 usual = distances <= np.quantile(distances, 1 - _TRIMMED_SHARE)
@@ -53,10 +53,10 @@ class Frame:
         if isinstance(rows, Structured):
             from fastidx.vectors.products import squared_norms
 
-            lengths = np.sqrt(squared_norms(rows)) if self.metric == "cosine" else np.ones(len(rows))
+            lengths = np.sqrt(squared_norms(rows)) if self.metric.normalises else np.ones(len(rows))
             return np.divide(1, lengths, out=lengths, where=lengths > 0)
         factors = np.empty(len(rows), _working_type(rows))
-        if self.metric == "cosine":
+        if self.metric.normalises:
             prepare.unit_factors(loadable(rows), factors)
         else:
             factors.fill(1)
@@ -81,15 +81,19 @@ class Frame:
 
     def prepared_distances(self, distances: np.ndarray) -> np.ndarray:
         """The squared distances between prepared rows that these distances stand for; for dot, -2 * products."""
-        return (distances * distances if self.metric == "l2" else 2 * distances) * self.gain**2
+        return self.metric.squared(distances) * self.gain**2
 
     def prepared_reach(self, distances: np.ndarray) -> np.ndarray:
         """How far apart rows at these l2 or cosine distances can be once prepared."""
-        rounding = _UNIT_ROUNDING * self.gain * (self.metric == "cosine")
+        rounding = _UNIT_ROUNDING * self.gain * self.metric.normalises
         return np.sqrt(np.maximum(self.prepared_distances(distances), 0)) + rounding
 
-    def state(self) -> dict[str, Any]:
-        return {"metric": self.metric, "mean": self.mean, "gain": self.gain}
+    def state(self) -> State:
+        return {"metric": self.metric.name, "mean": self.mean, "gain": self.gain}
+
+    @classmethod
+    def from_state(cls, state: State) -> Preprocessor:
+        return cls(metric_named(state["metric"]), state["mean"], state["gain"])
 
 
 def _working_type(rows: np.ndarray) -> np.dtype:

@@ -7,7 +7,7 @@ import numpy as np
 from fastidx._util.state import State, nested, section
 from fastidx._util.threads import spans
 from fastidx.arrays import Sketches
-from fastidx.hashing.preprocessor import Frame
+from fastidx.hashing.preprocessor import Preprocessor
 from fastidx.hashing.reducers import Reducer, reducer_from_state
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.kernels.cpu.encode.prepare import squared_lengths
@@ -18,12 +18,12 @@ from fastidx.vectors.base import Vectors
 _TILE_BYTES = 1 << 19  # the reduced rows stay in the second-level cache from one kernel to the next
 
 
-class Sketcher:
-    """sketch = quantize(reduce(prepared row) @ basis)."""
+class PcaQuantizer:
+    """PCA, then scalar quantization to int8: sketch = quantize(reduce(prepared row) @ basis)."""
 
-    def __init__(self, frame: Frame, reducer: Reducer, basis: np.ndarray, affinity: float) -> None:
-        self.frame, self.reducer, self.basis = frame, reducer, basis
-        self.affinity = affinity  # the cosine assumed between what the sketches of two near rows leave out
+    def __init__(self, preprocessor: Preprocessor, reducer: Reducer, basis: np.ndarray, residual_cosine: float) -> None:
+        self.preprocessor, self.reducer, self.basis = preprocessor, reducer, basis
+        self.residual_cosine = residual_cosine  # assumed between what the sketches of two near rows leave out
         self.width = basis.shape[1]
         self._packed = pack(basis)
 
@@ -35,23 +35,26 @@ class Sketcher:
         return out
 
     def _sketch_tile(self, rows: Vectors, out: Sketches) -> None:
-        factors = self.frame.factors(rows)
-        reduced = self.reducer.reduce(self.frame, rows, factors)
+        factors = self.preprocessor.factors(rows)
+        reduced = self.reducer.reduce(self.preprocessor, rows, factors)
         projected, norms = aligned_empty((len(rows), self.width), np.float32), np.empty(len(rows), np.float32)
         multiply(reduced, self._packed, projected)
         squared_lengths(reduced, norms)
         quantize(projected, norms, out)
-        if self.frame.metric == "cosine" and not factors.all():
-            out.norms[factors == 0] += self.frame.gain**2  # a zero row is as far away as one at right angles
+        if self.preprocessor.metric.normalises and not factors.all():
+            out.norms[factors == 0] += self.preprocessor.gain**2  # a zero row is as far away as one at right angles
 
     def state(self) -> State:
-        parts = nested("frame", self.frame.state()) | nested("reducer", self.reducer.state())
-        return parts | {"basis": self.basis, "affinity": self.affinity}
+        parts = nested("frame", self.preprocessor.state()) | nested("reducer", self.reducer.state())
+        return parts | {"basis": self.basis, "affinity": self.residual_cosine}
 
     @classmethod
-    def from_state(cls, state: State) -> Sketcher:
-        frame, reducer = Frame(**section("frame", state)), reducer_from_state(section("reducer", state))
-        return cls(frame, reducer, state["basis"], state["affinity"])
+    def from_state(cls, state: State) -> PcaQuantizer:
+        preprocessor, reducer = (
+            Preprocessor.from_state(section("frame", state)),
+            reducer_from_state(section("reducer", state)),
+        )
+        return cls(preprocessor, reducer, state["basis"], state["affinity"])
 
 
 def join_sketches(parts: list[Sketches]) -> Sketches:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastidx.kernels.cpu.lsh import hash_rules as kernels
+
+if TYPE_CHECKING:
+    from fastidx.gpu.hashing import DeviceRule
 
 
 class Rule(ABC):
@@ -22,6 +26,10 @@ class Rule(ABC):
     @abstractmethod
     def alternatives(self, values: np.ndarray) -> np.ndarray:
         """(n, codes, choices), cheapest first, packed as the kernels describe."""
+
+    @abstractmethod
+    def on_device(self) -> DeviceRule:
+        """What does `codes` on a GPU."""
 
 
 class SignRule(Rule):
@@ -39,6 +47,11 @@ class SignRule(Rule):
         out = np.empty((*values.shape, 1), np.int64)
         kernels.sign_alternatives(values, out)
         return out
+
+    def on_device(self) -> DeviceRule:
+        from fastidx.gpu.hashing import sign_rule
+
+        return sign_rule()
 
 
 class CellRule(Rule):
@@ -60,6 +73,11 @@ class CellRule(Rule):
         kernels.cell_alternatives(values, self.scale, self.offsets, out)
         return out.transpose(0, 2, 1)
 
+    def on_device(self) -> DeviceRule:
+        from fastidx.gpu.hashing import cell_rule
+
+        return cell_rule(self.scale, self.offsets)
+
 
 class VertexRule(Rule):
     """Cross-polytope: twice the axis of the largest of `dimension` magnitudes, plus 1 if that value is negative."""
@@ -77,3 +95,8 @@ class VertexRule(Rule):
         kernels.vertex_alternatives(values, self.dimension, out.reshape(-1, 2 * self.dimension))
         out.sort()
         return out[..., :-1]
+
+    def on_device(self) -> DeviceRule:
+        from fastidx.gpu.hashing import vertex_rule
+
+        return vertex_rule(self.dimension)

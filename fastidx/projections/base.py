@@ -21,7 +21,7 @@ from fastidx.projections.options import Shape, as_shape
 from fastidx.vectors.base import Structured, Vectors
 
 if TYPE_CHECKING:
-    from fastidx.gpu.projecting import DeviceProjection
+    from fastidx.gpu.maps import Map
 
 _CONVERTED_VALUES = 1 << 22  # of the float32 copy that one thread holds
 _SPAN_ROWS = 1536  # enough to pay for the tiles that CP, TT and the higher-order sketch make for each batch
@@ -29,9 +29,20 @@ _ROW_MULTIPLE = 48  # whole register tiles of 6 rows and of 16
 
 
 class Projection(ABC):
-    """A random linear map from rows of `shape` to `tables` independent blocks of `size` values.
+    """A random linear map from rows to `tables` independent blocks of `size` values.
 
-    Each block p(x) has E‖p(x)‖² = ‖x‖².
+    Each block p(x) keeps squared norms in expectation: E‖p(x)‖² = ‖x‖².
+
+    Attributes
+    ----------
+    shape : int or tuple of int
+        The shape of one row.
+    size : int
+        The number of values in a block.
+    tables : int
+        The number of blocks.
+    outputs : int
+        `tables` times `size`.
     """
 
     kind: ClassVar[str]
@@ -53,6 +64,10 @@ class Projection(ABC):
     @abstractmethod
     def _adopt(self, *parameters: Any) -> None:
         """Take the random parameters, in the order of `_layout`."""
+
+    @abstractmethod
+    def _device_map(self) -> Map:
+        """The same map of dense rows, with its parameters on the GPU."""
 
     @abstractmethod
     def _project_dense(self, rows: np.ndarray) -> np.ndarray: ...
@@ -86,11 +101,33 @@ class Projection(ABC):
         return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in self._layout().values())
 
     def transform(self, x: Any, *, threads: int | None = None) -> np.ndarray:
-        """Project an array, one row, a SciPy sparse matrix or factored tensors to (n, outputs) float32."""
+        """Project rows.
+
+        Parameters
+        ----------
+        x : array-like, sparse matrix, CPTensors or TTTensors
+            Rows of shape (n, *shape), or one row.
+        threads : int, optional
+            The number of threads. By default it is every core that the process may use.
+
+        Returns
+        -------
+        numpy.ndarray, shape (n, outputs)
+            The float32 projections.
+
+        Raises
+        ------
+        InputError
+            If the rows have another shape, or one holds NaN or infinity.
+        """
         rows, threads = as_rows(x, self.shape), thread_count(threads)
         out = self._empty(rows)
         if goes_to_gpu(self.device, isinstance(rows, np.ndarray)):
-            self._on_gpu.transform(np.asarray(rows), out, threads)
+            from fastidx.gpu.pipeline import projected_chunks
+
+            for span, values in projected_chunks(self._on_gpu, np.asarray(rows), threads):
+                check_finite(np.isfinite(values), span.start)
+                out[span] = values
             return out
 
         def fill(span: slice) -> None:
@@ -107,11 +144,9 @@ class Projection(ABC):
         return out
 
     @functools.cached_property
-    def _on_gpu(self) -> DeviceProjection:
+    def _on_gpu(self) -> Map:
         check_device(self.device)  # an unpickled projection may be on another machine
-        from fastidx.gpu.projecting import DeviceProjection
-
-        return DeviceProjection(self)
+        return self._device_map()
 
     def project(self, rows: Vectors) -> np.ndarray:
         """`transform` on one CPU thread, unchecked, for C-contiguous float32 (n, dimension) or a structured batch.

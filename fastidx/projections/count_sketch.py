@@ -11,7 +11,28 @@ from fastidx.projections.slots import SlotProjection
 
 
 class CountSketch(SlotProjection):
-    """p(x)[slot(j)] += sign(j) * x[j], for each of `tables` independent sketches side by side."""
+    """A count sketch: each value of a row is added, with a random sign, to one random output.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of one row.
+    size : int
+        The number of values that a row is projected to, in each table.
+    seed : int or numpy.random.Generator, default 0
+        The same seed gives the same map.
+    tables : int, default 1
+        The number of independent maps, whose outputs lie side by side.
+    device : {"cpu", "cuda"}, default "cpu"
+        Where dense rows are projected and hashed.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names it.
+    UnavailableError
+        If an extra or a GPU that the options need is missing.
+    """
 
     kind = "count-sketch"
     _settings = ("shape", "size", "tables")

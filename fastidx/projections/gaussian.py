@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fastidx.gpu.devices import check_device
@@ -12,9 +14,31 @@ from fastidx.projections.inputs import csr_arrays
 from fastidx.projections.options import Seed, Shape, as_generator, check_parameter_count
 from fastidx.vectors.base import Structured
 
+if TYPE_CHECKING:
+    from fastidx.gpu.maps import Map
+
 
 class Gaussian(Projection):
-    """p(x) = x @ matrix, with independent N(0, 1 / size) entries."""
+    """A dense random matrix with independent N(0, 1 / size) entries.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of one row.
+    size : int
+        The number of values that a row is projected to.
+    seed : int or numpy.random.Generator, default 0
+        The same seed gives the same map.
+    device : {"cpu", "cuda"}, default "cpu"
+        Where dense rows are projected and hashed.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names it.
+    UnavailableError
+        If an extra or a GPU that the options need is missing.
+    """
 
     kind = "gaussian"
     _settings = ("shape", "size")
@@ -37,6 +61,11 @@ class Gaussian(Projection):
 
     def _adopt(self, *parameters: np.ndarray) -> None:
         self._packed = pack(*parameters)
+
+    def _device_map(self) -> Map:
+        from fastidx.gpu.maps import MatrixMap
+
+        return MatrixMap(self.matrix[None])
 
     def _project_dense(self, rows: np.ndarray) -> np.ndarray:
         multiply(rows, self._packed, out := self._empty(rows))

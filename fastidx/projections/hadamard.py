@@ -4,6 +4,7 @@ Hashing"."""
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,16 +19,46 @@ from fastidx.projections.inputs import csr_arrays
 from fastidx.projections.options import Seed, Shape, as_generator, check_parameter_count
 from fastidx.vectors.base import Structured
 
+if TYPE_CHECKING:
+    from fastidx.gpu.maps import Map
+
 _MOST_ROUNDS = 16
 _TERMS_PER_VALUE = 3  # terms of the sign formula that cost as much as one value of a densified transform
 
 
 class Hadamard(Projection):
-    """`rounds` times random signs and a Walsh-Hadamard transform of `length` values, then `size` of those values.
+    """Random signs and a Walsh-Hadamard transform, of which some values are kept.
 
-    A table stacks as many independent transforms as `size` needs. `signs` is (tables, stacks, rounds, length) int8.
-    `samples` is (tables, size) int32: output j is value samples[j] of stack j // length. A stack that is taken whole
-    is taken in order.
+    Rows are padded to `length`, a power of two. A table stacks as many independent transforms as `size` needs.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of one row.
+    size : int
+        The number of values that a row is projected to, in each table.
+    seed : int or numpy.random.Generator, default 0
+        The same seed gives the same map.
+    rounds : int, default 1
+        How many times the signs and the transform are applied. Three are close to a random rotation.
+    tables : int, default 1
+        The number of independent maps, whose outputs lie side by side.
+    device : {"cpu", "cuda"}, default "cpu"
+        Where dense rows are projected and hashed.
+
+    Attributes
+    ----------
+    signs : numpy.ndarray, shape (tables, stacks, rounds, length)
+        The int8 signs.
+    samples : numpy.ndarray, shape (tables, size)
+        Output j is value samples[j] of stack j // length. A stack that is taken whole is taken in order.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names it.
+    UnavailableError
+        If an extra or a GPU that the options need is missing.
     """
 
     kind = "hadamard"
@@ -64,6 +95,11 @@ class Hadamard(Projection):
         short = LANES - self.length
         signs = np.pad(self.signs, [(0, 0)] * 3 + [(0, short)]) if short > 0 else self.signs
         self._map = signs, self.samples, self.length
+
+    def _device_map(self) -> Map:
+        from fastidx.gpu.maps import HadamardMap
+
+        return HadamardMap(self.signs, self.samples)
 
     def _project_dense(self, rows: np.ndarray) -> np.ndarray:
         work = aligned_empty((max(self.length, LANES),), np.float32)

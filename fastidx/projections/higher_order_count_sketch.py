@@ -25,7 +25,30 @@ _PRODUCT_VALUES = 1 << 18
 
 
 class HigherOrderCountSketch(SlotProjection):
-    """A count sketch along each mode. `size` is the number of slots of each mode, or their product."""
+    """A count sketch along each mode of a tensor.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of one row.
+    size : int or tuple of int
+        The number of slots of each mode, or their product.
+    seed : int or numpy.random.Generator, default 0
+        The same seed gives the same map.
+    order : int, optional
+        The number of modes that a flat row is folded into. By default a tensor keeps its own modes.
+    tables : int, default 1
+        The number of independent maps, whose outputs lie side by side.
+    device : {"cpu", "cuda"}, default "cpu"
+        Where dense rows are projected and hashed.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names it.
+    UnavailableError
+        If an extra or a GPU that the options need is missing.
+    """
 
     kind = "higher-order-count-sketch"
     _settings = ("shape", "sizes", "tables", "modes")

@@ -27,10 +27,36 @@ def low_rank(
     seed: Seed = 0,
     threads: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """float32 factors (n, runs * rank) and (runs * rank, d) whose product approximates an (n, d) matrix X.
+    """Approximate a matrix X by the product of two thin ones.
 
-    The product is the mean over the runs of Q Qᵀ X, where Q is an orthonormal basis of a TRP sketch of X with `rank`
-    columns. `shape` folds a row into modes. An array with more than two axes is unfolded along its first.
+    The product is the mean over the runs of Q Qᵀ X, where Q is an orthonormal basis of a TRP sketch of X.
+
+    Parameters
+    ----------
+    matrix : array-like or sparse matrix, shape (n, d)
+        An array with more than two axes is unfolded along its first.
+    rank : int
+        The number of columns of each sketch.
+    runs : int, default 1
+        The number of independent sketches.
+    shape : tuple of int, optional
+        The modes that a row is folded into.
+    base : {"gaussian", "sparse", "very-sparse"}, default "gaussian"
+        The law of each mode's map.
+    seed : int or numpy.random.Generator, default 0
+        The same seed gives the same map.
+    threads : int, optional
+        The number of threads. By default it is every core that the process may use.
+
+    Returns
+    -------
+    tuple of numpy.ndarray
+        float32 factors of shapes (n, runs * rank) and (runs * rank, d).
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names it.
     """
     rows = as_batch(matrix, "matrix")
     if len(rows.shape) < 2 or 0 in rows.shape:

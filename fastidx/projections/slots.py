@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fastidx.kernels.cpu.lsh.count_sketch import sketch_sparse
@@ -9,6 +11,9 @@ from fastidx.projections.base import Projection
 from fastidx.projections.inputs import csr_arrays
 from fastidx.projections.options import Seed, as_generator, check_parameter_count
 from fastidx.vectors.base import Structured
+
+if TYPE_CHECKING:
+    from fastidx.gpu.maps import Map
 
 
 class SlotProjection(Projection):
@@ -43,6 +48,11 @@ class SlotProjection(Projection):
 
     def _slots_by_mode(self) -> list[np.ndarray]:
         return np.split(self.signed_slots, np.cumsum(self.modes[:-1], dtype=np.int64), axis=1)
+
+    def _device_map(self) -> Map:
+        from fastidx.gpu.maps import SlotMap
+
+        return SlotMap(self.signed_slots, self.modes, self.sizes)
 
     def _project_sparse(self, rows: Structured) -> np.ndarray:
         sketch_sparse(csr_arrays(rows), self.signed_slots, *self._geometry, out := self._zeros(rows))

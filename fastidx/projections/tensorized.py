@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from fastidx.projections.base import Projection
 from fastidx.projections.inputs import csr_arrays, factored_cores, flat_floats
 from fastidx.projections.options import Seed, Shape, as_generator, as_shape, check_parameter_count
 from fastidx.vectors.base import Structured
+
+if TYPE_CHECKING:
+    from fastidx.gpu.maps import Map
 
 _STATE_VALUES = 1 << 18  # about what the second-level cache holds
 
@@ -70,6 +73,11 @@ class TensorizedProjection(Projection):
         """(d_k, left rank, right rank, size) for each mode. A CP factor has a left rank of 1."""
         pieces = np.split(self.weights, self._starts[1:-1])
         return [piece.reshape(*shape, self.size) for piece, shape in zip(pieces, self._core_shapes, strict=True)]
+
+    def _device_map(self) -> Map:
+        from fastidx.gpu.maps import ChainMap
+
+        return ChainMap(self.cores, self.rank, self._diagonal, self.dimension)
 
     def _project_dense(self, rows: np.ndarray) -> np.ndarray:
         project_dense(rows, self._chain, out := self._empty(rows))

@@ -10,50 +10,50 @@ from fastidx.kernels.cpu.search.scan import find_ranges, new_candidates, scan, s
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.visits import group_visits
 from fastidx.store.slabs import Slab
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 
 _FIRST_ROUND_SHARE = 48  # one probe in this many
 _GATHERED_ROWS = 4096  # a gathered piece stays in the second-level cache until it is scanned
 
 
 def find_candidates(
-    scope: Scope,
+    view: IndexView,
     queries: Queries,
     probes: np.ndarray | None,
-    keep: int,
+    depth: int,
     window: int | None,
     limits: np.ndarray | None = None,
 ) -> Candidates:
-    """The best `keep` rows for each query among its (n, probes) keys, or everywhere; none above its limit."""
+    """The best `depth` rows for each query among its (n, probes) keys, or everywhere; none above its limit."""
     count = len(queries.words)
-    found = new_candidates(count, keep, repeats=probes is not None and scope.encoder.table_count > 1)
+    found = new_candidates(count, depth, repeats=probes is not None and view.encoder.table_count > 1)
     if limits is not None:
         np.minimum(found.limits, limits, out=found.limits)
-    for visits in [None] if probes is None else _rounds(scope, probes):
-        for slab, base, segment in scope.slabs:
+    for visits in [None] if probes is None else _rounds(view, probes):
+        for slab, base, segment in view.slabs:
             if visits is None:
-                scan(slab.blocks, base, np.array([[0, slab.rows, 0, count]]), np.arange(count), queries, found, keep)
+                scan(slab.blocks, base, np.array([[0, slab.rows, 0, count]]), np.arange(count), queries, found, depth)
             else:
-                _visit(slab, base, visits, queries, found, keep)
+                _visit(slab, base, visits, queries, found, depth)
             if window is not None:
                 segment.release_tables()
-    settle(found, keep)
+    settle(found, depth)
     return found
 
 
-def _rounds(scope: Scope, probes: np.ndarray) -> list[Visits]:
+def _rounds(view: IndexView, probes: np.ndarray) -> list[Visits]:
     """Every query scans its best buckets before the others, so that its limit is tight when most rows come."""
     count, width = probes.shape
     if count == 1:
         nowhere = np.zeros(width, np.int64)
         return [Visits(probes[0], nowhere, nowhere + 1, nowhere)]
-    most_keys = scope.encoder.tables.family.buckets or 1 << BUCKET_BITS
+    most_keys = view.encoder.partitioner.buckets or 1 << BUCKET_BITS
     first = min(width, 1 + width // _FIRST_ROUND_SHARE)
     bounds = [(0, first), (first, width)] if first < width else [(0, width)]
-    return [group_visits(probes, *columns, most_keys * scope.encoder.table_count) for columns in bounds]
+    return [group_visits(probes, *columns, most_keys * view.encoder.table_count) for columns in bounds]
 
 
-def _visit(slab: Slab, base: int, visits: Visits, queries: Queries, found: Candidates, keep: int) -> None:
+def _visit(slab: Slab, base: int, visits: Visits, queries: Queries, found: Candidates, depth: int) -> None:
     ranges = np.empty((len(visits.keys), 4), np.int64)
     ranges = ranges[: find_ranges(visits, slab.keys, slab.bounds, ranges)]
     if len(slab.members):
@@ -65,6 +65,6 @@ def _visit(slab: Slab, base: int, visits: Visits, queries: Queries, found: Candi
             starts = sizes.cumsum() - sizes
             slots = slab.slots((piece[:, 0] - starts).repeat(sizes) + np.arange(sizes.sum()))
             piece[:, 0], piece[:, 1] = starts, starts + sizes
-            scan(gather_blocks(slab.blocks, slots), base, piece, visits.queries, queries, found, keep)
+            scan(gather_blocks(slab.blocks, slots), base, piece, visits.queries, queries, found, depth)
     if len(ranges):
-        scan(slab.blocks, base, ranges, visits.queries, queries, found, keep)
+        scan(slab.blocks, base, ranges, visits.queries, queries, found, depth)

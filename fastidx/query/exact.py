@@ -9,13 +9,13 @@ import numpy as np
 
 from fastidx._util.threads import map_threads, spans
 from fastidx.arrays import NO_POSITION, Nearest
-from fastidx.kernels.cpu.encode.matmul import DEPTH, STRIPE_ROWS, pack
+from fastidx.kernels.cpu.encode.matmul import DEPTH, TILE_ROWS, pack
 from fastidx.kernels.cpu.encode.prepare import squared_lengths
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.kernels.cpu.search.heap import offer_pairs, sort_heaps
+from fastidx.kernels.cpu.search.heap import push_pairs, sort_heaps
 from fastidx.kernels.cpu.search.screen import screen
-from fastidx.query.distances import DenseRuler, StructuredRuler, ruler
-from fastidx.store.view import Scope
+from fastidx.query.distances import DenseDistanceComputer, StructuredDistanceComputer, distance_computer
+from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors
 
 _FEWEST_FOR_PRODUCT = 6  # queries; below it the product would be mostly padding
@@ -26,72 +26,78 @@ _TILE_BYTES = 1 << 21
 _FEWEST_VALUES_PER_THREAD = 1 << 19
 
 
-def exact_search(scope: Scope, queries: Vectors, k: int, radius: float, threads: int, window: int | None) -> Nearest:
+def exact_search(view: IndexView, queries: Vectors, k: int, radius: float, threads: int, window: int | None) -> Nearest:
     """Each query's k nearest rows within the radius. Threads share the rows, so that one query uses them all too."""
     nearest = Nearest.empty(len(queries), k, radius)
-    work = scope.rows * scope.snapshot.vectors.row_values * len(queries)
-    shares = spans(scope.rows, -(-scope.rows // max(1, min(threads, work // _FEWEST_VALUES_PER_THREAD))))
-    most = _QUERY_BATCH if window is None else max(_FEWEST_IN_BATCH, window // (20 * scope.snapshot.vectors.row_values))
+    work = view.rows * view.snapshot.vectors.row_values * len(queries)
+    splits = spans(view.rows, -(-view.rows // max(1, min(threads, work // _FEWEST_VALUES_PER_THREAD))))
+    most = _QUERY_BATCH if window is None else max(_FEWEST_IN_BATCH, window // (20 * view.snapshot.vectors.row_values))
     for batch in spans(len(queries), min(_QUERY_BATCH, most, _HEAP_SLOTS // k)):
         asked, merged = queries[batch], nearest.pick(batch)
-        for part in map_threads(lambda rows: _search(scope, asked, rows, k, radius, window), shares, threads):  # noqa: B023
+        for part in map_threads(lambda rows: _search(view, asked, rows, k, radius, window), splits, threads):  # noqa: B023
             used = part.positions != NO_POSITION
-            offer_pairs(merged, np.nonzero(used)[0].copy(), part.distances[used], part.positions[used])
+            push_pairs(merged, np.nonzero(used)[0].copy(), part.distances[used], part.positions[used])
     sort_heaps(nearest)
     return nearest
 
 
-def _search(scope: Scope, queries: Vectors, rows: slice, k: int, radius: float, window: int | None) -> Nearest:
-    nearest, exact = Nearest.empty(len(queries), k, radius), ruler(scope, queries, window)
-    vectors = scope.snapshot.vectors
-    if isinstance(exact, StructuredRuler):
-        for positions in _tiles(scope, rows, max(16, min(2048, 4 * _TILE_BYTES // vectors.row_bytes))):
-            exact.offer_all(positions, nearest)
+def _search(view: IndexView, queries: Vectors, rows: slice, k: int, radius: float, window: int | None) -> Nearest:
+    nearest, exact = Nearest.empty(len(queries), k, radius), distance_computer(view, queries, window)
+    vectors = view.snapshot.vectors
+    if isinstance(exact, StructuredDistanceComputer):
+        for positions in _tiles(view, rows, max(16, min(2048, 4 * _TILE_BYTES // vectors.row_bytes))):
+            exact.push_all(positions, nearest)
     elif len(queries) < _FEWEST_FOR_PRODUCT:
-        for positions in _tiles(scope, rows, max(64, min(1 << 15, 8 * _TILE_BYTES // vectors.row_bytes))):
-            exact.offer(positions[None], np.array([len(positions)]), nearest)
+        for positions in _tiles(view, rows, max(64, min(1 << 15, 8 * _TILE_BYTES // vectors.row_bytes))):
+            exact.push(positions[None], np.array([len(positions)]), nearest)
     else:
-        tile = max(1, min(16, _TILE_BYTES // (STRIPE_ROWS * 4 * vectors.row_values))) * STRIPE_ROWS
-        sieve = _Sieve(scope, np.asarray(queries), exact, tile, window)
-        for positions in _tiles(scope, rows, tile, first=min(tile, 2 * k + 10)):
-            sieve.offer(positions, nearest)
+        tile = max(1, min(16, _TILE_BYTES // (TILE_ROWS * 4 * vectors.row_values))) * TILE_ROWS
+        sieve = _Sieve(view, np.asarray(queries), exact, tile, window)
+        for positions in _tiles(view, rows, tile, first=min(tile, 2 * k + 10)):
+            sieve.push(positions, nearest)
     return nearest
 
 
-def _tiles(scope: Scope, rows: slice, size: int, first: int | None = None) -> Iterator[np.ndarray]:
+def _tiles(view: IndexView, rows: slice, size: int, first: int | None = None) -> Iterator[np.ndarray]:
     """Positions, `size` at a time. Tiles may start small and double, since every row of the first is measured."""
     start = rows.start
     for doublings in itertools.count():
         stop = min(start + min(size, (first or size) << min(doublings, 20)), rows.stop)
         if start >= stop:
             return
-        yield scope.positions(np.arange(start, stop))
+        yield view.positions(np.arange(start, stop))
         start = stop
 
 
 class _Sieve:
-    def __init__(self, scope: Scope, queries: np.ndarray, exact: DenseRuler, tile: int, window: int | None) -> None:
-        self._frame, self._vectors = scope.encoder.frame, scope.snapshot.vectors
+    def __init__(
+        self, view: IndexView, queries: np.ndarray, exact: DenseDistanceComputer, tile: int, window: int | None
+    ) -> None:
+        self._preprocessor, self._vectors = view.encoder.preprocessor, view.snapshot.vectors
         self._exact, self._window = exact, window
         count, dimension = queries.shape
-        prepared = np.asarray(self._frame.prepared(queries))
+        prepared = np.asarray(self._preprocessor.prepared(queries))
         self._packed = pack(prepared.T)
         # The worst case for sums of this length, relative to the two squared norms.
         error = (min(dimension, DEPTH) + dimension / 32 + 32) * 2.0**-23
-        self._norm_weight = np.float32((self._frame.metric != "dot") - error)
+        self._norm_weight = np.float32((self._preprocessor.metric.euclidean) - error)
         self._query_terms = self._terms(prepared)
         self._bounds = np.full(self._packed.size // dimension, np.nan, np.float32)
-        self._partial = aligned_empty((STRIPE_ROWS, len(self._bounds)), np.float32)
+        self._partial = aligned_empty((TILE_ROWS, len(self._bounds)), np.float32)
         self._listed = np.empty((count, tile + 8), np.int64)
 
-    def offer(self, positions: np.ndarray, nearest: Nearest) -> None:
-        rows = np.asarray(self._frame.prepared(self._vectors.take(positions, self._window)))
+    def push(self, positions: np.ndarray, nearest: Nearest) -> None:
+        rows = np.asarray(self._preprocessor.prepared(self._vectors.take(positions, self._window)))
         counts = np.zeros(len(self._listed), np.int64)
-        frame, farthest = self._frame, nearest.distances[:, 0]
-        worst = frame.prepared_distances(farthest) if frame.metric == "dot" else frame.prepared_reach(farthest) ** 2
+        preprocessor, farthest = self._preprocessor, nearest.distances[:, 0]
+        worst = (
+            preprocessor.prepared_distances(farthest)
+            if not preprocessor.metric.euclidean
+            else preprocessor.prepared_reach(farthest) ** 2
+        )
         self._bounds[: len(counts)] = np.clip(worst + 1e-6 * np.abs(worst) - self._query_terms, -3e38, 3e38)
         screen(rows, self._terms(rows), positions, self._packed, self._bounds, self._partial, self._listed, counts)
-        self._exact.offer(self._listed, counts, nearest)
+        self._exact.push(self._listed, counts, nearest)
 
     def _terms(self, prepared: np.ndarray) -> np.ndarray:
         norms = np.empty(len(prepared), np.float32)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,16 @@ import pyarrow.dataset
 
 from fastidx.errors import InputError
 from fastidx.query.filter_text import parse_comparisons
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 
 
 def same_filter(one: Any, other: Any) -> bool:
     return type(one) is type(other) and (one == other if isinstance(one, str) else one.equals(other))
 
 
-def filtered(scope: Scope, where: Any) -> Scope:
-    """The rows of the scope for which an expression, or a text of comparisons, is true. Null does not pass."""
-    snapshot = scope.snapshot
+def filtered(view: IndexView, where: Any) -> IndexView:
+    """The rows of the view for which an expression, or a text of comparisons, is true. Null does not pass."""
+    snapshot = view.snapshot
     schema, alias = snapshot.schema, snapshot.manifest.columns["id"]
     if alias is not None and alias not in schema.names:
         schema = schema.append(schema.field("id").with_name(alias))
@@ -44,7 +45,9 @@ def filtered(scope: Scope, where: Any) -> Scope:
     if passes.type != pa.bool_():
         raise InputError(f"{_shown(where)} gives {passes.type}, not true or false: make it a comparison")
     mask = passes.fill_null(False).to_numpy() if len(passes) else np.empty(0, np.bool_)
-    return scope.narrowed([mask[start:stop] for start, stop in zip(snapshot.bases, snapshot.bases[1:], strict=False)])
+    passing = view.narrowed([mask[start:stop] for start, stop in itertools.pairwise(snapshot.bases)])
+    passing.where = where
+    return passing
 
 
 def _shown(where: pc.Expression) -> str:

@@ -12,52 +12,51 @@ from fastidx.arrays import Nearest
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.encode.fingerprints import fnv1a
 from fastidx.kernels.cpu.search.groups import flatten, unite
-from fastidx.query.distances import ruler
-from fastidx.query.parameters import EXACT, Effort
-from fastidx.query.range import SAMPLE_QUERIES, Matches, Reach, count_within, find_reach, within
+from fastidx.query.distances import distance_computer
+from fastidx.query.parameters import EXACT, SearchParameters
+from fastidx.query.range import SAMPLE_QUERIES, Matches, RangeParameters, count_within, find_range_parameters, within
 from fastidx.query.searcher import Searcher
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors
 
 _BATCH_ROWS, _BATCH_BYTES = 1 << 15, 1 << 26
 _RESULT_SLOTS = 1 << 20
 _FIRST_LOOK = 64  # queries
-BYTES_PER_RESULT = 64  # while a table is put together in memory
 
 
 def stored_batches(searcher: Searcher, rows: range, most: int = _BATCH_ROWS) -> Iterator[tuple[np.ndarray, Vectors]]:
-    """(positions, vectors) of the scope's rows with these numbers."""
-    vectors = searcher.scope.snapshot.vectors
+    """(positions, vectors) of the view's rows with these numbers."""
+    vectors = searcher.view.snapshot.vectors
     most = min(most, _BATCH_ROWS, min(_BATCH_BYTES, searcher.window or _BATCH_BYTES) // vectors.row_bytes)
     for span in spans(len(rows), most):
-        positions = searcher.scope.positions(np.arange(span.start, span.stop) + rows.start)
+        positions = searcher.view.positions(np.arange(span.start, span.stop) + rows.start)
         yield positions, vectors.take(positions, searcher.window)
 
 
 def neighbours(
-    searcher: Searcher, rows: range, k: int, effort: Effort, advance: Advance
+    searcher: Searcher, rows: range, k: int, parameters: SearchParameters, advance: Advance
 ) -> Iterator[tuple[np.ndarray, Nearest]]:
     """(positions, their nearest other rows)."""
-    effort = effort if effort == EXACT else effort._replace(rerank=effort.rerank + 1)
+    parameters = parameters if parameters == EXACT else parameters._replace(rerank=parameters.rerank + 1)
     for positions, vectors in stored_batches(searcher, rows, _RESULT_SLOTS // k):
-        nearest = searcher.search(vectors, k + 1, effort)
+        nearest = searcher.search(vectors, k + 1, parameters)
         own = nearest.positions == positions[:, None]
         own[:, -1] |= ~own.any(axis=1)  # among enough twins a row does not find itself
         yield positions, Nearest(*(field[~own].reshape(len(positions), -1) for field in nearest))
         advance(len(positions))
 
 
-def plan_pairs(searcher: Searcher, radius: float, recall: float, most_pairs: float = np.inf) -> Reach | None:
+def plan_pairs(searcher: Searcher, radius: float, recall: float, most_pairs: float = np.inf) -> RangeParameters | None:
     """The effort that finds `recall` of the pairs. Refuses early if a sample says that there are too many."""
-    scope, random = searcher.scope, np.random.default_rng([searcher.scope.snapshot.manifest.seed, 4])
-    if not scope.rows or (recall == 1 and most_pairs == np.inf):
+    view, random = searcher.view, np.random.default_rng([searcher.view.snapshot.manifest.seed, 4])
+    if not view.rows or (recall == 1 and most_pairs == np.inf):
         return None
     for count in _FIRST_LOOK, SAMPLE_QUERIES:
-        own = scope.spread(count, random)
-        sample = scope.snapshot.vectors.take(own, searcher.window)
+        own = view.spread(count, random)
+        sample = view.snapshot.vectors.take(own, searcher.window)
         counts = count_within(searcher, sample, radius, None, own)
-        refuse_too_many(counts.mean() * scope.rows / 2, most_pairs, radius)
-    return find_reach(searcher, sample, own, counts, radius, recall)
+        refuse_too_many(counts.mean() * view.rows / 2, most_pairs, radius)
+    return find_range_parameters(searcher, sample, own, counts, radius, recall)
 
 
 def refuse_too_many(estimate: float, most: float, radius: float) -> None:
@@ -69,11 +68,11 @@ def refuse_too_many(estimate: float, most: float, radius: float) -> None:
 
 
 def close_pairs(
-    searcher: Searcher, rows: range, radius: float, reach: Reach | None, advance: Advance
+    searcher: Searcher, rows: range, radius: float, parameters: RangeParameters | None, advance: Advance
 ) -> Iterator[Matches]:
     """Each pair once, with the earlier row's position in `queries`."""
     for positions, vectors in stored_batches(searcher, rows):
-        for matches in within(searcher, vectors, radius, reach):
+        for matches in within(searcher, vectors, radius, parameters):
             left = positions[matches.queries]
             later = matches.positions > left
             yield Matches(left[later], matches.positions[later], matches.distances[later])
@@ -82,16 +81,16 @@ def close_pairs(
 
 def groups(searcher: Searcher, radius: float, recall: float, advance: Advance) -> np.ndarray:
     """For each position, the first position of its connected group."""
-    scope = searcher.scope
-    parents = np.arange(scope.snapshot.bases[-1])
-    if scope.rows and scope.snapshot.manifest.metric != "dot":
+    view = searcher.view
+    parents = np.arange(view.snapshot.bases[-1])
+    if view.rows and view.metric.euclidean:
         _unite_copies(searcher, radius, parents)
     firsts = parents == np.arange(len(parents))
-    masks = np.split(firsts, scope.snapshot.bases[1:-1])[: len(scope.masks)]
-    distinct = searcher.within(scope.narrowed(masks))
-    advance(scope.rows - distinct.scope.rows)
-    reach = plan_pairs(distinct, radius, recall)
-    for matches in close_pairs(distinct, range(distinct.scope.rows), radius, reach, advance):
+    masks = np.split(firsts, view.snapshot.bases[1:-1])[: len(view.masks)]
+    distinct = searcher.within(view.narrowed(masks))
+    advance(view.rows - distinct.view.rows)
+    parameters = plan_pairs(distinct, radius, recall)
+    for matches in close_pairs(distinct, range(distinct.view.rows), radius, parameters, advance):
         unite(parents, matches.queries, matches.positions)
     flatten(parents)
     return parents
@@ -99,29 +98,29 @@ def groups(searcher: Searcher, radius: float, recall: float, advance: Advance) -
 
 def _unite_copies(searcher: Searcher, radius: float, parents: np.ndarray) -> None:
     """Join each row to its first copy, so that a mass of identical rows is searched for once and not pair by pair."""
-    scope = searcher.scope
-    keys = np.concatenate([*_sketch_hashes(searcher, stored_batches(searcher, range(scope.rows)))])
+    view = searcher.view
+    keys = np.concatenate([*_sketch_hashes(searcher, stored_batches(searcher, range(view.rows)))])
     _, firsts, sharing = np.unique(keys, return_index=True, return_inverse=True)
     copies = np.flatnonzero(firsts[sharing] != np.arange(len(keys)))
-    for span in spans(len(copies), min(_BATCH_ROWS, _BATCH_BYTES // scope.snapshot.vectors.row_bytes)):
-        positions, originals = scope.positions(copies[span]), _positions(scope, firsts[sharing[copies[span]]])
-        nearest, vectors = Nearest.empty(len(positions), 1), scope.snapshot.vectors.take(positions, searcher.window)
-        ruler(scope, vectors, searcher.window).offer(
+    for span in spans(len(copies), min(_BATCH_ROWS, _BATCH_BYTES // view.snapshot.vectors.row_bytes)):
+        positions, originals = view.positions(copies[span]), _positions(view, firsts[sharing[copies[span]]])
+        nearest, vectors = Nearest.empty(len(positions), 1), view.snapshot.vectors.take(positions, searcher.window)
+        distance_computer(view, vectors, searcher.window).push(
             originals[:, None].copy(), np.ones(len(positions), np.int64), nearest
         )
         # Under cosine, zero rows are alike but at distance 1.
-        same = nearest.distances[:, 0] <= (min(radius, 1e-15) if scope.snapshot.manifest.metric == "cosine" else 0)
+        same = nearest.distances[:, 0] <= min(radius, view.metric.copy_distance)
         parents[positions[same]] = originals[same]
 
 
-def _positions(scope: Scope, numbers: np.ndarray) -> np.ndarray:
+def _positions(view: IndexView, numbers: np.ndarray) -> np.ndarray:
     distinct, places = np.unique(numbers, return_inverse=True)
-    return scope.positions(distinct)[places]
+    return view.positions(distinct)[places]
 
 
 def _sketch_hashes(searcher: Searcher, batches: Iterable[tuple[np.ndarray, Vectors]]) -> Iterator[np.ndarray]:
     def hashes(rows: Vectors) -> np.ndarray:
-        sketches, out = searcher.scope.encoder.sketcher.sketch(rows), np.empty(len(rows), np.int64)
+        sketches, out = searcher.view.encoder.quantizer.sketch(rows), np.empty(len(rows), np.int64)
         fnv1a(sketches.codes.view(np.uint8).reshape(-1), np.arange(len(rows) + 1) * sketches.codes.shape[1], out)
         return out ^ sketches.scales.view(np.int32) ^ sketches.norms.view(np.int32).astype(np.int64) << 32
 

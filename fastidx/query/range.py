@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,8 +10,7 @@ import numpy as np
 
 from fastidx._util.threads import spans
 from fastidx.arrays import NO_POSITION, Nearest, Sketches
-from fastidx.errors import InputError
-from fastidx.query.parameters import ALL_BUCKETS, Effort, calibrated_effort
+from fastidx.query.parameters import ALL_BUCKETS, SearchParameters, calibrated_parameters
 from fastidx.query.searcher import Searcher
 from fastidx.vectors.base import Vectors
 
@@ -32,28 +30,23 @@ class Matches(NamedTuple):
     distances: np.ndarray
 
 
-class Reach(NamedTuple):
+class RangeParameters(NamedTuple):
     """The effort of a radius search; None stands for an exact one."""
 
     probes: int
     margin: float  # by what share a sketch's squared distance may exceed the radius
 
 
-def checked_radius(radius: object, metric: str) -> float:
-    least = -math.inf if metric == "dot" else 0
-    if isinstance(radius, bool) or not isinstance(radius, numbers.Real) or not least <= float(radius) < math.inf:
-        raise InputError(f"radius must be a finite number{' of at least 0' * (least == 0)}, not {radius!r}")
-    return float(radius)
-
-
-def within(searcher: Searcher, queries: Vectors, radius: float, reach: Reach | None) -> Iterator[Matches]:
+def within(
+    searcher: Searcher, queries: Vectors, radius: float, parameters: RangeParameters | None
+) -> Iterator[Matches]:
     """A query that fills its room is asked again with more."""
-    rows, pending, room = searcher.scope.rows, np.arange(len(queries)), _FIRST_ROOM
+    rows, pending, room = searcher.view.rows, np.arange(len(queries)), _FIRST_ROOM
     while rows and len(pending):
         room, crowded = min(room, rows), []
         for batch in spans(len(pending), _MOST_SLOTS // room):
             numbers = pending[batch]
-            nearest, full = _search(searcher, queries[numbers], radius, reach, room)
+            nearest, full = _search(searcher, queries[numbers], radius, parameters, room)
             full &= room < rows
             crowded.append(numbers[full])
             used = (nearest.positions != NO_POSITION) & ~full[:, None]
@@ -62,45 +55,45 @@ def within(searcher: Searcher, queries: Vectors, radius: float, reach: Reach | N
 
 
 def _search(
-    searcher: Searcher, queries: Vectors, radius: float, reach: Reach | None, room: int
+    searcher: Searcher, queries: Vectors, radius: float, parameters: RangeParameters | None, room: int
 ) -> tuple[Nearest, np.ndarray]:
-    if reach is None:
+    if parameters is None:
         nearest = searcher.exact(queries, room, radius)
         return nearest, nearest.positions[:, -1] != NO_POSITION
-    frame = searcher.scope.encoder.frame
-    squared = float(frame.prepared_distances(np.array(radius)))
+    preprocessor = searcher.view.encoder.preprocessor
+    squared = float(preprocessor.prepared_distances(np.array(radius)))
     nearest, full = Nearest.empty(len(queries), room, radius), np.empty(len(queries), np.bool_)
 
     def limits(sketches: Sketches) -> np.ndarray:
         rounding = 0.5 * math.sqrt(sketches.codes.shape[1]) * sketches.scales.astype(np.float64)
-        allowed = squared + reach.margin * abs(squared) + rounding * (rounding + math.sqrt(abs(squared)))
-        return np.clip(allowed if frame.metric == "dot" else allowed - sketches.norms, -3e38, 3e38)
+        allowed = squared + parameters.margin * abs(squared) + rounding * (rounding + math.sqrt(abs(squared)))
+        return np.clip(allowed if not preprocessor.metric.euclidean else allowed - sketches.norms, -3e38, 3e38)
 
     def answer(batch: slice) -> None:
-        candidates = searcher.candidates(queries[batch], reach.probes, room, limits)
-        searcher.measure(queries[batch], candidates, nearest.pick(batch))
+        candidates = searcher.candidates(queries[batch], parameters.probes, room, limits)
+        searcher.refine(queries[batch], candidates, nearest.pick(batch))
         full[batch] = candidates.counts >= room
 
-    searcher.in_batches(answer, len(queries), Effort(reach.probes, room))
+    searcher.in_batches(answer, len(queries), SearchParameters(parameters.probes, room))
     return nearest, full
 
 
 def count_within(
-    searcher: Searcher, queries: Vectors, radius: float, reach: Reach | None, own: np.ndarray | None
+    searcher: Searcher, queries: Vectors, radius: float, parameters: RangeParameters | None, own: np.ndarray | None
 ) -> np.ndarray:
     """(queries,) matches of each. `own` holds the positions of queries that are stored rows, which do not count."""
     counts = np.zeros(len(queries), np.int64)
-    for matches in within(searcher, queries, radius, reach):
+    for matches in within(searcher, queries, radius, parameters):
         others = matches.queries if own is None else matches.queries[matches.positions != own[matches.queries]]
         counts += np.bincount(others, minlength=len(counts))
     return counts
 
 
-def find_reach(
+def find_range_parameters(
     searcher: Searcher, sample: Vectors, own: np.ndarray | None, true_counts: np.ndarray, radius: float, recall: float
-) -> Reach | None:
+) -> RangeParameters | None:
     """The least effort that finds `recall` of a sample's true matches. None is false, so counting is enough."""
-    if not calibrated_effort(searcher.scope.snapshot.manifest.calibration, 1, recall).rerank:
+    if not calibrated_parameters(searcher.view.snapshot.manifest.calibration, 1, recall).rerank:
         return None
     telling = min(_TELLING_QUERIES, len(sample))
     if np.count_nonzero(true_counts) < telling:
@@ -109,22 +102,22 @@ def find_reach(
         radius = max(radius, float(np.sort(closest)[telling - 1]))
         true_counts = count_within(searcher, sample, radius, None, own)
     total = int(true_counts.sum())
-    reach, margins = Reach(_FEWEST_PROBES * searcher.scope.encoder.table_count, _MARGINS[0]), _MARGINS
-    counts = count_within(searcher, sample, radius, reach, own)
+    parameters, margins = RangeParameters(_FEWEST_PROBES * searcher.view.encoder.table_count, _MARGINS[0]), _MARGINS
+    counts = count_within(searcher, sample, radius, parameters, own)
     while total:
         share = counts.sum() / total
         if share - 2 * np.linalg.norm(counts - share * true_counts) / total >= recall:
             break
-        margins = tuple(margin for margin in margins if margin > reach.margin)
+        margins = tuple(margin for margin in margins if margin > parameters.margin)
         if margins:
-            wider = reach._replace(margin=margins[0])
+            wider = parameters._replace(margin=margins[0])
             more = count_within(searcher, sample, radius, wider, own)
-            if more.sum() > counts.sum() + 0.2 * (total - counts.sum()) or searcher.visits_all(reach.probes):
-                reach, counts = wider, more
+            if more.sum() > counts.sum() + 0.2 * (total - counts.sum()) or searcher.visits_all(parameters.probes):
+                parameters, counts = wider, more
                 continue
-        if searcher.visits_all(reach.probes):
+        if searcher.visits_all(parameters.probes):
             return None
-        probes = math.ceil(1.6 * reach.probes)
-        reach = reach._replace(probes=ALL_BUCKETS if searcher.visits_all(probes) else probes)
-        counts = count_within(searcher, sample, radius, reach, own)
-    return reach
+        probes = math.ceil(1.6 * parameters.probes)
+        parameters = parameters._replace(probes=ALL_BUCKETS if searcher.visits_all(probes) else probes)
+        counts = count_within(searcher, sample, radius, parameters, own)
+    return parameters

@@ -16,7 +16,7 @@ from fastidx.results.output import new_folder, write_tables
 from fastidx.results.tables import row_table
 from fastidx.store.files import as_arrow
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 
 _BATCH_BYTES, _BATCH_ROWS = 1 << 23, 1 << 18
 _NONE = np.empty(0, np.int64)
@@ -35,11 +35,11 @@ def export(
 
 
 def _rows(snapshot: Snapshot, vectors: bool, memory: int, advance: Advance) -> Iterator[pa.Table]:
-    window, scope = snapshot.window(memory, 1), Scope(snapshot)
+    window, view = snapshot.window(memory, 1), IndexView(snapshot)
     row_bytes = snapshot.columns.row_bytes + (8 * snapshot.vectors.row_values if vectors else 64)
-    if not scope.rows:
+    if not view.rows:
         yield row_table(snapshot, _NONE, vectors)
-    for positions in scope.stretches(max(1, min(_BATCH_BYTES, memory // 16) // row_bytes)):
+    for positions in view.position_batches(max(1, min(_BATCH_BYTES, memory // 16) // row_bytes)):
         yield row_table(snapshot, positions, vectors, window)
         advance(len(positions))
         if window is not None:

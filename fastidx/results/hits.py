@@ -13,11 +13,14 @@ from fastidx.store.columns import Columns
 
 
 class Hits:
-    """The nearest rows of each query, nearest first.
+    """The nearest rows of each query, nearest first, as returned by `Index.search`.
 
-    ids: (queries, k) int64, or objects for string ids; -1 or None in an unused slot.
-    distances: (queries, k) float64; infinity in an unused slot.
-    counts: (queries,) the number of used slots.
+    Attributes
+    ----------
+    ids : numpy.ndarray, shape (queries, k)
+        int64, or objects for string ids. An unused slot holds -1 or None.
+    distances : numpy.ndarray, shape (queries, k)
+        float64. An unused slot holds infinity.
     """
 
     def __init__(self, nearest: Nearest, k: int, columns: Columns) -> None:
@@ -30,13 +33,20 @@ class Hits:
 
     @cached_property
     def counts(self) -> np.ndarray:
+        """The number of used slots of each query, of shape (queries,)."""
         return np.full(len(self.ids), self._nearest.positions.shape[1])
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def to_arrow(self) -> pa.Table:
-        """A row for each hit: query, rank (both from 0), id, distance and the kept columns."""
+        """List the hits, one to a row.
+
+        Returns
+        -------
+        pyarrow.Table
+            The columns `query` and `rank`, which count from 0, then `id`, `distance` and the kept columns.
+        """
         return self._table
 
     @cached_property

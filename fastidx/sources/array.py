@@ -17,11 +17,11 @@ from fastidx.errors import InputError
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.fingerprints import of_content, of_files
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.vectors.base import DENSE_TYPES
 
 
-class MappedFile(NamedTuple):
+class MappedSource(NamedTuple):
     """A shared mapping of a file, from `offset` on."""
 
     path: str
@@ -29,11 +29,11 @@ class MappedFile(NamedTuple):
     offset: int = 0
 
     @classmethod
-    def open(cls, path: str) -> MappedFile:
+    def open(cls, path: str) -> MappedSource:
         return cls(path, map_file(path))
 
     @classmethod
-    def behind(cls, array: np.ndarray) -> MappedFile | None:
+    def behind(cls, array: np.ndarray) -> MappedSource | None:
         """The file of a read-only np.memmap, or of a view of one. Other modes may hold changes that it lacks."""
         while isinstance(array.base, np.ndarray):
             array = array.base
@@ -82,7 +82,7 @@ def dense_rows(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return (block if block.flags.aligned else block.copy()).reshape(len(block), math.prod(block.shape[1:]))
 
 
-def batch_shape(shape: tuple[int, ...], name: str, request: Request) -> tuple[int, ...]:
+def batch_shape(shape: tuple[int, ...], name: str, request: ReadOptions) -> tuple[int, ...]:
     """(rows, *row shape) of an array that may be one bare row."""
     if shape == (0,):
         return 0, 0
@@ -97,7 +97,7 @@ def batch_shape(shape: tuple[int, ...], name: str, request: Request) -> tuple[in
 
 
 class ArrayReader(Reader):
-    def __init__(self, array: np.ndarray, name: str, request: Request, file: MappedFile | None = None) -> None:
+    def __init__(self, array: np.ndarray, name: str, request: ReadOptions, file: MappedSource | None = None) -> None:
         super().__init__(name)
         request.refuse_columns(name)
         self.dtype = dense_type(array.dtype, name)

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from fastidx._util.limits import MAX_DENSE_DIMENSION, MAX_ORDER, MAX_SPARSE_DIMENSION
 from fastidx.errors import FastidxError, InputError
-from fastidx.sources.chunk import Chunk, window
-from fastidx.sources.options import Request
+from fastidx.sources.chunk import Chunk, rows_between
+from fastidx.sources.options import ReadOptions
 
 SCAN_BYTES = 1 << 22  # chunk size of the passes that a source makes for itself
 
@@ -62,12 +62,12 @@ class Reader(Source):
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         if self.rows != 0:
-            yield from window(self._read(chunk_bytes, start), chunk_bytes, start, stop)
+            yield from rows_between(self._read(chunk_bytes, start), chunk_bytes, start, stop)
 
     def _rows_in(self, chunk_bytes: int) -> int:
         return max(1, chunk_bytes // (math.prod(self.shape) * self.dtype.itemsize))
 
-    def _set_shape(self, found: tuple[int, ...], request: Request) -> None:
+    def _set_shape(self, found: tuple[int, ...], request: ReadOptions) -> None:
         """Check the shape of the rows against the limits and against the shape that the caller expects."""
         dimension, expected = math.prod(found), request.shape
         if not found or (dimension == 0 and self.rows == 0):

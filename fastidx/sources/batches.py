@@ -12,19 +12,19 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources.base import Source
-from fastidx.sources.chunk import Chunk, window
+from fastidx.sources.chunk import Chunk, rows_between
 from fastidx.sources.fingerprints import of_content
-from fastidx.sources.joining import check_alike, column_order, conform
-from fastidx.sources.options import Request
+from fastidx.sources.joining import check_alike, column_order, harmonised
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.types import without_null_types
 
-OpenBatch = Callable[[Any, str, Request], Source]
+OpenBatch = Callable[[Any, str, ReadOptions], Source]
 
 
 class Batches(Source):
     """The first batch with rows decides the shape, the types and the columns."""
 
-    def __init__(self, batches: Iterable[Any], name: str, request: Request, open_batch: OpenBatch) -> None:
+    def __init__(self, batches: Iterable[Any], name: str, request: ReadOptions, open_batch: OpenBatch) -> None:
         super().__init__(name)
         self._request, self._open_batch = request, open_batch
         self._list = batches if isinstance(batches, (list, tuple)) else None
@@ -54,7 +54,7 @@ class Batches(Source):
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         if self.rows != 0:
-            yield from window(self._read(chunk_bytes), chunk_bytes, start, stop)
+            yield from rows_between(self._read(chunk_bytes), chunk_bytes, start, stop)
 
     def _read(self, chunk_bytes: int) -> Iterator[Chunk]:
         numbered = self._unread if self._list is None else enumerate(self._list)
@@ -69,7 +69,7 @@ class Batches(Source):
             if order := column_order(part, self):
                 part = self._open_batch(batch, part.name, replace(self._request, column=order))
             for chunk in part.chunks(chunk_bytes):
-                chunk = replace(conform(chunk, self, {}), origin=self.name, first=first, lines=None)
+                chunk = replace(harmonised(chunk, self, {}), origin=self.name, first=first, lines=None)
                 yield _copied(chunk) if self._list is None else chunk
                 first += len(chunk)
 

@@ -69,7 +69,7 @@ class Chunk:
         )
 
 
-def window(chunks: Iterable[Chunk], chunk_bytes: int, start: int, stop: int | None) -> Iterator[Chunk]:
+def rows_between(chunks: Iterable[Chunk], chunk_bytes: int, start: int, stop: int | None) -> Iterator[Chunk]:
     """Rows [start, stop) of the chunks of one origin, split where they exceed `chunk_bytes`."""
     for chunk in chunks:
         end = len(chunk) if stop is None else min(len(chunk), stop - chunk.first)

@@ -18,7 +18,7 @@ _FACTORED = ("cp", "tt")
 _LEAST_BYTES_PER_THREAD = 1 << 22
 
 
-def conformed(
+def coerced(
     source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None, queries: bool = False
 ) -> Iterator[Chunk]:
     """The source's chunks in an index's form. Factored rows can also be compared with queries that are not."""

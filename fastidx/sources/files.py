@@ -13,11 +13,11 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.array import dense_type
 from fastidx.sources.base import SCAN_BYTES, Reader, Source, reading
-from fastidx.sources.chunk import Chunk, window
+from fastidx.sources.chunk import Chunk, rows_between
 from fastidx.sources.fingerprints import of_files
 from fastidx.sources.formats.registry import open_file
-from fastidx.sources.joining import check_alike, column_order, conform
-from fastidx.sources.options import Request
+from fastidx.sources.joining import check_alike, column_order, harmonised
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.paths import list_files, partition_of
 from fastidx.sources.tabular.types import is_text
 
@@ -26,7 +26,7 @@ from fastidx.sources.tabular.types import is_text
 class _File:
     path: str
     name: str  # as the user wrote it
-    request: Request
+    request: ReadOptions
     rows: int | None = None
     constants: dict[str, pa.Scalar] = field(default_factory=dict)
     reader: Reader | None = None
@@ -49,7 +49,7 @@ class _File:
 
 
 class Files(Source):
-    def __init__(self, entries: Sequence[str], request: Request) -> None:
+    def __init__(self, entries: Sequence[str], request: ReadOptions) -> None:
         super().__init__(entries[0] if len(entries) == 1 else f"{entries[0]} and {len(entries) - 1} more")
         self._request = request
         files = [_File(os.path.abspath(name), name, request) for name in list_files(entries)]
@@ -107,7 +107,7 @@ class Files(Source):
             row = max(0, start - first)
             for chunk in file.chunks(chunk_bytes, row, None if stop is None else stop - first):
                 row += len(chunk)
-                yield from window([conform(chunk, self, file.constants)], chunk_bytes, 0, None)
+                yield from rows_between([harmonised(chunk, self, file.constants)], chunk_bytes, 0, None)
             first += row
 
     def split(self) -> list[Files]:
@@ -125,7 +125,7 @@ class Files(Source):
         return self.rows
 
 
-def _add_partitions(files: list[_File], request: Request) -> None:
+def _add_partitions(files: list[_File], request: ReadOptions) -> None:
     partitions = [partition_of(file.path) for file in files]
     keys = tuple(key for key in partitions[0] if all(key in partition for partition in partitions))
     request = replace(request, partition_keys=keys)
@@ -139,7 +139,7 @@ def _add_partitions(files: list[_File], request: Request) -> None:
             file.constants[key] = value
 
 
-def _column_types(source: Source, request: Request) -> list[tuple[str, pa.DataType]]:
+def _column_types(source: Source, request: ReadOptions) -> list[tuple[str, pa.DataType]]:
     ids = [(request.id_column, source.id_type)] if request.id_column is not None and source.id_type else []
     return [*ids, *((column.name, column.type) for column in source.kept_schema)]
 

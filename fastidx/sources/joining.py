@@ -35,7 +35,7 @@ def column_order(part: Source, first: Source) -> tuple[str, ...] | None:
     return tuple(theirs)
 
 
-def conform(chunk: Chunk, whole: Source, constants: dict[str, pa.Scalar]) -> Chunk:
+def harmonised(chunk: Chunk, whole: Source, constants: dict[str, pa.Scalar]) -> Chunk:
     """Give a chunk the types of the whole source. `constants` fill the kept columns that it lacks."""
     vectors = chunk.vectors
     if isinstance(vectors, np.ndarray) and vectors.dtype != whole.dtype:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
-from fastidx.sources.coercion import conformed, unusable
+from fastidx.sources.coercion import coerced, unusable
 from fastidx.sources.ids import id_array
 from fastidx.sources.options import NoColumnsError
 from fastidx.sources.tabular.types import is_text
@@ -61,11 +61,10 @@ def open_queries(queries: Any, manifest: Manifest, column: Any = None) -> Source
     return _open(queries, manifest, column, queries=True)
 
 
-def query_batches(
-    source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None, threads: int = 1
-) -> Iterator[tuple[int, Vectors]]:
+def query_batches(source: Source, form: str, chunk_bytes: int, threads: int = 1) -> Iterator[tuple[int, Vectors]]:
     """(the number of the first query, some queries), checked."""
-    for chunk in conformed(source, form, chunk_bytes, start, stop, queries=True):
+    start = 0
+    for chunk in coerced(source, form, chunk_bytes, queries=True):
         if faults := unusable(chunk, threads):
             raise InputError(f"{chunk.describe(min(faults))}: {faults[min(faults)]}; mend or drop that query")
         yield start, chunk.vectors
@@ -77,12 +76,12 @@ def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
     """All the queries or, in bounded memory, a uniform sample of 2,000, in random order."""
     source, random = open_queries(queries, manifest, column), np.random.default_rng(0)
     kept: Any = None
-    lots = np.empty(0)
+    random_keys = np.empty(0)
     for _, rows in query_batches(source, manifest.form, QUERY_CHUNK_BYTES // 8):
         join: Any = np.concatenate if isinstance(rows, np.ndarray) else rows.concatenate
-        lots = np.concatenate([lots, random.random(len(rows))])
-        chosen = np.argsort(lots)[:_MOST_SAMPLED]
-        kept, lots = (rows if kept is None else join([kept, rows]))[chosen], lots[chosen]
+        random_keys = np.concatenate([random_keys, random.random(len(rows))])
+        chosen = np.argsort(random_keys)[:_MOST_SAMPLED]
+        kept, random_keys = (rows if kept is None else join([kept, rows]))[chosen], random_keys[chosen]
     if kept is None:
         raise InputError(f"{source.name} holds no queries: give at least one")
     return kept

@@ -14,17 +14,17 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.errors import InputError
-from fastidx.sources.array import ArrayReader, MappedFile
+from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import Source, reading
 from fastidx.sources.batches import Batches
 from fastidx.sources.files import Files
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.structured import StructuredReader
 from fastidx.sources.tabular.table import MemoryTable
 from fastidx.vectors.forms import as_structured
 
 
-def open_object(source: Any, name: str | None, request: Request) -> Source:
+def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
     if isinstance(source, np.ndarray):
         return _open_array(source, name or "the array", request)
     entries = source if isinstance(source, (list, tuple)) else [source]
@@ -53,22 +53,22 @@ def open_object(source: Any, name: str | None, request: Request) -> Source:
     )
 
 
-def _open_array(array: np.ndarray, name: str, request: Request) -> Source:
+def _open_array(array: np.ndarray, name: str, request: ReadOptions) -> Source:
     if array.dtype == object and array.ndim:
         return _open_list(array.tolist(), name, request)
     if isinstance(array, np.matrix):
         array = np.asarray(array)
-    return ArrayReader(array, name, request, MappedFile.behind(array))
+    return ArrayReader(array, name, request, MappedSource.behind(array))
 
 
-def _open_iterator(items: Iterator[Any], name: str, request: Request) -> Source:
+def _open_iterator(items: Iterator[Any], name: str, request: ReadOptions) -> Source:
     head = list(itertools.islice(items, 1))
     if head and isinstance(head[0], (str, os.PathLike)):  # such as Path.glob
         return open_object([*head, *items], name, request)
     return Batches(itertools.chain(head, items), name, request, open_object)
 
 
-def _open_list(items: list[Any] | tuple[Any, ...], name: str, request: Request) -> Source:
+def _open_list(items: list[Any] | tuple[Any, ...], name: str, request: ReadOptions) -> Source:
     """Nested lists and lists of vectors are rows; a list of tables or matrices is batches."""
     first = next((item for item in items if item is not None), None)
     if _is_record(first):
@@ -100,7 +100,7 @@ def _is_record(item: Any) -> bool:
     return len(item) == 1 and all(isinstance(next(iter(value), None), numbers.Number) for value in item.values())
 
 
-def _is_row(item: Any, request: Request) -> bool:
+def _is_row(item: Any, request: ReadOptions) -> bool:
     if item is None or isinstance(item, (list, tuple, numbers.Number, np.generic)):
         return True
     if not hasattr(item, "__array__") or hasattr(item, "columns") or isinstance(item, (pa.Array, pa.ChunkedArray)):

@@ -11,7 +11,7 @@ from fastidx.errors import InputError
 from fastidx.sources.base import Source
 from fastidx.sources.ids import WithIds
 from fastidx.sources.objects import open_object
-from fastidx.sources.options import Request, spell
+from fastidx.sources.options import ReadOptions, spell
 
 
 def open_source(
@@ -29,11 +29,11 @@ def open_source(
 
     `shape` is the row shape that the caller expects. With it, one bare vector is one row, flattened rows are
     accepted, and an empty source takes that shape. `queries` picks the "test" array of a file that has one.
-    `known` holds what an index says of the columns: see `Request`.
+    `known` holds what an index says of the columns: see `ReadOptions`.
     """
     if ids is not None and id_column is not None:
         raise InputError(f"give either ids= or {spell('id_column')}, not both")
-    request = Request(
+    request = ReadOptions(
         column=_names(column),
         id_column=None if id_column is None else str(id_column),
         keep=tuple(dict.fromkeys(_names(keep))),

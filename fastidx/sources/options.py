@@ -14,7 +14,7 @@ class NoColumnsError(InputError):
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     column: tuple[str, ...] = ()
     id_column: str | None = None
     keep: tuple[str, ...] = ()

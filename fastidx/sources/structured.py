@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.fingerprints import of_content
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.vectors.base import Structured
 
 
 class StructuredReader(Reader):
-    def __init__(self, vectors: Structured, name: str, request: Request) -> None:
+    def __init__(self, vectors: Structured, name: str, request: ReadOptions) -> None:
         super().__init__(name)
         request.refuse_columns(name)
         self._vectors, self.form, self.rows = vectors, vectors.form, len(vectors)

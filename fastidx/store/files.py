@@ -23,7 +23,7 @@ from fastidx.store.manifest import FileEntry, damaged
 
 _ALIGNMENT = 64
 # Whole aligned pieces let the page cache use huge pages, so that reading them back takes few faults and TLB misses.
-_PIECE_BYTES = 1 << 21
+_WRITE_BYTES = 1 << 21
 _CHECKSUM_WINDOW = 1 << 24
 _sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None) if sys.platform == "linux" else None
 
@@ -81,8 +81,8 @@ class _Sink:
     def write(self, data: Any) -> None:
         view = memoryview(data).cast("B")
         self.size += len(view)
-        while len(self._waiting) + len(view) >= _PIECE_BYTES:
-            room = _PIECE_BYTES - len(self._waiting)
+        while len(self._waiting) + len(view) >= _WRITE_BYTES:
+            room = _WRITE_BYTES - len(self._waiting)
             if self._waiting:
                 self._waiting += view[:room]
                 self.drain()
@@ -97,7 +97,7 @@ class _Sink:
 
     def _put(self, piece: memoryview) -> None:
         self.hash.update(piece)
-        whole = len(piece) == _PIECE_BYTES
+        whole = len(piece) == _WRITE_BYTES
         while piece:
             piece = piece[os.write(self.file.fileno(), piece) :]
         if whole and _sync_file_range is not None and self._disk.idle:

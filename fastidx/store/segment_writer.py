@@ -19,28 +19,28 @@ from fastidx.vectors.base import Vectors
 _ROW_BATCH_BYTES = 1 << 22
 
 
-class Parcel(NamedTuple):
+class SegmentBatch(NamedTuple):
     """Consecutive rows on their way to a segment."""
 
     rows: pa.RecordBatch  # id and kept columns
     role: str  # "vectors", or "links" to vectors that stay in their source
-    batch: pa.RecordBatch
+    vectors: pa.RecordBatch
     dtype: str
 
-    def fits_with(self, other: Parcel) -> bool:
-        return self.dtype == other.dtype and self.batch.schema == other.batch.schema
+    def fits_with(self, other: SegmentBatch) -> bool:
+        return self.dtype == other.dtype and self.vectors.schema == other.vectors.schema
 
 
 def vector_array(vectors: Vectors) -> pa.Array:
     return as_arrow(vectors, vectors.shape[1]) if isinstance(vectors, np.ndarray) else vectors.to_arrow()
 
 
-def copied(rows: pa.RecordBatch, vectors: Vectors) -> Parcel:
-    return Parcel(rows, "vectors", pa.record_batch({"vector": vector_array(vectors)}), vectors.dtype.name)
+def copied(rows: pa.RecordBatch, vectors: Vectors) -> SegmentBatch:
+    return SegmentBatch(rows, "vectors", pa.record_batch({"vector": vector_array(vectors)}), vectors.dtype.name)
 
 
 class SegmentWriter:
-    def __init__(self, stem: Path, first: Parcel, lookup_rows: int) -> None:
+    def __init__(self, stem: Path, first: SegmentBatch, lookup_rows: int) -> None:
         """The lookup is sorted in batches of about `lookup_rows`, which bounds its memory."""
         self._stem, self._lookup_rows = stem, lookup_rows
         self._role, self._dtype = first.role, first.dtype
@@ -51,9 +51,9 @@ class SegmentWriter:
         self._looked_up = self._waiting_bytes = 0
         self._first_id = first.rows["id"][0].as_py() if pa.types.is_integer(first.rows["id"].type) else None
 
-    def add(self, parcel: Parcel) -> None:
-        self._write(self._role, parcel.batch)
-        keys = id_keys(parcel.rows["id"])
+    def add(self, batch: SegmentBatch) -> None:
+        self._write(self._role, batch.vectors)
+        keys = id_keys(batch.rows["id"])
         first = self._first_id
         if first is not None and not _counts_up(keys, first + self.rows):
             self._first_id = None
@@ -62,8 +62,8 @@ class SegmentWriter:
         if self._first_id is None:
             self._add_keys(keys)
         self.rows += len(keys)
-        self._waiting_rows.append(parcel.rows)
-        self._waiting_bytes += parcel.rows.nbytes
+        self._waiting_rows.append(batch.rows)
+        self._waiting_bytes += batch.rows.nbytes
         if self._waiting_bytes >= _ROW_BATCH_BYTES or len(self._waiting_rows) > 256:
             self._flush_rows()
 

@@ -22,7 +22,7 @@ from fastidx.store.segment import Segment
 from fastidx.vectors.base import Structured
 
 
-class Window(NamedTuple):
+class RunGroup(NamedTuple):
     """Consecutive runs of one type."""
 
     runs: Runs
@@ -48,7 +48,7 @@ class DenseVectors:
         self._runs = Runs(np.concatenate([[0], rows.cumsum()]), addresses)
         self.dtype = self._dtypes[0] if len(self._dtypes) == 1 else np.result_type(np.float32, *self._dtypes)
         self.row_bytes = self.dimension * self.dtype.itemsize
-        self._windows: dict[int | None, list[Window]] = {}
+        self._run_groups: dict[int | None, list[RunGroup]] = {}
 
     def _own_runs(self, segment: Segment, dtype: np.dtype) -> np.ndarray:
         file = segment.files["vectors"]
@@ -67,8 +67,8 @@ class DenseVectors:
             raise damaged(file.path, "points outside its source")
         return np.stack([rows, starts + offsets, owners])
 
-    def windows(self, window: int | None) -> list[Window]:
-        if window not in self._windows:
+    def run_groups(self, window: int | None) -> list[RunGroup]:
+        if window not in self._run_groups:
             starts, addresses = self._runs
             breaks = np.diff(self._run_dtypes, prepend=-1) != 0
             if window is not None:
@@ -76,15 +76,15 @@ class DenseVectors:
                 steps = np.minimum(np.abs(np.diff(addresses, prepend=0)), window)
                 breaks |= np.diff(steps.cumsum() // window, prepend=-1) != 0
             edges = [*np.flatnonzero(breaks), len(addresses)]
-            self._windows[window] = [
-                Window(
+            self._run_groups[window] = [
+                RunGroup(
                     Runs(starts[first : stop + 1], addresses[first:stop]),
                     self._dtypes[self._run_dtypes[first]],
                     tuple(self._owners[owner] for owner in set(self._run_owners[first:stop].tolist())),
                 )
                 for first, stop in itertools.pairwise(edges)
             ]
-        return self._windows[window]
+        return self._run_groups[window]
 
     def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each position, the number of its linked file and the offset there. Only for linked rows."""
@@ -102,9 +102,9 @@ class DenseVectors:
         if window is None and len(positions) and (view := self._view(positions)) is not None:
             return view
         out = np.empty((len(positions), self.dimension), self.dtype)
-        windows = self.windows(window)
-        edges = [*positions.searchsorted([part.runs.starts[0] for part in windows]), len(positions)]
-        for part, first, stop in zip(windows, edges, edges[1:], strict=False):
+        run_groups = self.run_groups(window)
+        edges = [*positions.searchsorted([part.runs.starts[0] for part in run_groups]), len(positions)]
+        for part, first, stop in zip(run_groups, edges, edges[1:], strict=False):
             if first < stop:
                 wanted, (starts, addresses) = positions[first:stop], part.runs
                 runs = starts.searchsorted(wanted, "right") - 1

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fastidx.hashing.encoder import Encoder
+from fastidx.metrics import metric_named
 from fastidx.store.segment import Segment
 from fastidx.store.slabs import Slab
 from fastidx.store.snapshot import Snapshot
@@ -16,10 +18,12 @@ FEWEST_IN_COHORT = 32
 _MOST_COHORTS = 4
 
 
-class Scope:
+class IndexView:
+    where: Any = None  # the filter that made this view, if one did
+
     def __init__(self, snapshot: Snapshot, masks: Sequence[np.ndarray | None] | None = None) -> None:
         """`masks` holds, for each segment, which of its rows count, or None for all."""
-        self.snapshot = snapshot
+        self.snapshot, self.metric = snapshot, metric_named(snapshot.manifest.metric)
         self.masks = [segment.live for segment in snapshot.segments] if masks is None else masks
         sizes = (
             s.rows if m is None else int(np.count_nonzero(m))
@@ -32,19 +36,19 @@ class Scope:
     def encoder(self) -> Encoder:
         return Encoder.from_state(self.snapshot.model_state)
 
-    def narrowed(self, masks: Sequence[np.ndarray | None]) -> Scope:
-        """The rows that are in this scope and in `masks` too."""
+    def narrowed(self, masks: Sequence[np.ndarray | None]) -> IndexView:
+        """The rows that are in this view and in `masks` too."""
         both = [b if a is None else a if b is None else a & b for a, b in zip(self.masks, masks, strict=True)]
-        scope = Scope(self.snapshot, both)
-        scope.encoder = self.encoder
-        return scope
+        view = IndexView(self.snapshot, both)
+        view.encoder = self.encoder
+        return view
 
     @cached_property
     def slabs(self) -> list[tuple[Slab, int, Segment]]:
         """(a slab in which the other rows have an infinite bias, its segment's first position, its segment)."""
         slabs = []
         for segment, base, mask in self._segments():
-            for slab in segment.slabs(self.encoder.sketcher.width):
+            for slab in segment.slabs(self.encoder.quantizer.width):
                 if mask is not None:
                     biases = np.where(mask.take(slab.blocks.positions, mode="clip"), slab.blocks.biases, np.inf)
                     slab = slab._replace(blocks=slab.blocks._replace(biases=biases))
@@ -53,14 +57,14 @@ class Scope:
 
     @cached_property
     def largest_scale(self) -> float:
-        """Of any sketch, in the scope or not."""
+        """Of any sketch, in the view or not."""
         largest = 0.0
         for slab, _, segment in self.slabs:
             largest = max(largest, float(slab.blocks.scales.max()))
             segment.release_tables()
         return largest
 
-    def stretches(self, most: int) -> Iterator[np.ndarray]:
+    def position_batches(self, most: int) -> Iterator[np.ndarray]:
         """All positions in order, at most `most` at a time."""
         for segment, base, mask in self._segments():
             step = most if mask is None else max(most, 1 << 20)
@@ -71,7 +75,7 @@ class Scope:
                     yield rows[first : first + most] + base
 
     def positions(self, numbers: np.ndarray) -> np.ndarray:
-        """The positions of the scope's rows with these ascending numbers, counting from 0."""
+        """The positions of the view's rows with these ascending numbers, counting from 0."""
         edges = numbers.searchsorted(self._firsts)
         parts = [np.empty(0, np.int64)]
         for index in np.flatnonzero(np.diff(edges)).tolist():

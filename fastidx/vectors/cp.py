@@ -16,8 +16,17 @@ from fastidx.vectors.nested import as_floats
 class CPTensors(Factored):
     """A batch of n tensors of shape (d_1, ..., d_N), each a sum of R outer products.
 
-    `factors` holds one (n, d_k, R) array per mode: X[i, j_1, ..., j_N] = Σ_r Π_k factors[k][i, j_k, r].
-    They are kept as float32, or as float64 if given so.
+    X[i, j_1, ..., j_N] = Σ_r Π_k factors[k][i, j_k, r].
+
+    Parameters
+    ----------
+    factors : sequence of array-like
+        One array of shape (n, d_k, R) for each mode. They are kept as float32, or as float64 if given so.
+
+    Raises
+    ------
+    InputError
+        If the arrays do not fit together.
     """
 
     form = "cp"
@@ -29,6 +38,7 @@ class CPTensors(Factored):
 
     @property
     def factors(self) -> list[np.ndarray]:
+        """The (n, d_k, R) array of each mode."""
         return self.parts
 
     def _check_ranks(self) -> None:
@@ -49,6 +59,13 @@ class CPTensors(Factored):
         return factors
 
     def to_dense(self) -> np.ndarray:
+        """Expand the tensors.
+
+        Returns
+        -------
+        numpy.ndarray, shape (n, d_1, ..., d_N)
+            Every value of every tensor.
+        """
         rows, _, rank = self.factors[0].shape
         terms = np.ones((rows, 1, rank), self.dtype)
         for factor in self.factors[:-1]:

@@ -47,7 +47,23 @@ class Factored(Structured):
 
     @classmethod
     def from_tensorly(cls, tensors: Any) -> Self:
-        """One TensorLy tensor, or a list of them. Smaller ranks are padded with zeros."""
+        """Take tensors from TensorLy.
+
+        Parameters
+        ----------
+        tensors : a TensorLy tensor, or a list of them
+            Tensors of one shape, in this class's form. Smaller ranks are padded with zeros.
+
+        Returns
+        -------
+        Self
+            The batch.
+
+        Raises
+        ------
+        InputError
+            If they are of another form, or differ in shape.
+        """
         listed = tensors if isinstance(tensors, (list, tuple)) and not cls.fits_tensorly(tensors) else [tensors]
         if not listed or not all(map(cls.fits_tensorly, listed)):
             raise InputError(f"expected a TensorLy {cls.form.upper()}Tensor, or a list of them and nothing else")
@@ -55,6 +71,7 @@ class Factored(Structured):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(n, d_1, ..., d_N), as the dense form would have."""
         axis = self.part_axes.index("size")
         return len(self.parts[0]), *(part.shape[axis] for part in self.parts)
 
@@ -104,10 +121,36 @@ class Factored(Structured):
         return bool(lists) and lists == set(cls._field_names(kind.num_fields))
 
     def to_arrow(self) -> pa.Array:
+        """Lay the tensors out as docs/tensors.md describes.
+
+        Returns
+        -------
+        pyarrow.StructArray
+            A struct for each tensor, with a nested list for each mode.
+        """
         return pa.StructArray.from_arrays(list(map(write_block, self.parts)), self._field_names(len(self.parts)))
 
     @classmethod
     def from_arrow(cls, array: pa.Array, dimensions: tuple[int, ...] | None = None) -> Self:
+        """Read what `to_arrow` made, without a copy where the layout allows.
+
+        Parameters
+        ----------
+        array : pyarrow.StructArray
+            A struct for each tensor.
+        dimensions : tuple of int, optional
+            The shape that each tensor must have.
+
+        Returns
+        -------
+        Self
+            The batch.
+
+        Raises
+        ------
+        InputError
+            If the array has another layout.
+        """
         fields = struct_fields(array)
         if not cls.fits_arrow(array.type):
             raise InputError(f"expected the lists {', '.join(cls._field_names(2))} and so on, not {list(fields)}")

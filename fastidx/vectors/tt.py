@@ -16,8 +16,18 @@ from fastidx.vectors.nested import as_floats
 class TTTensors(Factored):
     """A batch of n tensors of shape (d_1, ..., d_N), each a tensor train.
 
-    `cores` holds one (n, r_{k-1}, d_k, r_k) array per mode, with r_0 = r_N = 1: X[i, j_1, ..., j_N] is the product
-    of the matrices cores[k][i, :, j_k, :]. They are kept as float32, or as float64 if given so.
+    X[i, j_1, ..., j_N] is the product of the matrices cores[k][i, :, j_k, :].
+
+    Parameters
+    ----------
+    cores : sequence of array-like
+        One array of shape (n, r_{k-1}, d_k, r_k) for each mode, with r_0 = r_N = 1. They are kept as float32, or as
+        float64 if given so.
+
+    Raises
+    ------
+    InputError
+        If the arrays do not fit together.
     """
 
     form = "tt"
@@ -29,6 +39,7 @@ class TTTensors(Factored):
 
     @property
     def cores(self) -> list[np.ndarray]:
+        """The (n, r_{k-1}, d_k, r_k) array of each mode."""
         return self.parts
 
     def _check_ranks(self) -> None:
@@ -46,6 +57,13 @@ class TTTensors(Factored):
         return [as_floats(core, "a tensor-train core") for core in tensor.factors]
 
     def to_dense(self) -> np.ndarray:
+        """Expand the tensors.
+
+        Returns
+        -------
+        numpy.ndarray, shape (n, d_1, ..., d_N)
+            Every value of every tensor.
+        """
         train = np.ones((len(self), 1, 1), self.dtype)
         for core in self.cores:
             rows, left, size, right = core.shape

@@ -10,7 +10,6 @@ import numpy as np
 from fastidx._util.progress import Advance
 from fastidx._util.threads import map_spans
 from fastidx.arrays import Sketches
-from fastidx.gpu.devices import check_device as check_device
 from fastidx.gpu.devices import goes_to_gpu
 from fastidx.hashing.encoder import Encoded, Encoder
 from fastidx.hashing.reducers import Projected
@@ -31,7 +30,7 @@ Backend = Callable[[RowReader, Advance], Encoded]
 
 def backend(device: str, encoder: Encoder, threads: int) -> Backend:
     """What hashes rows as `encoder.encode` does, on a device that has passed `check_device`."""
-    dense = not isinstance(encoder.sketcher.reducer, Projected)
+    dense = not isinstance(encoder.quantizer.reducer, Projected)
     return _on_gpu(encoder, threads) if goes_to_gpu(device, dense) else _on_cpu(encoder, threads)
 
 
@@ -59,7 +58,7 @@ def _on_gpu(encoder: Encoder, threads: int) -> Backend:
         read_dense = cast("Callable[[slice], np.ndarray]", read)
         out, example = _empty(read.count, encoder), read_dense(slice(0, min(1, read.count)))
         if example.dtype not in uploaded:
-            uploaded[example.dtype] = DeviceEncoder(encoder, example)
+            uploaded[example.dtype] = encoder.on_device(example)
         source = HostRows(read_dense, (read.count, example.shape[1]), example.dtype, read.tile)
         for rows, fields in results(uploaded[example.dtype], source, threads):
             _put(out, rows, fields, advance)
@@ -69,7 +68,7 @@ def _on_gpu(encoder: Encoder, threads: int) -> Backend:
 
 
 def _empty(count: int, encoder: Encoder) -> Encoded:
-    return Encoded(np.empty((count, encoder.table_count), np.int64), Sketches.empty(count, encoder.sketcher.width))
+    return Encoded(np.empty((count, encoder.table_count), np.int64), Sketches.empty(count, encoder.quantizer.width))
 
 
 def _put(out: Encoded, rows: slice, fields: Sequence[np.ndarray], advance: Advance) -> None:

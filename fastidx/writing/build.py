@@ -12,7 +12,6 @@ import pyarrow as pa
 from fastidx._util.progress import is_shown
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.hashing.family import Family
-from fastidx.hashing.preprocessor import METRICS
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
 from fastidx.sources.tabular.types import without_null_types
@@ -22,13 +21,11 @@ from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction, check_target, creating
 from fastidx.writing.job import Job
 from fastidx.writing.late_copy import can_copy_late, copying
-from fastidx.writing.writer import Draft
+from fastidx.writing.writer import IndexWriter
 
 
 def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:
     """`options` holds metric, family, seed, copy_vectors and on_invalid."""
-    if options["metric"] not in METRICS:
-        raise InputError(f"metric must be one of {', '.join(METRICS)}, not {options['metric']!r}")
     schema = _schema(source)
     recipe = options | {"columns": source.columns, "keep": source.kept_schema.names, "source": source.fingerprint()}
     if resume and recipe["source"] is None:
@@ -47,19 +44,19 @@ def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overw
                 return Snapshot(folder, published)
             check_target(folder, overwrite)
             start = _started(transaction, source, schema, recipe)
-        draft = Draft(transaction, start, job, journals=True)
+        writer = IndexWriter(transaction, start, job, journals=True)
         try:
-            fitted, copies = "model" in draft.manifest.files, options["copy_vectors"]
+            fitted, copies = "model" in writer.manifest.files, options["copy_vectors"]
             if not fitted:
                 copies_now = copies and not can_copy_late(source, job)
-                draft.ingest(source, options["on_invalid"] == "skip", copies_now, draft.manifest.next_row)
-                draft.refuse_repeated_ids(source, 0)
-            with copying(draft) if copies else contextlib.nullcontext():
+                writer.ingest(source, options["on_invalid"] == "skip", copies_now, writer.manifest.next_row)
+                writer.refuse_repeated_ids(source, 0)
+            with copying(writer) if copies else contextlib.nullcontext():
                 if not fitted:
-                    draft.fit()
-                draft.tabulate()
-                draft.calibrate()
-            return draft.commit()
+                    writer.fit()
+                writer.write_inverted_lists()
+                writer.calibrate()
+            return writer.commit()
         except BaseException as error:
             # Bad input would only fail again. After anything else, the work done so far is worth keeping if asked.
             transaction.keeps_journal = isinstance(error, KeyboardInterrupt) or (

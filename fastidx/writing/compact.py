@@ -11,39 +11,39 @@ from fastidx._util.progress import Advance, bar
 from fastidx.store.files import require_space
 from fastidx.store.links import links_to
 from fastidx.store.segment import MOST_SEGMENT_ROWS
-from fastidx.store.segment_writer import Parcel, copied
+from fastidx.store.segment_writer import SegmentBatch, copied
 from fastidx.store.vectors import DenseVectors
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
-from fastidx.writing.writer import Draft
+from fastidx.writing.writer import IndexWriter
 
 
-def compact(draft: Draft) -> None:
-    scope, job, folder = Scope(draft.snapshot), draft.job, draft.transaction.folder
-    scope.snapshot.check_all()  # or damaged rows would be copied under a fresh checksum
-    own_bytes = sum(file.size for file in draft.manifest.all_files())
-    require_space(folder, own_bytes * scope.rows // max(1, int(scope.snapshot.bases[-1])))
+def compact(writer: IndexWriter) -> None:
+    view, job, folder = IndexView(writer.snapshot), writer.job, writer.transaction.folder
+    view.snapshot.check_all()  # or damaged rows would be copied under a fresh checksum
+    own_bytes = sum(file.size for file in writer.manifest.all_files())
+    require_space(folder, own_bytes * view.rows // max(1, int(view.snapshot.bases[-1])))
     still_linked: dict[int, int] = {}
-    with bar(job.progress, "merging", scope.rows) as advance:
-        parcels = _live_parcels(scope, job, still_linked, advance)
-        written = list(write_segments(parcels, folder, draft.transaction.version, job, MOST_SEGMENT_ROWS, math.inf))
-    draft.change(
+    with bar(job.progress, "merging", view.rows) as advance:
+        batches = _live_batches(view, job, still_linked, advance)
+        written = list(write_segments(batches, folder, writer.transaction.version, job, MOST_SEGMENT_ROWS, math.inf))
+    writer.change(
         segments=tuple(entry for entry, _ in written),
-        cohorts=tuple(sorted({*map(scope.rows_before, draft.manifest.cohorts)})),
-        linked=tuple(draft.manifest.linked[number] for number in still_linked),
+        cohorts=tuple(sorted({*map(view.rows_before, writer.manifest.cohorts)})),
+        linked=tuple(writer.manifest.linked[number] for number in still_linked),
     )
-    scope.snapshot.release()
-    draft.fit()
-    draft.tabulate()
-    draft.calibrate()
+    view.snapshot.release()
+    writer.fit()
+    writer.write_inverted_lists()
+    writer.calibrate()
 
 
-def _live_parcels(scope: Scope, job: Job, still_linked: dict[int, int], advance: Advance) -> Iterator[Numbered]:
+def _live_batches(view: IndexView, job: Job, still_linked: dict[int, int], advance: Advance) -> Iterator[Numbered]:
     """Fills `still_linked` with old number -> new number, for the linked files that hold a live row."""
-    snapshot, done = scope.snapshot, 0
+    snapshot, done = view.snapshot, 0
     vectors, window = snapshot.vectors, snapshot.window(job.memory, 1)
-    for positions in scope.stretches(max(1, job.chunk_bytes // (vectors.row_bytes + snapshot.columns.row_bytes))):
+    for positions in view.position_batches(max(1, job.chunk_bytes // (vectors.row_bytes + snapshot.columns.row_bytes))):
         segment = snapshot.segments[snapshot.bases.searchsorted(positions[0], "right") - 1]
         (rows,) = snapshot.columns.take(positions).combine_chunks().to_batches()
         segment.release("rows")
@@ -52,9 +52,9 @@ def _live_parcels(scope: Scope, job: Job, still_linked: dict[int, int], advance:
             files, offsets = vectors.locate(positions)
             distinct, places = np.unique(files, return_inverse=True)
             numbers = np.array([still_linked.setdefault(file, len(still_linked)) for file in distinct.tolist()])
-            parcel = Parcel(rows, "links", links_to(numbers[places], offsets, row_bytes), segment.entry.dtype)
+            batch = SegmentBatch(rows, "links", links_to(numbers[places], offsets, row_bytes), segment.entry.dtype)
         else:
-            parcel = copied(rows, vectors.take(positions, window))
-        yield Numbered(parcel, range(done, done + len(positions)), lambda: None)
+            batch = copied(rows, vectors.take(positions, window))
+        yield Numbered(batch, range(done, done + len(positions)), lambda: None)
         done += len(positions)
         advance(len(positions))

@@ -18,12 +18,12 @@ from fastidx.arrays import WIDEST_SKETCH
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
-from fastidx.sources.coercion import conformed, unusable
+from fastidx.sources.coercion import coerced, unusable
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment import MOST_SEGMENT_ROWS
-from fastidx.store.segment_writer import Parcel, copied
+from fastidx.store.segment_writer import SegmentBatch, copied
 from fastidx.vectors.base import Vectors
 from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
@@ -62,16 +62,16 @@ def ingest(intake: Intake, job: Job, start: int, stop: int | None, advance: Adva
     width = min(WIDEST_SKETCH, math.prod(intake.source.shape) + 15)
     # Linked rows are not copied, so they need not fit a cache, and fewer chunks mean less Python.
     chunk_bytes = job.chunk_bytes if intake.linked is None else min(_LINKED_CHUNK_BYTES, job.memory // 16)
-    chunks = conformed(intake.source, intake.form, chunk_bytes, start, stop)
-    sizes = min(MOST_SEGMENT_ROWS, job.piece_rows(width, intake.tables)), _SEGMENT_BYTES
-    for entry, end in write_segments(packer.parcels(chunks, advance), intake.folder, intake.version, job, *sizes):
+    chunks = coerced(intake.source, intake.form, chunk_bytes, start, stop)
+    sizes = min(MOST_SEGMENT_ROWS, job.sort_rows(width, intake.tables)), _SEGMENT_BYTES
+    for entry, end in write_segments(packer.batches(chunks, advance), intake.folder, intake.version, job, *sizes):
         yield packer.report(entry, end)
     if packer.faults:
         yield packer.report(None, packer.row)
 
 
 class _Packer:
-    """Turns chunks into parcels, and keeps count of the rows that it leaves out."""
+    """Turns chunks into batches, and keeps count of the rows that it leaves out."""
 
     def __init__(self, intake: Intake, job: Job, start: int, stop: int | None) -> None:
         self._threads = 1 if intake.linked is None else job.threads  # a copy's writer takes a thread too
@@ -82,26 +82,26 @@ class _Packer:
         self._narrow_types = list(NARROW_TYPES)
         self.faults: list[tuple[int, int, str]] = []  # (row that the chunk starts at, rows skipped, the first one)
 
-    def parcels(self, chunks: Iterable[Chunk], advance: Advance) -> Iterator[Numbered]:
+    def batches(self, chunks: Iterable[Chunk], advance: Advance) -> Iterator[Numbered]:
         foreseen = False
         for chunk in chunks:
             rows = range(self.row, self.row + len(chunk))
-            parcel = self._parcel(chunk)
+            batch = self._batch(chunk)
             self.row = rows.stop
-            if parcel is not None:
+            if batch is not None:
                 if not foreseen and self._stop is not None:
-                    row_bytes = (parcel.batch.nbytes + parcel.rows.nbytes) // len(chunk) + _TABLE_BYTES_PER_ROW
+                    row_bytes = (batch.vectors.nbytes + batch.rows.nbytes) // len(chunk) + _TABLE_BYTES_PER_ROW
                     row_bytes += min(128, math.prod(self._intake.source.shape)) + 4 * (self._intake.tables - 1)
                     require_space(self._intake.folder, (self._stop - rows.start) * row_bytes)
                 foreseen = True
-                yield Numbered(parcel, rows, chunk.release if self._releases else lambda: None)
+                yield Numbered(batch, rows, chunk.release if self._releases else lambda: None)
             advance(len(chunk))
 
     def report(self, entry: SegmentEntry | None, stop: int) -> Ingested:
         done, self.faults = [f for f in self.faults if f[0] < stop], [f for f in self.faults if f[0] >= stop]
         return Ingested(entry, stop, sum(count for _, count, _ in done), done[0][2] if done else None)
 
-    def _parcel(self, chunk: Chunk) -> Parcel | None:
+    def _batch(self, chunk: Chunk) -> SegmentBatch | None:
         linked = self._intake.linked
         small = None if linked is not None or chunk.faults else self._narrowed(chunk.vectors, settle=False)
         faults = unusable(chunk, self._threads) if small is None else chunk.faults
@@ -122,7 +122,7 @@ class _Packer:
                 raise InputError(unlinkable(chunk.origin))
             (path, offset), row_bytes = chunk.location, chunk.vectors.nbytes // len(chunk)
             links = links_to(np.full(len(good), linked.index(path)), offset + good * row_bytes, row_bytes)
-            return Parcel(rows, "links", links, vectors.dtype.name)
+            return SegmentBatch(rows, "links", links, vectors.dtype.name)
         small = self._narrowed(vectors, settle=True) if small is None else small
         return copied(rows, vectors if small is None else small)
 

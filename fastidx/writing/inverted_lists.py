@@ -19,28 +19,28 @@ from fastidx.store.slabs import Slab, write_slabs
 from fastidx.store.snapshot import Snapshot
 from fastidx.writing.backends import Backend
 from fastidx.writing.job import Job
-from fastidx.writing.reading import Stretch
+from fastidx.writing.reading import ConsecutiveRows
 
-_RUNS_PER_SLAB = 8  # from each sorted piece; about one bucket in this many ends up split between two slabs
+_RUNS_PER_SLAB = 8  # from each sorted chunk; about one bucket in this many ends up split between two slabs
 
 
-def tabulate(
+def write_inverted_lists(
     snapshot: Snapshot, number: int, encoder: Encoder, encode: Backend, stem: Path, job: Job, advance: Advance
 ) -> dict[str, FileEntry]:
     """Write the tables of the snapshot's segment `number`."""
     base, rows = int(snapshot.bases[number]), snapshot.segments[number].rows
-    shape = encoder.sketcher.width, encoder.table_count
-    slab_rows, pieces = job.slab_rows(*shape), spans(rows, job.piece_rows(*shape))
+    shape = encoder.quantizer.width, encoder.table_count
+    slab_rows, chunks = job.slab_rows(*shape), spans(rows, job.sort_rows(*shape))
 
-    def hashed(piece: slice) -> Encoded:
-        encoded = encode(Stretch(snapshot, range(base + piece.start, base + piece.stop), job), advance)
-        if encoder.frame.metric == "dot":
+    def hashed(chunk: slice) -> Encoded:
+        encoded = encode(ConsecutiveRows(snapshot, range(base + chunk.start, base + chunk.stop), job), advance)
+        if not encoder.preprocessor.metric.euclidean:
             encoded.sketches.norms.fill(0)  # a row's length is no part of its score
         return encoded
 
-    if len(pieces) > 1:
-        return write_slabs(stem, _merged(map(hashed, pieces), max(1, slab_rows // len(pieces)), slab_rows, stem))
-    whole = hashed(pieces[0])
+    if len(chunks) > 1:
+        return write_slabs(stem, _merged(map(hashed, chunks), max(1, slab_rows // len(chunks)), slab_rows, stem))
+    whole = hashed(chunks[0])
     parts = np.array_split(_order(whole.keys[:, 0]), -(-rows // slab_rows))
     return write_slabs(stem, one_ahead((_slab(whole, part, part) for part in parts), job.threads))
 
@@ -61,19 +61,19 @@ def _slab(encoded: Encoded, order: np.ndarray, positions: np.ndarray) -> Slab:
     return Slab(len(order), to_blocks(encoded.sketches, order, positions), entries[bounds[:-1]], bounds, slots)
 
 
-def _merged(pieces: Iterable[Encoded], piece_share: int, slab_rows: int, stem: Path) -> Iterator[Slab]:
-    """Spill the pieces as short sorted runs, then make each slab of the runs that start with the next keys.
+def _merged(chunks: Iterable[Encoded], chunk_share: int, slab_rows: int, stem: Path) -> Iterator[Slab]:
+    """Spill the chunks as short sorted runs, then make each slab of the runs that start with the next keys.
 
     Any division of the rows into slabs is valid, so the merge need not be exact.
     """
     runs: list[tuple[int, int, int]] = []  # (first key, first record, records)
     with writing(stem.parent), tempfile.TemporaryFile(dir=stem.parent) as scratch:
         done = 0
-        for piece in pieces:
-            fields = {"keys": piece.keys, **piece.sketches._asdict()}
+        for chunk in chunks:
+            fields = {"keys": chunk.keys, **chunk.sketches._asdict()}
             record = np.dtype([("position", np.uint32), *((name, f.dtype, f.shape[1:]) for name, f in fields.items())])
-            order = _order(piece.keys[:, 0])
-            for span in spans(len(order), piece_share // _RUNS_PER_SLAB):
+            order = _order(chunk.keys[:, 0])
+            for span in spans(len(order), chunk_share // _RUNS_PER_SLAB):
                 run = np.empty(span.stop - span.start, record)
                 run["position"] = order[span] + done
                 for name in fields:
@@ -81,7 +81,7 @@ def _merged(pieces: Iterable[Encoded], piece_share: int, slab_rows: int, stem: P
                 scratch.write(run.tobytes())
                 runs.append((int(run["keys"][0, 0]), done + span.start, len(run)))
             done += len(order)
-            del piece, fields, order  # before the next piece is made
+            del chunk, fields, order  # before the next chunk is made
         runs.sort()
         for group in spans(len(runs), slab_rows // max(size for _, _, size in runs)):
             data = bytearray()

@@ -25,15 +25,15 @@ from fastidx.store.segment_writer import write_linked_vectors
 from fastidx.store.snapshot import Snapshot
 from fastidx.writing.ingest import NARROW_TYPES, fits_type
 from fastidx.writing.job import Job
-from fastidx.writing.reading import Stretch
-from fastidx.writing.writer import Draft
+from fastidx.writing.reading import ConsecutiveRows
+from fastidx.writing.writer import IndexWriter
 
 _LEAST_BYTES = 1 << 24
 
 
 def can_copy_late(source: Source, job: Job) -> bool:
     """For a file that is a header and then its rows as they will be stored, and that stays in memory once read."""
-    if job.threads == 1 or job.client is not None or source.form != "dense" or source.id_type is not None:
+    if job.threads == 1 or job.workers is not None or source.form != "dense" or source.id_type is not None:
         return False
     size = (source.rows or 0) * math.prod(source.shape) * source.dtype.itemsize
     if len(source.files) != 1 or size < _LEAST_BYTES or not may_stay(size, job.memory):
@@ -46,16 +46,16 @@ def can_copy_late(source: Source, job: Job) -> bool:
 
 
 @contextlib.contextmanager
-def copying(draft: Draft) -> Iterator[None]:
+def copying(writer: IndexWriter) -> Iterator[None]:
     """While the block runs, copy the vectors of any segments that are linked."""
-    if not draft.manifest.linked:
+    if not writer.manifest.linked:
         yield
         return
-    snapshot, background, stopped = draft.snapshot, draft.transaction.background, threading.Event()
+    snapshot, background, stopped = writer.snapshot, writer.transaction.background, threading.Event()
     linked = [number for number, segment in enumerate(snapshot.segments) if "links" in segment.files]
     require_space(snapshot.folder, sum(snapshot.segments[n].rows for n in linked) * snapshot.vectors.row_bytes)
     copies: dict[int, FileEntry] = {}
-    background.queue(lambda: copies.update({number: _copy(snapshot, number, draft.job, stopped) for number in linked}))
+    background.queue(lambda: copies.update({number: _copy(snapshot, number, writer.job, stopped) for number in linked}))
     try:
         yield
         background.wait()
@@ -64,18 +64,18 @@ def copying(draft: Draft) -> Iterator[None]:
     try:
         snapshot.check_linked()
     except CorruptIndexError:
-        raise InputError(f"{draft.manifest.linked[0].path} changed while it was being read") from None
-    segments = list(draft.manifest.segments)
+        raise InputError(f"{writer.manifest.linked[0].path} changed while it was being read") from None
+    segments = list(writer.manifest.segments)
     for number, file in copies.items():
         files = {role: entry for role, entry in segments[number].files.items() if role != "links"}
         segments[number] = dataclasses.replace(segments[number], files={"vectors": file, **files})
-    draft.change(segments=tuple(segments), linked=())
+    writer.change(segments=tuple(segments), linked=())
 
 
 def _copy(snapshot: Snapshot, number: int, job: Job, stopped: threading.Event) -> FileEntry:
     """If it is stopped, the file is short, and is swept away with the job's others."""
     vectors, segment, base = snapshot.vectors, snapshot.segments[number], int(snapshot.bases[number])
-    read = Stretch(snapshot, range(base, base + segment.rows), job)
+    read = ConsecutiveRows(snapshot, range(base, base + segment.rows), job)
     parts = itertools.takewhile(
         lambda _: not stopped.is_set(), spans(segment.rows, job.chunk_bytes // vectors.row_bytes)
     )

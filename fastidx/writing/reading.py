@@ -9,7 +9,7 @@ import numpy as np
 
 from fastidx._util.threads import map_threads, spans
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors
 from fastidx.writing.job import Job
 
@@ -24,11 +24,11 @@ def _tile(snapshot: Snapshot, job: Job) -> int:
 class Sample:
     """Live rows spread over the whole index: the same ones however it is cut into segments."""
 
-    def __init__(self, scope: Scope, job: Job) -> None:
-        self._scope, self._vectors, self._threads = scope, scope.snapshot.vectors, job.threads
-        self._window = scope.snapshot.window(job.memory, job.threads)
-        self._tile = _tile(scope.snapshot, job)
-        self.rows, self.row_values = scope.rows, self._vectors.row_values
+    def __init__(self, view: IndexView, job: Job) -> None:
+        self._view, self._vectors, self._threads = view, view.snapshot.vectors, job.threads
+        self._window = view.snapshot.window(job.memory, job.threads)
+        self._tile = _tile(view.snapshot, job)
+        self.rows, self.row_values = view.rows, self._vectors.row_values
 
     def take(self, count: int) -> Vectors:
         return self._vectors.take(self._positions(count), self._window)
@@ -39,10 +39,10 @@ class Sample:
         return map_threads(lambda part: function(self._vectors.take(part, self._window)), parts, self._threads)
 
     def _positions(self, count: int) -> np.ndarray:
-        return self._scope.spread(count, np.random.default_rng([self._scope.snapshot.manifest.seed, 3, count]))
+        return self._view.spread(count, np.random.default_rng([self._view.snapshot.manifest.seed, 3, count]))
 
 
-class Stretch:
+class ConsecutiveRows:
     """The rows at consecutive positions."""
 
     def __init__(self, snapshot: Snapshot, positions: range, job: Job) -> None:

@@ -1,4 +1,4 @@
-"""Cuts a stream of parcels into segments, writing one parcel while the next is made."""
+"""Cuts a stream of batches into segments, writing one batch while the next is made."""
 
 from __future__ import annotations
 
@@ -9,34 +9,34 @@ from typing import NamedTuple
 
 from fastidx._util.threads import Background
 from fastidx.store.manifest import SegmentEntry
-from fastidx.store.segment_writer import Parcel, SegmentWriter
+from fastidx.store.segment_writer import SegmentBatch, SegmentWriter
 from fastidx.store.transaction import stem
 from fastidx.writing.job import Job
 
 
 class Numbered(NamedTuple):
-    parcel: Parcel
+    batch: SegmentBatch
     rows: range  # the stretch of the source that it accounts for
     release: Callable[[], object]  # called once it is written
 
 
 def write_segments(
-    parcels: Iterable[Numbered], folder: Path, version: int, job: Job, most_rows: int, most_bytes: float
+    batches: Iterable[Numbered], folder: Path, version: int, job: Job, most_rows: int, most_bytes: float
 ) -> Iterator[tuple[SegmentEntry, int]]:
     """Yields each finished segment, and where its stretch of the source ends."""
-    background, items = Background(job.threads), iter(parcels)
+    background, items = Background(job.threads), iter(batches)
     item = next(items, None)
     while item is not None:
-        writer = SegmentWriter(stem(folder, version, item.rows.start), item.parcel, job.piece_rows(0, 1))
+        writer = SegmentWriter(stem(folder, version, item.rows.start), item.batch, job.sort_rows(0, 1))
         rows = size = 0
         try:
             while True:
                 background.run(functools.partial(_write, writer, item))
-                rows, size = rows + len(item.parcel.rows), size + item.parcel.batch.nbytes
+                rows, size = rows + len(item.batch.rows), size + item.batch.vectors.nbytes
                 last, item = item, next(items, None)
-                if item is None or not item.parcel.fits_with(last.parcel):
+                if item is None or not item.batch.fits_with(last.batch):
                     break
-                if rows + len(item.parcel.rows) > most_rows or size > most_bytes:
+                if rows + len(item.batch.rows) > most_rows or size > most_bytes:
                     break
             background.wait()
             entry = writer.finish()
@@ -47,5 +47,5 @@ def write_segments(
 
 
 def _write(writer: SegmentWriter, item: Numbered) -> None:
-    writer.add(item.parcel)
+    writer.add(item.batch)
     item.release()

@@ -17,10 +17,10 @@ from fastidx.store.lookup import find_live, find_wanted
 from fastidx.store.manifest import read_manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import transaction
-from fastidx.store.view import FEWEST_IN_COHORT, Scope
+from fastidx.store.view import FEWEST_IN_COHORT, IndexView
 from fastidx.vectors.base import Vectors
 from fastidx.writing.job import Job
-from fastidx.writing.writer import Draft
+from fastidx.writing.writer import IndexWriter
 
 # Both steps cost in proportion to the whole index, so they come at geometric intervals.
 _REFIT_GROWTH = 8
@@ -29,53 +29,53 @@ _DRIFT_SAMPLE = 512
 
 
 @contextlib.contextmanager
-def updating(seen: Snapshot, job: Job) -> Iterator[Draft]:
-    """A draft of the version after the latest, which may be newer than the one that the caller has `seen`."""
+def updating(seen: Snapshot, job: Job) -> Iterator[IndexWriter]:
+    """A writer of the version after the latest, which may be newer than the one that the caller has `seen`."""
     read_manifest(seen.folder)  # before the lock, which would make a removed folder again
     with transaction(seen.folder) as current:
         latest = Snapshot.latest(seen.folder, seen)
         latest.check_linked()
         current.begin()
-        yield Draft(current, latest, job)
+        yield IndexWriter(current, latest, job)
 
 
-def add(draft: Draft, source: Source, replace: bool, skips: bool, copies: bool) -> int:
-    before = draft.snapshot
+def add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies: bool) -> int:
+    before = writer.snapshot
     _check_fits(before, source)
-    draft.ingest(source, skips, copies)
+    writer.ingest(source, skips, copies)
     old_segments, first = len(before.segments), int(before.bases[-1])
-    added = int(draft.snapshot.bases[-1]) - first
-    draft.refuse_repeated_ids(source, old_segments)
+    added = int(writer.snapshot.bases[-1]) - first
+    writer.refuse_repeated_ids(source, old_segments)
     if source.id_type is not None:
-        _supersede(draft, source, old_segments, replace)
-    manifest = draft.manifest
+        _supersede(writer, source, old_segments, replace)
+    manifest = writer.manifest
     dtype = np.dtype(manifest.dtype)
     dtype = dtype if dtype == source.dtype or not added else np.result_type(np.float32, dtype, source.dtype)
-    draft.change(changed_rows=manifest.changed_rows + added, dtype=dtype.name, recipe={})
+    writer.change(changed_rows=manifest.changed_rows + added, dtype=dtype.name, recipe={})
     refits = manifest.live_rows > _REFIT_GROWTH * manifest.model["rows"]
     if refits:
-        draft.fit()
-    draft.tabulate()
-    drifted = _is_unlike_earlier_rows(draft, first)
+        writer.fit()
+    writer.write_inverted_lists()
+    drifted = _is_unlike_earlier_rows(writer, first)
     if drifted:
-        draft.change(cohorts=(*manifest.cohorts, first))
-    if refits or drifted or _is_stale(draft):
-        draft.calibrate()
+        writer.change(cohorts=(*manifest.cohorts, first))
+    if refits or drifted or _is_stale(writer):
+        writer.calibrate()
     return added
 
 
-def delete(draft: Draft, ids: pa.Array, missing_ok: bool) -> int:
-    positions = np.unique(find_wanted(draft.snapshot, ids, missing_ok))
-    draft.delete(positions)
-    draft.change(recipe={})
-    if _is_stale(draft):
-        draft.calibrate()
+def delete(writer: IndexWriter, ids: pa.Array, missing_ok: bool) -> int:
+    positions = np.unique(find_wanted(writer.snapshot, ids, missing_ok))
+    writer.delete(positions)
+    writer.change(recipe={})
+    if _is_stale(writer):
+        writer.calibrate()
     return len(positions)
 
 
-def tune(draft: Draft, queries: Vectors) -> None:
-    searcher = Searcher(Scope(draft.snapshot), draft.job.threads, draft.job.memory)
-    draft.change(calibration=calibrate_on(searcher, queries), changed_rows=0)
+def tune(writer: IndexWriter, queries: Vectors) -> None:
+    searcher = Searcher(IndexView(writer.snapshot), writer.job.threads, writer.job.memory)
+    writer.change(calibration=calibrate_on(searcher, queries), changed_rows=0)
 
 
 def _check_fits(snapshot: Snapshot, source: Source) -> None:
@@ -94,11 +94,11 @@ def _check_fits(snapshot: Snapshot, source: Source) -> None:
         )
 
 
-def _supersede(draft: Draft, source: Source, old_segments: int, replace: bool) -> None:
+def _supersede(writer: IndexWriter, source: Source, old_segments: int, replace: bool) -> None:
     """Delete the old rows whose ids the new ones have, or refuse. Row numbers go on after the largest id."""
-    snapshot, found, next_row = draft.snapshot, [np.empty(0, np.int64)], draft.manifest.next_row
+    snapshot, found, next_row = writer.snapshot, [np.empty(0, np.int64)], writer.manifest.next_row
     first = int(snapshot.bases[old_segments])
-    for span in spans(int(snapshot.bases[-1]) - first, draft.job.memory // 512):
+    for span in spans(int(snapshot.bases[-1]) - first, writer.job.memory // 512):
         positions = np.arange(span.start, span.stop) + first
         ids = snapshot.columns.id_array(positions).combine_chunks()
         old = find_live(snapshot, ids, slice(old_segments))
@@ -108,31 +108,31 @@ def _supersede(draft: Draft, source: Source, old_segments: int, replace: bool) -
                 "pass replace=True (--replace) to replace its row"
             )
         found.append(old[old >= 0])
-        if draft.manifest.numbered:
+        if writer.manifest.numbered:
             next_row = max(next_row, int(snapshot.columns.ids(positions).max()) + 1)
-    draft.delete(np.concatenate(found))
-    draft.change(next_row=next_row)
+    writer.delete(np.concatenate(found))
+    writer.change(next_row=next_row)
 
 
-def _is_stale(draft: Draft) -> bool:
-    return draft.manifest.changed_rows > _RECALIBRATE_SHARE * len(Scope(draft.snapshot).cohorts()[-1])
+def _is_stale(writer: IndexWriter) -> bool:
+    return writer.manifest.changed_rows > _RECALIBRATE_SHARE * len(IndexView(writer.snapshot).cohorts()[-1])
 
 
-def _is_unlike_earlier_rows(draft: Draft, first: int) -> bool:
+def _is_unlike_earlier_rows(writer: IndexWriter, first: int) -> bool:
     """Whether the rows from position `first` on differ from every cohort in how much of them the sketch holds."""
-    scope = Scope(draft.snapshot)
-    start, random = scope.rows_before(first), np.random.default_rng(0)
-    if min(start, scope.rows - start) < FEWEST_IN_COHORT:
+    view = IndexView(writer.snapshot)
+    start, random = view.rows_before(first), np.random.default_rng(0)
+    if min(start, view.rows - start) < FEWEST_IN_COHORT:
         return False
-    window = draft.snapshot.window(draft.job.memory, 1)
+    window = writer.snapshot.window(writer.job.memory, 1)
 
     def profile(rows: range) -> list[np.ndarray]:
-        vectors = draft.snapshot.vectors.take(scope.spread(_DRIFT_SAMPLE, random, rows), window)
-        sketches = scope.encoder.sketcher.sketch(vectors)
+        vectors = writer.snapshot.vectors.take(view.spread(_DRIFT_SAMPLE, random, rows), window)
+        sketches = view.encoder.quantizer.sketch(vectors)
         return [np.sort(sketches.scales), np.sort(sketches.residuals)]
 
-    new = profile(range(start, scope.rows))
-    earlier = [range(rows.start, min(rows.stop, start)) for rows in scope.cohorts() if rows.start < start]
+    new = profile(range(start, view.rows))
+    earlier = [range(rows.start, min(rows.stop, start)) for rows in view.cohorts() if rows.start < start]
     return all(any(map(_differ, profile(rows), new)) for rows in earlier)
 
 

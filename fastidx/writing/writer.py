@@ -26,15 +26,15 @@ from fastidx.store.segment_writer import with_deleted
 from fastidx.store.slabs import TABLE_ROLES
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 from fastidx.writing.backends import backend
 from fastidx.writing.ingest import Intake, ingest, unlinkable
-from fastidx.writing.inverted_lists import tabulate
+from fastidx.writing.inverted_lists import write_inverted_lists
 from fastidx.writing.job import Job
 from fastidx.writing.reading import Sample
 
 
-class Draft:
+class IndexWriter:
     def __init__(self, transaction: Transaction, start: Snapshot, job: Job, journals: bool = False) -> None:
         """With `journals`, every finished step is recorded so that a killed job can be resumed."""
         self.transaction, self.job, self._journals = transaction, job, journals
@@ -69,13 +69,13 @@ class Draft:
         )
         skipped, example = 0, None
         with bar(self.job.progress, "reading", source.rows, start) as advance, contextlib.ExitStack() as stack:
-            if self.job.client is None:
+            if self.job.workers is None:
                 parts = ingest(intake, self.job, start, None, advance)
             else:
-                from fastidx.cluster.writing import ingest_on_cluster
-
                 # Closing stops the workers, which must happen before a failed transaction sweeps.
-                parts = stack.enter_context(contextlib.closing(ingest_on_cluster(intake, self.job, start, advance)))
+                parts = stack.enter_context(
+                    contextlib.closing(self.job.workers.ingest(intake, self.job, start, advance))
+                )
             for part in parts:
                 skipped, example = skipped + part.skipped, example or part.first_skipped
                 self.change(
@@ -115,13 +115,14 @@ class Draft:
 
     def fit(self) -> None:
         """Fit a new model on the live rows. It voids every table."""
-        manifest, sample = self.manifest, Sample(Scope(self.snapshot), self.job)
+        manifest, view = self.manifest, IndexView(self.snapshot)
+        sample = Sample(view, self.job)
         family = Family(**manifest.family)
-        encoder = Encoder.fit(manifest.metric, family, manifest.shape, sample, manifest.seed, self.job.threads)
+        encoder = Encoder.fit(view.metric, family, manifest.shape, sample, manifest.seed, self.job.threads)
         self.change(
             model={
-                "family": encoder.tables.family.settings(),
-                "sketch_width": encoder.sketcher.width,
+                "family": encoder.partitioner.family.settings(),
+                "sketch_width": encoder.quantizer.width,
                 "rows": sample.rows,
             },
             files=manifest.files | {"model": write_model(self.transaction.stem(), encoder.state())},
@@ -131,7 +132,7 @@ class Draft:
             ),
         )
 
-    def tabulate(self) -> None:
+    def write_inverted_lists(self) -> None:
         """Give tables to the segments that have none."""
         numbers = [number for number, entry in enumerate(self.manifest.segments) if "sketches" not in entry.files]
         total = sum(self.manifest.segments[number].rows for number in numbers)
@@ -143,18 +144,19 @@ class Draft:
 
     def _tables(self, numbers: Sequence[int], advance: Advance) -> Iterator[tuple[int, dict[str, FileEntry]]]:
         snapshot, job = self.snapshot, self.job
-        if job.client is not None:
-            from fastidx.cluster.writing import tabulate_on_cluster
-
-            yield from tabulate_on_cluster(snapshot, numbers, self.transaction.version, job, advance)
+        if job.workers is not None:
+            yield from job.workers.invert(snapshot, numbers, self.transaction.version, job, advance)
             return
         encoder = Encoder.from_state(snapshot.model_state)
         encode = backend(job.device, encoder, job.threads)
         for number in numbers:
-            yield number, tabulate(snapshot, number, encoder, encode, self.transaction.stem(number), job, advance)
+            yield (
+                number,
+                write_inverted_lists(snapshot, number, encoder, encode, self.transaction.stem(number), job, advance),
+            )
 
     def calibrate(self) -> None:
-        searcher = Searcher(Scope(self.snapshot), self.job.threads, self.job.memory)
+        searcher = Searcher(IndexView(self.snapshot), self.job.threads, self.job.memory)
         self.change(calibration=calibrate(searcher), changed_rows=0)
 
     def commit(self) -> Snapshot:

@@ -19,7 +19,7 @@ import scipy.sparse
 from distributed import Client, LocalCluster
 
 import fastidx
-from fastidx.cluster.splits import Divider
+from fastidx.cluster.splits import Splitter
 from fastidx.cluster.tasks import running
 from fastidx.sources import open_source
 
@@ -136,7 +136,7 @@ def test_add_continues_the_row_numbers(client, vectors, tmp_path):
 
 def test_shares_are_even_and_end_with_a_row_group_nearby(client, shards, vectors, tmp_path):
     def cuts(source, start, count):
-        return [rows.stop for rows, _ in Divider(client, open_source(source)).shares(start, count)]
+        return [rows.stop for rows, _ in Splitter(client, open_source(source)).splits(start, count)]
 
     assert cuts(shards, 0, 2) == [6500, ROWS]
     assert cuts(write_parquet(tmp_path / "one-group.parquet", vectors), 0, 3) == [4000, 8000, ROWS]

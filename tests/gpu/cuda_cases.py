@@ -14,20 +14,18 @@ import scipy.sparse
 import fastidx
 from fastidx import Family, Hasher, InputError
 from fastidx.arrays import Sketches
-from fastidx.gpu.encoding import DeviceEncoder
-from fastidx.gpu.hashing import DeviceFunctions
 from fastidx.gpu.maps import ChainMap
-from fastidx.gpu.pipeline import HostRows, results
-from fastidx.gpu.projecting import DeviceProjection
+from fastidx.gpu.pipeline import HostRows, projected_chunks, results
 from fastidx.hashing.encoder import Encoder
-from fastidx.hashing.kmeans import Voronoi
-from fastidx.hashing.lsh import HashTables
-from fastidx.hashing.preprocessor import Frame
-from fastidx.hashing.quantizer import Sketcher
+from fastidx.hashing.kmeans import KMeansPartitioner
+from fastidx.hashing.lsh import HashTables, LshPartitioner
+from fastidx.hashing.preprocessor import Preprocessor
+from fastidx.hashing.quantizer import PcaQuantizer
 from fastidx.hashing.reducers import fit_reducer
-from fastidx.kernels.cpu.encode.centroids import nearest_centres
+from fastidx.kernels.cpu.encode.centroids import nearest_centroids
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cuda.runtime import Lane, upload
+from fastidx.metrics import METRICS
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch
 
 # Keys wrap around on purpose, and the simulator's NumPy scalars say so.
@@ -95,15 +93,15 @@ def test_long_hadamard_transforms_with_several_rounds_and_stacks_match_the_cpu()
 @pytest.mark.parametrize("kind", [CP, TT])
 def test_panels_may_start_in_the_middle_of_a_mode(kind):
     projection, rows, lane = kind((3, 4, 3), 5, 2), normal(2, 36), Lane()
-    projected = lane.fetch(ChainMap(projection, panel_values=5 * 2 * 13)(lane, upload(rows)))
+    projected = lane.fetch(ChainMap(projection.cores, 2, kind is CP, 36, panel_values=5 * 2 * 13)(lane, upload(rows)))
     lane.finish()
     assert_projects(projection, rows, projected)
 
 
 def test_results_do_not_depend_on_the_chunks():
     projection, rows = Gaussian(9, 5, device="cuda"), normal(14, 9)
-    chunks = results(DeviceProjection(projection), HostRows.floats(rows), 2, chunk_bytes=3 * 4 * (9 + 5))
-    parts = {span.start: projected.copy() for span, (projected,) in chunks}
+    chunks = projected_chunks(projection._on_gpu, rows, 2, chunk_bytes=3 * 4 * (9 + 5))
+    parts = {span.start: projected.copy() for span, projected in chunks}
     assert list(parts) == [0, 3, 6, 9, 12]
     np.testing.assert_array_equal(np.concatenate(list(parts.values())), projection.transform(rows))
 
@@ -166,27 +164,34 @@ def test_codes_follow_their_definitions_except_at_a_boundary(family):
 def test_rules_break_ties_and_saturate_as_on_the_cpu(family):
     functions, values, lane = Hasher(family, 3)._functions, np.zeros((3, 19), np.float32), Lane()
     values[1, [7, 9, 15]], values[2, [3, 11]] = (-2, 2, 2), (1e30, -1e30)
-    codes = lane.fetch(DeviceFunctions(functions).codes(lane, upload(values)))
+    codes = lane.fetch(functions.on_device().codes(lane, upload(values)))
     lane.finish()
     np.testing.assert_array_equal(codes, functions.rule.codes(values))
 
 
-def fitted_encoder(metric, sample, family, lead=0):
+def fitted_encoder(metric, sample, family, prefix_dimensions=0):
     """With the narrowest basis that there can be, of random directions: the simulator is slow."""
-    random, frame = np.random.default_rng(0), Frame.fit(metric, sample)
-    reducer = fit_reducer(frame, sample, sample.shape[1:], random)
-    reduced = reducer.reduce(frame, sample, frame.factors(sample))
-    sketcher = Sketcher(frame, reducer, np.linalg.qr(normal(reduced.shape[1], 16 + lead))[0], 0.5)
+    random, preprocessor = np.random.default_rng(0), Preprocessor.fit(METRICS[metric], sample)
+    reducer = fit_reducer(preprocessor, sample, sample.shape[1:], random)
+    reduced = reducer.reduce(preprocessor, sample, preprocessor.factors(sample))
+    quantizer = PcaQuantizer(
+        preprocessor, reducer, np.linalg.qr(normal(reduced.shape[1], 16 + prefix_dimensions))[0], 0.5
+    )
     if family.name == "voronoi":
-        tables = Voronoi.fit(sketcher.sketch(sample), family.tables, family.buckets, lead, metric, random, 1)
+        tables = KMeansPartitioner.fit(
+            quantizer.sketch(sample), family.tables, family.buckets, prefix_dimensions, METRICS[metric], random, 1
+        )
     else:
-        tables = HashTables.fit(family, sample.shape[1:], frame.prepared(sample), len(sample), 0, frame.gain)
-    return Encoder(sketcher, tables)
+        tables = HashTables.fit(
+            family, sample.shape[1:], preprocessor.prepared(sample), len(sample), 0, preprocessor.gain
+        )
+        tables = LshPartitioner(tables, preprocessor)
+    return Encoder(quantizer, tables)
 
 
 def assert_encodes_as_the_cpu(encoder, rows):
     source = HostRows(rows.__getitem__, rows.shape, rows.dtype, 7)
-    ((_, (keys, *fields)),) = results(DeviceEncoder(encoder, rows), source, 1)
+    ((_, (keys, *fields)),) = results(encoder.on_device(rows), source, 1)
     sketches, expected = Sketches(*fields), encoder.encode(rows)
     differences = np.abs(sketches.codes.astype(int) - expected.sketches.codes)
     assert differences.max() <= 1
@@ -218,9 +223,9 @@ def test_keys_and_sketches_are_those_of_the_cpu(metric, dtype, count, dimension,
 
 def test_shortlists_are_those_of_the_cpu():
     rows = normal(300, 40)
-    encoder = fitted_encoder("l2", rows[:200], Family("voronoi", tables=1, buckets=130), lead=16)
+    encoder = fitted_encoder("l2", rows[:200], Family("voronoi", tables=1, buckets=130), prefix_dimensions=16)
     keys, sketches = encoder.encode(rows)
-    missed = keys[:, 0] != nearest_centres(encoder.tables.centres, as_queries(sketches, 0.0))
+    missed = keys[:, 0] != nearest_centroids(encoder.partitioner.centroids, as_queries(sketches, 0.0))
     assert missed.sum() >= 8
     assert_encodes_as_the_cpu(encoder, np.concatenate([rows[missed][:8], rows[:4]]))
 

@@ -101,7 +101,7 @@ def test_structured_families_are_small():
 @pytest.mark.parametrize("name", RANDOM)
 def test_a_hasher_fills_in_every_option(name):
     family = Hasher(name, 30).family
-    assert set(family.settings()) == {"name", *family.recipe.options}
+    assert set(family.settings()) == {"name", *family.definition.options}
     assert Family(**json.loads(json.dumps(family.settings()))) == family
 
 

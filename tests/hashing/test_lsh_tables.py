@@ -102,7 +102,7 @@ def test_a_damaged_state_is_refused(name):
 @pytest.mark.parametrize("sample", [ROWS[:0], ROWS[:1], np.zeros((9, 40), np.float32), ROWS[:, :1].copy()], ids=len)
 def test_degenerate_samples_still_give_tables(name, sample):
     tables = fit(name, sample, rows=len(sample))
-    assert set(tables.family.settings()) == {"name", *tables.family.recipe.options}
+    assert set(tables.family.settings()) == {"name", *tables.family.definition.options}
     assert (tables.probes(np.ones((1, sample.shape[1]), np.float32), tables.most_probes) >= 0).all()
 
 

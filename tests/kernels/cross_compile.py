@@ -49,7 +49,20 @@ kernels = [
     (centroids._assign, (blocks, queries, array("f4"), floats, numbers)),
     (shortlist._pick, (listed, queries, array("i4", 2), (array("i4"), floats, floats), numbers)),
     (matmul.multiply, (floats, array("f4", 3), floats)),
-    (rerank._rerank, (floats, 0, array("i8", 2), numbers, runs, array("u1"), 0, array("i8", 2), nearest)),
+    (
+        rerank._rerank,
+        (
+            floats,
+            0,
+            array("i8", 2),
+            numbers,
+            runs,
+            array("u1"),
+            rerank.CompiledMetric(0, True),
+            array("i8", 2),
+            nearest,
+        ),
+    ),
     (screen.screen, (floats, array("f4"), numbers, array("f4", 3), array("f4"), floats, array("i8", 2), numbers)),
 ]
 llvm.initialize_all_targets()

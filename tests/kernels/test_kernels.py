@@ -6,11 +6,11 @@ import pytest
 
 from fastidx.arrays import Nearest, Runs, Sketches
 from fastidx.kernels.cpu.encode import prepare
-from fastidx.kernels.cpu.encode.centroids import nearest_centres, ranked_centres
+from fastidx.kernels.cpu.encode.centroids import nearest_centroids, ranked_centroids
 from fastidx.kernels.cpu.encode.interleave import gather_blocks, to_blocks
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.kernels.cpu.encode.quantize import quantize
-from fastidx.kernels.cpu.encode.shortlist import near_centres, shortlister
+from fastidx.kernels.cpu.encode.shortlist import near_centroids, shortlister
 from fastidx.kernels.cpu.encode.values import narrowed, usable_rows
 from fastidx.kernels.cpu.runtime.memory import loadable
 from fastidx.kernels.cpu.search.heap import sort_heaps
@@ -18,6 +18,7 @@ from fastidx.kernels.cpu.search.rerank import rerank
 from fastidx.kernels.cpu.search.scan import new_candidates, scan, settle
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.visits import group_visits
+from fastidx.metrics import METRICS
 
 rng = np.random.default_rng(0)
 
@@ -29,9 +30,9 @@ def sketched(values, left_out=0.0):
     return out
 
 
-def scores(queries, rows, affinity):
+def scores(queries, rows, residual_cosine):
     products = (queries.codes.astype(float) @ rows.codes.T) * np.outer(queries.scales, rows.scales)
-    return rows.norms - 2 * (products + affinity * np.outer(queries.residuals, rows.residuals))
+    return rows.norms - 2 * (products + residual_cosine * np.outer(queries.residuals, rows.residuals))
 
 
 def scanned(rows, queries, ranges, keep, repeats=False, base=0):
@@ -122,28 +123,34 @@ def test_gathered_blocks_equal_fresh_ones():
     assert np.isinf(gathered.biases[21:]).all()
 
 
-def test_nearest_centre():
-    centres, rows, order = (
+def test_nearest_centroid():
+    centroids, rows, order = (
         sketched(rng.standard_normal((301, 32))),
         sketched(rng.standard_normal((131, 32))),
         np.arange(301),
     )
-    labels = nearest_centres(to_blocks(centres, order, order), as_queries(rows, 0.0))
-    np.testing.assert_array_equal(labels, scores(rows, centres, 0).argmin(axis=1))
+    labels = nearest_centroids(to_blocks(centroids, order, order), as_queries(rows, 0.0))
+    np.testing.assert_array_equal(labels, scores(rows, centroids, 0).argmin(axis=1))
     for count in 1, 17, 300:
-        ranked = ranked_centres(to_blocks(centres, order, order), as_queries(rows, 0.0), count)
-        table = scores(rows, centres, 0)
+        ranked = ranked_centroids(to_blocks(centroids, order, order), as_queries(rows, 0.0), count)
+        table = scores(rows, centroids, 0)
         np.testing.assert_allclose(np.take_along_axis(table, ranked, 1), np.sort(table)[:, :count], atol=1e-4)
 
 
-@pytest.mark.parametrize(("count", "width", "lead"), [(32, 48, 16), (301, 64, 16), (530, 208, 80), (70, 512, 240)])
-def test_near_centre_is_the_nearest_of_the_best_in_each_lane(count, width, lead):
-    centres, rows = sketched(rng.standard_normal((count, width))), sketched(rng.standard_normal((131, width)))
-    left, right = ((part.codes * part.scales[:, None].astype(np.float64))[:, :lead] for part in (rows, centres))
+@pytest.mark.parametrize(
+    ("count", "width", "prefix_dimensions"), [(32, 48, 16), (301, 64, 16), (530, 208, 80), (70, 512, 240)]
+)
+def test_near_centroid_is_the_nearest_of_the_best_in_each_lane(count, width, prefix_dimensions):
+    centroids, rows = sketched(rng.standard_normal((count, width))), sketched(rng.standard_normal((131, width)))
+    left, right = (
+        (part.codes * part.scales[:, None].astype(np.float64))[:, :prefix_dimensions] for part in (rows, centroids)
+    )
     leading = (right**2).sum(axis=1) - 2 * left @ right.T
     listed = np.stack([lane + 32 * leading[:, lane::32].argmin(axis=1) for lane in range(32)], axis=1)
-    expected = listed[np.arange(131), np.take_along_axis(scores(rows, centres, 0), listed, 1).argmin(axis=1)]
-    np.testing.assert_array_equal(near_centres(shortlister(centres, lead), as_queries(rows, 0.0)), expected)
+    expected = listed[np.arange(131), np.take_along_axis(scores(rows, centroids, 0), listed, 1).argmin(axis=1)]
+    np.testing.assert_array_equal(
+        near_centroids(shortlister(centroids, prefix_dimensions), as_queries(rows, 0.0)), expected
+    )
 
 
 def test_visits_list_each_buckets_queries():
@@ -167,7 +174,7 @@ def test_rerank(dtype, metric, working, dimension):
     halves = rows[:15].copy(), rows[15:].copy()
     runs = Runs(np.array([100, 115, 140]), np.array([half.ctypes.data for half in halves]))
     nearest, listed = Nearest.empty(3, 7), np.array([[*rng.permutation(40) + 100, 99, 140]])
-    rerank(queries, listed, np.array([42]), runs, rows.dtype, metric, nearest)
+    rerank(queries, listed, np.array([42]), runs, rows.dtype, METRICS[metric], nearest)
     sort_heaps(nearest)
     table = naive.distances(queries, rows, metric)
     np.testing.assert_allclose(nearest.distances, np.sort(table)[:, :7], rtol=1e-6, atol=1e-12)

@@ -22,11 +22,11 @@ CASES = {name: make for name, make in AWKWARD.items() if name != "wider than the
 def test_no_row_scores_above_the_limit_for_its_distance(tmp_path, name, metric):
     rows = CASES[name](EVERYTHING)[:900]
     queries = np.concatenate([rows[:20], rows[20:40] * 1.001, rows[-20:]]).astype(rows.dtype)
-    scope = fastidx.build(rows[:-20], tmp_path / "index", metric=metric)._searcher(1).scope
-    stored, asked = (scope.encoder.sketcher.sketch(part) for part in (rows[:-20], queries))
+    view = fastidx.build(rows[:-20], tmp_path / "index", metric=metric)._searcher(1).view
+    stored, asked = (view.encoder.quantizer.sketch(part) for part in (rows[:-20], queries))
     left, right = (np.column_stack([s.codes * s.scales[:, None].astype(float), s.residuals]) for s in (stored, asked))
     scores = stored.norms[:, None] - 2 * left @ right.T
-    assert (scores <= _limits(scope, asked, naive.distances(queries, rows[:-20], metric).T)).all()
+    assert (scores <= _limits(view, asked, naive.distances(queries, rows[:-20], metric).T)).all()
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])

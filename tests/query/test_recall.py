@@ -125,11 +125,11 @@ def test_a_stored_row_finds_itself_however_much_its_sketch_leaves_out(tmp_path, 
 
 
 @pytest.mark.parametrize(("metric", "tables"), [("l2", 1), ("cosine", 2), ("dot", 1)])
-def test_centres_found_by_shortlist(tmp_path, metric, tables):
+def test_centroids_found_by_shortlist(tmp_path, metric, tables):
     rows, queries = split(EVERYTHING + np.random.default_rng(8).normal(0, 0.2, EVERYTHING.shape).astype("f4"))
     family = fastidx.Family("voronoi", buckets=1500, tables=tables)
     index = fastidx.build(rows, tmp_path / "index", metric=metric, family=family)
-    assert index._searcher(1).scope.encoder.tables.lead
+    assert index._searcher(1).view.encoder.partitioner.prefix_dimensions
     check(index, rows, queries, metric)
     if metric != "dot":
         assert index.search(rows, 1, probes=1, rerank=1).ids[:, 0].tolist() == list(range(ROWS))

@@ -18,7 +18,7 @@ from fastidx.store.links import links_to, read_links
 from fastidx.store.lookup import find_live
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment import MOST_SEGMENT_ROWS, Segment
-from fastidx.store.view import Scope
+from fastidx.store.view import IndexView
 
 ROWS, QUERIES = points(30_000), points(30, seed=1)
 EFFORT = {"probes": 6, "rerank": 40}
@@ -97,14 +97,14 @@ def test_positions_and_ids_go_past_32_bits():
     segments = [Segment(SegmentEntry(MOST_SEGMENT_ROWS, "uint8", first, {}), {}) for first in firsts]
     bases = np.arange(6) * MOST_SEGMENT_ROWS
     columns = Columns(segments, bases, pa.schema({"id": pa.int64()}))
-    snapshot = SimpleNamespace(segments=segments, bases=bases, columns=columns)
+    snapshot = SimpleNamespace(segments=segments, bases=bases, columns=columns, manifest=SimpleNamespace(metric="l2"))
     positions = [0, 2**31 - 1, 2**31, 2**32 + 5, 5 * 2**31 - 1]
     ids = [firsts[position >> 31] + position % 2**31 for position in positions]
-    scope = Scope(snapshot)
-    assert scope.rows == 5 * 2**31 and scope.positions(np.array(positions)).tolist() == positions
+    view = IndexView(snapshot)
+    assert view.rows == 5 * 2**31 and view.positions(np.array(positions)).tolist() == positions
     assert columns.ids(np.array(positions)).tolist() == ids
     assert find_live(snapshot, pa.array([*ids, 7 + 2**31])).tolist() == [*positions, -1]
-    assert (scope.spread(5, np.random.default_rng(0)) >> 31).tolist() == [0, 1, 2, 3, 4]
+    assert (view.spread(5, np.random.default_rng(0)) >> 31).tolist() == [0, 1, 2, 3, 4]
 
 
 def test_links_go_past_32_bits():

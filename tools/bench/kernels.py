@@ -13,13 +13,13 @@ import numpy as np
 
 import fastidx
 from fastidx.arrays import SHORTLIST, Nearest
-from fastidx.hashing.reducers import Fold
+from fastidx.hashing.reducers import BlockCountSketch
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.kernels.cpu.encode.values import usable_rows
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.query.candidates import find_candidates
 from tools.bench.harness.child import Figures, Steps
-from tools.bench.harness.internals import effort_for, share_scanned
+from tools.bench.harness.internals import parameters_for, share_scanned
 from tools.bench.harness.markdown import table
 from tools.bench.harness.measure import timed
 from tools.bench.harness.run import Run, parser_for
@@ -51,27 +51,31 @@ def limits() -> dict[str, Work]:
 
 def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str, Work]]:
     searcher = index._searcher(1)
-    scope, encoder, effort = searcher.scope, searcher.scope.encoder, effort_for(index, 0.95)
-    sketcher, centres = encoder.sketcher, encoder.tables.centres
+    view, encoder, parameters = searcher.view, searcher.view.encoder, parameters_for(index, 0.95)
+    quantizer, centroids = encoder.quantizer, encoder.partitioner.centroids
     rows = workload.base.reshape(workload.rows, -1)[: (1 << 26) // workload.dimension]
     asked = workload.queries.reshape(len(workload.queries), -1)
     yield "check rows", MEMORY, (lambda: usable_rows(rows), rows.nbytes)
-    if isinstance(sketcher.reducer, Fold):
-        yield "count-sketch, project, quantise", MEMORY, (lambda: sketcher.sketch(rows), rows.nbytes)
+    if isinstance(quantizer.reducer, BlockCountSketch):
+        yield "count-sketch, project, quantise", MEMORY, (lambda: quantizer.sketch(rows), rows.nbytes)
     else:
-        yield "centre, project, quantise", FLOATS, (lambda: sketcher.sketch(rows), rows.size * sketcher.width)
-    sketches, lead = sketcher.sketch(asked), encoder.tables.lead
-    queries = as_queries(sketches, sketcher.affinity)
-    listing = lead * len(centres.scales) + SHORTLIST * sketcher.width if lead else 0
-    yield "assign centres", BYTES, (lambda: encoder.tables.keys(sketches), len(asked) * (listing or len(centres.codes)))
-    ranking = len(asked) * (listing + len(centres.codes))
-    yield "rank centres", BYTES, (lambda: encoder.probes(asked, effort.probes, queries), ranking)
-    probes, scanned = encoder.probes(asked, effort.probes, queries), share_scanned(index, asked, 0.95) * len(index)
-    work = len(asked) * scanned * sketcher.width
-    yield "scan and select", BYTES, (lambda: find_candidates(scope, queries, probes, effort.rerank, None), work)
-    found = find_candidates(scope, queries, probes, effort.rerank, None)
-    read = float(found.counts.sum() * scope.snapshot.vectors.row_bytes)
-    yield "re-rank", MEMORY, (lambda: searcher.measure(asked, found, Nearest.empty(len(asked), K)), read)
+        yield "centre, project, quantise", FLOATS, (lambda: quantizer.sketch(rows), rows.size * quantizer.width)
+    sketches, prefix_dimensions = quantizer.sketch(asked), encoder.partitioner.prefix_dimensions
+    queries = as_queries(sketches, quantizer.residual_cosine)
+    listing = prefix_dimensions * len(centroids.scales) + SHORTLIST * quantizer.width if prefix_dimensions else 0
+    yield (
+        "assign centroids",
+        BYTES,
+        (lambda: encoder.partitioner.assign(asked, sketches), len(asked) * (listing or len(centroids.codes))),
+    )
+    ranking = len(asked) * (listing + len(centroids.codes))
+    yield "rank centroids", BYTES, (lambda: encoder.probes(asked, parameters.probes, queries), ranking)
+    probes, scanned = encoder.probes(asked, parameters.probes, queries), share_scanned(index, asked, 0.95) * len(index)
+    work = len(asked) * scanned * quantizer.width
+    yield "scan and select", BYTES, (lambda: find_candidates(view, queries, probes, parameters.rerank, None), work)
+    found = find_candidates(view, queries, probes, parameters.rerank, None)
+    read = float(found.counts.sum() * view.snapshot.vectors.row_bytes)
+    yield "re-rank", MEMORY, (lambda: searcher.refine(asked, found, Nearest.empty(len(asked), K)), read)
 
 
 def rates(scratch: Path, workload: Workload) -> Steps:
@@ -98,7 +102,7 @@ def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
 def main() -> None:
     run = Run("kernels", parser_for(__doc__))
     for workload in run.workloads:
-        run.measure(workload.name, "kernels", rates, workload)
+        run.refine(workload.name, "kernels", rates, workload)
     run.write_fragment(sections(run.figures))
 
 

@@ -23,8 +23,8 @@ def multiply_blocks(rows: int, matrices: DeviceArray) -> int:
     return nearest_blocks(rows, matrices) * blocks_for(matrices.shape[2], _COLUMNS)
 
 
-def nearest_blocks(rows: int, centres: DeviceArray) -> int:
-    return blocks_for(rows, _ROWS) * centres.shape[1]
+def nearest_blocks(rows: int, centroids: DeviceArray) -> int:
+    return blocks_for(rows, _ROWS) * centroids.shape[1]
 
 
 @cuda.jit
@@ -48,20 +48,25 @@ def multiply(rows: DeviceArray, start: int, depth: int, matrices: DeviceArray, o
 
 
 @cuda.jit
-def near_centres(
-    codes: DeviceArray, scales: DeviceArray, centres: DeviceArray, terms: DeviceArray, lead: int, keys: DeviceArray
+def near_centroids(
+    codes: DeviceArray,
+    scales: DeviceArray,
+    centroids: DeviceArray,
+    terms: DeviceArray,
+    prefix_dimensions: int,
+    keys: DeviceArray,
 ) -> None:
-    """keys (n, tables): the centre of least bias - 2 * (sketch · centre) on the row's shortlist, the first of equals.
+    """keys (n, tables): the centroid of least bias - 2 * (sketch · centroid) on the row's shortlist.
 
-    centres is (width, tables, buckets) int8, and terms (3, tables, buckets) holds their scales, their biases, and
-    those of their first `lead` columns, which draw up the list. With all columns in the lead, the list has the nearest.
+    centroids is (width, tables, buckets) int8, and terms (3, tables, buckets) holds their scales, their biases, and
+    those of their prefix dimensions, which draw up the list. If the prefix is all columns, the list has the nearest.
     Products of sketches stay far below 2^24, so they are exact in float32. The scores never leave the block.
     """
     least_scores = cuda.shared.array((_ACROSS, _ROWS), np.float32)
     least_labels = cuda.shared.array((_ACROSS, _ROWS), np.int32)
     sums = cuda.local.array((_SIDE, _SIDE), np.float32)
     least, labels = cuda.local.array((_SIDE, _LANES), np.float32), cuda.local.array((_SIDE, _LANES), np.int32)
-    width, tables, buckets = centres.shape
+    width, tables, buckets = centroids.shape
     row_tile, table = divmod(cuda.blockIdx.x, tables)
     first_row, thread = row_tile * _ROWS, cuda.threadIdx.x
     down, across = divmod(thread, _ACROSS)
@@ -69,7 +74,7 @@ def near_centres(
         for lane in range(_LANES):
             least[i, lane], labels[i, lane] = _INFINITY, -1
     for first in range(0, buckets, _COLUMNS):
-        _tile_product(codes, first_row, 0, lead, centres, table, first, sums)
+        _tile_product(codes, first_row, 0, prefix_dimensions, centroids, table, first, sums)
         for i in range(_SIDE):
             for j in range(_SIDE):
                 row, label = first_row + down * _SIDE + i, first + j * _ACROSS + across
@@ -81,10 +86,10 @@ def near_centres(
         row, best, nearest = first_row + down * _SIDE + i, _INFINITY, 0
         for lane in range(_LANES):
             score, label = least[i, lane], labels[i, lane]
-            if label >= 0 and lead < width:
+            if label >= 0 and prefix_dimensions < width:
                 product = np.float32(0)
                 for column in range(width):
-                    product += np.float32(codes[row, column]) * np.float32(centres[column, table, label])
+                    product += np.float32(codes[row, column]) * np.float32(centroids[column, table, label])
                 score = _score(product, scales[row], terms[0, table, label], terms[1, table, label])
             if label >= 0 and _beats(score, label, best, nearest):
                 best, nearest = score, label

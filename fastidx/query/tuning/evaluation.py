@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pyarrow as pa
 
-from fastidx.query.parameters import EXACT, calibrated_effort
+from fastidx.query.parameters import EXACT, calibrated_parameters
 from fastidx.query.searcher import Searcher
 from fastidx.vectors.base import Vectors
 
@@ -26,23 +26,29 @@ _SCHEMA = pa.schema(
 
 def evaluate(searcher: Searcher, queries: Vectors, k: int) -> pa.Table:
     """A row for each target recall. A hit counts if it is no farther than the true k-th neighbour."""
-    calibration = searcher.scope.snapshot.manifest.calibration
-    efforts = [calibrated_effort(calibration, k, target) for target in _TARGETS]
+    calibration = searcher.view.snapshot.manifest.calibration
+    parameters_table = [calibrated_parameters(calibration, k, target) for target in _TARGETS]
     measured = {}
-    for effort in dict.fromkeys([EXACT, *efforts]):
-        searcher.search(queries[:32], k, effort)  # compiling and first reads are not part of the speed
+    for parameters in dict.fromkeys([EXACT, *parameters_table]):
+        searcher.search(queries[:32], k, parameters)  # compiling and first reads are not part of the speed
         seconds: list[float] = []
         while len(seconds) < _MOST_REPEATS and sum(seconds) < _REPEATED_SECONDS:
             start = time.perf_counter()
-            distances = searcher.search(queries, k, effort).distances
+            distances = searcher.search(queries, k, parameters).distances
             seconds.append(time.perf_counter() - start)
-        measured[effort] = distances, len(queries) / min(seconds)
+        measured[parameters] = distances, len(queries) / min(seconds)
     worst = measured[EXACT][0][:, -1:]
     rows = []
-    for target, effort in zip(_TARGETS, efforts, strict=True):
-        distances, speed = measured[effort]
+    for target, parameters in zip(_TARGETS, parameters_table, strict=True):
+        distances, speed = measured[parameters]
         recall = float(np.mean(distances <= worst + 1e-9 * np.abs(worst))) if distances.size else 1.0
         rows.append(
-            dict(zip(_SCHEMA.names, (target, effort.probes or None, effort.rerank or None, recall, speed), strict=True))
+            dict(
+                zip(
+                    _SCHEMA.names,
+                    (target, parameters.probes or None, parameters.rerank or None, recall, speed),
+                    strict=True,
+                )
+            )
         )
     return pa.Table.from_pylist(rows, _SCHEMA)

@@ -14,7 +14,7 @@ from fastidx.sources.array import batch_shape, dense_rows, dense_type
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.ids import exact_ids, id_type_of, without_nulls
-from fastidx.sources.options import Request, listing, spell
+from fastidx.sources.options import ReadOptions, listing, spell
 
 
 class Member(NamedTuple):
@@ -23,7 +23,7 @@ class Member(NamedTuple):
 
 
 class ArchiveReader(Reader):
-    def __init__(self, name: str, members: dict[str, Member], request: Request) -> None:
+    def __init__(self, name: str, members: dict[str, Member], request: ReadOptions) -> None:
         super().__init__(name)
         self._members, self._id = members, request.id_column
         self._kept = [key for key in request.keep if key in members or key not in request.partition_keys]
@@ -46,7 +46,7 @@ class ArchiveReader(Reader):
     def _blocks(self, key: str, start: int, step: int) -> Iterator[np.ndarray]:
         """An array from `start` on, `step` rows at a time."""
 
-    def _choose(self, request: Request) -> str:
+    def _choose(self, request: ReadOptions) -> str:
         free = [key for key in self._members if key not in self._others]
         # An archive's queries are another of its arrays than "train".
         likely = [*(key for key in request.usual if key != "train"), "test" if request.queries else "train"]

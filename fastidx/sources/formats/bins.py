@@ -8,16 +8,16 @@ from pathlib import PurePath
 import numpy as np
 
 from fastidx.errors import InputError
-from fastidx.sources.array import ArrayReader, MappedFile
+from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import Reader
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 
 _TYPES = {".fbin": "<f4", ".u8bin": "u1", ".i8bin": "i1"}
 _HEADER = struct.Struct("<II")
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
-    file, dtype = MappedFile.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
+    file, dtype = MappedSource.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
     if file.buffer.size < _HEADER.size:
         raise InputError(f"{name} is cut off: it ends within its header")
     return ArrayReader(file.array(dtype, _HEADER.unpack_from(file.buffer), _HEADER.size, name), name, request, file)

@@ -10,11 +10,11 @@ import numpy as np
 from fastidx.errors import import_extra
 from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Member
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 
 
 class Hdf5Reader(ArchiveReader):
-    def __init__(self, path: str, name: str, request: Request) -> None:
+    def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._path, self._h5py = path, import_extra("h5py", "hdf5", f"Reading {name}")
         members: dict[str, Member] = {}
 
@@ -34,5 +34,5 @@ class Hdf5Reader(ArchiveReader):
                 yield dataset[first : first + step]
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     return Hdf5Reader(path, name, request)

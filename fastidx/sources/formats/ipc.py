@@ -10,16 +10,16 @@ import pyarrow as pa
 
 from fastidx._util import memory_maps
 from fastidx.errors import InputError
-from fastidx.sources.array import MappedFile
+from fastidx.sources.array import MappedSource
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.table import TableReader, numbered
 
 
 class IpcReader(TableReader):
-    def __init__(self, path: str, name: str, request: Request) -> None:
-        self._file = MappedFile.open(path)
+    def __init__(self, path: str, name: str, request: ReadOptions) -> None:
+        self._file = MappedSource.open(path)
         magic = self._file.buffer[:6].to_pybytes()
         if magic.startswith(b"FEA1"):
             raise InputError(f"{name} is Feather version 1: write it again as version 2, or as Parquet")
@@ -64,5 +64,5 @@ class IpcReader(TableReader):
         return replace(chunk, location=self._file.location(chunk.vectors), mapped=(pages, *others))
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     return IpcReader(path, name, request)

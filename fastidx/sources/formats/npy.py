@@ -9,17 +9,17 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from fastidx.errors import InputError
-from fastidx.sources.array import ArrayReader, MappedFile, dense_type
+from fastidx.sources.array import ArrayReader, MappedSource, dense_type
 from fastidx.sources.base import Reader
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     with open(path, "rb") as stream:
         shape, order, dtype = read_header(stream, name)
         offset = stream.tell()
     dense_type(dtype, name)
-    file = MappedFile.open(path)
+    file = MappedSource.open(path)
     return ArrayReader(file.array(dtype, shape, offset, name, order), name, request, file)
 
 

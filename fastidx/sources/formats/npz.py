@@ -10,11 +10,11 @@ from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader
 from fastidx.sources.formats.sparse_npz import open_sparse
 from fastidx.sources.formats.zipped import ZippedArrays
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 
 
 class NpzReader(ArchiveReader):
-    def __init__(self, arrays: ZippedArrays, name: str, request: Request) -> None:
+    def __init__(self, arrays: ZippedArrays, name: str, request: ReadOptions) -> None:
         self._arrays = arrays
         super().__init__(name, arrays.members, request)
 
@@ -22,7 +22,7 @@ class NpzReader(ArchiveReader):
         return self._arrays.blocks(key, start, step)
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     arrays = ZippedArrays(path, name)
     if {"format", "shape", "data"} <= arrays.members.keys():
         return open_sparse(arrays, name, request)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fastidx.sources.base import Reader
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.table import TableReader, numbered
 
 _BUFFER_BYTES = 1 << 20
@@ -17,7 +17,7 @@ _ALL_BUFFER_BYTES = 1 << 24  # every column has its own buffer
 
 
 class ParquetReader(TableReader):
-    def __init__(self, path: str, name: str, request: Request) -> None:
+    def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._path = path
         with pq.ParquetFile(path) as file:
             self._metadata, schema = file.metadata, file.schema_arrow
@@ -49,5 +49,5 @@ class ParquetReader(TableReader):
             yield from numbered(batches, first)
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     return ParquetReader(path, name, request)

@@ -7,7 +7,7 @@ from pathlib import PurePath
 
 from fastidx.errors import InputError
 from fastidx.sources.base import Reader, reading
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 
 _BINARY = {
     "npy": [".npy"],
@@ -40,7 +40,7 @@ def format_by_content(path: str) -> str | None:
     return next((module for magic, module in _BY_MAGIC.items() if start.startswith(magic)), None)
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     module, suffix = format_by_name(path), PurePath(path.lower()).suffix
     if module is None or (suffix in _PACKED and not (suffix == ".gz" and module in _TEXT)):
         module = format_by_content(path)  # pandas suggests .parquet.gz for Parquet with compressed pages

@@ -11,7 +11,7 @@ from fastidx.errors import InputError
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.formats.zipped import ZippedArrays
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.vectors.nested import as_floats
 from fastidx.vectors.sparse import SparseRows
 
@@ -21,7 +21,7 @@ _INDEX_BYTES = 4
 
 
 class SparseFile(Reader):
-    def __init__(self, arrays: ZippedArrays, name: str, request: Request) -> None:
+    def __init__(self, arrays: ZippedArrays, name: str, request: ReadOptions) -> None:
         super().__init__(name)
         request.refuse_columns(name)
         self._arrays, self.form = arrays, "sparse"
@@ -62,7 +62,7 @@ class SparseFile(Reader):
 class CsrFile(SparseFile):
     """Rows lie in order, so the three arrays are streamed side by side."""
 
-    def __init__(self, arrays: ZippedArrays, name: str, request: Request) -> None:
+    def __init__(self, arrays: ZippedArrays, name: str, request: ReadOptions) -> None:
         super().__init__(arrays, name, request)
         self._require_integers("indptr", (self._count + 1,))
         self._require_integers("indices", arrays.members["data"].shape[:1])
@@ -115,7 +115,7 @@ class UnorderedFile(SparseFile):
 _READERS: dict[str, type[CsrFile | UnorderedFile]] = {"csr": CsrFile, "csc": UnorderedFile, "coo": UnorderedFile}
 
 
-def open_sparse(arrays: ZippedArrays, name: str, request: Request) -> Reader:
+def open_sparse(arrays: ZippedArrays, name: str, request: ReadOptions) -> Reader:
     layout = str(arrays.whole("format").astype(str)[0])
     if layout not in _READERS:
         raise InputError(f"{name} holds a sparse matrix in {layout!r} form: save matrix.tocsr() instead")

@@ -8,10 +8,10 @@ from pathlib import PurePath
 import numpy as np
 
 from fastidx.errors import InputError
-from fastidx.sources.array import ArrayReader, MappedFile
+from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import NoRows, Reader
 from fastidx.sources.chunk import Chunk
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.lists import wrong_length
 
 _TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
@@ -19,8 +19,8 @@ _PREFIX_BYTES = 4
 
 
 class VecsReader(ArrayReader):
-    def __init__(self, path: str, name: str, request: Request) -> None:
-        file, dtype = MappedFile.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
+    def __init__(self, path: str, name: str, request: ReadOptions) -> None:
+        file, dtype = MappedSource.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
         size = file.buffer.size
         self._dimension = int.from_bytes(file.buffer[:_PREFIX_BYTES].to_pybytes(), "little", signed=True)
         row_bytes = _PREFIX_BYTES + self._dimension * dtype.itemsize
@@ -39,5 +39,5 @@ class VecsReader(ArrayReader):
         return super()._chunk(block, first).with_faults(faults)
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     return VecsReader(path, name, request) if os.path.getsize(path) else NoRows(name)

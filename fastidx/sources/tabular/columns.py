@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fastidx.errors import InputError
-from fastidx.sources.options import Request, listing, spell
+from fastidx.sources.options import ReadOptions, listing, spell
 
 Kind = Literal["vector", "number", "other"]
 
@@ -44,7 +44,7 @@ def choose_columns(
     name: str,
     names: Sequence[str],
     kinds: Sequence[Kind],
-    request: Request,
+    request: ReadOptions,
     sample: Callable[[str], np.ndarray],
     index_columns: Collection[str] = (),
 ) -> Choice:
@@ -80,7 +80,7 @@ def _expand(entry: str, names: Sequence[str]) -> Sequence[str]:
     return [entry]
 
 
-def _usual_vector(free: list[str], kind_of: dict[str, Kind], request: Request) -> list[str]:
+def _usual_vector(free: list[str], kind_of: dict[str, Kind], request: ReadOptions) -> list[str]:
     """An index's own columns, in their order, unless they are missing or new ones carry their numbering on."""
     usual = list(request.usual)
     if not usual or not set(usual) <= set(free) or (len(usual) == 1 and kind_of[usual[0]] == "other"):
@@ -100,7 +100,7 @@ def _refuse_shuffled(name: str, chosen: list[str], usual: tuple[str, ...]) -> No
 
 
 def _find_vector(
-    name: str, free: list[str], kind_of: dict[str, Kind], request: Request, sample: Callable[[str], np.ndarray]
+    name: str, free: list[str], kind_of: dict[str, Kind], request: ReadOptions, sample: Callable[[str], np.ndarray]
 ) -> list[str]:
     vectors = [column for column in free if kind_of[column] == "vector"]
     if len(vectors) > 1:

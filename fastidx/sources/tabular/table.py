@@ -16,7 +16,7 @@ from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.fingerprints import of_content
 from fastidx.sources.ids import exact_ids, id_type_of, without_nulls
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.columns import Choice, Kind, choose_columns
 from fastidx.sources.tabular.lists import element_type, list_rows, list_sizes, numpy_type, row_shape, to_numpy
 from fastidx.sources.tabular.types import is_number, is_text, plain, plain_type
@@ -29,7 +29,7 @@ _COLUMNS_PER_COPY = 64
 
 
 class TableReader(Reader):
-    def __init__(self, name: str, schema: pa.Schema, rows: int | None, request: Request) -> None:
+    def __init__(self, name: str, schema: pa.Schema, rows: int | None, request: ReadOptions) -> None:
         super().__init__(name)
         self.rows = rows
         self._choice = choice = self._choose(schema, request)
@@ -50,7 +50,7 @@ class TableReader(Reader):
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         """(first row, batch with at least `columns`) from `start` or before. Decode about `rows` at a time."""
 
-    def _choose(self, schema: pa.Schema, request: Request) -> Choice:
+    def _choose(self, schema: pa.Schema, request: ReadOptions) -> Choice:
         kinds = [_kind(field.type) for field in schema]
         has_vectors, named = "vector" in kinds, {*request.column, *request.usual}
         plain_names = [field.name for field in schema if is_number(kind := plain_type(field.type)) or is_text(kind)]
@@ -72,7 +72,7 @@ class TableReader(Reader):
         index = [entry for entry in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(entry, str)]
         return choose_columns(self.name, schema.names, kinds, request, lambda name: to_numpy(sample(name)), index)
 
-    def _inspect_lists(self, field: pa.Field, request: Request) -> None:
+    def _inspect_lists(self, field: pa.Field, request: ReadOptions) -> None:
         self.dtype = dense_type(numpy_type(element_type(field.type) or pa.float64()), self.name)
         self._sizes = list_sizes(pa.nulls(0, field.type), None)
         if not self._sizes:
@@ -86,7 +86,7 @@ class TableReader(Reader):
                 self._no_vectors(field.name, seen)
         self._set_shape(row_shape(field.type, self._sizes), request)
 
-    def _inspect_structured(self, field: pa.Field, form: str, request: Request) -> None:
+    def _inspect_structured(self, field: pa.Field, form: str, request: ReadOptions) -> None:
         self.form, seen = form, 0
         self._expected: tuple[int, ...] | None = (
             (request.dimension,) if form == "sparse" and request.dimension else None
@@ -176,7 +176,7 @@ class TableReader(Reader):
 
 
 class MemoryTable(TableReader):
-    def __init__(self, table: pa.Table, name: str, request: Request) -> None:
+    def __init__(self, table: pa.Table, name: str, request: ReadOptions) -> None:
         self._table = table
         super().__init__(name, table.schema, len(table), request)
 

@@ -16,7 +16,7 @@ from fastidx.errors import InputError
 from fastidx.sources.base import SCAN_BYTES, NoRows, Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.ids import without_nulls
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.columns import choose_columns
 from fastidx.sources.tabular.lists import list_sizes, to_numpy
 from fastidx.sources.text import cells
@@ -45,7 +45,7 @@ class _Grid(NamedTuple):
 class DelimitedReader(Reader):
     reusable = True
 
-    def __init__(self, file: TextFile, dialect: Dialect, request: Request) -> None:
+    def __init__(self, file: TextFile, dialect: Dialect, request: ReadOptions) -> None:
         super().__init__(file.name)
         self._file, self._delimiter, self._first_line = file, dialect.delimiter, dialect.first_line
         self._width, self.dtype = len(dialect.names), np.dtype(np.float64)
@@ -159,7 +159,7 @@ def _sample_numbers(texts: list[str]) -> np.ndarray:
     return to_numpy(numbers.drop_null())
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     file = TextFile(path, name)
     dialect = find_dialect(file, request)
     return NoRows(name) if dialect is None else DelimitedReader(file, dialect, request)

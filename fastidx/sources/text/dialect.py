@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from fastidx.errors import InputError
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.columns import Kind
 from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.text.cells import GROUPED, NUMBER, holds_vectors, is_vector
@@ -49,7 +49,7 @@ class Dialect(NamedTuple):
     sample: list[list[str]]  # the first cells of each column
 
 
-def find_dialect(file: TextFile, request: Request) -> Dialect | None:
+def find_dialect(file: TextFile, request: ReadOptions) -> Dialect | None:
     """None if the file has no rows."""
     delimiter, rows = _find_delimiter(file)
     full = _full_rows(rows)
@@ -182,7 +182,7 @@ def _is_title(row: Row, first_full: Row, numeric: list[int]) -> bool:
     return len(_trimmed(row.cells)) == 1 and not may_be_row
 
 
-def _find_header(name: str, rows: list[Row], full: list[Row], numeric: list[int], request: Request) -> Row | None:
+def _find_header(name: str, rows: list[Row], full: list[Row], numeric: list[int], request: ReadOptions) -> Row | None:
     first = full[0]
     above = [row for row in rows if row.line < first.line and _names_columns(row, numeric)]
     if plain := [row for row in above if not row.comment]:
@@ -200,7 +200,7 @@ def _names_columns(row: Row, numeric: list[int]) -> bool:
     return not any(map(_is_value, cells)) and not _is_missing(cells[-1])
 
 
-def _is_header_with_numbers(name: str, row: Row, below: list[Row], numeric: list[int], request: Request) -> bool:
+def _is_header_with_numbers(name: str, row: Row, below: list[Row], numeric: list[int], request: ReadOptions) -> bool:
     """For a first row with numbers in it, such as the `0,1,2` that pandas writes."""
     cells = [row.cells[place] for place in numeric]
     words = [cell for cell in cells if not (_is_value(cell) or _is_missing(cell) or _DRESSED.fullmatch(cell))]

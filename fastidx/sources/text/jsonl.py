@@ -18,7 +18,7 @@ import pyarrow.json
 from fastidx.errors import InputError
 from fastidx.sources.base import SCAN_BYTES, NoRows, Reader
 from fastidx.sources.chunk import Chunk
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.lists import element_type, to_numpy
 from fastidx.sources.tabular.table import TableReader
 from fastidx.sources.tabular.types import is_number
@@ -31,7 +31,7 @@ _LINE, _FAULT = "\0line", "\0fault"
 class JsonLinesReader(TableReader):
     reusable = True
 
-    def __init__(self, file: TextFile, request: Request) -> None:
+    def __init__(self, file: TextFile, request: ReadOptions) -> None:
         self._file = file
         texts, lines = file.sample()
         objects = _load(_as_objects(texts))
@@ -157,6 +157,6 @@ def _parse_around_faults(texts: pa.Array, schema: pa.Schema) -> Iterator[pa.Tabl
     yield table.append_column(_FAULT, pa.repeat(pa.scalar(reason, pa.string()), len(table)))
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     file = TextFile(path, name)
     return JsonLinesReader(file, request) if len(file.sample().lines) else NoRows(name)

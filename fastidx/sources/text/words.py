@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from fastidx.errors import InputError
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
-from fastidx.sources.options import Request
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.text import delimited
 from fastidx.sources.text.cells import NUMBER, number_rows
@@ -26,7 +26,7 @@ _NUMBER = re.compile(NUMBER)
 class WordsReader(Reader):
     reusable = True
 
-    def __init__(self, file: TextFile, lines: np.ndarray, rows: list[list[str]], request: Request) -> None:
+    def __init__(self, file: TextFile, lines: np.ndarray, rows: list[list[str]], request: ReadOptions) -> None:
         super().__init__(file.name)
         for column in *request.column, *request.keep, request.id_column:
             if column not in (None, _WORD, *request.partition_keys):
@@ -111,7 +111,7 @@ def _starts_with_words(rows: list[list[str]]) -> bool:
     return 2 * sum(worded) >= len(rows) and not header
 
 
-def open_file(path: str, name: str, request: Request) -> Reader:
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     """A .txt file may also be a plain table, as numpy.savetxt writes it."""
     file = TextFile(path, name)
     texts, lines = file.sample()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastidx import Index
-from fastidx.query.parameters import ALL_BUCKETS, Effort, calibrated_effort
+from fastidx.query.parameters import ALL_BUCKETS, SearchParameters, calibrated_parameters
 from fastidx.query.tuning.ground_truth import rows_scanned
 from fastidx.sources.matching import some_queries
 from tools.bench.harness.workload import K
@@ -16,13 +16,13 @@ SURVEYED_AT_ONCE = 32  # `rows_scanned` looks at no more
 SURVEYED_QUERIES = 256
 
 
-def effort_for(index: Index, recall: float) -> Effort:
-    return calibrated_effort(index._manifest.calibration, K, recall)
+def parameters_for(index: Index, recall: float) -> SearchParameters:
+    return calibrated_parameters(index._manifest.calibration, K, recall)
 
 
 def share_scanned(index: Index, queries: np.ndarray, recall: float) -> float:
     """A row counts again for each table that brings it up."""
-    probes, searcher = effort_for(index, recall).probes, index._searcher(None)
+    probes, searcher = parameters_for(index, recall).probes, index._searcher(None)
     if probes == ALL_BUCKETS or searcher.visits_all(probes):
         return 1.0
     rows = some_queries(queries[:SURVEYED_QUERIES], index._manifest, None)
@@ -32,7 +32,7 @@ def share_scanned(index: Index, queries: np.ndarray, recall: float) -> float:
 
 def parameter_bytes(index: Index) -> int:
     """Of the hash tables' functions, without the sketch, which every family has."""
-    return _array_bytes(index._scope.encoder.tables.state())
+    return _array_bytes(index._view.encoder.partitioner.state())
 
 
 def _array_bytes(state: Any) -> int:

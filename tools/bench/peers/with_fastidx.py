@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tools.bench.harness.child import Steps
-from tools.bench.harness.internals import effort_for
+from tools.bench.harness.internals import parameters_for
 from tools.bench.harness.measure import best_timed, cat_seconds, thread_gains
 from tools.bench.harness.run import THREADS
 from tools.bench.harness.sweep import Point, ladder
@@ -34,7 +34,7 @@ class Adapter(Contender):
         given = ", ".join(f"{name}={value!r}" for name, value in own.items()) or "defaults"
         self.settings = f"{given}; vectors as {' and '.join(self.index.info()['stored_dtypes'])}"
         # Hash tables have too many buckets to climb from a single probe.
-        self.breadths = ladder(max(1, effort_for(self.index, 0.5).probes // 2), 1 << 16)
+        self.breadths = ladder(max(1, parameters_for(self.index, 0.5).probes // 2), 1 << 16)
         if self.name == "fastidx-in-place":  # searches as the default index does
             self.breadths = []
         return seconds

@@ -9,9 +9,9 @@ from fastidx.kernels.cpu.runtime.memory import aligned_zeros
 from fastidx.kernels.cpu.runtime.simd import fma, item, load, load_first, splat, store_first
 from fastidx.kernels.cpu.runtime.target import PANEL
 
-TILE_ROWS = 6
+REGISTER_ROWS = 6
 DEPTH = 1024  # a panel this deep stays in the second-level cache
-STRIPE_ROWS = 16 * TILE_ROWS
+TILE_ROWS = 16 * REGISTER_ROWS
 
 
 def pack(matrix: np.ndarray) -> np.ndarray:
@@ -29,13 +29,13 @@ def multiply(rows: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
     count, stride = rows.shape
     panels, depth, _ = packed.shape
     columns = out.shape[1]
-    for stripe in range(0, count, STRIPE_ROWS):
+    for tile in range(0, count, TILE_ROWS):
         for start in range(0, depth, DEPTH):
             for panel in range(panels):
                 width = columns - panel * PANEL
-                for row in range(stripe, min(stripe + STRIPE_ROWS, count), TILE_ROWS):
-                    last = min(TILE_ROWS, count - row) - 1
-                    sums = multiply_tile(
+                for row in range(tile, min(tile + TILE_ROWS, count), REGISTER_ROWS):
+                    last = min(REGISTER_ROWS, count - row) - 1
+                    sums = multiply_in_registers(
                         rows, row * stride + start, last, packed, panel * depth + start, min(DEPTH, depth - start)
                     )
                     for offset in range(last + 1):
@@ -44,8 +44,10 @@ def multiply(rows: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
 
 
 @inline
-def multiply_tile(rows: np.ndarray, first: int, last: int, packed: np.ndarray, panel_row: int, depth: int) -> tuple:
-    """Six rows times one panel, all in registers. A short tile repeats its last row."""
+def multiply_in_registers(
+    rows: np.ndarray, first: int, last: int, packed: np.ndarray, panel_row: int, depth: int
+) -> tuple:
+    """Six rows times one panel, all in registers. Fewer rows repeat the last one."""
     stride = rows.shape[1]
     at1, at2, at3 = first + min(1, last) * stride, first + min(2, last) * stride, first + min(3, last) * stride
     at4, at5 = first + min(4, last) * stride, first + last * stride

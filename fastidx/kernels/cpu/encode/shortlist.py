@@ -1,6 +1,6 @@
-"""Finds a near centre for less than half the work of meeting all: a few leading columns pick some to score in full.
+"""Finds a near centroid for less than half the work of meeting all: a few leading columns pick some to score in full.
 
-Centre c competes in lane c % SHORTLIST, so the list is a running minimum, and needs no selection.
+Centroid c competes in lane c % SHORTLIST, so the list is a running minimum, and needs no selection.
 """
 
 from __future__ import annotations
@@ -33,72 +33,72 @@ from fastidx.kernels.cpu.runtime.simd import (
     store,
 )
 from fastidx.kernels.cpu.search.score import (
-    CENTRE_BATCH,
-    STRIPE_ROWS,
+    CENTROID_BATCH,
+    TILE_ROWS,
     Queries,
     as_queries,
-    score_centres,
+    score_centroids,
     scratch,
-    stripe_blocks,
+    tile_blocks,
 )
 
 
 class Shortlister(NamedTuple):
-    leading: Blocks  # the centres' leading columns, padded to whole lists
-    codes: np.ndarray  # (centres, whole cache lines) uint8, biased
-    scales: np.ndarray  # (centres,) float32
-    biases: np.ndarray  # (centres,) float32
+    leading: Blocks  # the centroids' leading columns, padded to whole lists
+    codes: np.ndarray  # (centroids, whole cache lines) uint8, biased
+    scales: np.ndarray  # (centroids,) float32
+    biases: np.ndarray  # (centroids,) float32
 
 
-def leading_columns(centres: Sketches, lead: int) -> Sketches:
-    codes = np.ascontiguousarray(centres.codes[:, :lead])
-    norms = np.square(codes, dtype=np.float32).sum(axis=1) * centres.scales**2
-    return centres._replace(codes=codes, norms=np.where(np.isinf(centres.norms), centres.norms, norms))
+def prefix_columns(centroids: Sketches, prefix_dimensions: int) -> Sketches:
+    codes = np.ascontiguousarray(centroids.codes[:, :prefix_dimensions])
+    norms = np.square(codes, dtype=np.float32).sum(axis=1) * centroids.scales**2
+    return centroids._replace(codes=codes, norms=np.where(np.isinf(centroids.norms), centroids.norms, norms))
 
 
-def shortlister(centres: Sketches, lead: int) -> Shortlister:
-    """There must be at least SHORTLIST centres."""
-    count, width = centres.codes.shape
+def shortlister(centroids: Sketches, prefix_dimensions: int) -> Shortlister:
+    """There must be at least SHORTLIST centroids."""
+    count, width = centroids.codes.shape
     order = np.minimum(np.arange(round_up(count, SHORTLIST)), count - 1)
-    leading = to_blocks(leading_columns(centres, lead), order, order)
+    leading = to_blocks(prefix_columns(centroids, prefix_dimensions), order, order)
     leading.biases[count:] = np.inf
     codes = aligned_zeros((count, round_up(width, CACHE_LINE)), np.uint8)
-    codes[:, :width] = centres.codes.view(np.uint8) ^ CODE_BIAS
-    return Shortlister(leading, codes, centres.scales, centres.norms)
+    codes[:, :width] = centroids.codes.view(np.uint8) ^ CODE_BIAS
+    return Shortlister(leading, codes, centroids.scales, centroids.norms)
 
 
-def near_centres(centres: Shortlister, rows: Queries) -> np.ndarray:
-    """(n,) int64: the number of the nearest centre on each row's shortlist, the first among equals."""
-    count, lead = len(rows.words), len(centres.leading.codes) // len(centres.leading.scales)
-    codes = np.ascontiguousarray(rows.words[:, : lead // 4]).view(np.int8)
+def near_centroids(centroids: Shortlister, rows: Queries) -> np.ndarray:
+    """(n,) int64: the number of the nearest centroid on each row's shortlist, the first among equals."""
+    count, prefix_dimensions = len(rows.words), len(centroids.leading.codes) // len(centroids.leading.scales)
+    codes = np.ascontiguousarray(rows.words[:, : prefix_dimensions // 4]).view(np.int8)
     # Halving undoes the factor that as_queries puts in the scales.
     leading = as_queries(Sketches(codes, rows.scales / -2, rows.scales, rows.scales), 0.0)
     lists, labels = np.zeros((count, SHORTLIST), np.int32), np.empty(count, np.int64)
-    _list(centres.leading, leading, scratch.scores, aligned_empty((CENTRE_BATCH, SHORTLIST), np.float32), lists)
+    _list(centroids.leading, leading, scratch.scores, aligned_empty((CENTROID_BATCH, SHORTLIST), np.float32), lists)
     own, floats = (
-        aligned_empty((centres.codes.shape[1] // 4,), np.int32),
+        aligned_empty((centroids.codes.shape[1] // 4,), np.int32),
         aligned_empty((LANES + 2, SHORTLIST), np.float32),
     )
-    _pick(centres, rows, lists, (own, floats[:LANES], floats[LANES:]), labels)
+    _pick(centroids, rows, lists, (own, floats[:LANES], floats[LANES:]), labels)
     return labels
 
 
 @kernel
-def _list(centres: Blocks, rows: Queries, scores: np.ndarray, least: np.ndarray, lists: np.ndarray) -> None:
+def _list(centroids: Blocks, rows: Queries, scores: np.ndarray, least: np.ndarray, lists: np.ndarray) -> None:
     count, words = rows.words.shape
-    blocks, stripe = len(centres.scales) // BLOCK_ROWS, stripe_blocks(words)
-    for batch in range(0, count, CENTRE_BATCH):
+    blocks, tile = len(centroids.scales) // BLOCK_ROWS, tile_blocks(words)
+    for batch in range(0, count, CENTROID_BATCH):
         for at in range(0, least.size, LANES):
             store(least, at, splat(np.float32(np.inf)))
-        for first in range(0, blocks, stripe):
-            stop = min(first + stripe, blocks)
-            for row in range(batch, min(batch + CENTRE_BATCH, count), 4):
-                score_centres(centres, first, stop, rows, row, scores)
+        for first in range(0, blocks, tile):
+            stop = min(first + tile, blocks)
+            for row in range(batch, min(batch + CENTROID_BATCH, count), 4):
+                score_centroids(centroids, first, stop, rows, row, scores)
                 for turn in range(min(4, count - row)):
                     own, listed = (row - batch + turn) * SHORTLIST, (row + turn) * SHORTLIST
                     best, numbers = load(least, own, SHORTLIST), load(lists, listed, SHORTLIST)
                     for at in range(0, (stop - first) * BLOCK_ROWS, SHORTLIST):
-                        values = load(scores, turn * STRIPE_ROWS + at, SHORTLIST)
+                        values = load(scores, turn * TILE_ROWS + at, SHORTLIST)
                         numbers = select(values < best, first * BLOCK_ROWS + at, numbers)
                         best = minimum(values, best)
                     store(least, own, best)
@@ -106,8 +106,8 @@ def _list(centres: Blocks, rows: Queries, scores: np.ndarray, least: np.ndarray,
 
 
 @kernel
-def _pick(centres: Shortlister, rows: Queries, lists: np.ndarray, room: tuple, labels: np.ndarray) -> None:
-    """`lists` holds each centre's number less its lane."""
+def _pick(centroids: Shortlister, rows: Queries, lists: np.ndarray, room: tuple, labels: np.ndarray) -> None:
+    """`lists` holds each centroid's number less its lane."""
     own, partial, terms = room
     count, words = rows.words.shape
     lanes = join(lane_numbers(), lane_numbers() + LANES)
@@ -118,10 +118,10 @@ def _pick(centres: Shortlister, rows: Queries, lists: np.ndarray, room: tuple, l
         for lane in range(0, SHORTLIST, 4):
             at = row * SHORTLIST + lane
             four = item(lists, at), item(lists, at + 1), item(lists, at + 2), item(lists, at + 3)
-            store(partial, lane * LANES, convert(_partial_products(centres.codes, four, own, start), np.float32))
+            store(partial, lane * LANES, convert(_partial_products(centroids.codes, four, own, start), np.float32))
             for turn in range(4):
-                terms[0, lane + turn] = item(centres.scales, four[turn])
-                terms[1, lane + turn] = item(centres.biases, four[turn])
+                terms[0, lane + turn] = item(centroids.scales, four[turn])
+                terms[1, lane + turn] = item(centroids.biases, four[turn])
         products = join(_row_sums(partial, 0), _row_sums(partial, LANES * LANES)) * load(terms, 0, SHORTLIST)
         scores = fma(products, item(rows.scales, row), load(terms, SHORTLIST, SHORTLIST))
         labels[row] = lane_min(select(scores == lane_min(scores), numbers, lane_max(numbers)))
@@ -141,7 +141,7 @@ def _padded_row(words: np.ndarray, first: int, count: int, out: np.ndarray) -> n
 
 @inline
 def _partial_products(codes: np.ndarray, four: tuple, own: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """For each of four centres, 16 lanes that add up to its product with the row."""
+    """For each of four centroids, 16 lanes that add up to its product with the row."""
     sums, width = four_times(start), codes.shape[1]
     for at in range(0, width, CACHE_LINE):
         low = join(load(codes, four[0] * width + at, CACHE_LINE), load(codes, four[1] * width + at, CACHE_LINE))

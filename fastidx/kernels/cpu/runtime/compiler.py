@@ -24,6 +24,7 @@ from numba.core.runtime import rtsys
 
 # No "nnan" or "ninf": kernels find bad rows by their NaN, and mark dead rows with infinity.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_formulas: list[CPUDispatcher] = []  # their machine code lives as long as they do
 _PACKAGE = Path(__file__).parents[3]
 
 
@@ -42,7 +43,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     dispatcher = _Kernel(function, targetoptions={"nopython": True, **_OPTIONS})
     if _is_as_digested(Path(function.__code__.co_filename)):
         with contextlib.suppress(RuntimeError):  # no writable cache folder
-            dispatcher._cache = _Cache(function)
+            dispatcher._cache = _Cache(function, _DIGEST)
     return dispatcher
 
 
@@ -63,6 +64,19 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, too large or too rare to be worth inlining."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+@functools.cache
+def formula_address(function: Callable[[float, float, float], float]) -> int:
+    """Compile a function of three floats that calls no helper, for `simd.call_formula`. One kernel then serves all."""
+    options = {"nopython": True, **_OPTIONS, "no_cfunc_wrapper": False}
+    dispatcher, code = _Kernel(function, targetoptions=options), function.__code__
+    with contextlib.suppress(RuntimeError):
+        dispatcher._cache = _Cache(function, repr((code.co_code, code.co_consts, code.co_names)))
+    dispatcher.compile((types.float64,) * 3)
+    compiled: Any = next(iter(dispatcher.overloads.values()))
+    _formulas.append(dispatcher)
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
 
 
 class _Kernel(CPUDispatcher):
@@ -96,9 +110,9 @@ def _writable(argument: Any) -> Any:
 
 
 class _Cache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], digest: str) -> None:
         super().__init__(function)
-        self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, _DIGEST)
+        self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Without Numba's refresh of its whole library, which takes a second and which cached code does not need."""

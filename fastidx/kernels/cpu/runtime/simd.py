@@ -169,6 +169,17 @@ def prefetch(typing: Any, memory: Any, index: Any) -> Any:
     return types.void(memory, types.intp), emit
 
 
+@operation
+def call_formula(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+    """Call the function at a `compiler.formula_address`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        function_type = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
+        return builder.call(builder.inttoptr(args[0], function_type.as_pointer()), args[1:])
+
+    return types.float64(types.int64, *[types.float64] * 3), emit
+
+
 # Making and converting
 
 

@@ -10,15 +10,15 @@ from fastidx.kernels.cpu.runtime.simd import item
 
 
 @inline
-def offer(distances: np.ndarray, positions: np.ndarray, distance: float, position: int) -> None:
+def push(distances: np.ndarray, positions: np.ndarray, distance: float, position: int) -> None:
     if _is_before(distance, position, item(distances, 0), item(positions, 0)):
         _replace_top(distances, positions, len(distances), distance, position)
 
 
 @kernel
-def offer_pairs(nearest: Nearest, queries: np.ndarray, distances: np.ndarray, positions: np.ndarray) -> None:
+def push_pairs(nearest: Nearest, queries: np.ndarray, distances: np.ndarray, positions: np.ndarray) -> None:
     for pair in range(len(queries)):
-        offer(nearest.distances[queries[pair]], nearest.positions[queries[pair]], distances[pair], positions[pair])
+        push(nearest.distances[queries[pair]], nearest.positions[queries[pair]], distances[pair], positions[pair])
 
 
 @kernel

@@ -5,14 +5,17 @@ Sums run in the queries' type: float32 is enough for squared differences, while 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastidx.arrays import Nearest, Runs
-from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.compiler import formula_address, inline, kernel
 from fastidx.kernels.cpu.runtime.loads import load_left
 from fastidx.kernels.cpu.runtime.memory import address_of, loadable
 from fastidx.kernels.cpu.runtime.simd import (
     LANES,
+    call_formula,
     convert,
     fma,
     item,
@@ -23,13 +26,35 @@ from fastidx.kernels.cpu.runtime.simd import (
     prefetch,
     splat,
 )
-from fastidx.kernels.cpu.search.heap import offer
+from fastidx.kernels.cpu.search.heap import push
 from fastidx.kernels.cpu.search.scan import last_at_most
+from fastidx.metrics import Metric
 
-_L2, _COSINE, _DOT = range(3)
-_METRICS = {"l2": _L2, "cosine": _COSINE, "dot": _DOT}
 _AHEAD_BYTES = 4096  # reads kept in flight
 _PAIRS_AT_ONCE = 512  # listed before any is measured, so that the reads stay in flight from one query to the next
+
+
+class CompiledMetric(NamedTuple):
+    formula: int  # the address of `Metric.from_products`
+    sums_differences: bool
+
+
+def compiled(metric: Metric) -> CompiledMetric:
+    return CompiledMetric(formula_address(metric.from_products), metric.sums_differences)
+
+
+def from_products(metric: Metric, products: np.ndarray, row_norms: np.ndarray, query_norms: np.ndarray) -> np.ndarray:
+    """Distances in the shape of `products`, to which the squared lengths are broadcast."""
+    out = np.empty(products.shape)
+    operands = (np.broadcast_to(np.asarray(x, np.float64), out.shape) for x in (products, row_norms, query_norms))
+    _apply(compiled(metric).formula, *(np.ascontiguousarray(x).reshape(-1) for x in operands), out.reshape(-1))
+    return out
+
+
+@kernel
+def _apply(formula: int, products: np.ndarray, row_norms: np.ndarray, query_norms: np.ndarray, out: np.ndarray) -> None:
+    for pair in range(len(out)):
+        out[pair] = call_formula(formula, item(products, pair), item(row_norms, pair), item(query_norms, pair))
 
 
 def rerank(
@@ -38,16 +63,16 @@ def rerank(
     counts: np.ndarray,
     runs: Runs,
     dtype: np.dtype,
-    metric: str,
+    metric: Metric,
     out: Nearest,
 ) -> None:
-    """Offer each query the first `counts` of its `positions`, or of the one list that all queries share.
+    """Push to each query the first `counts` of its `positions`, or of the one list that all queries share.
 
     Positions outside `runs`, whose rows are of `dtype`, are passed over.
     """
     pairs = np.empty((positions.shape[1] + _PAIRS_AT_ONCE, 3), np.int64)
     like = loadable(np.empty(0, dtype))
-    _rerank(queries, address_of(queries), positions, counts, runs, like, _METRICS[metric], pairs, out)
+    _rerank(queries, address_of(queries), positions, counts, runs, like, compiled(metric), pairs, out)
 
 
 @kernel
@@ -58,7 +83,7 @@ def _rerank(
     counts: np.ndarray,
     runs: Runs,
     like: np.ndarray,
-    metric: int,
+    metric: CompiledMetric,
     pairs: np.ndarray,
     out: Nearest,
 ) -> None:
@@ -77,13 +102,17 @@ def _rerank(
             row = pointer(item(pairs, 3 * pair + 2), like.dtype.type)
             coming = pointer(item(pairs, 3 * min(pair + ahead, found - 1) + 2), like.dtype.type)
             prefetch(coming, dimension - 1)
-            distance = np.sqrt(_squared_differences(own, row, coming, dimension, queries)) if metric == _L2 else np.inf
-            if distance == np.inf:
+            distance = (
+                np.sqrt(_squared_differences(own, row, coming, dimension, queries))
+                if metric.sums_differences
+                else np.inf
+            )
+            if distance == np.inf:  # for differences, only where they overflow float32, and so cannot cancel
                 if query != normed:
                     normed, own_norm = query, _products(own, own, own, dimension)[0]
                 product, norm = _products(own, row, coming, dimension)
-                distance = _from_products(metric, product, norm, own_norm)
-            offer(out.distances[query], out.positions[query], distance, position)
+                distance = call_formula(metric.formula, product, norm, own_norm)
+            push(out.distances[query], out.positions[query], distance, position)
 
 
 @inline
@@ -100,15 +129,6 @@ def _list_pairs(
             pairs[found, 2] = item(runs.addresses, run) + (position - item(runs.starts, run)) * row_bytes
             found += 1
     return found
-
-
-@inline
-def _from_products(metric: int, product: float, norm: float, own_norm: float) -> float:
-    if metric == _L2:  # only where the distance is too large for float32, and so too large to cancel
-        return np.sqrt(abs(own_norm + norm - 2 * product))
-    if metric == _DOT:
-        return 0.0 - product
-    return min(max(1 - product / np.sqrt(norm * own_norm), 0.0), 2.0) if norm * own_norm else 1.0
 
 
 @inline

@@ -10,19 +10,19 @@ from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
 from fastidx.kernels.cpu.runtime.simd import LANES, bits, convert, item, load, prefetch
 from fastidx.kernels.cpu.search.score import (
     STEP_BLOCKS,
-    STRIPE_ROWS,
+    TILE_ROWS,
     Queries,
     score_four,
     score_one,
     scratch,
-    stripe_blocks,
+    tile_blocks,
 )
 from fastidx.kernels.cpu.search.selection import LARGEST_SCORE, append, shrink
 
 
-def new_candidates(count: int, keep: int, repeats: bool = False) -> Candidates:
-    """Room for `count` queries. `repeats` says that a row may be offered more than once."""
-    room = capacity(keep)
+def new_candidates(count: int, depth: int, repeats: bool = False) -> Candidates:
+    """Room for `count` queries. `repeats` says that a row may be pushed more than once."""
+    room = capacity(depth)
     limits = np.empty(count, np.float32)
     limits.fill(LARGEST_SCORE)
     return Candidates(
@@ -34,19 +34,19 @@ def new_candidates(count: int, keep: int, repeats: bool = False) -> Candidates:
     )
 
 
-def capacity(keep: int) -> int:
+def capacity(depth: int) -> int:
     # An odd number of cache lines, so that the queries' buffers do not all start in the same cache sets.
-    return ((2 * keep + STRIPE_ROWS) // LANES + 3 | 1) * LANES
+    return ((2 * depth + TILE_ROWS) // LANES + 3 | 1) * LANES
 
 
 def scan(
-    rows: Blocks, base: int, ranges: np.ndarray, visitors: np.ndarray, queries: Queries, found: Candidates, keep: int
+    rows: Blocks, base: int, ranges: np.ndarray, visitors: np.ndarray, queries: Queries, found: Candidates, depth: int
 ) -> None:
-    """Offer rows, at positions from `base` on, to queries.
+    """Push rows, at positions from `base` on, to queries.
 
     Each row of `ranges` is (first slot, stop slot, first visitor, stop visitor); `visitors` holds query numbers.
     """
-    _scan(rows, base, ranges, visitors, queries, found, keep, scratch.scores)
+    _scan(rows, base, ranges, visitors, queries, found, depth, scratch.scores)
 
 
 @kernel
@@ -75,15 +75,15 @@ def last_at_most(ascending: np.ndarray, value: int) -> int:
 
 
 @kernel
-def settle(found: Candidates, keep: int) -> None:
-    """Cut every query's candidates down to exactly its best `keep`, where it has that many."""
+def settle(found: Candidates, depth: int) -> None:
+    """Cut every query's candidates down to exactly its best `depth`, where it has that many."""
     for query in range(len(found.counts)):
-        _tighten(found, query, keep, 0)
+        _tighten(found, query, depth, 0)
 
 
 @inline
-def _tighten(found: Candidates, query: int, keep: int, slack: int) -> None:
-    count, worst = shrink(found.scores[query], found.positions[query], found.counts[query], keep, slack, found.seen)
+def _tighten(found: Candidates, query: int, depth: int, slack: int) -> None:
+    count, worst = shrink(found.scores[query], found.positions[query], found.counts[query], depth, slack, found.seen)
     found.counts[query], found.limits[query] = count, min(worst, found.limits[query])
 
 
@@ -95,24 +95,24 @@ def _scan(
     visitors: np.ndarray,
     queries: Queries,
     found: Candidates,
-    keep: int,
+    depth: int,
     scores: np.ndarray,
 ) -> None:
     words = queries.words.shape[1]
-    stripe = stripe_blocks(words)
+    tile = tile_blocks(words)
     for number in range(len(ranges)):
         start, stop = item(ranges, 4 * number), item(ranges, 4 * number + 1)
         first_visitor, stop_visitor = item(ranges, 4 * number + 2), item(ranges, 4 * number + 3)
         passes = (stop_visitor - first_visitor + 3) >> 2
         first, last = start >> 4, (stop + BLOCK_ROWS - 1) >> 4
         while first < last:
-            end = min(first + stripe, last)
+            end = min(first + tile, last)
             coming, coming_end = end, last
             if end == last and number + 1 < len(ranges):
                 coming, coming_end = item(ranges, 4 * number + 4) >> 4, (item(ranges, 4 * number + 5) + 15) >> 4
-            coming_end = min(coming_end, coming + stripe)
+            coming_end = min(coming_end, coming + tile)
             _prefetch_terms(rows, coming, coming_end)
-            # The next stripe's codes are fetched evenly over this stripe's arithmetic.
+            # The next tile's codes are fetched evenly over this tile's arithmetic.
             byte, steps = coming * words * CACHE_LINE, (end - first + STEP_BLOCKS - 1) // STEP_BLOCKS
             lines = int(np.float32((coming_end - coming) * words) / np.float32(passes * steps) + 0.9)
             at = first_visitor
@@ -132,8 +132,8 @@ def _scan(
                     if least[turn] <= item(found.limits, query):
                         slots = (first * BLOCK_ROWS, start, min(stop, end * BLOCK_ROWS))
                         _collect(scores[turn], rows.positions, base, slots, found, query)
-                        if item(found.counts, query) > 2 * keep:
-                            _tighten(found, query, keep, keep >> 2)
+                        if item(found.counts, query) > 2 * depth:
+                            _tighten(found, query, depth, depth >> 2)
                 at += taken
             first = end
 
@@ -149,7 +149,7 @@ def _prefetch_terms(rows: Blocks, first: int, stop: int) -> None:
 
 @inline
 def _collect(scores: np.ndarray, positions: np.ndarray, base: int, slots: tuple, found: Candidates, query: int) -> None:
-    """Append the rows of a scored stripe that pass the query's limit. Buckets start and stop inside blocks."""
+    """Append the rows of a scored tile that pass the query's limit. Buckets start and stop inside blocks."""
     first, start, stop = slots
     limit, count = item(found.limits, query), item(found.counts, query)
     own_scores, own_positions = found.scores[query], found.positions[query]

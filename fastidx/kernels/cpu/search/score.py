@@ -1,8 +1,8 @@
-"""Scores of queries against a stripe of blocks: the inner loop of every search and of centre assignment.
+"""Scores of queries against a tile of blocks: the inner loop of every search and of centroid assignment.
 
-score = bias - 2 * (sketch · sketch + affinity * residual * residual), the squared distance less the query's norm.
-That would put a row far from its own copy if its residual is long. So an estimated squared distance is capped at
-COPY_RATIO times the least that it can be, which is the estimate at an affinity of 1.
+score = bias - 2 * (sketch · sketch + residual_cosine * residual * residual), the squared distance less the query's
+norm. That would put a row far from its own copy if its residual is long. So an estimated squared distance is capped at
+COPY_RATIO times the least that it can be, which is the estimate at a residual cosine of 1.
 """
 
 from __future__ import annotations
@@ -38,29 +38,29 @@ from fastidx.kernels.cpu.runtime.target import AVX512
 STEP_BLOCKS = 2 if AVX512 else 1
 _STEP_ROWS = STEP_BLOCKS * BLOCK_ROWS
 COPY_RATIO = 32
-STRIPE_ROWS = 256  # the most that a stripe holds
-CENTRE_BATCH = 64  # rows that meet one stripe of centres while both are in the first-level cache
-_STRIPE_BYTES = 16384  # half of a first-level cache
+TILE_ROWS = 256  # the most that a tile holds
+CENTROID_BATCH = 64  # rows that meet one tile of centroids while both are in the first-level cache
+_TILE_BYTES = 16384  # half of a first-level cache
 
 
 class Queries(NamedTuple):
     words: np.ndarray  # (n, width / 4) int32: the codes, four to a word
     starts: np.ndarray  # (n,) int32, from dot_start
     scales: np.ndarray  # (n,) float32, times -2
-    residuals: np.ndarray  # (n,) float32, times -2 * affinity
+    residuals: np.ndarray  # (n,) float32, times -2 * residual_cosine
     cap_residuals: np.ndarray  # (n,) float32, times -2 * COPY_RATIO
     cap_offsets: np.ndarray  # (n,) float32: the norms times COPY_RATIO - 1, or infinity for no cap
 
 
-def as_queries(sketches: Sketches, affinity: float, capped: bool = False) -> Queries:
+def as_queries(sketches: Sketches, residual_cosine: float, capped: bool = False) -> Queries:
     count = len(sketches.codes)
     queries = Queries(sketches.codes.view(np.int32), np.empty(count, np.int32), *np.empty((4, count), np.float32))
-    _fill_queries(sketches, affinity, capped, queries)
+    _fill_queries(sketches, residual_cosine, capped, queries)
     return queries
 
 
 @kernel
-def _fill_queries(sketches: Sketches, affinity: float, capped: bool, out: Queries) -> None:
+def _fill_queries(sketches: Sketches, residual_cosine: float, capped: bool, out: Queries) -> None:
     count, width = sketches.codes.shape
     low_pairs = (lane_numbers() & 2) == 0
     for row in range(count):
@@ -69,32 +69,32 @@ def _fill_queries(sketches: Sketches, affinity: float, capped: bool, out: Querie
             totals += convert(load(sketches.codes, at), np.int32)
         out.starts[row] = dot_start(lane_sum(select(low_pairs, totals, 0)), lane_sum(select(low_pairs, 0, totals)))
         out.scales[row] = -2 * sketches.scales[row]
-        out.residuals[row] = -2 * affinity * sketches.residuals[row]
+        out.residuals[row] = -2 * residual_cosine * sketches.residuals[row]
         out.cap_residuals[row] = -2 * COPY_RATIO * sketches.residuals[row]
         out.cap_offsets[row] = (COPY_RATIO - 1) * sketches.norms[row] if capped else np.inf
 
 
 class _Scratch(threading.local):
     def __init__(self) -> None:
-        self.scores = aligned_empty((4, STRIPE_ROWS), np.float32)
+        self.scores = aligned_empty((4, TILE_ROWS), np.float32)
 
 
-scratch = _Scratch()  # each thread's room for four queries' scores of a stripe: a single query has no time to make it
+scratch = _Scratch()  # each thread's room for four queries' scores of a tile: a single query has no time to make it
 
 
 @inline
-def stripe_blocks(words: int) -> int:
-    return min(STRIPE_ROWS // BLOCK_ROWS, max(2, _STRIPE_BYTES // (words * CACHE_LINE) & -2))
+def tile_blocks(words: int) -> int:
+    return min(TILE_ROWS // BLOCK_ROWS, max(2, _TILE_BYTES // (words * CACHE_LINE) & -2))
 
 
 @inline
 def score_four(
-    rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple, centres: bool
+    rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple, centroids: bool
 ) -> tuple:
     """Score blocks [first, stop) into the four rows of `out`; return each query's least score.
 
     `ahead` is (byte, lines): that many cache lines from there on are fetched beside each step of blocks.
-    `centres` is a constant: they have no residuals, so the compiler can drop that arithmetic.
+    `centroids` is a constant: they have no residuals, so the compiler can drop that arithmetic.
     """
     words = queries.words.shape[1]
     a, b, c, d = four
@@ -117,19 +117,19 @@ def score_four(
                 sums_c = dot_step(sums_c, codes, item(queries.words, c * words + word))
                 sums_d = dot_step(sums_d, codes, item(queries.words, d * words + word))
         terms, at = _row_terms(rows, block, second), (block - first) * BLOCK_ROWS
-        least_a = _finish(sums_a, terms, own_a, out, at, least_a, centres)
-        least_b = _finish(sums_b, terms, own_b, out, at + STRIPE_ROWS, least_b, centres)
-        least_c = _finish(sums_c, terms, own_c, out, at + 2 * STRIPE_ROWS, least_c, centres)
-        least_d = _finish(sums_d, terms, own_d, out, at + 3 * STRIPE_ROWS, least_d, centres)
+        least_a = _finish(sums_a, terms, own_a, out, at, least_a, centroids)
+        least_b = _finish(sums_b, terms, own_b, out, at + TILE_ROWS, least_b, centroids)
+        least_c = _finish(sums_c, terms, own_c, out, at + 2 * TILE_ROWS, least_c, centroids)
+        least_d = _finish(sums_d, terms, own_d, out, at + 3 * TILE_ROWS, least_d, centroids)
     return lane_min(least_a), lane_min(least_b), lane_min(least_c), lane_min(least_d)
 
 
 @inline
-def score_centres(centres: Blocks, first: int, stop: int, rows: Queries, row: int, out: np.ndarray) -> tuple:
-    """`score_four` of centres for the four rows from `row` on. Past the end, the last row is scored again."""
+def score_centroids(centroids: Blocks, first: int, stop: int, rows: Queries, row: int, out: np.ndarray) -> tuple:
+    """`score_four` of centroids for the four rows from `row` on. Past the end, the last row is scored again."""
     last = len(rows.words) - 1
     four = (row, min(row + 1, last), min(row + 2, last), min(row + 3, last))
-    return score_four(centres, first, stop, rows, four, out, (np.int64(0), np.int64(0)), np.bool_(True))
+    return score_four(centroids, first, stop, rows, four, out, (np.int64(0), np.int64(0)), np.bool_(True))
 
 
 @inline
@@ -183,11 +183,11 @@ def _term(values: np.ndarray, block: int, second: int) -> np.ndarray:
 
 @inline
 def _finish(
-    sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray, centres: bool
+    sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray, centroids: bool
 ) -> np.ndarray:
     (scales, biases, residuals), (_, scale, residual, cap) = terms, own
     scores = fma(convert(dot_total(sums), np.float32) * scales, scale, biases)
-    if not centres:
+    if not centroids:
         scores = minimum(fma(scores, COPY_RATIO, fma(residuals, cap[0], cap[1])), fma(residuals, residual, scores))
     store(out, at, scores)
     return minimum(scores, least)

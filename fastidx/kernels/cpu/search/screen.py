@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastidx.kernels.cpu.encode.matmul import DEPTH, STRIPE_ROWS, TILE_ROWS, multiply_tile
+from fastidx.kernels.cpu.encode.matmul import DEPTH, REGISTER_ROWS, TILE_ROWS, multiply_in_registers
 from fastidx.kernels.cpu.runtime.compiler import kernel
 from fastidx.kernels.cpu.runtime.simd import bits, fma, item, load, lowest_bit, store
 from fastidx.kernels.cpu.runtime.target import PANEL
@@ -24,19 +24,19 @@ def screen(
     """List row i's place for each packed query j with terms[i] - 2 * (row i · query j) <= bounds[j].
 
     The queries that pad the last panel have a NaN bound. A product is tested while it is in registers: `partial`,
-    (STRIPE_ROWS, bounds), is only touched by rows too long for one pass.
+    (TILE_ROWS, bounds), is only touched by rows too long for one pass.
     """
     count, depth = rows.shape
-    for stripe in range(0, count, STRIPE_ROWS):
+    for tile in range(0, count, TILE_ROWS):
         for start in range(0, depth, DEPTH):
             for panel in range(len(packed)):
-                for row in range(stripe, min(stripe + STRIPE_ROWS, count), TILE_ROWS):
-                    last = min(TILE_ROWS, count - row) - 1
-                    sums = multiply_tile(
+                for row in range(tile, min(tile + TILE_ROWS, count), REGISTER_ROWS):
+                    last = min(REGISTER_ROWS, count - row) - 1
+                    sums = multiply_in_registers(
                         rows, row * depth + start, last, packed, panel * depth + start, min(DEPTH, depth - start)
                     )
                     for offset in range(last + 1):
-                        at = (row + offset - stripe) * len(bounds) + panel * PANEL
+                        at = (row + offset - tile) * len(bounds) + panel * PANEL
                         products = sums[offset] + load(partial, at, PANEL) if start else sums[offset]
                         if start + DEPTH < depth:
                             store(partial, at, products)

@@ -27,14 +27,14 @@ INFINITY, LARGEST_SCORE = np.float32(np.inf), np.finfo(np.float32).max
 
 
 @subroutine
-def shrink(scores: np.ndarray, positions: np.ndarray, count: int, keep: int, slack: int, seen: np.ndarray) -> tuple:
-    """Leave the best `keep` to `keep + slack` of one query's candidates, by (score, position).
+def shrink(scores: np.ndarray, positions: np.ndarray, count: int, depth: int, slack: int, seen: np.ndarray) -> tuple:
+    """Leave the best `depth` to `depth + slack` of one query's candidates, by (score, position).
 
-    Returns their count, and the worst score among them, or infinity if there are fewer than `keep`.
+    Returns their count, and the worst score among them, or infinity if there are fewer than `depth`.
     """
     if len(seen):
         count = _drop_repeats(scores, positions, count, seen)
-    if count < keep:
+    if count < depth:
         return count, INFINITY
     store(scores, count, splat(INFINITY))
     low, high, passing = np.float32(-INFINITY), LARGEST_SCORE, count
@@ -42,11 +42,11 @@ def shrink(scores: np.ndarray, positions: np.ndarray, count: int, keep: int, sla
     while True:
         # Bisect, and snap the ends to real scores, so that neither outliers nor ties cost extra rounds.
         below, least, most_below, least_above = _split(scores, count, middle)
-        if below >= keep:
+        if below >= depth:
             high, passing, low = most_below, below, max(low, least)
         else:
             low = least_above
-        if passing <= keep + slack or low >= high:
+        if passing <= depth + slack or low >= high:
             break
         middle = np.float32(0.625) * low + np.float32(0.375) * high
         if not low <= middle < high:
@@ -55,8 +55,8 @@ def shrink(scores: np.ndarray, positions: np.ndarray, count: int, keep: int, sla
     for at in range(0, count, LANES):
         values = load(scores, at)
         kept = append(scores, positions, kept, values, load(positions, at), bits(values <= high))
-    if kept > keep + slack:
-        kept = _drop_late_ties(scores, positions, kept, keep, high)
+    if kept > depth + slack:
+        kept = _drop_late_ties(scores, positions, kept, depth, high)
     return kept, high
 
 
@@ -96,19 +96,19 @@ def _split(scores: np.ndarray, count: int, middle: float) -> tuple:
 
 
 @inline
-def _drop_late_ties(scores: np.ndarray, positions: np.ndarray, count: int, keep: int, worst: float) -> int:
+def _drop_late_ties(scores: np.ndarray, positions: np.ndarray, count: int, depth: int, worst: float) -> int:
     store(scores, count, splat(INFINITY))
     low, high = 0, 1 << 48
     while low < high:
         middle, passing = (low + high) >> 1, 0
         for at in range(0, count, LANES):
             passing += count_bits(_before(load(scores, at), load(positions, at), worst, middle))
-        low, high = (low, middle) if passing >= keep else (middle + 1, high)
+        low, high = (low, middle) if passing >= depth else (middle + 1, high)
     kept = 0
     for at in range(0, count, LANES):
         values, places = load(scores, at), load(positions, at)
         kept = append(scores, positions, kept, values, places, _before(values, places, worst, high))
-    return min(kept, keep)  # a damaged file may list one position many times
+    return min(kept, depth)  # a damaged file may list one position many times
 
 
 @inline

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastidx.kernels.cpu.encode.matmul import TILE_ROWS, multiply_tile
+from fastidx.kernels.cpu.encode.matmul import REGISTER_ROWS, multiply_in_registers
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
 from fastidx.kernels.cpu.runtime.simd import fma, item, load, load_first, splat, store, store_first
@@ -58,9 +58,9 @@ def _project_dense(
         for output in range(0, outputs, PANEL):
             _fill_tile(chain, start, depth, output, index, prefixes, tile)
             width = outputs - output
-            for row in range(0, count, TILE_ROWS):
-                last = min(TILE_ROWS, count - row) - 1
-                sums = multiply_tile(rows, row * dimension + start, last, tile, 0, depth)
+            for row in range(0, count, REGISTER_ROWS):
+                last = min(REGISTER_ROWS, count - row) - 1
+                sums = multiply_in_registers(rows, row * dimension + start, last, tile, 0, depth)
                 for offset in range(last + 1):
                     at = (row + offset) * outputs + output
                     store_first(out, at, sums[offset] + load_first(out, at, width if start else 0, PANEL), width)

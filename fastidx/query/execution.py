@@ -1,0 +1,79 @@
+"""Where a call's work runs, and where its results go.
+
+A *stream* makes the results for some of a call's rows: a source of queries, or a range of the index's own rows. A
+cluster can so run the same stream on splits of them. The first table of a stream is empty, and gives the schema.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from fastidx._util.progress import Advance, bar
+from fastidx.query.searcher import Searcher
+from fastidx.vectors.base import Vectors
+
+if TYPE_CHECKING:
+    from fastidx.sources import Source
+
+Stream = Callable[[Searcher, Any, Advance], Iterator[Any]]
+
+
+class Execution:
+    """In this process. Without a source, a stream runs over the rows of the index."""
+
+    def __init__(self, out: str | os.PathLike[str] | None, progress: bool | None) -> None:
+        self.out, self.progress = out, progress
+        self.is_plain = out is None  # results come straight back from this process
+
+    def check_out(self, source: Source | None = None) -> None:
+        """Refuse an `out` that cannot be written, for calls that plan for a while before they write."""
+        from fastidx.results.output import checked_output
+
+        if self.out is not None:
+            checked_output(self.out, source.files if source else ())
+
+    @contextlib.contextmanager
+    def results(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Iterator[Iterator[Any]]:
+        with bar(self.progress, stage, searcher.view.rows if source is None else source.rows) as advance:
+            yield stream(searcher, range(searcher.view.rows) if source is None else source, advance)
+
+    def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Path:
+        from fastidx.results.output import checked_output, write_tables
+
+        assert self.out is not None
+        path = checked_output(self.out, source.files if source else ())
+        with self.results(stage, searcher, stream, source) as tables:
+            return write_tables(tables, path)
+
+    def deliver(
+        self,
+        stage: str,
+        searcher: Searcher,
+        stream: Stream,
+        source: Source | None = None,
+        watch: Callable[[Iterator[pa.Table]], Iterator[pa.Table]] = iter,
+    ) -> pa.Table | Path:
+        """The stream's tables in `out`, or else as one table. Those that are gathered in memory pass `watch`."""
+        if self.out is not None:
+            return self.write(stage, searcher, stream, source)
+        with self.results(stage, searcher, stream, source) as tables:
+            return pa.concat_tables(watch(tables))
+
+
+def chunk_bytes(searcher: Searcher) -> int:
+    from fastidx.sources.matching import QUERY_CHUNK_BYTES
+
+    return min(QUERY_CHUNK_BYTES, (searcher.memory or 8 * QUERY_CHUNK_BYTES) // 8)
+
+
+def read_queries(searcher: Searcher, source: Source) -> Iterator[tuple[int, Vectors]]:
+    """(the number of the first query, some queries), checked."""
+    from fastidx.sources.matching import query_batches
+
+    return query_batches(source, searcher.view.snapshot.manifest.form, chunk_bytes(searcher), searcher.threads)

@@ -1,0 +1,61 @@
+"""The stages that every kind of search is made of: probe and scan for candidates, then re-rank them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from fastidx._util.threads import map_spans
+from fastidx.arrays import Candidates, Nearest, Sketches
+from fastidx.kernels.cpu.search.heap import sort_heaps
+from fastidx.kernels.cpu.search.scan import capacity
+from fastidx.kernels.cpu.search.score import as_queries
+from fastidx.query.candidates import find_candidates
+from fastidx.query.distances import distance_computer
+from fastidx.query.parameters import ALL_BUCKETS, SearchParameters
+from fastidx.store.view import IndexView
+from fastidx.vectors.base import Vectors
+
+Result = TypeVar("Result")
+
+_BATCH_BYTES = 1 << 25  # of working arrays, for each thread
+_FEWEST_PER_THREAD = 8
+
+
+class Stages:
+    def __init__(self, view: IndexView, threads: int, memory: int | None = None) -> None:
+        """With a `memory` budget, the maps are released as the search goes if they would not fit."""
+        self.view, self.threads, self.memory = view, threads, memory
+        self.window = view.snapshot.window(memory, threads)
+
+    def candidates(
+        self, rows: Vectors, probes: int, depth: int, limits: Callable[[Sketches], np.ndarray] | None = None
+    ) -> Candidates:
+        """Serial. Under `limits`, a score assumes the best of what the sketches leave out, so that it errs low."""
+        encoder = self.view.encoder
+        sketches = encoder.quantizer.sketch(rows)
+        residual_cosine = encoder.quantizer.residual_cosine if limits is None else 1.0
+        queries = as_queries(sketches, residual_cosine, capped=encoder.preprocessor.metric.euclidean)
+        keys = None if self.visits_all(probes) else encoder.probes(rows, probes, queries)
+        return find_candidates(self.view, queries, keys, depth, self.window, limits and limits(sketches))
+
+    def refine(self, queries: Vectors, candidates: Candidates, nearest: Nearest) -> None:
+        """Serial. Fill `nearest` with the best of the candidates, in order."""
+        distance_computer(self.view, queries, self.window).push(candidates.positions, candidates.counts, nearest)
+        sort_heaps(nearest)
+
+    def visits_all(self, probes: int) -> bool:
+        return probes == ALL_BUCKETS or probes >= self.view.encoder.partitioner.most_probes
+
+    def in_batches(self, work: Callable[[slice], Result], count: int, parameters: SearchParameters) -> list[Result]:
+        """Batches are as large as memory allows, since more queries then share each read of a bucket."""
+        if count == 1:
+            return [work(slice(0, 1))]
+        probes = 0 if self.visits_all(parameters.probes) else parameters.probes
+        query_bytes = 12 * capacity(parameters.rerank) + 32 * probes + 8 * self.view.snapshot.vectors.row_values
+        most = max(1, min(_BATCH_BYTES, self.window or _BATCH_BYTES) // query_bytes)
+        threads = max(1, min(self.threads, count // _FEWEST_PER_THREAD))
+        batches = -(-count // (most * threads)) * threads
+        return map_spans(work, count, -(-count // max(1, batches)), threads)
