@@ -1,1 +1,1 @@
-"""Runs the jobs of one machine on a Dask cluster that splits a file system."""
+"""Runs the jobs of one machine on a Dask cluster that shares a file system."""
