@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 BLOCK_ROWS = 16
+WIDEST_BEAM = 20
 WIDEST_SKETCH = 512
-SHORTLIST = 2 * BLOCK_ROWS  # the centroids that a row meets in full, where it does not meet all
 CODE_BIAS = 128  # stored codes are unsigned, as the byte multiply instructions want one operand to be
 NO_POSITION = np.iinfo(np.int64).max
 BUCKET_BITS = 48  # a key is table << BUCKET_BITS | bucket
@@ -50,14 +51,55 @@ class Visits(NamedTuple):
     queries: np.ndarray  # (visits,) int64
 
 
+class Tree(NamedTuple):
+    """Centroids in levels. Node i's children are blocks [bounds[i], bounds[i + 1]); table t's root is node t."""
+
+    centroids: Blocks  # a position is the child's node, or on the last level its leaf: table * buckets + bucket
+    bounds: np.ndarray  # (nodes + 1,) int64
+    levels: int
+    beam: int  # the nodes that a row follows on each level, up to WIDEST_BEAM
+
+
+class Probes(NamedTuple):
+    """The buckets that each query may visit."""
+
+    keys: np.ndarray  # (starts[-1],) int64; negative ones are none
+    starts: np.ndarray  # (queries + 1,) int64, into `keys`
+    contrasts: np.ndarray  # (queries,) float32: how much better the best buckets score than many others
+    densities: np.ndarray  # (queries,) float32: the share of the rows in the best buckets that may be returned
+
+    @classmethod
+    def empty(cls, counts: np.ndarray) -> Probes:
+        starts = np.zeros(len(counts) + 1, np.int64)
+        np.cumsum(counts, out=starts[1:])
+        return cls(np.empty(starts[-1], np.int64), starts, *np.empty((2, len(counts)), np.float32))
+
+    def pick(self, queries: slice) -> Probes:
+        starts = self.starts[queries.start : queries.stop + 1]
+        return Probes(self.keys, starts, self.contrasts[queries], self.densities[queries])
+
+
 class Candidates(NamedTuple):
-    """Each query's best rows so far by sketch, in no order."""
+    """Each query's best rows so far by sketch, in no order.
+
+    A row is worth keeping if it is within the query's depth, and within a margin of its `rank`-th best. With d that
+    row's score plus the query's offset, the margin is √(constant + linear · d + quadratic · d²).
+    """
 
     scores: np.ndarray  # (queries, capacity) float32
     positions: np.ndarray  # (queries, capacity) int64
     counts: np.ndarray  # (queries,) int64
     limits: np.ndarray  # (queries,) float32: a score above this is of no use
+    crowded: np.ndarray  # (queries,) int64: the count above which the limit is tightened
+    margins: np.ndarray  # (queries, 4) float32: offset, constant (infinite for no margin), linear, quadratic
+    scanned: np.ndarray  # (queries,) int64
+    depths: np.ndarray  # (queries,) int64
     seen: np.ndarray  # int64 scratch table for dropping repeats; empty where a row cannot come twice
+    rank: int
+
+    def pick(self, queries: slice) -> Candidates:
+        fields: list[Any] = [field[queries] for field in self[:-2]]
+        return Candidates._make([*fields, self.seen, self.rank])
 
 
 class Nearest(NamedTuple):
@@ -73,11 +115,27 @@ class Nearest(NamedTuple):
         positions.fill(NO_POSITION)
         return cls(distances, positions)
 
+    @classmethod
+    def joined(cls, parts: Sequence[Nearest]) -> Nearest:
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def pick(self, queries: slice | np.ndarray) -> Nearest:
         return Nearest(self.distances[queries], self.positions[queries])
 
     def put(self, queries: slice | np.ndarray, found: Nearest) -> None:
         self.distances[queries], self.positions[queries] = found
+
+
+class Work(NamedTuple):
+    """What a search did, summed over its queries."""
+
+    probes: float = 0
+    scanned: float = 0
+    reranked: float = 0
+    exact: float = 0  # the queries that were answered exactly
+
+    def plus(self, *others: Work) -> Work:
+        return Work(*map(sum, zip(self, *others, strict=True)))
 
 
 class Runs(NamedTuple):

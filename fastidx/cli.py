@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
 import fastidx
-from fastidx._util.progress import is_shown, printable
+from fastidx._util.progress import CLOSING_LOG, is_shown, printable
 from fastidx.metrics import METRICS
 
 Command = Callable[..., Any]
@@ -121,8 +123,13 @@ def build(sources: tuple[str, ...], path: str, family: str, as_json: bool, **opt
 @click.option("--rerank", type=int, help="Candidates that get an exact distance.")
 def search(index: str, queries: tuple[str, ...], progress: bool | None, **options: Any) -> None:
     """Find the nearest rows of each query."""
-    found = fastidx.open(index).search(list(queries), progress=is_shown(progress), **options)
-    _show(found if isinstance(found, Path) else found.to_arrow())
+    with _closing_remarks() as remarks:
+        found = fastidx.open(index).search(list(queries), progress=is_shown(progress), **options)
+    if isinstance(found, Path):
+        _say("; ".join([f"wrote {found}", *remarks]))
+    else:
+        _show(found.to_arrow())
+        _say(*remarks)
 
 
 @commands.command("range-search")
@@ -274,6 +281,26 @@ def _ids(index: fastidx.Index, listed: tuple[str, ...], file: Any) -> list[str] 
         raise fastidx.InputError(
             f"the ids of this index are integers, and {str(error).split(': ', 1)[-1]} is not"
         ) from None
+
+
+@contextlib.contextmanager
+def _closing_remarks() -> Iterator[list[str]]:
+    """Collects what a call logs for the command's last line."""
+    remarks: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        remarks.append(record.getMessage())
+        return False
+
+    log = logging.getLogger(CLOSING_LOG)
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addFilter(keep)
+    try:
+        yield remarks
+    finally:
+        log.removeFilter(keep)
+        log.setLevel(level)
 
 
 def _show(result: Any, out: str | None = None) -> None:

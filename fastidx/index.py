@@ -19,7 +19,7 @@ from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
 from fastidx.metrics import metric_named
 from fastidx.query.execution import Execution
-from fastidx.query.options import SearchOptions, checked_recall
+from fastidx.query.options import checked_recall, search_options
 from fastidx.query.search import search
 from fastidx.query.searcher import Searcher
 from fastidx.results.hits import Hits
@@ -229,7 +229,9 @@ class Index:
         k : int, default 10
             The number of neighbours.
         recall : float, optional
-            The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
+            The mean share of the true answer to find, above 0 and at most 1. The default is 0.95. Each query gets
+            the effort that it needs, and a large batch checks the recall on a sample. With both `probes` and `rerank`
+            it is ignored.
         probes : int, optional
             The number of buckets that each query visits, in place of `recall`.
         rerank : int, optional
@@ -254,7 +256,7 @@ class Index:
         Returns
         -------
         Hits or pathlib.Path
-            Ids and distances, each of shape (queries, k). With `out`, the path that was written.
+            Ids and distances, each of shape (queries, k), and `stats`. With `out`, the path that was written.
 
         Raises
         ------
@@ -263,7 +265,7 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        options, searcher = SearchOptions(k, recall, probes, rerank, exact), self._searcher(threads, memory, where)
+        options, searcher = search_options(k, recall, probes, rerank, exact), self._searcher(threads, memory, where)
         shown = bool(progress) if out is client is None else progress
         return search(searcher, queries, column, options, _execution(out, shown, client))
 
@@ -382,7 +384,7 @@ class Index:
         """
         from fastidx.query.analytics import knn_graph
 
-        options = SearchOptions(k, recall, exact=exact)
+        options = search_options(k, recall, exact=exact)
         return knn_graph(self._searcher(threads, memory), options, _execution(out, progress, client))
 
     @overload
@@ -540,7 +542,7 @@ class Index:
         -------
         pyarrow.Table
             A row for each of several recalls, with the columns `target`, `probes`, `rerank`, `recall` and
-            `queries_per_second`.
+            `queries_per_second`. `probes` is the mean for a query, and `rerank` the most.
 
         Raises
         ------
@@ -550,7 +552,7 @@ class Index:
         from fastidx.query.tuning.evaluation import evaluate
         from fastidx.sources.matching import some_queries
 
-        return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), SearchOptions(k).k)
+        return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), search_options(k).k)
 
     def export(
         self, folder: PathLike, *, vectors: bool = False, memory: Memory = None, progress: bool | None = None
@@ -629,7 +631,7 @@ class Index:
         device: str = "cpu",
         client: Client | str | None = None,
     ) -> int:
-        """Add rows in one commit. The columns default to those of the build.
+        """Add rows in one commit. The columns default to those of the build. Small segments are merged on the way.
 
         Parameters
         ----------

@@ -215,3 +215,14 @@ def test_a_mistake_is_one_line_and_leaves_nothing(tmp_path, line, message):
     (said,) = done.said
     assert said.startswith("fastidx: error: ") and message in said and done.out == ""
     assert files() == before
+
+
+def test_the_closing_line_gives_the_measured_recall_of_a_large_batch(tmp_path):
+    index, queries = fastidx.build(points(6000), tmp_path / "large"), points(600, seed=1)
+    np.save(tmp_path / "many.npy", queries)
+    np.save(tmp_path / "few.npy", queries[:20])
+    remark = f"recall {index.search(queries).stats['measured_recall']:.3f}, measured on a sample"
+    assert remark in run(f"search {index.path} {tmp_path}/many.npy").said[-1]
+    closing = run(f"search {index.path} {tmp_path}/many.npy -o {tmp_path}/hits.csv").said[-1]
+    assert "wrote" in closing and remark in closing
+    assert "recall" not in "".join(run(f"search {index.path} {tmp_path}/few.npy").said)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 
 Advance = Callable[[int], object]
+CLOSING_LOG = "fastidx.closing"  # the logger of what the command line adds to its last line
 
 
 def printable(text: str) -> str:

@@ -81,7 +81,9 @@ class ClusterExecution(Execution):
         super().__init__(out, progress)
         self._client, self.is_plain = client, False
 
-    def check_out(self, source: Source | None = None) -> None:
+    def check(self, source: Source | None = None) -> None:
+        if source is not None:
+            files_of(source)
         if self.out is not None and checked_path(self.out, "out").suffix.lower() in set(SUFFIXES) - {".parquet"}:
             raise InputError(
                 f"a cluster writes a folder of Parquet parts, which {self.out} does not name: drop its suffix"
@@ -94,7 +96,7 @@ class ClusterExecution(Execution):
 
     def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Path:
         assert self.out is not None
-        self.check_out()
+        self.check()
         with connected(self._client) as client, new_folder(self.out) as folder:
             with self._running(client, stage, searcher, stream, source, folder) as results:
                 list(results)

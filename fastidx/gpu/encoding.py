@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from fastidx.arrays import Sketches
+from fastidx.arrays import Sketches, Tree
 from fastidx.gpu.hashing import DeviceFunctions
 from fastidx.gpu.maps import MatrixMap
-from fastidx.kernels.cpu.encode.shortlist import prefix_columns
+from fastidx.kernels.cpu.encode.interleave import from_blocks
 from fastidx.kernels.cpu.runtime.simd import LANES
-from fastidx.kernels.cuda import prepare, products
+from fastidx.kernels.cuda import centroids, prepare
 from fastidx.kernels.cuda.grids import item_blocks, team_blocks
 from fastidx.kernels.cuda.hash_rules import combine_codes
 from fastidx.kernels.cuda.quantize import lengthen_zero_rows, quantize
@@ -21,7 +21,7 @@ _SCALAR_BYTES = 8 + 3 * 4  # a row's factor, and the scale, norm and residual of
 
 
 class DevicePartitioner(Protocol):
-    tables: int
+    key_count: int  # of each row
     reads_rows: bool  # whole preprocessed rows, and not only their sketches
     row_bytes: int
 
@@ -40,7 +40,7 @@ class DeviceEncoder:
         self._basis = MatrixMap(basis[None])
         self._prepares = reducer is None or partitioner.reads_rows
         floats = self._prepares * len(preprocessor.mean) + (0 if reducer is None else reducer.width)
-        returned = 8 * partitioner.tables + basis.shape[1] + _SCALAR_BYTES
+        returned = 8 * partitioner.key_count + basis.shape[1] + _SCALAR_BYTES
         self.row_bytes = 4 * floats + self._basis.row_bytes + partitioner.row_bytes + returned
 
     def __call__(self, lane: Lane, rows: DeviceArray) -> tuple[DeviceArray, ...]:
@@ -49,7 +49,7 @@ class DeviceEncoder:
         prepared = self._preprocessor.prepared(lane, rows, factors) if self._prepares else None
         reduced = prepared if self._reducer is None else self._reducer.reduce(lane, rows, factors, mean)
         sketches = self._sketch(lane, reduced, factors)
-        keys = lane.empty((len(rows), self._partitioner.tables), np.int64)
+        keys = lane.empty((len(rows), self._partitioner.key_count), np.int64)
         self._partitioner.fill_keys(lane, prepared, sketches, keys)
         return keys, *sketches
 
@@ -97,19 +97,16 @@ class DeviceBlockCountSketch:
 class DeviceKMeans:
     reads_rows, row_bytes = False, 0
 
-    def __init__(self, centroids: Sketches, tables: int, prefix_dimensions: int) -> None:
-        """The centroids that pad a table stay: their infinite bias hides them."""
-        self.tables, width = tables, centroids.codes.shape[1]
-        self._prefix_dimensions = prefix_dimensions or width
-        leading = prefix_columns(centroids, prefix_dimensions) if prefix_dimensions else centroids
-        self._codes = upload(centroids.codes.T.reshape(width, tables, -1), np.int8)
-        self._terms = upload(np.stack([centroids.scales, centroids.norms, leading.norms]).reshape(3, tables, -1))
+    def __init__(self, tree: Tree, tables: int, buckets: int, spills: bool) -> None:
+        """The centroids that pad a node stay: their infinite bias hides them."""
+        own, self.key_count = from_blocks(tree.centroids), tables + spills
+        links = upload(tree.centroids.positions, np.int64), upload(tree.bounds)
+        self._tree = upload(own.codes.T), upload(np.stack([own.scales, own.norms])), *links, tree.levels, tree.beam
+        self._tables, self._buckets = tables, buckets
 
     def fill_keys(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, keys: DeviceArray) -> None:
-        blocks = products.nearest_blocks(len(keys), self._codes)
-        lane.launch(
-            products.near_centroids, blocks, *sketches[:2], self._codes, self._terms, self._prefix_dimensions, keys
-        )
+        blocks = team_blocks(len(keys) * self._tables)
+        lane.launch(centroids.assign, blocks, *sketches, *self._tree, self._tables, self._buckets, keys)
 
 
 class DeviceHashTables:
@@ -117,7 +114,7 @@ class DeviceHashTables:
 
     def __init__(self, functions: DeviceFunctions, multipliers: np.ndarray) -> None:
         self._functions, self._multipliers = functions, upload(multipliers, np.int64)
-        self.tables, self.row_bytes = len(multipliers), functions.row_bytes
+        self.key_count, self.row_bytes = len(multipliers), functions.row_bytes
 
     def fill_keys(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, keys: DeviceArray) -> None:
         codes = self._functions.codes(lane, self._functions.values(lane, prepared))

@@ -14,7 +14,6 @@ from fastidx.hashing.partitioner import Partitioner, Sampler, Training, partitio
 from fastidx.hashing.preprocessor import Preprocessor
 from fastidx.hashing.quantizer import PcaQuantizer
 from fastidx.hashing.reducers import fit_reducer
-from fastidx.kernels.cpu.search.score import Queries, as_queries
 from fastidx.metrics import Metric
 from fastidx.vectors.base import Vectors
 
@@ -26,7 +25,7 @@ _PREPROCESSOR_VALUES = 1 << 19
 
 
 class Encoded(NamedTuple):
-    keys: np.ndarray  # (n, tables) int64
+    keys: np.ndarray  # (n, key_count) int64
     sketches: Sketches
 
 
@@ -37,6 +36,7 @@ class Encoder:
         self.quantizer, self.partitioner = quantizer, partitioner
         self.preprocessor = quantizer.preprocessor
         self.table_count = partitioner.family.tables or 1
+        self.key_count = self.table_count + partitioner.spills  # of each row
 
     @classmethod
     def fit(
@@ -49,20 +49,14 @@ class Encoder:
         preprocessor = Preprocessor.fit(metric, few)
         reducer = fit_reducer(preprocessor, few, shape, random)
         reduced = sampler.map(lambda rows: reducer.reduce(preprocessor, rows, preprocessor.factors(rows)), _BASIS_ROWS)
-        centroids = kind.centroid_count(family, sampler.rows)
-        basis, residual_cosine, prefix = fit_sketch(np.concatenate(reduced), centroids, random, threads)
+        basis, residual_cosine = fit_sketch(np.concatenate(reduced), random, threads)
         quantizer = PcaQuantizer(preprocessor, reducer, basis, residual_cosine)
-        training = Training(family, tuple(shape), sampler, quantizer, prefix, seed, random, threads)
+        training = Training(family, tuple(shape), sampler, quantizer, seed, random, threads)
         return cls(quantizer, kind.train(training))
 
     def encode(self, rows: Vectors) -> Encoded:
         sketches = self.quantizer.sketch(rows)
         return Encoded(self.partitioner.assign(rows, sketches), sketches)
-
-    def probes(self, rows: Vectors, count: int, queries: Queries | None = None) -> np.ndarray:
-        """(n, at most count) int64 keys, most promising first; negative ones are none. `queries` spares sketching."""
-        queries = queries or as_queries(self.quantizer.sketch(rows), 0.0)
-        return self.partitioner.probes(rows, queries, min(count, self.partitioner.most_probes))
 
     def on_device(self, example: np.ndarray) -> DeviceEncoder:
         """What does `encode` on a GPU, for dense rows of the type and width of the `example` (n, d)."""

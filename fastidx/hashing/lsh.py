@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,12 +10,12 @@ import numpy as np
 
 from fastidx._util.state import State
 from fastidx._util.threads import spans
-from fastidx.arrays import BUCKET_BITS, Sketches
+from fastidx.arrays import BUCKET_BITS, Probes, Sketches
 from fastidx.errors import CorruptIndexError
 from fastidx.hashing.defaults import for_collection
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions, stored_array
-from fastidx.hashing.partitioner import Training
+from fastidx.hashing.partitioner import Prober, Training
 from fastidx.hashing.preprocessor import Preprocessor
 from fastidx.hashing.quantizer import PcaQuantizer
 from fastidx.kernels.cpu.lsh.hash_rules import combine_codes
@@ -36,16 +37,13 @@ class LshPartitioner:
     """Buckets by the random hash functions of a family, applied to whole preprocessed rows."""
 
     buckets: int | None = None
-    probe_cost = 200.0
+    spills, reads_rows = False, True
+    probe_cost, most_listed = 200.0, 256
     scan_penalty = 8.0  # whoever names a hash family wants its tables used, even where a full scan is a little quicker
 
     def __init__(self, tables: HashTables, preprocessor: Preprocessor) -> None:
         self.tables, self._preprocessor = tables, preprocessor
         self.family, self.most_probes = tables.family, tables.most_probes
-
-    @classmethod
-    def centroid_count(cls, family: Family, rows: int) -> int:
-        return 0
 
     @classmethod
     def train(cls, training: Training) -> Self:
@@ -57,8 +55,23 @@ class LshPartitioner:
     def assign(self, rows: Vectors, sketches: Sketches) -> np.ndarray:
         return self._on_prepared(self.tables.keys, rows)
 
-    def probes(self, rows: Vectors, queries: Queries, count: int) -> np.ndarray:
-        return self._on_prepared(lambda prepared: self.tables.probes(prepared, count), rows)
+    def prober(self, density: float, densities_of: Callable[[np.ndarray], np.ndarray] | None) -> Prober:
+        return functools.partial(self._probes, density)
+
+    def _probes(
+        self, density: float, rows: Vectors, sketches: Sketches, queries: Queries, counts: np.ndarray, ordered: int
+    ) -> Probes:
+        """Hash tables have no centroids to contrast, so the query's length stands for the scale of their costs."""
+        probes, sizes = Probes.empty(counts), np.ceil(np.log2(counts))
+        probes.contrasts[:], probes.densities[:] = np.sqrt(sketches.norms), density
+        for size in np.unique(sizes):  # lists of about one length are made together
+            chosen = sizes == size
+            count = int(counts[chosen].max())
+            keys = self._on_prepared(
+                functools.partial(self.tables.probes, count=count), rows if chosen.all() else rows[chosen]
+            )
+            probes.keys[chosen.repeat(counts)] = keys[np.arange(count) < counts[chosen, None]]
+        return probes
 
     def _on_prepared(self, function: Callable[[Vectors], np.ndarray], rows: Vectors) -> np.ndarray:
         tile = 1024 if not isinstance(rows, np.ndarray) else max(1, _PREPARED_TILE_BYTES // (64 * rows.shape[1])) * 16

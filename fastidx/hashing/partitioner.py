@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from fastidx._util.state import State
-from fastidx.arrays import Sketches
+from fastidx.arrays import Probes, Sketches
 from fastidx.hashing.family import Family
 from fastidx.hashing.quantizer import PcaQuantizer
 from fastidx.kernels.cpu.search.score import Queries
@@ -30,6 +30,9 @@ class Sampler(Protocol):
 
     def take(self, count: int) -> Vectors: ...
 
+    def held_out(self, count: int) -> Vectors:
+        """Rows that no other sample holds, unless it takes most of the collection."""
+
     def map(self, function: Callable[[Vectors], Any], count: int) -> list[Any]:
         """`function` of the sample a part at a time, and at least once."""
 
@@ -41,10 +44,19 @@ class Training(NamedTuple):
     shape: tuple[int, ...]
     sampler: Sampler
     quantizer: PcaQuantizer
-    prefix_dimensions: int
     seed: int
     random: np.random.Generator
     threads: int
+
+
+class Prober(Protocol):
+    """Tells queries which buckets to visit, in one view of an index."""
+
+    def __call__(self, rows: Vectors, sketches: Sketches, queries: Queries, counts: np.ndarray, ordered: int) -> Probes:
+        """The `counts` most promising buckets of each query, with the first `ordered` of them in order.
+
+        Contrasts and densities are filled in only if some are ordered.
+        """
 
 
 class Partitioner(Protocol):
@@ -52,22 +64,21 @@ class Partitioner(Protocol):
 
     family: Family  # with every option filled in
     buckets: int | None  # in each table, if they can be counted
+    spills: bool  # each row is in a second bucket of its one table
+    reads_rows: bool  # if not, sketches are all that it needs
     most_probes: int
+    most_listed: int  # the buckets that are worth listing for a query before it is known how many it needs
     probe_cost: float  # rough nanoseconds to find one more bucket for a query
     scan_penalty: float  # how many times dearer a scan of all buckets is taken to be than it is
-
-    @classmethod
-    def centroid_count(cls, family: Family, rows: int) -> int:
-        """How many centroids a row will meet, which decides whether its sketch gets a prefix."""
 
     @classmethod
     def train(cls, training: Training) -> Self: ...
 
     def assign(self, rows: Vectors, sketches: Sketches) -> np.ndarray:
-        """(n, tables) int64 keys."""
+        """(n, tables + spills) int64 keys. A second bucket is given as if it were in a second table."""
 
-    def probes(self, rows: Vectors, queries: Queries, count: int) -> np.ndarray:
-        """(n, count) int64 keys, most promising first; negative ones are none."""
+    def prober(self, density: float, densities_of: Callable[[np.ndarray], np.ndarray] | None) -> Prober:
+        """For a view that holds this share of the stored rows; unless it is all, also that share for given keys."""
 
     def on_device(self) -> DevicePartitioner:
         """What does `assign` on a GPU."""

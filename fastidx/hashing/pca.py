@@ -11,7 +11,6 @@ from threadpoolctl import ThreadpoolController
 
 from fastidx._util.threads import map_spans
 from fastidx.arrays import WIDEST_SKETCH
-from fastidx.hashing.kmeans import choose_prefix
 from fastidx.kernels.cpu.runtime.memory import round_up
 
 _KEPT_VARIANCE = 0.85
@@ -33,24 +32,19 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_lock)
 
 
-def fit_sketch(
-    sample: np.ndarray, centroids: int, random: np.random.Generator, threads: int
-) -> tuple[np.ndarray, float, int]:
-    """For a centred (n, d) sample: the basis, the residual cosine, and the prefix that shortlists the centroids."""
+def fit_sketch(sample: np.ndarray, random: np.random.Generator, threads: int) -> tuple[np.ndarray, float]:
+    """For a centred (n, d) sample: the basis and the residual cosine."""
     lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample))
     longest = 3 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
     sample = sample * (longest / np.maximum(lengths, longest))[:, None]  # a few huge rows must not pick the directions
     # On several threads, BLAS sums in an order that depends on their number.
     with _blas_lock, _controller().limit(limits=1, user_api="blas"):
-        basis, prefix_dimensions = _basis(sample, centroids, random, threads)
-        return basis, _residual_cosine(sample, basis), prefix_dimensions
+        basis = _basis(sample, random, threads)
+        return basis, _residual_cosine(sample, basis)
 
 
-def _basis(sample: np.ndarray, centroids: int, random: np.random.Generator, threads: int) -> tuple[np.ndarray, int]:
-    """The (d, width) principal directions, and the number of prefix dimensions.
-
-    The prefix and the rest are each rotated at random, so that every column uses the range of int8.
-    """
+def _basis(sample: np.ndarray, random: np.random.Generator, threads: int) -> np.ndarray:
+    """The (d, width) principal directions, rotated at random so that every column uses the range of int8."""
     dimension = sample.shape[1]
     parts = map_spans(lambda rows: sample[rows].T @ sample[rows], len(sample), 2048, threads)
     covariance = sum(parts, np.zeros((dimension, dimension), np.float32))
@@ -61,10 +55,8 @@ def _basis(sample: np.ndarray, centroids: int, random: np.random.Generator, thre
             break
     least = _FIRST_TRY if dimension > WIDEST_SKETCH else 0  # a row that is dear to re-rank is worth more
     width = min(round_up(max(needed, least), _WIDTH_STEP), WIDEST_SKETCH, round_up(dimension, 16))
-    prefix_dimensions, rotation = choose_prefix(variances[:width], width, centroids), np.zeros((width, width))
-    for part in slice(prefix_dimensions), slice(prefix_dimensions, width):
-        rotation[part, part] = np.linalg.qr(random.standard_normal(rotation[part, part].shape))[0]
-    return (directions[:, :width] @ rotation[:dimension]).astype(np.float32), prefix_dimensions
+    rotation = np.linalg.qr(random.standard_normal((width, width)))[0]
+    return (directions[:, :width] @ rotation[:dimension]).astype(np.float32)
 
 
 def _residual_cosine(sample: np.ndarray, basis: np.ndarray) -> float:

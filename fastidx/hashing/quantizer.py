@@ -8,14 +8,16 @@ from fastidx._util.state import State, nested, section
 from fastidx._util.threads import spans
 from fastidx.arrays import Sketches
 from fastidx.hashing.preprocessor import Preprocessor
-from fastidx.hashing.reducers import Reducer, reducer_from_state
-from fastidx.kernels.cpu.encode.matmul import multiply, pack
+from fastidx.hashing.reducers import BlockCountSketch, Projected, Reducer, reducer_from_state
+from fastidx.kernels.cpu.encode.matmul import REGISTER_ROWS, multiply, pack
 from fastidx.kernels.cpu.encode.prepare import squared_lengths
 from fastidx.kernels.cpu.encode.quantize import quantize
-from fastidx.kernels.cpu.runtime.memory import aligned_empty
+from fastidx.kernels.cpu.encode.sketch import Sketching, sketch_rows
+from fastidx.kernels.cpu.runtime.memory import aligned_empty, loadable
 from fastidx.vectors.base import Vectors
 
-_TILE_BYTES = 1 << 19  # the reduced rows stay in the second-level cache from one kernel to the next
+_PROJECTED_TILE_BYTES = 1 << 20
+_TILE_BYTES = 1 << 17  # the reduced rows stay in the second-level cache from one kernel to the next
 
 
 class PcaQuantizer:
@@ -29,12 +31,33 @@ class PcaQuantizer:
 
     def sketch(self, rows: Vectors) -> Sketches:
         out = Sketches.empty(len(rows), self.width)
-        tiles = spans(len(rows), max(1, _TILE_BYTES // (4 * 6 * max(self.basis.shape))) * 6)
+        if isinstance(rows, np.ndarray) and not isinstance(self.reducer, Projected):
+            if len(rows):
+                sketch_rows(loadable(rows), self.sketching(rows), out)
+            return out
+        tiles = spans(len(rows), _PROJECTED_TILE_BYTES // (4 * len(self.basis)))
         for tile in tiles:
-            self._sketch_tile(*((rows[tile], out.pick(tile)) if len(tiles) > 1 else (rows, out)))
+            self._sketch_projected(*((rows[tile], out.pick(tile)) if len(tiles) > 1 else (rows, out)))
         return out
 
-    def _sketch_tile(self, rows: Vectors, out: Sketches) -> None:
+    def sketching(self, rows: np.ndarray) -> Sketching:
+        """What the kernel needs to sketch these dense rows."""
+        own, reducer, mean = self.preprocessor, self.reducer, self.preprocessor.padded_mean(rows)
+        tile = min(len(rows), max(1, _TILE_BYTES // (4 * REGISTER_ROWS * max(self.basis.shape))) * REGISTER_ROWS)
+        return Sketching(
+            mean,
+            own.gain,
+            own.metric.normalises,
+            reducer.weights if isinstance(reducer, BlockCountSketch) else np.empty(0, np.float32),
+            reducer.slots if isinstance(reducer, BlockCountSketch) else np.empty(0, np.int32),
+            self._packed,
+            np.ones(tile, mean.dtype),
+            aligned_empty((tile, len(self.basis)), np.float32),
+            aligned_empty((tile, self.width), np.float32),
+            np.empty(tile, np.float32),
+        )
+
+    def _sketch_projected(self, rows: Vectors, out: Sketches) -> None:
         factors = self.preprocessor.factors(rows)
         reduced = self.reducer.reduce(self.preprocessor, rows, factors)
         projected, norms = aligned_empty((len(rows), self.width), np.float32), np.empty(len(rows), np.float32)

@@ -42,7 +42,7 @@ def knn_graph(searcher: Searcher, options: SearchOptions, execution: Execution) 
 
 
 def pairs(searcher: Searcher, radius: float, recall: float, execution: Execution) -> pa.Table | Path:
-    execution.check_out()
+    execution.check()
     most = _most_results(searcher, execution)
     stream = functools.partial(_pairs, radius, joins.plan_pairs(searcher, radius, recall, most), most)
     return execution.deliver("pairing", searcher, stream, watch=functools.partial(_limited, most, radius))

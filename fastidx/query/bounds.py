@@ -63,14 +63,14 @@ def _search(
         asked = queries[batch]
         some = Nearest.empty(len(asked), k, radius)
         if radius == np.inf:
-            stages.refine(asked, stages.candidates(asked, quick.probes, max(k, quick.rerank)), some)
+            stages.refine(asked, stages.probing(asked, k, quick.within(k, stages.view.rows)).run(), some)
         farthest = some.distances[:, -1]
         listed = stages.candidates(asked, ALL_BUCKETS, room, lambda own: _limits(stages.view, own, farthest))
         answered[batch] = listed.counts < room
         listed.counts[~answered[batch]] = 0
         stages.refine(asked, listed, out.pick(batch))
 
-    stages.in_batches(answer, len(queries), SearchParameters(quick.probes, room))
+    stages.in_batches(answer, len(queries), quick._replace(rerank=room))
     return answered
 
 

@@ -16,22 +16,18 @@ _GATHERED_BYTES = 1 << 24
 _SAFE_GAINS = 2.0**-30, 2.0**30  # squares of such data neither overflow nor vanish in float32
 
 
+def takes_float32(view: IndexView, vectors: DenseVectors) -> bool:
+    """Whether queries may be float32. Products are summed in float64 whatever the queries are."""
+    is_safe = _SAFE_GAINS[0] < view.encoder.preprocessor.gain < _SAFE_GAINS[1]
+    return not view.metric.sums_differences or (vectors.dtype.itemsize < 8 and is_safe)
+
+
 class DenseDistanceComputer:
     def __init__(self, view: IndexView, vectors: DenseVectors, queries: np.ndarray, window: int | None) -> None:
-        preprocessor = view.encoder.preprocessor
-        self._metric, self._run_groups, self._releases = (
-            preprocessor.metric,
-            vectors.run_groups(window),
-            window is not None,
-        )
-        single = (
-            view.metric.sums_differences
-            and vectors.dtype.itemsize < 8
-            and _SAFE_GAINS[0] < preprocessor.gain < _SAFE_GAINS[1]
-        )
+        self._metric, self._run_groups, self._releases = view.metric, vectors.run_groups(window), window is not None
         narrow = queries.astype(np.float32, copy=False)
         lossless = queries.itemsize < 8 or np.array_equal(narrow, queries)
-        self._queries = narrow if single and lossless else queries.astype(np.float64, copy=False)
+        self._queries = narrow if takes_float32(view, vectors) and lossless else queries.astype(np.float64, copy=False)
 
     def push(self, positions: np.ndarray, counts: np.ndarray, nearest: Nearest) -> None:
         """Push to each query the first `counts` of its row of `positions`; a single row serves all queries."""

@@ -31,8 +31,8 @@ class Execution:
         self.out, self.progress = out, progress
         self.is_plain = out is None  # results come straight back from this process
 
-    def check_out(self, source: Source | None = None) -> None:
-        """Refuse an `out` that cannot be written, for calls that plan for a while before they write."""
+    def check(self, source: Source | None = None) -> None:
+        """Refuse what cannot be read or written, for calls that plan for a while before they start."""
         from fastidx.results.output import checked_output
 
         if self.out is not None:

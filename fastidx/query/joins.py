@@ -39,7 +39,7 @@ def neighbours(
     """(positions, their nearest other rows)."""
     parameters = parameters if parameters == EXACT else parameters._replace(rerank=parameters.rerank + 1)
     for positions, vectors in stored_batches(searcher, rows, _RESULT_SLOTS // k):
-        nearest = searcher.search(vectors, k + 1, parameters)
+        nearest, _ = searcher.search(vectors, k + 1, parameters)
         own = nearest.positions == positions[:, None]
         own[:, -1] |= ~own.any(axis=1)  # among enough twins a row does not find itself
         yield positions, Nearest(*(field[~own].reshape(len(positions), -1) for field in nearest))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_K
@@ -12,22 +12,24 @@ from fastidx.errors import InputError
 DEFAULT_RECALL = 0.95
 
 
-@dataclass(frozen=True)
-class SearchOptions:
+class SearchOptions(NamedTuple):
     k: int
     recall: float | None = None
     probes: int | None = None
     rerank: int | None = None
     exact: bool = False
 
-    def __post_init__(self) -> None:
-        whole_number(self.k, "k", most=MAX_K)
-        for name, value in ("probes", self.probes), ("rerank", self.rerank):
-            if value is not None:
-                whole_number(value, name)
-                if self.exact:
-                    raise InputError(f"exact=True measures every row, so {name} has no meaning: leave one of them out")
-        checked_recall(self.recall)
+
+def search_options(
+    k: int, recall: float | None = None, probes: int | None = None, rerank: int | None = None, exact: bool = False
+) -> SearchOptions:
+    for name, value in ("probes", probes), ("rerank", rerank):
+        if value is not None:
+            whole_number(value, name)
+            if exact:
+                raise InputError(f"exact=True measures every row, so {name} has no meaning: leave one of them out")
+    recall = None if recall is None else checked_recall(recall)
+    return SearchOptions(whole_number(k, "k", 1, MAX_K), recall, probes, rerank, bool(exact))
 
 
 def checked_recall(recall: object, exact: bool = False) -> float:

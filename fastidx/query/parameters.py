@@ -6,35 +6,75 @@ import bisect
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from fastidx.hashing.reducers import Unreduced
+from fastidx.kernels.cpu.search.effort import DIFFICULTY_RANK, Adaptation, Noise, Rule
+from fastidx.kernels.cpu.search.tree import DENSITY_BUCKETS
 from fastidx.store.view import IndexView
 
 ALL_BUCKETS = 0
 RECALLS = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.88, 0.9, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995)
 KS = (1, 3, 10, 30, 100)
 ALWAYS_EXACT_ROWS = 2048
+# Where a share f of the rows pass a filter, probes are divided by f to this power. The difficulty covers the rest.
+DENSITY_POWER = 0.5
+_FIRST_ROUND_SHARE = 48  # one probe in this many, where the effort is fixed
+_MOST_FIRST_PROBES = 256
+
+
+class Calibrated(NamedTuple):
+    """What a calibration says about all its efforts."""
+
+    adaptation: Adaptation
+    first_probes: int
+    bucket_share: float  # of the stored rows, that one probe scans
 
 
 class SearchParameters(NamedTuple):
-    probes: int  # or ALL_BUCKETS
-    rerank: int  # 0 for an exact search
+    probes: float  # or ALL_BUCKETS; for a query of the usual difficulty, if the effort adapts
+    rerank: int  # the most candidates to measure; 0 for an exact search
+    margin: float = math.inf  # of those, only the ones within this many times a score's noise of the k-th
+    calibrated: Calibrated | None = None  # None if the probes were set by hand
 
-    def covering(self, other: SearchParameters) -> SearchParameters:
-        """The least effort that is as great as both."""
-        if EXACT in (self, other):
-            return EXACT
-        probes = ALL_BUCKETS if ALL_BUCKETS in (self.probes, other.probes) else max(self.probes, other.probes)
-        return SearchParameters(probes, max(self.rerank, other.rerank))
+    @property
+    def adapts(self) -> bool:
+        return self.calibrated is not None and self.calibrated.adaptation.slope > 0
+
+    def within(self, k: int, rows: int) -> SearchParameters:
+        """With room for k hits, and for no more than there are rows."""
+        return self._replace(rerank=min(max(self.rerank, k, DIFFICULTY_RANK * self.adapts), rows))
+
+    def raised(self, factor: float) -> SearchParameters:
+        """An effort that misses about `factor` times fewer neighbours."""
+        if self.calibrated is None or not self.adapts:
+            return self._replace(probes=self.probes * factor, rerank=math.ceil(self.rerank * factor**0.75))
+        # Multiples of next to nothing would change no answer.
+        probes, margin = max(self.probes, self.calibrated.first_probes), max(self.margin, 1.0)
+        return self._replace(
+            probes=probes * factor, rerank=math.ceil(self.rerank * factor**0.5), margin=margin * factor**0.25
+        )
 
 
 EXACT = SearchParameters(ALL_BUCKETS, 0)
 
 
-def as_calibration(parameters_table: list[list[SearchParameters]], source: str) -> dict[str, Any]:
+def as_calibration(table: list[list[SearchParameters]], calibrated: Calibrated, source: str) -> dict[str, Any]:
     """The manifest's record of an effort for each of KS and RECALLS."""
-    table = [[list(parameters) for parameters in row] for row in parameters_table]
-    return {"source": source, "k": list(KS), "recall": list(RECALLS), "effort": table}
+
+    def rounded(value: float) -> float:
+        return float(f"{value:.4g}")
+
+    efforts = [
+        [[0, 0] if p == EXACT else [rounded(p.probes), p.rerank, rounded(p.margin)] for p in row] for row in table
+    ]
+    return {
+        "source": source,
+        "k": list(KS),
+        "recall": list(RECALLS),
+        "effort": efforts,
+        "adaptation": {name: rounded(value) for name, value in calibrated.adaptation._asdict().items()},
+        "first_probes": calibrated.first_probes,
+        "bucket_share": rounded(calibrated.bucket_share),
+    }
 
 
 def calibrated_parameters(calibration: dict[str, Any], k: int, recall: float) -> SearchParameters:
@@ -42,22 +82,58 @@ def calibrated_parameters(calibration: dict[str, Any], k: int, recall: float) ->
     if not calibration or recall > calibration["recall"][-1]:
         return EXACT
     row = min(bisect.bisect_left(calibration["k"], k), len(calibration["k"]) - 1)
-    probes, rerank = calibration["effort"][row][bisect.bisect_left(calibration["recall"], recall)]
+    probes, rerank, *margin = calibration["effort"][row][bisect.bisect_left(calibration["recall"], recall)]
+    if not rerank:
+        return EXACT
     growth = max(1.0, k / calibration["k"][row])
-    return SearchParameters(math.ceil(probes * growth), math.ceil(rerank * growth))
+    adaptation = Adaptation(**calibration.get("adaptation", {}))  # format 1 has fixed efforts
+    calibrated = Calibrated(adaptation, calibration.get("first_probes", 0), calibration.get("bucket_share", 0.0))
+    return SearchParameters(probes * growth, math.ceil(rerank * growth), margin[0] if margin else math.inf, calibrated)
 
 
 class Costs:
     """Rough nanoseconds per query in a batch. They are constants, so that a calibration is the same on any machine."""
 
     def __init__(self, view: IndexView) -> None:
-        vectors, form, encoder = view.snapshot.vectors, view.snapshot.manifest.form, view.encoder
-        self.per_probe = encoder.partitioner.probe_cost
-        self.per_scanned = (encoder.quantizer.width + 24) / 120
+        vectors, form = view.snapshot.vectors, view.snapshot.manifest.form
+        self._partitioner, self._stored = view.encoder.partitioner, float(view.snapshot.bases[-1])
+        self.per_scanned = (view.encoder.quantizer.width + 24) / 120
         self.per_reranked = 70 + vectors.row_bytes / 5 if form == "dense" else 400 + vectors.row_bytes / 2
         per_compared = {"dense": 0.2 + vectors.row_values / 45, "sparse": 20.0}.get(form, vectors.row_bytes / 8)
         self.exact = view.rows * per_compared
-        self.full_scan = float(view.snapshot.bases[-1]) * self.per_scanned
+        self.full_scan = self._stored * self.per_scanned
+        self.most_worthwhile = self.exact * self._partitioner.scan_penalty
+        self.prefers_exact = self.exact < self.full_scan  # for a query that probing would cost too much
 
-    def of_probes(self, probes: np.ndarray, scanned: np.ndarray) -> np.ndarray:
-        return probes * self.per_probe + scanned * self.per_scanned
+    def per_probe(self, bucket_share: float) -> float:
+        return self._partitioner.probe_cost + bucket_share * self.full_scan
+
+    def most_probes(self, bucket_share: float) -> int:
+        """As many as cost what a comparison with every row does."""
+        dearest = min(self.full_scan, self.exact) * self._partitioner.scan_penalty
+        return max(1, min(self._partitioner.most_probes, int(dearest / self.per_probe(bucket_share))))
+
+
+def rule_for(view: IndexView, parameters: SearchParameters) -> Rule:
+    """The parameters as the kernels take them. All buckets are scanned at once if `first_probes` is 0."""
+    probes, calibrated, partitioner = float(parameters.probes), parameters.calibrated, view.encoder.partitioner
+    adaptation, first, power, most = Adaptation(), 1 + probes // _FIRST_ROUND_SHARE, 0.0, partitioner.most_probes
+    listed, ordered = probes, max(first, DENSITY_BUCKETS)
+    if calibrated is not None and (parameters.adapts or view.density < 1):
+        most, power = Costs(view).most_probes(calibrated.bucket_share), 1.0
+        if parameters.adapts:
+            adaptation, first, power = calibrated.adaptation, calibrated.first_probes, DENSITY_POWER
+        spare = 2 / view.density**power
+        for_first = max(first, min(spare * first, _MOST_FIRST_PROBES), DENSITY_BUCKETS)
+        listed = ordered = max(for_first, min(spare * probes, partitioner.most_listed))
+    if not parameters.adapts and (probes == ALL_BUCKETS or probes >= most):
+        first = 0
+    counts = min(round(listed), most), round(ordered), most
+    return Rule(float(first), probes, *counts, power, parameters.margin, adaptation, noise_of(view))
+
+
+def noise_of(view: IndexView) -> Noise:
+    quantizer = view.encoder.quantizer
+    dimension, width = quantizer.basis.shape
+    reduction = 0.0 if isinstance(quantizer.reducer, Unreduced) else 1 / dimension
+    return Noise(1 / max(1, dimension - width), reduction, view.metric.euclidean)

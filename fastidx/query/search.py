@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import logging
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,41 +13,57 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from fastidx._util.progress import Advance
+from fastidx._util.progress import CLOSING_LOG, Advance, bar
+from fastidx._util.scrambling import sampled_numbers
 from fastidx._util.threads import spans
-from fastidx.arrays import Nearest
-from fastidx.kernels.cpu.encode.values import usable_rows
+from fastidx.arrays import Nearest, Work
 from fastidx.query.execution import Execution, chunk_bytes, read_queries
+from fastidx.query.few import search_few
 from fastidx.query.options import DEFAULT_RECALL, SearchOptions
-from fastidx.query.parameters import ALWAYS_EXACT_ROWS, EXACT, Costs, SearchParameters, calibrated_parameters
+from fastidx.query.parameters import ALWAYS_EXACT_ROWS, EXACT, SearchParameters, calibrated_parameters
 from fastidx.query.searcher import Searcher
+from fastidx.query.tuning.self_check import FEWEST_CHECKED, MOST_SAMPLED, SelfCheck
 from fastidx.results.hits import Hits
 from fastidx.results.tables import hit_table
 from fastidx.store.manifest import Manifest
 from fastidx.store.view import IndexView
-from fastidx.vectors.base import Vectors
+from fastidx.vectors.base import joined
 
 if TYPE_CHECKING:
     from fastidx.sources import Source
 
 _HITS_AT_ONCE = 1 << 20
-_SURVEYED_QUERIES = 384
-_EXACT_BELOW_SCANS = 0.25  # a filtered search goes exact when that costs less than this share of a full scan
+_MOST_PLAIN_QUERIES = 256
 
 
 def search(searcher: Searcher, queries: Any, column: Any, options: SearchOptions, execution: Execution) -> Hits | Path:
     snapshot, k = searcher.view.snapshot, options.k
-    if execution.is_plain and (rows := _plain_queries(queries, snapshot.manifest)) is not None:
-        return Hits(_answer(searcher, rows, options), k, snapshot.columns)
+    if options.recall is not None and options.probes is not None and options.rerank is not None:
+        logging.getLogger("fastidx").warning("fastidx: recall is ignored, because probes and rerank are both given")
+    rows = _plain_queries(queries, snapshot.manifest) if execution.is_plain else None
+    if rows is not None and (answer := search_few(searcher, rows, options, plan)):
+        return Hits(*answer, k, snapshot.columns)
+    parameters = plan(searcher.view, options)
+    if rows is not None and _are_usable(rows):
+        return Hits(*searcher.search(rows, k, parameters), k, snapshot.columns)
     from fastidx.sources.matching import open_queries
+    from fastidx.sources.sampling import rereadable
 
-    source = open_queries(queries, snapshot.manifest, column)
-    if execution.out is not None:
-        return execution.write("searching", searcher, functools.partial(_hit_tables, options), source)
-    with execution.results("searching", searcher, functools.partial(_answers, options), source) as answers:
-        parts = [part for _, part in answers] or [Nearest.empty(0, min(k, searcher.view.rows))]
-    nearest = parts[0] if len(parts) == 1 else Nearest(*map(np.concatenate, zip(*parts, strict=True)))
-    return Hits(nearest, k, snapshot.columns)
+    opened = open_queries(queries, snapshot.manifest, column)
+    execution.check(opened)
+    by_hand = options.probes is not None or options.rerank is not None
+    checks = not by_hand and parameters != EXACT and (opened.rows is None or opened.rows >= FEWEST_CHECKED)
+    if checks and execution.is_plain and _fits_one_batch(searcher, opened, k):
+        nearest, work, recall = _search_checked(searcher, opened, options, parameters, execution)
+        return Hits(nearest, work, k, snapshot.columns, _logged(recall))
+    with rereadable(opened, chunk_bytes(searcher)) if checks else contextlib.nullcontext(opened) as source:
+        parameters, measured = _checked(searcher, source, options, parameters) if checks else (parameters, None)
+        if execution.out is not None:
+            return execution.write("searching", searcher, functools.partial(_hit_tables, k, parameters), source)
+        with execution.results("searching", searcher, functools.partial(_answers, k, parameters), source) as answers:
+            parts = [part for _, *part in answers] or [[Nearest.empty(0, min(k, searcher.view.rows)), Work()]]
+    found, works = zip(*parts, strict=True)
+    return Hits(Nearest.joined(found), Work().plus(*works), k, snapshot.columns, measured)
 
 
 def plan(view: IndexView, options: SearchOptions) -> SearchParameters:
@@ -58,50 +76,67 @@ def plan(view: IndexView, options: SearchOptions) -> SearchParameters:
         return calibrated_parameters(calibration, options.k, options.recall or DEFAULT_RECALL)
     # The half that was left out is generous, so that the given half decides.
     rest = calibrated_parameters(calibration, options.k, options.recall or 0.99)
-    return SearchParameters(int(options.probes or rest.probes), int(options.rerank or rest.rerank or view.rows))
+    if options.rerank is None:
+        return SearchParameters(int(options.probes or 0), rest.rerank or view.rows)
+    return rest._replace(rerank=int(options.rerank), margin=math.inf)
 
 
-def _answer(searcher: Searcher, queries: Vectors, options: SearchOptions) -> Nearest:
-    parameters, by_recall = plan(searcher.view, options), options.probes is None and options.rerank is None
-    if searcher.view.where is not None and parameters != EXACT and by_recall and len(queries):
-        return _answer_filtered(searcher, queries, options.k, options.recall or DEFAULT_RECALL)
-    return searcher.search(queries, options.k, parameters)
+def _fits_one_batch(searcher: Searcher, source: Source, k: int) -> bool:
+    row_bytes = 8 * searcher.view.snapshot.vectors.row_values
+    most = min(_HITS_AT_ONCE // k, 2 * chunk_bytes(searcher) // row_bytes)
+    return source.rows is not None and source.rows <= most and source.form == searcher.view.snapshot.manifest.form
 
 
-def _answer_filtered(searcher: Searcher, queries: Vectors, k: int, recall: float) -> Nearest:
-    """The stored calibration knows nothing of a filter, so some of the queries are surveyed and calibrate the rest."""
-    from fastidx.query.tuning.calibration import cheapest_parameters
-    from fastidx.query.tuning.ground_truth import find_ground_truth
+def _search_checked(
+    searcher: Searcher, source: Source, options: SearchOptions, parameters: SearchParameters, execution: Execution
+) -> tuple[Nearest, Work, float]:
+    with bar(execution.progress, "searching", source.rows) as advance:
+        parts = [queries for _, queries in read_queries(searcher, source)]
+        queries = parts[0] if len(parts) == 1 else joined(parts)
+        count, recall = len(queries), options.recall or DEFAULT_RECALL
+        check = SelfCheck(searcher, lambda n: queries[sampled_numbers(count, n)], count, options.k, recall, parameters)
+        answer = check.search(queries)
+        advance(count)
+    return answer
 
-    costs, rows = Costs(searcher.view), searcher.view.rows
-    if rows <= k or costs.exact < _EXACT_BELOW_SCANS * costs.full_scan:
-        return searcher.search(queries, k, EXACT)
-    chosen = np.zeros(len(queries), np.bool_)
-    chosen[np.random.default_rng(0).permutation(len(queries))[:_SURVEYED_QUERIES]] = True
-    found, nearest = find_ground_truth(searcher, queries[chosen], k), Nearest.empty(len(queries), k)
-    nearest.put(chosen, Nearest(*(field[:, :k] for field in found.nearest)))
-    if not chosen.all():
-        ((parameters,),) = cheapest_parameters(searcher, queries[chosen], found, [k], [recall])
-        nearest.put(~chosen, searcher.search(queries[~chosen], k, parameters))
-    return nearest
+
+def _checked(
+    searcher: Searcher, source: Source, options: SearchOptions, parameters: SearchParameters
+) -> tuple[SearchParameters, float | None]:
+    """(the effort for the queries, the recall measured on a sample if they are enough to be checked)."""
+    from fastidx.sources.sampling import sample_of
+
+    form, recall = searcher.view.snapshot.manifest.form, options.recall or DEFAULT_RECALL
+    drawn, count = sample_of(source, form, MOST_SAMPLED, chunk_bytes(searcher))
+    if drawn is None or count < FEWEST_CHECKED:
+        return parameters, None
+    parameters, measured = SelfCheck(searcher, lambda n: drawn[:n], count, options.k, recall, parameters).parameters()
+    return parameters, _logged(measured)
+
+
+def _logged(measured: float) -> float:
+    logging.getLogger(CLOSING_LOG).info("recall %.3f, measured on a sample of the queries", measured)
+    return measured
 
 
 def _answers(
-    options: SearchOptions, searcher: Searcher, source: Source, advance: Advance
-) -> Iterator[tuple[int, Nearest]]:
-    """(the number of the first query, the answers to some)."""
+    k: int, parameters: SearchParameters, searcher: Searcher, source: Source, advance: Advance
+) -> Iterator[tuple[int, Nearest, Work]]:
+    """(the number of the first query, the answers to some, what they took)."""
     for first, queries in read_queries(searcher, source):
-        for span in spans(len(queries), _HITS_AT_ONCE // options.k):
-            yield first + span.start, _answer(searcher, queries[span], options)
+        for span in spans(len(queries), _HITS_AT_ONCE // k):
+            yield first + span.start, *searcher.search(queries[span], k, parameters)
             advance(span.stop - span.start)
 
 
-def _hit_tables(options: SearchOptions, searcher: Searcher, source: Source, advance: Advance) -> Iterator[pa.Table]:
+def _hit_tables(
+    k: int, parameters: SearchParameters, searcher: Searcher, source: Source, advance: Advance
+) -> Iterator[pa.Table]:
     snapshot = searcher.view.snapshot
     yield hit_table(snapshot.columns, Nearest.empty(0, 1), 0)
     # Every hit copies its row's kept columns.
-    most = chunk_bytes(searcher) // (2 * options.k * (snapshot.columns.row_bytes + 32))
-    for first, nearest in _answers(options, searcher, source, advance):
+    most = chunk_bytes(searcher) // (2 * k * (snapshot.columns.row_bytes + 32))
+    for first, nearest, _ in _answers(k, parameters, searcher, source, advance):
         for span in spans(len(nearest.positions), most):
             yield hit_table(snapshot.columns, nearest.pick(span), first + span.start)
             if searcher.window is not None:
@@ -109,12 +144,22 @@ def _hit_tables(options: SearchOptions, searcher: Searcher, source: Source, adva
 
 
 def _plain_queries(queries: Any, manifest: Manifest) -> np.ndarray | None:
-    """The queries themselves if they need no reading: opening a source would double the time of a single one."""
+    """The queries themselves if they need no reading: opening a source takes longer than answering a few."""
     if type(queries) is not np.ndarray or manifest.form != "dense" or queries.dtype != np.float32:
         return None
-    dimension, flags = math.prod(manifest.shape), queries.flags
-    shapes = (manifest.shape, (dimension,))
-    if not (flags.c_contiguous and flags.aligned and (queries.shape[1:] in shapes or queries.shape in shapes)):
+    shape, flags = manifest.shape, queries.flags
+    if not (flags.c_contiguous and flags.aligned):
         return None
-    rows = queries.reshape(-1, dimension)
-    return rows if len(rows) <= 64 and np.count_nonzero(usable_rows(rows)) == len(rows) else None
+    if len(shape) == 1 and queries.shape == shape:
+        return queries[None]
+    shapes = shape, (math.prod(shape),)
+    if not (queries.shape[1:] in shapes or queries.shape in shapes):
+        return None
+    rows = queries.reshape(-1, *shapes[1])
+    return rows if len(rows) <= _MOST_PLAIN_QUERIES else None
+
+
+def _are_usable(rows: np.ndarray) -> bool:
+    from fastidx.kernels.cpu.encode.values import usable_rows
+
+    return bool(usable_rows(rows).all())

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fastidx.arrays import NO_POSITION, Nearest
+from fastidx.arrays import NO_POSITION, Nearest, Work
+from fastidx.query.candidates import CandidateSearch
 from fastidx.query.parameters import EXACT, SearchParameters
 from fastidx.query.stages import Stages
 from fastidx.store.view import IndexView
@@ -13,31 +16,78 @@ from fastidx.vectors.base import Vectors
 _WIDENING = 8
 
 
+class Trial(NamedTuple):
+    nearest: Nearest
+    work: Work
+    thorough: Nearest  # of the repeated queries
+    cautions: np.ndarray  # of those too
+
+
+class _Answers:
+    def __init__(self, count: int, k: int) -> None:
+        self.nearest, self.gave_up = Nearest.empty(count, k), np.empty(count, np.bool_)
+
+
 class Searcher(Stages):
     def within(self, view: IndexView) -> Searcher:
         return Searcher(view, self.threads, self.memory)
 
-    def search(self, queries: Vectors, k: int, parameters: SearchParameters) -> Nearest:
+    def search(self, queries: Vectors, k: int, parameters: SearchParameters) -> tuple[Nearest, Work]:
         """(queries, min(k, rows)), every slot used: a query that its buckets leave short tries more of them."""
-        k = min(k, self.view.rows)
-        if not k or not len(queries):
-            return Nearest.empty(len(queries), k)
+        return self.trial(queries, k, parameters, np.empty(0, np.int64), parameters)[:2]
+
+    def trial(
+        self,
+        queries: Vectors,
+        k: int,
+        parameters: SearchParameters,
+        repeated: np.ndarray,
+        thorough: SearchParameters,
+        most_caution: float = 1.0,
+    ) -> Trial:
+        """`search`, and second answers to the queries with the ascending `repeated` numbers, with more effort.
+
+        Both share each read of a bucket. A few queries on their own would take nearly as long as all.
+        """
+        k, count = min(k, self.view.rows), len(queries)
+        first, second, cautions = _Answers(count, k), _Answers(len(repeated), k), np.zeros(len(repeated))
+        if not k or not count:
+            return Trial(first.nearest, Work(exact=count), second.nearest, cautions)
         if parameters == EXACT:
-            return self.exact(queries, k)
-        nearest = Nearest.empty(len(queries), k)
-        rerank = min(max(parameters.rerank, k), self.view.rows)
+            nearest, compared = self.exact(queries, k), count * self.view.rows
+            return Trial(nearest, Work(0, compared, compared, count), nearest.pick(repeated), cautions)
+        parameters, thorough = parameters.within(k, self.view.rows), thorough.within(k, self.view.rows)
 
-        def answer(batch: slice) -> None:
-            asked = queries[batch]
-            self.refine(asked, self.candidates(asked, parameters.probes, rerank), nearest.pick(batch))
+        def answer(batch: slice) -> Work:
+            asked, again = queries[batch], slice(*repeated.searchsorted([batch.start, batch.stop]))
+            shares = [self.share(np.arange(len(asked)), parameters)]
+            if again.start < again.stop:
+                shares.append(self.share(repeated[again] - batch.start, thorough))
+            probing = CandidateSearch(self.view, asked, k, shares, self.window)
+            found, own = probing.run(most_caution), probing.places[0]
+            self.refine(asked, found.pick(own), first.nearest.pick(batch))
+            first.gave_up[batch] = probing.gave_up[own]
+            for places in probing.places[1:]:
+                self.refine(queries[repeated[again]], found.pick(places), second.nearest.pick(again))
+                second.gave_up[again], cautions[again] = probing.gave_up[places], probing.cautions[shares[1].rows]
+            return Work(probing.probes[own].sum(), found.scanned[own].sum(), found.counts[own].sum())
 
-        self.in_batches(answer, len(queries), SearchParameters(parameters.probes, rerank))
+        work = Work().plus(*self.in_batches(answer, count, thorough), *self._complete(queries, first, parameters))
+        if len(repeated):
+            self._complete(queries[repeated], second, thorough)
+        return Trial(first.nearest, work, second.nearest, cautions)
+
+    def _complete(self, queries: Vectors, answers: _Answers, parameters: SearchParameters) -> list[Work]:
+        nearest, gave_up, works = answers.nearest, answers.gave_up, []
         short = nearest.positions[:, -1] == NO_POSITION
         if (tied := self.view.metric.zero_query_distance) is not None:
             short |= nearest.distances[:, 0] == tied  # as for a zero query: only an exact search orders such ties
-        if np.count_nonzero(short):
-            nearest.put(short, self.search(queries[short], k, self._wider(parameters)))
-        return nearest
+        for again, wider in (gave_up, EXACT), (short & ~gave_up, self._wider(parameters)):
+            if again.any():
+                found, work = self.search(queries[again], nearest.positions.shape[1], wider)
+                nearest.put(again, found)
+                works.append(work)
+        return works
 
     def exact(self, queries: Vectors, k: int, radius: float = np.inf) -> Nearest:
         from fastidx.query.bounds import search_by_bounds
@@ -51,8 +101,6 @@ class Searcher(Stages):
         return nearest
 
     def _wider(self, parameters: SearchParameters) -> SearchParameters:
-        return (
-            EXACT
-            if self.visits_all(parameters.probes)
-            else SearchParameters(parameters.probes * _WIDENING, parameters.rerank)
-        )
+        if self.visits_all(parameters.probes):
+            return EXACT
+        return parameters._replace(probes=max(1, parameters.probes) * _WIDENING)

@@ -8,13 +8,12 @@ from typing import TypeVar
 import numpy as np
 
 from fastidx._util.threads import map_spans
-from fastidx.arrays import Candidates, Nearest, Sketches
+from fastidx.arrays import Candidates, Nearest
 from fastidx.kernels.cpu.search.heap import sort_heaps
 from fastidx.kernels.cpu.search.scan import capacity
-from fastidx.kernels.cpu.search.score import as_queries
-from fastidx.query.candidates import find_candidates
+from fastidx.query.candidates import CandidateSearch, Limits, Share
 from fastidx.query.distances import distance_computer
-from fastidx.query.parameters import ALL_BUCKETS, SearchParameters
+from fastidx.query.parameters import ALL_BUCKETS, SearchParameters, rule_for
 from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors
 
@@ -30,31 +29,35 @@ class Stages:
         self.view, self.threads, self.memory = view, threads, memory
         self.window = view.snapshot.window(memory, threads)
 
-    def candidates(
-        self, rows: Vectors, probes: int, depth: int, limits: Callable[[Sketches], np.ndarray] | None = None
-    ) -> Candidates:
-        """Serial. Under `limits`, a score assumes the best of what the sketches leave out, so that it errs low."""
-        encoder = self.view.encoder
-        sketches = encoder.quantizer.sketch(rows)
-        residual_cosine = encoder.quantizer.residual_cosine if limits is None else 1.0
-        queries = as_queries(sketches, residual_cosine, capped=encoder.preprocessor.metric.euclidean)
-        keys = None if self.visits_all(probes) else encoder.probes(rows, probes, queries)
-        return find_candidates(self.view, queries, keys, depth, self.window, limits and limits(sketches))
+    def probing(
+        self, rows: Vectors, k: int, parameters: SearchParameters, limits: Limits | None = None
+    ) -> CandidateSearch:
+        """Serial."""
+        return CandidateSearch(self.view, rows, k, [self.share(np.arange(len(rows)), parameters)], self.window, limits)
+
+    def share(self, rows: np.ndarray, parameters: SearchParameters) -> Share:
+        return Share(rows, rule_for(self.view, parameters), parameters.rerank)
+
+    def candidates(self, rows: Vectors, probes: int, depth: int, limits: Limits | None = None) -> Candidates:
+        """Serial. The best `depth` rows in a fixed number of buckets."""
+        return self.probing(rows, depth, SearchParameters(probes, depth), limits).run()
 
     def refine(self, queries: Vectors, candidates: Candidates, nearest: Nearest) -> None:
         """Serial. Fill `nearest` with the best of the candidates, in order."""
         distance_computer(self.view, queries, self.window).push(candidates.positions, candidates.counts, nearest)
         sort_heaps(nearest)
 
-    def visits_all(self, probes: int) -> bool:
+    def visits_all(self, probes: float) -> bool:
         return probes == ALL_BUCKETS or probes >= self.view.encoder.partitioner.most_probes
 
     def in_batches(self, work: Callable[[slice], Result], count: int, parameters: SearchParameters) -> list[Result]:
         """Batches are as large as memory allows, since more queries then share each read of a bucket."""
         if count == 1:
             return [work(slice(0, 1))]
-        probes = 0 if self.visits_all(parameters.probes) else parameters.probes
-        query_bytes = 12 * capacity(parameters.rerank) + 32 * probes + 8 * self.view.snapshot.vectors.row_values
+        rule = rule_for(self.view, parameters)
+        probes = rule.listed if rule.first_probes else 0
+        converted = (8 if self.window else 2) * self.view.snapshot.vectors.row_values  # most queries need no copy
+        query_bytes = 12 * capacity(parameters.rerank) + 32 * probes + converted
         most = max(1, min(_BATCH_BYTES, self.window or _BATCH_BYTES) // query_bytes)
         threads = max(1, min(self.threads, count // _FEWEST_PER_THREAD))
         batches = -(-count // (most * threads)) * threads

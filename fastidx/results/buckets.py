@@ -24,22 +24,24 @@ def _entry_rows(slab: Slab, segment: Segment) -> np.ndarray:
 
 
 def entries(snapshot: Snapshot) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """(positions, keys): each live row once for every table."""
+    """(positions, keys): each live row once for every table. The second buckets count as a table."""
     for slab, segment, base in _slabs(snapshot):
         rows = _entry_rows(slab, segment)
         live = slice(None) if segment.live is None else segment.live[rows]
-        yield rows[live] + base, slab.entry_keys()[live]
+        keys, bounds = slab.lists()
+        yield rows[live] + base, keys.repeat(np.diff(bounds))[live]
 
 
 def bucket_sizes(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
     """(ascending keys, live rows) of the buckets that hold any."""
     keys, sizes = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     for slab, segment, _ in _slabs(snapshot):
-        keys.append(slab.keys.copy())
+        listed, bounds = slab.lists()
+        keys.append(listed.copy())
         if segment.live is None:
-            sizes.append(np.diff(slab.bounds))
+            sizes.append(np.diff(bounds))
         else:
-            sizes.append(np.add.reduceat(segment.live[_entry_rows(slab, segment)], slab.bounds[:-1], dtype=np.int64))
+            sizes.append(np.add.reduceat(segment.live[_entry_rows(slab, segment)], bounds[:-1], dtype=np.int64))
     distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
     totals = np.bincount(places, np.concatenate(sizes), len(distinct)).astype(np.int64)
     return distinct[totals > 0], totals[totals > 0]

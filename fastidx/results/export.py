@@ -25,8 +25,7 @@ _NONE = np.empty(0, np.int64)
 def export(
     snapshot: Snapshot, folder: str | os.PathLike[str], vectors: bool, memory: int, progress: bool | None
 ) -> None:
-    tables = snapshot.manifest.model["family"]["tables"]
-    total = snapshot.manifest.live_rows * (1 + tables)
+    total = snapshot.manifest.live_rows * (1 + snapshot.manifest.buckets_per_row)
     with new_folder(folder) as place, bar(progress, "exporting", total) as advance:
         write_tables(_rows(snapshot, vectors, memory, advance), place / "rows.parquet")
         write_tables(_codes(snapshot, memory, advance), place / "codes.parquet")

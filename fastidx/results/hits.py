@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from fastidx.arrays import Nearest
+from fastidx.arrays import Nearest, Work
 from fastidx.results.tables import hit_table
 from fastidx.store.columns import Columns
 
@@ -23,8 +23,13 @@ class Hits:
         float64. An unused slot holds infinity.
     """
 
-    def __init__(self, nearest: Nearest, k: int, columns: Columns) -> None:
-        self._nearest, self._columns = nearest, columns
+    _work: Work | None = None  # a pickle from before `stats` has neither
+    _measured_recall: float | None = None
+
+    def __init__(
+        self, nearest: Nearest, work: Work, k: int, columns: Columns, measured_recall: float | None = None
+    ) -> None:
+        self._nearest, self._work, self._columns, self._measured_recall = nearest, work, columns, measured_recall
         self.ids, self.distances = columns.ids(nearest.positions), nearest.distances
         if unused := k - self.ids.shape[1]:
             filler = np.full((len(self.ids), unused), None if columns.has_text_ids else -1)
@@ -35,6 +40,19 @@ class Hits:
     def counts(self) -> np.ndarray:
         """The number of used slots of each query, of shape (queries,)."""
         return np.full(len(self.ids), self._nearest.positions.shape[1])
+
+    @cached_property
+    def stats(self) -> dict[str, float | None]:
+        """What the search did.
+
+        `probes`, `scanned` and `reranked` are the mean numbers of buckets visited, sketches scored and exact distances
+        taken for a query. `exact` is the share of the queries that were answered exactly; such a query counts as
+        scanning and re-ranking every row. `measured_recall` is the recall on a sample of the queries, or None if they
+        were too few to be checked, or the effort was not chosen by `recall`.
+        """
+        names, count = ("probes", "scanned", "reranked", "exact"), max(1, len(self))
+        means = {name: None if self._work is None else float(getattr(self._work, name)) / count for name in names}
+        return {**means, "measured_recall": self._measured_recall}
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -54,7 +72,7 @@ class Hits:
         return hit_table(self._columns, self._nearest, 0)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in ("ids", "distances", "counts", "_table")}
+        return {name: getattr(self, name) for name in ("ids", "distances", "counts", "stats", "_table")}
 
     def __repr__(self) -> str:
         return f"Hits({len(self)} queries, k={self.ids.shape[1]})"

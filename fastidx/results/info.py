@@ -9,7 +9,7 @@ import numpy as np
 
 from fastidx._util.progress import printable
 from fastidx.results.buckets import bucket_sizes
-from fastidx.store.manifest import FORMAT_VERSION, Manifest
+from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
 
 _SKEWED_SHARE, _SKEWED_RATIO, _SKEWED_ROWS = 0.05, 20, 1000
@@ -27,7 +27,7 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
     }
     return {
         "path": str(snapshot.folder),
-        "format_version": FORMAT_VERSION,
+        "format_version": manifest.format_version,
         "version": manifest.version,
         "rows": manifest.live_rows,
         "deleted": sum(segment.deleted for segment in manifest.segments),
@@ -39,8 +39,8 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         "stored_dtypes": sorted({segment.dtype for segment in manifest.segments}),
         "metric": manifest.metric,
         "family": family.pop("name"),
-        "tables": family.pop("tables"),
-        "family_options": family,
+        "tables": manifest.buckets_per_row,
+        "family_options": {name: value for name, value in family.items() if name != "tables"},
         "sketch_width": manifest.model["sketch_width"],
         "seed": manifest.seed,
         "column": manifest.columns["vector"],

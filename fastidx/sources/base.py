@@ -22,6 +22,8 @@ SCAN_BYTES = 1 << 22  # chunk size of the passes that a source makes for itself
 class Source(ABC):
     """Rows of one shape and type, to be read in order."""
 
+    reads_once = False
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.shape: tuple[int, ...] = ()  # of one row; () while no row has shown it

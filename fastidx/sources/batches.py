@@ -28,6 +28,7 @@ class Batches(Source):
         super().__init__(name)
         self._request, self._open_batch = request, open_batch
         self._list = batches if isinstance(batches, (list, tuple)) else None
+        self.reads_once = self._list is None
         self._unread: Iterator[tuple[int, Any]] | None = None
         numbered = enumerate(batches)
         for number, batch in numbered:

@@ -54,3 +54,8 @@ def unusable(chunk: Chunk, threads: int = 1) -> dict[int, str]:
         return chunk.faults
     reason = "the vector holds NaN, infinity or a value beyond the range of float32"
     return dict.fromkeys(np.flatnonzero(~usable).tolist(), reason) | chunk.faults
+
+
+def require_usable(queries: Chunk, threads: int = 1) -> None:
+    if faults := unusable(queries, threads):
+        raise InputError(f"{queries.describe(min(faults))}: {faults[min(faults)]}; mend or drop that query")

@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
-from fastidx.sources.coercion import coerced, unusable
+from fastidx.sources.coercion import coerced, require_usable
 from fastidx.sources.ids import id_array
 from fastidx.sources.options import NoColumnsError
+from fastidx.sources.sampling import sample_of
 from fastidx.sources.tabular.types import is_text
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
@@ -65,8 +66,7 @@ def query_batches(source: Source, form: str, chunk_bytes: int, threads: int = 1)
     """(the number of the first query, some queries), checked."""
     start = 0
     for chunk in coerced(source, form, chunk_bytes, queries=True):
-        if faults := unusable(chunk, threads):
-            raise InputError(f"{chunk.describe(min(faults))}: {faults[min(faults)]}; mend or drop that query")
+        require_usable(chunk, threads)
         yield start, chunk.vectors
         start += len(chunk)
         chunk.release()
@@ -74,14 +74,8 @@ def query_batches(source: Source, form: str, chunk_bytes: int, threads: int = 1)
 
 def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
     """All the queries or, in bounded memory, a uniform sample of 2,000, in random order."""
-    source, random = open_queries(queries, manifest, column), np.random.default_rng(0)
-    kept: Any = None
-    random_keys = np.empty(0)
-    for _, rows in query_batches(source, manifest.form, QUERY_CHUNK_BYTES // 8):
-        join: Any = np.concatenate if isinstance(rows, np.ndarray) else rows.concatenate
-        random_keys = np.concatenate([random_keys, random.random(len(rows))])
-        chosen = np.argsort(random_keys)[:_MOST_SAMPLED]
-        kept, random_keys = (rows if kept is None else join([kept, rows]))[chosen], random_keys[chosen]
+    source = open_queries(queries, manifest, column)
+    kept, _ = sample_of(source, manifest.form, _MOST_SAMPLED, QUERY_CHUNK_BYTES // 8)
     if kept is None:
         raise InputError(f"{source.name} holds no queries: give at least one")
     return kept

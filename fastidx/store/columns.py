@@ -54,7 +54,7 @@ class Columns:
         """int64 or Python strings, in the shape of `positions`."""
         if self._first_ids is not None:
             if len(self._first_ids) == 1:
-                return positions + self._first_ids[0]
+                return positions + self._first_ids
             segments = self._bases.searchsorted(positions, "right") - 1
             return positions - self._bases[segments] + self._first_ids[segments]
         flat = positions.reshape(-1)

@@ -189,6 +189,10 @@ class MappedFile:
             raise damaged(self.path, "fails its checksum")
         self.checked = True
 
+    def check_once(self) -> None:
+        if not self.checked:
+            self.check()
+
     def release(self) -> None:
         memory_maps.release(self.buffer)
 

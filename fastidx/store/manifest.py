@@ -13,7 +13,7 @@ import xxhash
 
 from fastidx.errors import CorruptIndexError, FormatVersionError, InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 JOURNAL = "unfinished.json"
 _CHECKSUM = re.compile(rb'(?<="checksum": ")[0-9a-f]{16}')
@@ -70,10 +70,15 @@ class Manifest:
     files: dict[str, FileEntry] = field(default_factory=dict)  # "model" and "schema"
     linked: tuple[LinkedFile, ...] = ()
     segments: tuple[SegmentEntry, ...] = ()
+    format_version: int = 1  # as it was read; the default serves pickles from before this field
 
     @property
     def live_rows(self) -> int:
         return sum(segment.rows - segment.deleted for segment in self.segments)
+
+    @property
+    def buckets_per_row(self) -> int:
+        return self.model["family"]["tables"] + self.model.get("spills", False)
 
     def all_files(self) -> list[FileEntry]:
         return [*self.files.values(), *(file for segment in self.segments for file in segment.files.values())]
@@ -81,7 +86,7 @@ class Manifest:
 
 def encode(manifest: Manifest) -> bytes:
     head = {"format": "fastidx", "format_version": FORMAT_VERSION, "checksum": _BLANK}
-    blank = json.dumps(head | vars(manifest), default=vars).encode()
+    blank = json.dumps(head | vars(manifest) | head, default=vars).encode()
     return _CHECKSUM.sub(xxhash.xxh3_64_hexdigest(blank).encode(), blank, count=1)
 
 

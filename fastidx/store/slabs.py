@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from fastidx.arrays import BLOCK_ROWS, Blocks
+from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Blocks
 from fastidx.store.files import ArrowWriter, MappedFile, as_arrow, values_of
 from fastidx.store.manifest import FileEntry, damaged
 
@@ -22,14 +22,15 @@ class Slab(NamedTuple):
     """Bucket i holds entries [bounds[i], bounds[i + 1]).
 
     Entry e below `rows` is slot e of the blocks, which lie in the first table's order; a later one is slot
-    `members[e - rows]`.
+    `members[e - rows]`. Where rows spill, each has two slots, and a bucket ends with the rows whose second it is.
     """
 
-    rows: int
+    rows: int  # the slots in use
     blocks: Blocks
     keys: np.ndarray  # (buckets,) int64, ascending
     bounds: np.ndarray  # (buckets + 1,) int64
     members: np.ndarray  # (rows * (tables - 1),) uint32
+    spilled: np.ndarray  # (buckets,) int64: how many of a bucket's rows have it as their second; or empty
 
     def slots(self, entries: np.ndarray) -> np.ndarray:
         if not len(self.members):
@@ -37,8 +38,21 @@ class Slab(NamedTuple):
         later = self.members.take(entries - self.rows, mode="clip")
         return np.where(entries < self.rows, entries, np.minimum(later, self.rows - 1))
 
-    def entry_keys(self) -> np.ndarray:
-        return self.keys.repeat(np.diff(self.bounds))
+    def lists(self) -> tuple[np.ndarray, np.ndarray]:
+        """(keys, bounds) with a bucket's spilled rows as a bucket of a second table. None is empty."""
+        if not len(self.spilled):
+            return self.keys, self.bounds
+        keys = np.add.outer(self.keys, [0, 1 << BUCKET_BITS]).reshape(-1)
+        stops = np.stack([self.bounds[1:] - self.spilled, self.bounds[1:]], axis=1).reshape(-1)
+        used = np.diff(stops, prepend=0) > 0
+        return keys[used], np.concatenate([[0], stops[used]])
+
+    def each_row_once(self) -> np.ndarray:
+        """(stretches, 2): the first and the stop slot of each."""
+        if not len(self.spilled):
+            return np.array([[0, self.rows]])
+        stretches = np.stack([self.bounds[:-1], self.bounds[1:] - self.spilled], axis=1)
+        return stretches[stretches[:, 0] < stretches[:, 1]]
 
 
 def write_slabs(stem: Path, slabs: Iterable[Slab]) -> dict[str, FileEntry]:
@@ -57,10 +71,10 @@ def _batches(slab: Slab) -> dict[str, pa.RecordBatch]:
     codes, *terms = slab.blocks
     sketches = {"codes": as_arrow(codes, len(codes) // len(terms[0]) * BLOCK_ROWS)}
     sketches |= {name: as_arrow(term, BLOCK_ROWS) for name, term in zip(_TERMS, terms, strict=True)}
-    batches = {
-        "sketches": pa.record_batch(sketches),
-        "buckets": pa.record_batch({"key": as_arrow(slab.keys), "stop": as_arrow(slab.bounds[1:])}),
-    }
+    buckets = {"key": as_arrow(slab.keys), "stop": as_arrow(slab.bounds[1:])}
+    if len(slab.spilled):
+        buckets["spilled"] = as_arrow(slab.spilled)
+    batches = {"sketches": pa.record_batch(sketches), "buckets": pa.record_batch(buckets)}
     if len(slab.members):
         batches["members"] = pa.record_batch({"slot": as_arrow(slab.members)})
     return batches
@@ -76,7 +90,7 @@ def read_slabs(files: dict[str, MappedFile], width: int, rows: int) -> list[Slab
             members = [values_of(batch["slot"], np.uint32) for batch in files["members"].batches()]
     with files["buckets"].decoding():
         slabs = [_slab(*parts) for parts in zip(blocks, files["buckets"].batches(), members, strict=True)]
-    if sum(slab.rows for slab in slabs) != rows:
+    if sum(slab.rows - slab.spilled.sum() for slab in slabs) != rows:
         raise damaged(files["buckets"].path, "does not list every row")
     return slabs
 
@@ -92,4 +106,7 @@ def _slab(blocks: Blocks, buckets: pa.RecordBatch, members: np.ndarray) -> Slab:
     rows = int(bounds[-1]) - len(members)
     if not 0 < rows <= len(blocks.scales) or (bounds[1:] <= bounds[:-1]).any() or rows not in bounds:
         raise ValueError("the buckets do not tile the rows")
-    return Slab(rows, blocks, values_of(buckets["key"], np.int64), bounds, members)
+    spilled = values_of(buckets["spilled"], np.int64) if "spilled" in buckets.schema.names else bounds[:0]
+    if len(spilled) and ((spilled < 0) | (spilled > np.diff(bounds))).any():
+        raise ValueError("a bucket holds fewer rows than spill into it")
+    return Slab(rows, blocks, values_of(buckets["key"], np.int64), bounds, members, spilled)

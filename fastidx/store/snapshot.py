@@ -71,8 +71,7 @@ class Snapshot:
 
     def check_all(self) -> None:
         for file in self.files.values():
-            if not file.checked:
-                file.check()
+            file.check_once()
         for source in self.linked:
             source.check()
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from fastidx._util.threads import Background
 from fastidx.errors import FastidxError, IndexLockedError, InputError
 from fastidx.store.files import sync, temporary_name, writing
-from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, decode, encode, read_manifest
+from fastidx.store.manifest import FORMAT_VERSION, JOURNAL, MANIFEST, FileEntry, Manifest, decode, encode, read_manifest
 
 LOCK = "write.lock"
 LOCK_WAIT_SECONDS = 60
@@ -58,7 +58,7 @@ class Transaction:
             sync(self.folder / file.name)
 
     def commit(self, manifest: Manifest) -> Manifest:
-        manifest = dataclasses.replace(manifest, version=self.version)
+        manifest = dataclasses.replace(manifest, version=self.version, format_version=FORMAT_VERSION)
         self.background.wait()
         self._sync(self._unsynced(manifest))
         sync(self.folder)

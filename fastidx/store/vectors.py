@@ -98,10 +98,11 @@ class DenseVectors:
     def take(self, positions: np.ndarray, window: int | None = None) -> np.ndarray:
         """(n, dimension) for ascending positions; a view of the map if they are one stretch, with no window."""
         from fastidx.kernels.cpu.encode.copying import copy_rows
+        from fastidx.kernels.cpu.runtime.memory import aligned_empty
 
         if window is None and len(positions) and (view := self._view(positions)) is not None:
             return view
-        out = np.empty((len(positions), self.dimension), self.dtype)
+        out = aligned_empty((len(positions), self.dimension), self.dtype)
         run_groups = self.run_groups(window)
         edges = [*positions.searchsorted([part.runs.starts[0] for part in run_groups]), len(positions)]
         for part, first, stop in zip(run_groups, edges, edges[1:], strict=False):
@@ -110,7 +111,8 @@ class DenseVectors:
                 runs = starts.searchsorted(wanted, "right") - 1
                 rows = out[first:stop] if part.dtype == self.dtype else np.empty(out[first:stop].shape, part.dtype)
                 copy_rows(addresses[runs] + (wanted - starts[runs]) * rows.strides[0], rows.view(np.uint8))
-                out[first:stop] = rows
+                if part.dtype != self.dtype:
+                    out[first:stop] = rows
                 if window is not None:
                     part.release()
         return out

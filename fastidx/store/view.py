@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fastidx._util.scrambling import scrambled
+from fastidx.arrays import BLOCK_ROWS
 from fastidx.hashing.encoder import Encoder
+from fastidx.hashing.partitioner import Prober
+from fastidx.kernels.cpu.runtime.memory import aligned_empty
+from fastidx.kernels.cpu.search.scan import directory_entry
 from fastidx.metrics import metric_named
 from fastidx.store.segment import Segment
 from fastidx.store.slabs import Slab
@@ -31,6 +37,7 @@ class IndexView:
         )
         self._firsts = np.cumsum([0, *sizes], dtype=np.int64)
         self.rows = int(self._firsts[-1])
+        self.prepared: dict[Any, list[Any]] = {}  # for each kind of search, compiled calls that no thread is using
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -48,12 +55,42 @@ class IndexView:
         """(a slab in which the other rows have an infinite bias, its segment's first position, its segment)."""
         slabs = []
         for segment, base, mask in self._segments():
-            for slab in segment.slabs(self.encoder.quantizer.width):
-                if mask is not None:
-                    biases = np.where(mask.take(slab.blocks.positions, mode="clip"), slab.blocks.biases, np.inf)
-                    slab = slab._replace(blocks=slab.blocks._replace(biases=biases))
-                slabs.append((slab, base, segment))
+            own = segment.slabs(self.encoder.quantizer.width)
+            slabs += [(slab, base, segment) for slab in (own if mask is None else _masked(own, mask))]
         return slabs
+
+    @cached_property
+    def directory(self) -> np.ndarray:
+        """Where the scan finds each of `slabs`, with the buckets whose rows lie side by side: the first table's."""
+        entries = [
+            directory_entry(s.blocks, s.keys[: s.bounds.searchsorted(s.rows)], s.bounds, b) for s, b, _ in self.slabs
+        ]
+        return np.array(entries, np.int64)
+
+    @cached_property
+    def density(self) -> float:
+        """The share of the stored rows that are in the view."""
+        return self.rows / max(1, int(self.snapshot.bases[-1]))
+
+    @cached_property
+    def prober(self) -> Prober:
+        return self.encoder.partitioner.prober(self.density, None if self.density == 1 else self._densities_of)
+
+    def _densities_of(self, keys: np.ndarray) -> np.ndarray:
+        """The `density` of each bucket with these ascending keys."""
+        from fastidx.kernels.cpu.search.hiding import count_shown
+
+        stored, shown = np.zeros((2, len(keys)))
+        for segment in self.snapshot.segments:
+            for slab in segment.slabs(self.encoder.quantizer.width):
+                stored += np.bincount(keys.searchsorted(slab.keys), np.diff(slab.bounds), len(keys) + 1)[:-1]
+        for slab, _, _ in self.slabs:
+            biases, counts = slab.blocks.biases, np.empty(len(slab.keys), np.int64)
+            if len(slab.members):
+                biases = np.concatenate([biases[slab.slots(np.arange(slab.bounds[-1]))], biases[:BLOCK_ROWS]])
+            count_shown(biases, slab.bounds, counts)
+            shown += np.bincount(keys.searchsorted(slab.keys), counts, len(keys) + 1)[:-1]
+        return (shown / np.maximum(stored, 1)).astype(np.float32)
 
     @cached_property
     def largest_scale(self) -> float:
@@ -95,6 +132,17 @@ class IndexView:
         edges = np.linspace(among.start, among.stop, min(count, len(among)) + 1).round().astype(np.int64)
         return self.positions(random.integers(edges[:-1], edges[1:]))
 
+    def spread_half(
+        self, count: int, random: np.random.Generator, held_out: bool, among: range | None = None
+    ) -> np.ndarray:
+        """`spread` within one half of the rows: those that models are fitted on, or those that are `held_out`.
+
+        A row pulls a centroid towards itself, so one that was fitted on is easier to search for than a new query.
+        """
+        positions = self.spread(2 * count + 8 * math.isqrt(count), random, among)
+        half = positions[scrambled(positions) % 2 == held_out]
+        return half[np.linspace(0, len(half), min(count, len(half)), endpoint=False).astype(np.int64)]
+
     def rows_before(self, position: int) -> int:
         index = int(self.snapshot.bases.searchsorted(position, "right")) - 1
         inside = position - int(self.snapshot.bases[index])
@@ -110,3 +158,13 @@ class IndexView:
     def _segments(self) -> Iterator[tuple[Segment, int, np.ndarray | None]]:
         parts = zip(self.snapshot.segments, self.snapshot.bases.tolist(), self.masks, strict=False)
         return (part for part, size in zip(parts, np.diff(self._firsts), strict=True) if size)
+
+
+def _masked(slabs: list[Slab], mask: np.ndarray) -> Iterator[Slab]:
+    from fastidx.kernels.cpu.search.hiding import as_words, hide
+
+    words = as_words(mask)
+    for slab in slabs:
+        biases = aligned_empty(slab.blocks.biases.shape, np.float32)
+        hide(words, slab.blocks.positions, slab.blocks.biases, biases)
+        yield slab._replace(blocks=slab.blocks._replace(biases=biases))

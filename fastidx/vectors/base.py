@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -48,6 +48,10 @@ class Structured(ABC):
         """Each row times its factor."""
 
     @abstractmethod
+    def plus(self, other: Self) -> Self:
+        """Each row plus that of another batch."""
+
+    @abstractmethod
     def finite(self) -> np.ndarray:
         """(rows,) True where a row holds neither NaN nor infinity."""
 
@@ -69,3 +73,8 @@ class Structured(ABC):
 Vectors: TypeAlias = np.ndarray | Structured
 
 DENSE_TYPES = tuple(map(np.dtype, (np.uint8, np.int8, np.float16, np.float32, np.float64)))
+
+
+def joined(batches: Sequence[Any]) -> Vectors:
+    """Batches of one form as one."""
+    return np.concatenate(batches) if isinstance(batches[0], np.ndarray) else batches[0].concatenate(batches)

@@ -41,6 +41,9 @@ class CPTensors(Factored):
         """The (n, d_k, R) array of each mode."""
         return self.parts
 
+    def _summed_parts(self, mode: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.concatenate([one, other], axis=2)
+
     def _check_ranks(self) -> None:
         if len(set(ranks := [factor.shape[2] for factor in self.factors])) > 1:
             raise InputError(f"CP factors must share one rank on their last axis, not {ranks}")

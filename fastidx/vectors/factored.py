@@ -35,6 +35,9 @@ class Factored(Structured):
         self._check_ranks()
 
     @abstractmethod
+    def _summed_parts(self, mode: int, one: np.ndarray, other: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
     def _check_ranks(self) -> None: ...
 
     @staticmethod
@@ -107,6 +110,11 @@ class Factored(Structured):
         shares = [np.ldexp(1.0, (exponents + mode) // len(self.parts)) for mode in range(len(self.parts))]
         shares[0] *= mantissas
         return type(self)([(part * share).astype(self.dtype) for part, share in zip(self.parts, shares, strict=True)])
+
+    def plus(self, other: Self) -> Self:
+        """The ranks add up."""
+        pairs = enumerate(zip(self.parts, other.parts, strict=True))
+        return type(self)([self._summed_parts(mode, *parts) for mode, parts in pairs])
 
     def finite(self) -> np.ndarray:
         return np.all([np.isfinite(part).all(axis=tuple(range(1, part.ndim))) for part in self.parts], axis=0)

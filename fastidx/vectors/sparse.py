@@ -66,6 +66,10 @@ class SparseRows(Structured):
         indptr = np.searchsorted(places, np.arange(len(self) + 1) * self.dimension)
         return type(self)(indptr, places % self.dimension, values, self.dimension)
 
+    def plus(self, other: Self) -> Self:
+        both = self.concatenate([self, other])[np.arange(2 * len(self)).reshape(2, -1).T.reshape(-1)]
+        return type(self)(both.indptr[::2], both.indices, both.values, self.dimension)._sorted()
+
     def owners(self) -> np.ndarray:
         """(non-zeros,) the row of each value."""
         return np.repeat(np.arange(len(self)), np.diff(self.indptr))

@@ -42,6 +42,13 @@ class TTTensors(Factored):
         """The (n, r_{k-1}, d_k, r_k) array of each mode."""
         return self.parts
 
+    def _summed_parts(self, mode: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The two cores on a diagonal, but for the ranks of 1 at the ends of the train, which they share."""
+        left, right = one.shape[1] * (mode > 0), one.shape[3] * (mode < len(self.parts) - 1)
+        core = np.pad(other, ((0, 0), (left, 0), (0, 0), (right, 0)))
+        core[:, : one.shape[1], :, : one.shape[3]] += one
+        return core
+
     def _check_ranks(self) -> None:
         ranks = [(core.shape[1], core.shape[3]) for core in self.cores]
         if [*(left for left, _ in ranks), 1] != [1, *(right for _, right in ranks)]:

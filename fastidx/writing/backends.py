@@ -68,7 +68,7 @@ def _on_gpu(encoder: Encoder, threads: int) -> Backend:
 
 
 def _empty(count: int, encoder: Encoder) -> Encoded:
-    return Encoded(np.empty((count, encoder.table_count), np.int64), Sketches.empty(count, encoder.quantizer.width))
+    return Encoded(np.empty((count, encoder.key_count), np.int64), Sketches.empty(count, encoder.quantizer.width))
 
 
 def _put(out: Encoded, rows: slice, fields: Sequence[np.ndarray], advance: Advance) -> None:

@@ -1,4 +1,4 @@
-"""Rewrites the live rows as one segment, with a model and a calibration fitted to them."""
+"""Rewrites segments as fewer: all of them on request, and the small ones as rows are added."""
 
 from __future__ import annotations
 
@@ -18,30 +18,79 @@ from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
 from fastidx.writing.writer import IndexWriter
 
+_MERGE_RATIO = 4  # a segment is merged with those after it unless it is this many times their size
+_ALWAYS_MERGED_ROWS = 1024
+_MOST_MERGED_BYTES = 1 << 28  # the most that one add rewrites
+
 
 def compact(writer: IndexWriter) -> None:
-    view, job, folder = IndexView(writer.snapshot), writer.job, writer.transaction.folder
-    view.snapshot.check_all()  # or damaged rows would be copied under a fresh checksum
-    own_bytes = sum(file.size for file in writer.manifest.all_files())
-    require_space(folder, own_bytes * view.rows // max(1, int(view.snapshot.bases[-1])))
-    still_linked: dict[int, int] = {}
-    with bar(job.progress, "merging", view.rows) as advance:
-        batches = _live_batches(view, job, still_linked, advance)
-        written = list(write_segments(batches, folder, writer.transaction.version, job, MOST_SEGMENT_ROWS, math.inf))
-    writer.change(
-        segments=tuple(entry for entry, _ in written),
-        cohorts=tuple(sorted({*map(view.rows_before, writer.manifest.cohorts)})),
-        linked=tuple(writer.manifest.linked[number] for number in still_linked),
-    )
-    view.snapshot.release()
+    """Leave one segment, with a model and a calibration fitted to its rows."""
+    writer.snapshot.check_all()  # or damaged rows would be copied under a fresh checksum
+    _merge(writer, 0)
     writer.fit()
     writer.write_inverted_lists()
     writer.calibrate()
 
 
-def _live_batches(view: IndexView, job: Job, still_linked: dict[int, int], advance: Advance) -> Iterator[Numbered]:
+def merge_small_segments(writer: IndexWriter, first_new: int) -> None:
+    """Join new segments, which have no tables yet, to the last old ones if those are not much larger.
+
+    Sizes then fall geometrically, so a search meets few segments, and a row is rewritten only a few times.
+    """
+    snapshot, first = writer.snapshot, first_new
+    segments, row_bytes = snapshot.segments, snapshot.vectors.row_bytes + snapshot.columns.row_bytes
+    rows = sum(segment.rows for segment in segments[first:])
+    while rows and first:
+        earlier = segments[first - 1]
+        live = earlier.rows - earlier.entry.deleted
+        # Links join only links to values of the same type.
+        unlike = len({s.entry.dtype if "links" in s.files else None for s in segments[first - 1 :]}) > 1
+        if (
+            unlike
+            or live > max(_MERGE_RATIO * rows, _ALWAYS_MERGED_ROWS)
+            or (rows + live) * row_bytes > _MOST_MERGED_BYTES
+        ):
+            break
+        first, rows = first - 1, rows + live
+    if first < first_new:
+        for segment in segments[first:]:
+            for file in segment.files.values():
+                file.check_once()
+        _merge(writer, first)
+
+
+def _merge(writer: IndexWriter, first: int) -> None:
+    """Replace the segments from number `first` on with their live rows, as segments without tables."""
+    snapshot, manifest, job, folder = writer.snapshot, writer.manifest, writer.job, writer.transaction.folder
+    masks = [
+        np.zeros(0, np.bool_) if number < first else segment.live for number, segment in enumerate(snapshot.segments)
+    ]
+    view, kept, start = IndexView(snapshot, masks), manifest.segments[:first], int(snapshot.bases[first])
+    own_bytes = sum(file.size for entry in manifest.segments[first:] for file in entry.files.values())
+    require_space(folder, own_bytes * view.rows // max(1, int(snapshot.bases[-1]) - start))
+    still_linked = {number: number for number in range(len(manifest.linked))} if first else {}
+    with bar(job.progress, "merging", view.rows) as advance:
+        # Files are named by their first row's number, so these start past any that this version has ingested.
+        batches = _live_batches(view, job, manifest.next_row, still_linked, advance)
+        written = list(write_segments(batches, folder, writer.transaction.version, job, MOST_SEGMENT_ROWS, math.inf))
+    writer.change(
+        segments=(*kept, *(entry for entry, _ in written)),
+        cohorts=tuple(
+            sorted({min(cohort, start) + view.rows_before(cohort) * (cohort > start) for cohort in manifest.cohorts})
+        ),
+        linked=tuple(manifest.linked[number] for number in still_linked),
+    )
+    for segment in snapshot.segments[first:]:
+        segment.release(*segment.files)
+    for source in snapshot.linked:
+        source.release()
+
+
+def _live_batches(
+    view: IndexView, job: Job, done: int, still_linked: dict[int, int], advance: Advance
+) -> Iterator[Numbered]:
     """Fills `still_linked` with old number -> new number, for the linked files that hold a live row."""
-    snapshot, done = view.snapshot, 0
+    snapshot = view.snapshot
     vectors, window = snapshot.vectors, snapshot.window(job.memory, 1)
     for positions in view.position_batches(max(1, job.chunk_bytes // (vectors.row_bytes + snapshot.columns.row_bytes))):
         segment = snapshot.segments[snapshot.bases.searchsorted(positions[0], "right") - 1]

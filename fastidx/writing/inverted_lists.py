@@ -10,7 +10,7 @@ import numpy as np
 
 from fastidx._util.progress import Advance
 from fastidx._util.threads import one_ahead, spans
-from fastidx.arrays import BUCKET_MASK, Sketches
+from fastidx.arrays import BUCKET_BITS, BUCKET_MASK, Blocks, Sketches
 from fastidx.hashing.encoder import Encoded, Encoder
 from fastidx.kernels.cpu.encode.interleave import to_blocks
 from fastidx.store.files import writing
@@ -29,7 +29,7 @@ def write_inverted_lists(
 ) -> dict[str, FileEntry]:
     """Write the tables of the snapshot's segment `number`."""
     base, rows = int(snapshot.bases[number]), snapshot.segments[number].rows
-    shape = encoder.quantizer.width, encoder.table_count
+    shape, spills = (encoder.quantizer.width, encoder.key_count), encoder.partitioner.spills
     slab_rows, chunks = job.slab_rows(*shape), spans(rows, job.sort_rows(*shape))
 
     def hashed(chunk: slice) -> Encoded:
@@ -39,10 +39,24 @@ def write_inverted_lists(
         return encoded
 
     if len(chunks) > 1:
-        return write_slabs(stem, _merged(map(hashed, chunks), max(1, slab_rows // len(chunks)), slab_rows, stem))
+        return write_slabs(
+            stem, _merged(map(hashed, chunks), spills, max(1, slab_rows // len(chunks)), slab_rows, stem)
+        )
     whole = hashed(chunks[0])
-    parts = np.array_split(_order(whole.keys[:, 0]), -(-rows // slab_rows))
-    return write_slabs(stem, one_ahead((_slab(whole, part, part) for part in parts), job.threads))
+    keys, order = _slots(whole.keys, spills)
+    parts = np.array_split(order, -(-len(order) // slab_rows))
+    slabs = (_slab(keys[part], to_blocks(whole.sketches, part >> spills, part >> spills), spills) for part in parts)
+    return write_slabs(stem, one_ahead(slabs, job.threads))
+
+
+def _slots(keys: np.ndarray, spills: bool) -> tuple[np.ndarray, np.ndarray]:
+    """(the keys of each slot, the order that sorts them).
+
+    A row that spills gets two slots. Their keys get a last bit, which is set for the second so that it sorts later.
+    """
+    if spills:
+        keys = ((keys & BUCKET_MASK) << 1 | keys >> BUCKET_BITS).reshape(-1, 1)
+    return keys, _order(keys[:, 0])
 
 
 def _order(keys: np.ndarray) -> np.ndarray:
@@ -51,44 +65,44 @@ def _order(keys: np.ndarray) -> np.ndarray:
     return np.argsort(buckets.astype(np.min_scalar_type(buckets.max())), kind="stable")
 
 
-def _slab(encoded: Encoded, order: np.ndarray, positions: np.ndarray) -> Slab:
-    """The rows at `order`, which sorts them by their first key."""
-    keys = encoded.keys[order]
+def _slab(keys: np.ndarray, blocks: Blocks, spills: bool) -> Slab:
+    """From slots in the order of their first key."""
     members = [_order(keys[:, table]) for table in range(1, keys.shape[1])]
-    entries = np.concatenate([keys[:, 0], *(keys[slots, table + 1] for table, slots in enumerate(members))])
+    entries = np.concatenate([keys[:, 0] >> spills, *(keys[slots, table + 1] for table, slots in enumerate(members))])
     bounds = np.concatenate([[0], np.flatnonzero(entries[1:] != entries[:-1]) + 1, [len(entries)]])
-    slots = np.concatenate([order[:0], *members]).astype(np.uint32)
-    return Slab(len(order), to_blocks(encoded.sketches, order, positions), entries[bounds[:-1]], bounds, slots)
+    slots = np.concatenate([bounds[:0], *members]).astype(np.uint32)
+    spilled = np.add.reduceat(keys[:, 0] & 1, bounds[:-1]) if spills else bounds[:0]
+    return Slab(len(keys), blocks, entries[bounds[:-1]], bounds, slots, spilled)
 
 
-def _merged(chunks: Iterable[Encoded], chunk_share: int, slab_rows: int, stem: Path) -> Iterator[Slab]:
-    """Spill the chunks as short sorted runs, then make each slab of the runs that start with the next keys.
+def _merged(chunks: Iterable[Encoded], spills: bool, chunk_share: int, slab_rows: int, stem: Path) -> Iterator[Slab]:
+    """Write the chunks out as short sorted runs, then make each slab of the runs that start with the next keys.
 
-    Any division of the rows into slabs is valid, so the merge need not be exact.
+    Any division of the slots into slabs is valid, so the merge need not be exact.
     """
     runs: list[tuple[int, int, int]] = []  # (first key, first record, records)
     with writing(stem.parent), tempfile.TemporaryFile(dir=stem.parent) as scratch:
         done = 0
         for chunk in chunks:
-            fields = {"keys": chunk.keys, **chunk.sketches._asdict()}
-            record = np.dtype([("position", np.uint32), *((name, f.dtype, f.shape[1:]) for name, f in fields.items())])
-            order = _order(chunk.keys[:, 0])
+            (keys, order), fields = _slots(chunk.keys, spills), chunk.sketches._asdict()
+            layout = ((name, field.dtype, field.shape[1:]) for name, field in (fields | {"keys": keys}).items())
+            record = np.dtype([("position", np.uint32), *layout])
             for span in spans(len(order), chunk_share // _RUNS_PER_SLAB):
-                run = np.empty(span.stop - span.start, record)
-                run["position"] = order[span] + done
+                run, rows = np.empty(span.stop - span.start, record), order[span] >> spills
+                run["position"], run["keys"] = rows + (done >> spills), keys[order[span]]
                 for name in fields:
-                    run[name] = fields[name][order[span]]
+                    run[name] = fields[name][rows]
                 scratch.write(run.tobytes())
                 runs.append((int(run["keys"][0, 0]), done + span.start, len(run)))
             done += len(order)
-            del chunk, fields, order  # before the next chunk is made
+            del chunk, fields, keys, order  # before the next chunk is made
         runs.sort()
         for group in spans(len(runs), slab_rows // max(size for _, _, size in runs)):
             data = bytearray()
             for _, first, size in sorted(runs[group], key=lambda run: run[1]):
                 scratch.seek(first * record.itemsize)
                 data += scratch.read(size * record.itemsize)
-            rows = np.frombuffer(data, record)
-            order = _order(rows["keys"][:, 0])
-            sketches = Sketches(*(np.ascontiguousarray(rows[name]) for name in Sketches._fields))
-            yield _slab(Encoded(rows["keys"], sketches), order, rows["position"][order])
+            slots = np.frombuffer(data, record)
+            order = _order(slots["keys"][:, 0])
+            sketches = Sketches(*(np.ascontiguousarray(slots[name]) for name in Sketches._fields))
+            yield _slab(slots["keys"][order], to_blocks(sketches, order, slots["position"][order]), spills)

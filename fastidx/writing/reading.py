@@ -33,13 +33,21 @@ class Sample:
     def take(self, count: int) -> Vectors:
         return self._vectors.take(self._positions(count), self._window)
 
+    def held_out(self, count: int) -> Vectors:
+        return self._vectors.take(self._view.spread_half(count, self._random(count), held_out=True), self._window)
+
     def map(self, function: Callable[[Vectors], Any], count: int) -> list[Any]:
         positions = self._positions(count)
         parts = [positions[span] for span in spans(len(positions), self._tile)] or [positions]
         return map_threads(lambda part: function(self._vectors.take(part, self._window)), parts, self._threads)
 
     def _positions(self, count: int) -> np.ndarray:
-        return self._view.spread(count, np.random.default_rng([self._view.snapshot.manifest.seed, 3, count]))
+        if 3 * count > self.rows:
+            return self._view.spread(count, self._random(count))
+        return self._view.spread_half(count, self._random(count), held_out=False)
+
+    def _random(self, count: int) -> np.random.Generator:
+        return np.random.default_rng([self._view.snapshot.manifest.seed, 3, count])
 
 
 class ConsecutiveRows:

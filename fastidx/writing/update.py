@@ -19,6 +19,7 @@ from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import transaction
 from fastidx.store.view import FEWEST_IN_COHORT, IndexView
 from fastidx.vectors.base import Vectors
+from fastidx.writing.compact import merge_small_segments
 from fastidx.writing.job import Job
 from fastidx.writing.writer import IndexWriter
 
@@ -55,10 +56,11 @@ def add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies:
     refits = manifest.live_rows > _REFIT_GROWTH * manifest.model["rows"]
     if refits:
         writer.fit()
-    writer.write_inverted_lists()
     drifted = _is_unlike_earlier_rows(writer, first)
     if drifted:
         writer.change(cohorts=(*manifest.cohorts, first))
+    merge_small_segments(writer, old_segments)
+    writer.write_inverted_lists()
     if refits or drifted or _is_stale(writer):
         writer.calibrate()
     return added

@@ -123,6 +123,7 @@ class IndexWriter:
             model={
                 "family": encoder.partitioner.family.settings(),
                 "sketch_width": encoder.quantizer.width,
+                "spills": encoder.partitioner.spills,
                 "rows": sample.rows,
             },
             files=manifest.files | {"model": write_model(self.transaction.stem(), encoder.state())},

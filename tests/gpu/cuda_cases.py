@@ -16,14 +16,14 @@ from fastidx import Family, Hasher, InputError
 from fastidx.arrays import Sketches
 from fastidx.gpu.maps import ChainMap
 from fastidx.gpu.pipeline import HostRows, projected_chunks, results
+from fastidx.hashing import centroid_tree
 from fastidx.hashing.encoder import Encoder
 from fastidx.hashing.kmeans import KMeansPartitioner
 from fastidx.hashing.lsh import HashTables, LshPartitioner
 from fastidx.hashing.preprocessor import Preprocessor
 from fastidx.hashing.quantizer import PcaQuantizer
 from fastidx.hashing.reducers import fit_reducer
-from fastidx.kernels.cpu.encode.centroids import nearest_centroids
-from fastidx.kernels.cpu.search.score import as_queries
+from fastidx.kernels.cpu.encode.centroids import assign
 from fastidx.kernels.cuda.runtime import Lane, upload
 from fastidx.metrics import METRICS
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch
@@ -169,18 +169,16 @@ def test_rules_break_ties_and_saturate_as_on_the_cpu(family):
     np.testing.assert_array_equal(codes, functions.rule.codes(values))
 
 
-def fitted_encoder(metric, sample, family, prefix_dimensions=0):
+def fitted_encoder(metric, sample, family):
     """With the narrowest basis that there can be, of random directions: the simulator is slow."""
     random, preprocessor = np.random.default_rng(0), Preprocessor.fit(METRICS[metric], sample)
     reducer = fit_reducer(preprocessor, sample, sample.shape[1:], random)
     reduced = reducer.reduce(preprocessor, sample, preprocessor.factors(sample))
-    quantizer = PcaQuantizer(
-        preprocessor, reducer, np.linalg.qr(normal(reduced.shape[1], 16 + prefix_dimensions))[0], 0.5
-    )
+    quantizer = PcaQuantizer(preprocessor, reducer, np.linalg.qr(normal(reduced.shape[1], 16))[0], 0.5)
     if family.name == "voronoi":
-        tables = KMeansPartitioner.fit(
-            quantizer.sketch(sample), family.tables, family.buckets, prefix_dimensions, METRICS[metric], random, 1
-        )
+        leaves = (sample[random.choice(len(sample), family.buckets, replace=False)] for _ in range(family.tables))
+        tree = centroid_tree.grow_tree([quantizer.sketch(rows) for rows in leaves], False, random, 1)
+        tables = KMeansPartitioner(tree, family.tables, family.buckets, metric == "dot", spills=False)
     else:
         tables = HashTables.fit(
             family, sample.shape[1:], preprocessor.prepared(sample), len(sample), 0, preprocessor.gain
@@ -221,13 +219,17 @@ def test_keys_and_sketches_are_those_of_the_cpu(metric, dtype, count, dimension,
     assert_encodes_as_the_cpu(fitted_encoder(metric, sample, family), sample[:count])
 
 
-def test_shortlists_are_those_of_the_cpu():
-    rows = normal(300, 40)
-    encoder = fitted_encoder("l2", rows[:200], Family("voronoi", tables=1, buckets=130), prefix_dimensions=16)
-    keys, sketches = encoder.encode(rows)
-    missed = keys[:, 0] != nearest_centroids(encoder.partitioner.centroids, as_queries(sketches, 0.0))
-    assert missed.sum() >= 8
-    assert_encodes_as_the_cpu(encoder, np.concatenate([rows[missed][:8], rows[:4]]))
+@pytest.mark.parametrize(("tables", "spills", "beam"), [(1, True, 2), (2, False, 2), (1, True, 11)])
+def test_rows_go_down_a_tree_and_spill_as_on_the_cpu(monkeypatch, tables, spills, beam):
+    monkeypatch.setattr(centroid_tree, "_WIDEST_ROOT", 16)  # a small tree of three levels
+    monkeypatch.setattr(centroid_tree, "FANOUT", 3)
+    rows = normal(300, 21)
+    flat = fitted_encoder("l2", rows[:200], Family("voronoi", tables=tables, buckets=130))
+    tree, sketches = flat.partitioner.tree._replace(beam=beam), flat.quantizer.sketch(rows)
+    astray = (assign(tree._replace(beam=2), 0, sketches) != assign(tree._replace(beam=99), 0, sketches))[:, 0]
+    assert tree.levels == 3 and astray.sum() >= 8
+    encoder = Encoder(flat.quantizer, KMeansPartitioner(tree, tables, 130, False, spills))
+    assert_encodes_as_the_cpu(encoder, np.concatenate([rows[astray][:6], rows[200:204]]))
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])

@@ -22,17 +22,9 @@ target.PANEL = 64 if target.AVX512 else 16
 
 import numpy as np
 
-from fastidx.arrays import Blocks, Nearest, Runs
-from fastidx.kernels.cpu.encode import (
-    centroids,
-    matmul,
-    shortlist,
-)
-from fastidx.kernels.cpu.search import (
-    rerank,
-    scan,
-    screen,
-)
+from fastidx.arrays import Blocks, Nearest, Runs, Tree
+from fastidx.kernels.cpu.encode import centroids, matmul
+from fastidx.kernels.cpu.search import rerank, scan, screen, tree
 from fastidx.kernels.cpu.search.score import Queries
 
 
@@ -43,14 +35,14 @@ def array(dtype, rank=1):
 blocks = Blocks(array("u1"), array("f4"), array("f4"), array("f4"), array("u4"))
 queries, floats, numbers = Queries(array("i4", 2), array("i4"), *[array("f4")] * 4), array("f4", 2), array("i8")
 runs, nearest = Runs(numbers, numbers), Nearest.empty(1, 1)
-listed = shortlist.Shortlister(blocks, array("u1", 2), array("f4"), array("f4"))
+nodes = Tree(blocks, np.array([0, 1]), 1, 1)
+spill, descent = centroids._Spill(array("u1", 2), array("f4"), array("i4")), tree.new_descent(nodes, 1, 1, 1)
 kernels = [
-    (scan._scan, (blocks, 0, array("i8", 2), numbers, queries, scan.new_candidates(1, 1), 1, floats)),
-    (centroids._assign, (blocks, queries, array("f4"), floats, numbers)),
-    (shortlist._pick, (listed, queries, array("i4", 2), (array("i4"), floats, floats), numbers)),
+    (scan.scan_ranges, (array("i8", 2), array("i8", 2), numbers, queries, scan.new_candidates(1, 1, 1), floats)),
+    (centroids._assign, (nodes, 0, queries, spill, descent, array("i8", 2))),
     (matmul.multiply, (floats, array("f4", 3), floats)),
     (
-        rerank._rerank,
+        rerank.rerank_listed,
         (
             floats,
             0,
@@ -72,7 +64,7 @@ machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, o
 codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library, "_finalized", True)
 codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
 numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
-for kernel, arguments in kernels if target.ARM else kernels[1:4]:  # on x86, those that choose instructions
+for kernel, arguments in kernels if target.ARM else kernels[1:3]:  # on x86, those that choose instructions
     kernel._cache = numba.core.caching.NullCache()
     kernel.compile(tuple(map(numba.typeof, arguments)))
     (compiled,) = kernel.overloads.values()

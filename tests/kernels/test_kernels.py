@@ -1,53 +1,48 @@
 """The search kernels against NumPy, on sizes that are no multiple of a vector."""
 
 import naive_search as naive
+import numba
 import numpy as np
 import pytest
+from sketching import scores, sketched
 
-from fastidx.arrays import Nearest, Runs, Sketches
+from fastidx.arrays import Nearest, Runs
 from fastidx.kernels.cpu.encode import prepare
-from fastidx.kernels.cpu.encode.centroids import nearest_centroids, ranked_centroids
 from fastidx.kernels.cpu.encode.interleave import gather_blocks, to_blocks
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
-from fastidx.kernels.cpu.encode.quantize import quantize
-from fastidx.kernels.cpu.encode.shortlist import near_centroids, shortlister
 from fastidx.kernels.cpu.encode.values import narrowed, usable_rows
-from fastidx.kernels.cpu.runtime.memory import loadable
+from fastidx.kernels.cpu.runtime.memory import aligned_empty, loadable
 from fastidx.kernels.cpu.search.heap import sort_heaps
+from fastidx.kernels.cpu.search.hiding import as_words, count_shown, hide
+from fastidx.kernels.cpu.search.ordering import Ordering, choose_least
 from fastidx.kernels.cpu.search.rerank import rerank
-from fastidx.kernels.cpu.search.scan import new_candidates, scan, settle
+from fastidx.kernels.cpu.search.scan import directory_entry, new_candidates, scan_whole, settle
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.visits import group_visits
 from fastidx.metrics import METRICS
 
 rng = np.random.default_rng(0)
+compiled_choice = numba.njit(lambda *arguments: choose_least(*arguments))  # only kernels can call it
 
 
-def sketched(values, left_out=0.0):
-    values = np.ascontiguousarray(values, np.float32)
-    out = Sketches.empty(*values.shape)
-    quantize(values, ((values**2).sum(axis=1) + left_out).astype(np.float32), out)
-    return out
-
-
-def scores(queries, rows, residual_cosine):
-    products = (queries.codes.astype(float) @ rows.codes.T) * np.outer(queries.scales, rows.scales)
-    return rows.norms - 2 * (products + residual_cosine * np.outer(queries.residuals, rows.residuals))
+def candidates(rows, queries, ranges, found, base=0):
+    order = np.arange(len(rows.codes))
+    blocks = to_blocks(rows, order, order)
+    directory = np.array([directory_entry(blocks, order, order, base)])
+    scan_whole(directory, np.array(ranges), np.arange(len(queries.codes)), as_queries(queries, 0.4), found)
+    settle(found, found.rank)
+    return found
 
 
 def scanned(rows, queries, ranges, keep, repeats=False, base=0):
     """Each query's kept (positions, scores), by position."""
-    count, order = len(queries.codes), np.arange(len(rows.codes))
-    found = new_candidates(count, keep, repeats)
-    ranges = np.array([(start, stop, 0, count) for start, stop in ranges])
-    scan(to_blocks(rows, order, order), base, ranges, np.arange(count), as_queries(queries, 0.4), found, keep)
-    settle(found, keep)
+    found = candidates(rows, queries, ranges, new_candidates(len(queries.codes), keep, keep, repeats), base)
     assert (found.counts == found.counts[0]).all()
     positions, values = found.positions[:, : found.counts[0]], found.scores[:, : found.counts[0]]
     return np.sort(positions), np.take_along_axis(values, np.argsort(positions), 1)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (7, 33, 65), (101, 1030, 17)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1100, 70), (7, 33, 65), (101, 1030, 17)])
 def test_product(shape):
     rows, matrix = rng.standard_normal(shape[:2], np.float32), rng.standard_normal(shape[1:], np.float32)
     out = np.full(shape[::2], np.nan, np.float32)
@@ -123,39 +118,52 @@ def test_gathered_blocks_equal_fresh_ones():
     assert np.isinf(gathered.biases[21:]).all()
 
 
-def test_nearest_centroid():
-    centroids, rows, order = (
-        sketched(rng.standard_normal((301, 32))),
-        sketched(rng.standard_normal((131, 32))),
-        np.arange(301),
-    )
-    labels = nearest_centroids(to_blocks(centroids, order, order), as_queries(rows, 0.0))
-    np.testing.assert_array_equal(labels, scores(rows, centroids, 0).argmin(axis=1))
-    for count in 1, 17, 300:
-        ranked = ranked_centroids(to_blocks(centroids, order, order), as_queries(rows, 0.0), count)
-        table = scores(rows, centroids, 0)
-        np.testing.assert_allclose(np.take_along_axis(table, ranked, 1), np.sort(table)[:, :count], atol=1e-4)
+@pytest.mark.parametrize("rank", [1, 10, 16, 40])
+def test_scan_keeps_the_rows_within_a_margin_of_the_kth_up_to_each_depth(rank):
+    rows, asked = sketched(rng.standard_normal((2000, 32))), sketched(rng.standard_normal((7, 32)))
+    found = new_candidates(7, rank, 150)
+    found.margins[:], found.depths[:3] = [30, 2, 0.5, 0.01], 45
+    candidates(rows, asked, [(5, 230), (230, 2000)], found)
+    for query, own in enumerate(scores(asked, rows, 0.4)[:, 5:]):
+        order = np.argsort(own)
+        distance = max(own[order[rank - 1]] + 30, 0)
+        limit = own[order[rank - 1]] + np.sqrt(2 + 0.5 * distance + 0.01 * distance**2)
+        expected = order[own[order] <= limit][: found.depths[query]] + 5
+        assert sorted(found.positions[query, : found.counts[query]]) == sorted(expected)
 
 
+@pytest.mark.parametrize("distinct", [3, 10**6])
 @pytest.mark.parametrize(
-    ("count", "width", "prefix_dimensions"), [(32, 48, 16), (301, 64, 16), (530, 208, 80), (70, 512, 240)]
+    ("count", "wanted", "ordered"), [(16, 1, 1), (48, 60, 5), (800, 30, 30), (800, 90, 16), (3200, 333, 0), (64, 64, 0)]
 )
-def test_near_centroid_is_the_nearest_of_the_best_in_each_lane(count, width, prefix_dimensions):
-    centroids, rows = sketched(rng.standard_normal((count, width))), sketched(rng.standard_normal((131, width)))
-    left, right = (
-        (part.codes * part.scales[:, None].astype(np.float64))[:, :prefix_dimensions] for part in (rows, centroids)
-    )
-    leading = (right**2).sum(axis=1) - 2 * left @ right.T
-    listed = np.stack([lane + 32 * leading[:, lane::32].argmin(axis=1) for lane in range(32)], axis=1)
-    expected = listed[np.arange(131), np.take_along_axis(scores(rows, centroids, 0), listed, 1).argmin(axis=1)]
-    np.testing.assert_array_equal(
-        near_centroids(shortlister(centroids, prefix_dimensions), as_queries(rows, 0.0)), expected
-    )
+def test_the_least_scores_are_chosen_and_the_first_of_them_ordered(distinct, count, wanted, ordered):
+    values, room = rng.integers(distinct, size=count).astype(np.float32), Ordering.empty(count)
+    values[rng.random(count) < 0.2] = np.inf
+    expected = np.argsort(values, kind="stable")[: min(wanted, np.isfinite(values).sum())].tolist()
+    chosen = room.order[: compiled_choice(values, count, wanted, ordered, room)].tolist()
+    assert chosen[:ordered] == expected[:ordered] and sorted(chosen) == sorted(expected)
+
+
+def test_hidden_rows_get_an_infinite_bias_and_are_not_counted():
+    mask, positions = rng.random(75) < 0.5, rng.integers(75, size=96).astype(np.uint32)
+    biases, out, counts = rng.random(96, np.float32), aligned_empty((96,), np.float32), np.empty(3, np.int64)
+    hide(as_words(mask), positions, biases, out)
+    np.testing.assert_array_equal(out, np.where(mask[positions], biases, np.inf))
+    count_shown(out, np.array([0, 3, 41, 80]), counts)
+    assert counts.tolist() == np.add.reduceat(mask[positions][:80].astype(int), [0, 3, 41]).tolist()
+
+
+def test_large_arrays_share_no_memory_while_any_view_of_them_lives():
+    view = aligned_empty((1 << 18,), np.uint8)[5:9]
+    address = view.ctypes.data - 5
+    assert not np.shares_memory(view, other := aligned_empty((1 << 18,), np.uint8))
+    del view
+    assert aligned_empty((1 << 18,), np.uint8).ctypes.data == address != other.ctypes.data
 
 
 def test_visits_list_each_buckets_queries():
     probes = rng.integers(-1, 9, (20, 5)) * (2**48 + 3)
-    visits = group_visits(probes, 1, 5, 1000)
+    visits = group_visits(probes.ravel(), np.arange(1, 100, 5), np.arange(5, 101, 5), 1000)
     listed = {key: sorted(visits.queries[start:stop]) for key, start, stop in zip(*visits[:3], strict=True)}
     assert list(listed) == sorted(set(probes[:, 1:].flat) - {-(2**48 + 3)})
     assert all(queries == list(np.nonzero(probes[:, 1:] == key)[0]) for key, queries in listed.items())
@@ -163,7 +171,7 @@ def test_visits_list_each_buckets_queries():
 
 @pytest.mark.parametrize(
     ("dtype", "metric", "working"),
-    [("uint8", "l2", "f4"), ("float32", "l2", "f4"), ("float32", "cosine", "f8"), ("float16", "dot", "f8")],
+    [("uint8", "l2", "f4"), ("float32", "l2", "f4"), ("float32", "cosine", "f4"), ("float16", "dot", "f8")],
 )
 @pytest.mark.parametrize("dimension", [1, 17, 97])
 def test_rerank(dtype, metric, working, dimension):

@@ -6,9 +6,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
+from promise import check
 
 import fastidx
 from fastidx.hashing.family import FAMILIES
+from fastidx.hashing.lsh import LshPartitioner
 
 ROWS, QUERIES = 12_000, 600
 EVERYTHING, CLASSES = naive.clustered(ROWS + QUERIES, 96)
@@ -18,26 +20,15 @@ def split(rows):
     return rows[:-QUERIES], rows[-QUERIES:]
 
 
-def check(index, rows, queries, metric="l2", k=10, recall=0.95, ids=None, **options):
-    """`ids` are those of `rows`, ascending."""
-    hits, table = index.search(queries, k, recall=recall, **options), naive.distances(queries, rows, metric)
-    found = hits.ids if ids is None else ids.searchsorted(hits.ids)
-    if ids is not None:
-        np.testing.assert_array_equal(ids[found], hits.ids)
-    assert naive.recall(table, found) >= recall - 0.02
-    assert (np.diff(np.sort(found)) > 0).all() and (np.diff(hits.distances) >= 0).all()
-    np.testing.assert_allclose(hits.distances, np.take_along_axis(table, found, 1), rtol=1e-4, atol=1e-14)
-    return hits
-
-
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
 def test_requested_recall_is_delivered_without_an_exact_search(tmp_path, metric):
     rows, queries = split(EVERYTHING * np.random.default_rng(1).lognormal(0, 0.5, (len(EVERYTHING), 1)).astype("f4"))
     index = fastidx.build(rows, tmp_path / "index", metric=metric)
     for k, recall in (1, 0.9), (10, 0.9), (10, 0.99), (100, 0.95), (7, 0.8), (250, 0.9):
         check(index, rows, queries, metric, k, recall)
-    hasty = index.search(queries, 10, recall=0.6)
-    assert naive.recall(naive.distances(queries, rows, metric), hasty.ids) < 0.9
+    hasty, careful = (index.search(queries, 10, recall=recall) for recall in (0.6, 0.99))
+    assert naive.recall(naive.distances(queries, rows, metric), hasty.ids) < 0.95
+    assert hasty.stats["scanned"] < careful.stats["scanned"] and hasty.stats["reranked"] < careful.stats["reranked"]
 
 
 def with_outliers(rows):
@@ -66,8 +57,8 @@ AWKWARD = {
 def test_awkward_values(tmp_path, name):
     rows, queries = split(AWKWARD[name](EVERYTHING))
     index = fastidx.build(rows, tmp_path / "index")
-    check(index, rows, queries)
-    check(index, rows, queries[:50], recall=1)
+    check(index, rows, queries, most_scanned=None if name == "noise" else 0.5)
+    assert check(index, rows, queries[:50], recall=1, most_scanned=None).stats["exact"] == 1
     assert index.info()["buckets"]["largest"] < len(rows) / 8
 
 
@@ -98,6 +89,14 @@ def test_many_tables(tmp_path, name):
     check(fastidx.build(rows, tmp_path / "index", family=fastidx.Family(name, tables=5)), rows, queries, recall=0.9)
 
 
+def test_the_check_notices_hash_values_that_are_noise(tmp_path, monkeypatch):
+    assign, rng = LshPartitioner.assign, np.random.default_rng(0)
+    monkeypatch.setattr(LshPartitioner, "assign", lambda *arguments: rng.permutation(assign(*arguments)))
+    rows, queries = split(EVERYTHING[-6600:])
+    with pytest.raises(AssertionError, match="scanned"):
+        check(fastidx.build(rows, tmp_path / "index", family="cs-srp"), rows, queries, recall=0.9)
+
+
 def test_plain_scheme_reranks_exactly_the_rows_that_collide(tmp_path):
     rows = EVERYTHING[:3000]
     index = fastidx.build(rows, tmp_path / "index", family=fastidx.Family("cs-srp", tables=6, hashes=7))
@@ -112,8 +111,10 @@ def test_plain_scheme_reranks_exactly_the_rows_that_collide(tmp_path):
 def test_clumps_of_near_copies_do_not_fool_the_calibration(tmp_path):
     rows, queries = split(EVERYTHING)
     rows = rows[:3000].repeat(8, axis=0) + np.random.default_rng(6).normal(0, 0.01, (24_000, 96)).astype(np.float32)
-    hits = fastidx.build(rows, tmp_path / "index").search(queries)
-    assert naive.recall(naive.distances(queries, rows), hits.ids) >= 0.9
+    index = fastidx.build(rows, tmp_path / "index")
+    for k in 1, 10, 100:
+        check(index, rows, queries, k=k)
+        check(index, rows, queries[:500], k=k)  # too few to check themselves
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])
@@ -125,11 +126,11 @@ def test_a_stored_row_finds_itself_however_much_its_sketch_leaves_out(tmp_path, 
 
 
 @pytest.mark.parametrize(("metric", "tables"), [("l2", 1), ("cosine", 2), ("dot", 1)])
-def test_centroids_found_by_shortlist(tmp_path, metric, tables):
+def test_centroids_found_through_a_tree(tmp_path, metric, tables):
     rows, queries = split(EVERYTHING + np.random.default_rng(8).normal(0, 0.2, EVERYTHING.shape).astype("f4"))
     family = fastidx.Family("voronoi", buckets=1500, tables=tables)
     index = fastidx.build(rows, tmp_path / "index", metric=metric, family=family)
-    assert index._searcher(1).view.encoder.partitioner.prefix_dimensions
+    assert index._searcher(1).view.encoder.partitioner.tree.levels == 2
     check(index, rows, queries, metric)
     if metric != "dot":
         assert index.search(rows, 1, probes=1, rerank=1).ids[:, 0].tolist() == list(range(ROWS))
@@ -160,13 +161,6 @@ def test_zero_vectors_are_at_cosine_distance_one(tmp_path):
     assert hits.ids[0].tolist() == list(range(10)) and (hits.distances[0] == 1).all()
 
 
-def test_a_query_gets_the_same_answer_alone_and_in_a_batch(tmp_path):
-    rows, queries = split(EVERYTHING)
-    index = fastidx.build(rows, tmp_path / "index")
-    alone = np.concatenate([index.search(query, recall=0.7).ids for query in queries[:60]])
-    np.testing.assert_array_equal(alone, index.search(queries, recall=0.7).ids[:60])
-
-
 def test_recall_holds_while_an_index_grows_a_hundredfold(tmp_path):
     rows, queries = split(EVERYTHING)
     index = fastidx.build(rows[:120], tmp_path / "index")
@@ -182,9 +176,9 @@ def test_recall_holds_for_rows_from_another_distribution(tmp_path, share):
     others, other_queries = split(naive.clustered(int(share * ROWS) + QUERIES, 96, seed=5)[0] + np.float32(0.4))
     index = fastidx.build(rows, tmp_path / "index")
     index.add(others)
-    for _ in range(2):
+    for most_scanned in None, 0.5:  # until they are fitted again, the sketches say little about the new rows
         for asked in queries, other_queries:
-            check(index, np.concatenate([rows, others]), asked)
+            check(index, np.concatenate([rows, others]), asked, most_scanned=most_scanned)
         index.compact()
 
 
@@ -203,17 +197,19 @@ def test_recall_holds_under_filters(tmp_path):
     index = fastidx.build(pa.table(columns), tmp_path / "index", keep=["lot", "class"])
     for share in 0.5, 0.01, 0.0001:
         ids = np.flatnonzero(lots < share)
-        check(index, rows[ids], queries, k=min(10, len(ids)), ids=ids, where=pc.field("lot") < share)
+        check(
+            index,
+            rows[ids],
+            queries,
+            k=min(10, len(ids)),
+            ids=ids,
+            most_scanned=0.5 if share > 0.1 else None,
+            where=pc.field("lot") < share,
+        )
+    for count in 1, 100:
+        plain, filtered = (index.search(queries[:count], where=where).stats for where in (None, "lot < 0.5"))
+        assert filtered["scanned"] < 3 * plain["scanned"]
     assert index.search(queries, where=pc.field("lot") < 0.0001).counts.tolist() == [6] * QUERIES
     ids, strangers = np.flatnonzero(classes[:60_000] == 0), queries[classes[60_000:] != 0]
     for asked in strangers, strangers[:30]:
-        check(index, rows[ids], asked, ids=ids, where=pc.field("class") == 0)
-
-
-def test_tuning_restores_the_recall_for_queries_unlike_the_rows(tmp_path):
-    rows = EVERYTHING[:ROWS]
-    queries = np.random.default_rng(4).normal(0, 0.4, (1500, 96)).astype(np.float32)
-    index = fastidx.build(rows, tmp_path / "index")
-    assert naive.recall(naive.distances(queries[900:], rows), index.search(queries[900:]).ids) < 0.9
-    index.tune(queries[:900])
-    check(fastidx.open(index.path), rows, queries[900:])
+        check(index, rows[ids], asked, ids=ids, most_scanned=None, where=pc.field("class") == 0)

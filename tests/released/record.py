@@ -8,6 +8,7 @@ import inspect
 import json
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import click
 import numpy as np
@@ -24,7 +25,7 @@ from fastidx.vectors.sparse import SparseRows
 HERE = Path(__file__).parent
 MEMBERS = {
     "Index": None,
-    "Hits": ["to_arrow", "counts"],
+    "Hits": ["to_arrow", "counts", "stats"],
     "Hasher": ["codes", "family", "nbytes"],
     "CPTensors": ["factors", "shape", "from_arrow", "to_arrow", "from_tensorly", "to_dense"],
     "TTTensors": ["cores", "shape", "from_arrow", "to_arrow", "from_tensorly", "to_dense"],
@@ -92,12 +93,11 @@ def indexes(folder):
     yield fastidx.build(tensors[8:], folder / "cp", family="cp-srp"), tensors[:8].to_arrow()
     tensors = fastidx.TTTensors([rng.normal(size=(108, *shape)).astype("f4") for shape in [(1, 4, 2), (2, 5, 1)]])
     yield fastidx.build(tensors[8:], folder / "tt", family="tt-e2lsh"), tensors[:8].to_arrow()
-    rows = (rng.normal(size=(1508, 64)) * np.geomspace(30, 6, 64)).astype("i1")
-    family = fastidx.Family("voronoi", buckets=1400)  # enough centres for a shortlist
-    yield (
-        fastidx.build(rows[8:], folder / "lead", family=family),
-        pa.FixedSizeListArray.from_arrays(rows[:8].ravel(), 64),
-    )
+    rows = (rng.normal(size=(2208, 96)) * np.geomspace(30, 2, 96)).astype("i1")
+    with mock.patch("fastidx.hashing.spilling._LEAST_GAIN", 0):  # rows that gain from it would be too many
+        index = fastidx.build(rows[8:], folder / "spilled", family=fastidx.Family("voronoi", buckets=800))
+    assert index.info()["tables"] == 2
+    yield index, pa.FixedSizeListArray.from_arrays(rows[:8].ravel(), 96)
 
 
 def record_indexes(folder):

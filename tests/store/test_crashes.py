@@ -14,6 +14,7 @@ import pytest
 from lifecycle import Fork, assert_same, die, leftovers, manifest_of, points
 
 import fastidx
+from fastidx.writing import compact
 
 ROWS, QUERIES = points(120), points(8, seed=1)
 IDS = [f"row {number}" for number in range(120)]
@@ -80,12 +81,14 @@ def contents(folder):
 
 
 @pytest.fixture(params=JOBS)
-def scene(request, tmp_path):
+def scene(request, tmp_path, monkeypatch):
     """(a job, its folder, a function that puts the folder back, the contents before, the contents after)."""
     job, folder, original = JOBS[request.param], tmp_path / "index", tmp_path / "original"
     if request.param != "build":
         index = JOBS["build"](original)
-        index.add(ROWS[60:90], ids=IDS[60:90])
+        with monkeypatch.context() as patch:
+            patch.setattr(compact, "_MOST_MERGED_BYTES", 0)  # two segments, which the job's own add then merges
+            index.add(ROWS[60:90], ids=IDS[60:90])
         index.delete(IDS[:3])
 
     def reset():

@@ -6,13 +6,13 @@ import shutil
 import numpy as np
 import pytest
 import scipy.sparse
-from lifecycle import Fork, listed_files, manifest_of, points, table_of
+from lifecycle import Fork, listed_files, manifest_of, points, spilling_rows, table_of
 
 import fastidx
 from fastidx.store import snapshot
 
-ROWS, QUERIES = points(400), points(12, seed=1)
-KINDS = ("dense", "many tables", "string ids", "sparse", "linked")
+ROWS = points(400)
+KINDS = ("dense", "many tables", "string ids", "sparse", "linked", "spilled")
 
 
 def make(kind, folder):
@@ -27,20 +27,24 @@ def make(kind, folder):
     elif kind == "linked":
         np.save(folder.with_suffix(".npy"), ROWS[:300])
         parts, options = (folder.with_suffix(".npy"), ROWS[300:]), {"copy_vectors": False}
+    elif kind == "spilled":
+        parts = spilling_rows(), spilling_rows(100, seed=1)
     else:
         parts = ROWS[:300], ROWS[300:]
         options = {"family": fastidx.Family("cs-srp", tables=4, hashes=4)} if kind == "many tables" else {}
     index = fastidx.build(parts[0], folder, **options)
     index.add(parts[1])
+    assert kind != "spilled" or index.info()["tables"] == 2
     index.delete(ids[::7])
     return ids[1:6]
 
 
 def use(folder, ids):
     index = fastidx.open(folder, threads=1)
+    queries = points(12, index.info()["dimension"], seed=1)
     efforts = {"probes": 2, "rerank": 20}, {"probes": 1000, "rerank": 20}, {"exact": True}
-    answers = [index.search(QUERIES, 5, **effort).to_arrow().to_pydict() for effort in efforts]
-    index.search(QUERIES[:1], 5, where="id is not null", probes=3, rerank=10)
+    answers = [index.search(queries, 5, **effort).to_arrow().to_pydict() for effort in efforts]
+    index.search(queries[:1], 5, where="id is not null", probes=3, rerank=10)
     return answers, index.get(ids).to_pydict(), index.info()["buckets"]
 
 
@@ -131,7 +135,7 @@ def test_a_cut_off_or_missing_file_is_named(built):
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     index = fastidx.build(ROWS, tmp_path / "index")
     file = index.path / "manifest.json"
-    file.write_text(file.read_text().replace('"format_version": 1', '"format_version": 2'))
+    file.write_text(file.read_text().replace('"format_version": 2', '"format_version": 3'))
     names = set(os.listdir(index.path))
     for call in (lambda: fastidx.open(index.path), lambda: index.add(ROWS), index.compact):
         with pytest.raises(fastidx.FormatVersionError, match="upgrade"):

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xxhash
-from lifecycle import points
+from lifecycle import points, spilling_rows
+from naive_tree import Tree, unblocked
 
 import fastidx
 
@@ -16,7 +17,7 @@ import fastidx
 def read_manifest(folder):
     text = (folder / "manifest.json").read_bytes()
     manifest = json.loads(text)
-    assert (manifest["format"], manifest["format_version"]) == ("fastidx", 1)
+    assert (manifest["format"], manifest["format_version"]) == ("fastidx", 2)
     assert xxhash.xxh3_64_hexdigest(text.replace(manifest["checksum"].encode(), b"0" * 16, 1)) == manifest["checksum"]
     return manifest
 
@@ -53,10 +54,6 @@ def read_vectors(folder, manifest, segment):
     return values.reshape(-1, dimension).astype(manifest["dtype"])
 
 
-def unblocked(codes, width):
-    return codes.reshape(-1, width // 4, 16, 4).transpose(0, 2, 1, 3).reshape(-1, width).astype(int) - 128
-
-
 def read_tables(folder, segment, width):
     """For each position: its sketch times its scale, its scale, bias and residual, and its key in each table."""
     rows = [{"keys": []} for _ in range(segment["rows"])]
@@ -70,9 +67,11 @@ def read_tables(folder, segment, width):
         for slot in range(count):
             terms = {"scale": scales[slot], "bias": biases[slot], "residual": residuals[slot]}
             rows[positions[slot]] |= {"sketch": codes[slot] * scales[slot], **terms}
-        for key, start, stop in zip(listing["key"].to_pylist(), [0, *stops], stops, strict=False):
+        spilled = listing["spilled"].to_pylist() if "spilled" in listing.schema.names else [0] * len(stops)
+        for key, start, stop, seconds in zip(listing["key"].to_pylist(), [0, *stops], stops, spilled, strict=False):
             for entry in range(start, stop):
-                rows[positions[entry if entry < count else later[entry - count]]]["keys"].append(key)
+                own = rows[positions[entry if entry < count else later[entry - count]]]
+                own["keys"] = sorted([*own["keys"], key | (entry >= stop - seconds) << 48])
     return rows
 
 
@@ -148,6 +147,21 @@ def test_sketches_and_centres_follow_their_formulas(tmp_path, metric, dimension)
     assert (model["tables.biases"] - 2 * stored["sketch"] @ centres.T).argmin(axis=1).tolist() == [
         *stored["keys"][:, 0]
     ]
+
+
+@pytest.mark.parametrize("memory", [None, "1MB"])
+def test_rows_spill_into_a_second_bucket_of_the_tree_which_is_exported_as_a_table(tmp_path, memory):
+    index = fastidx.build(spilling_rows(), tmp_path / "index", family=fastidx.Family("voronoi", buckets=800))
+    if memory:
+        index.compact(memory=memory)  # sorts on disk
+    stored, model = read_index(index.path), read_model(index.path, read_manifest(index.path))
+    tree = Tree(*(model[f"tables.{name}"] for name in ("codes", "scales", "biases", "positions", "bounds", "levels")))
+    assert model["tables.spills"] and tree.levels == 2 and index.info()["tables"] == 2
+    expected = [tree.two_leaves(sketch, model["tables.beam"]) for sketch in stored["sketch"][:500].astype(float)]
+    assert np.mean(stored["keys"][:500] % 2**48 == expected) > 0.995  # float32 may break a near tie the other way
+    codes = pq.read_table(index.export(tmp_path / "export") / "codes.parquet").to_pylist()
+    exported = {(code["id"], code["table"] << 48 | code["bucket"]) for code in codes}
+    assert exported == {(name, key) for name, keys in zip(stored["id"], stored["keys"], strict=True) for key in keys}
 
 
 def test_the_score_chooses_the_rows_that_a_search_measures(tmp_path):

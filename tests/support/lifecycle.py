@@ -24,6 +24,13 @@ def points(count, dimension=8, seed=0):
     return np.random.default_rng(seed).normal(size=(count, dimension)).astype(np.float32)
 
 
+def spilling_rows(count=12_000, seed=0):
+    """Each row mixes two of many topics, as texts do. It then lies between clusters, and gains from two buckets."""
+    topics, rng = points(800, 160, seed=1), np.random.default_rng(seed)
+    weights = rng.random((count, 2, 1), np.float32) ** 0.2
+    return (topics[rng.integers(800, size=(count, 2))] * weights).sum(axis=1) + 0.2 * points(count, 160, seed + 2)
+
+
 def table_of(vectors, **columns):
     return pa.table({**columns, "vector": pa.FixedSizeListArray.from_arrays(vectors.reshape(-1), vectors.shape[1])})
 

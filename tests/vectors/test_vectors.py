@@ -48,6 +48,7 @@ def test_rows_behave_like_their_dense_form(pair):
     assert_holds(type(rows).concatenate([rows[6:], rows[:0], rows[:3]]), np.concatenate([dense[6:], dense[:3]]))
     factors = np.linspace(-2, 2, 9)
     assert_holds(rows.scaled(factors), (dense.T * factors).T)
+    assert_holds(rows.plus(rows[::-1]), dense + dense[::-1])
     assert rows.scaled(factors).dtype == rows.dtype
     assert np.flatnonzero(~rows.scaled(np.where(np.arange(9) == 5, np.nan, 1)).finite()).tolist() == [5]
 

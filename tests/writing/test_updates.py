@@ -126,12 +126,6 @@ def test_a_change_is_checked_against_the_version_that_it_would_change(index):
     assert index.delete([1]) == 1
 
 
-def test_add_leaves_the_old_files_untouched(index):
-    before = {file: file.stat().st_mtime_ns for file in index.path.glob("*.arrow")}
-    index.add(table_of(ROWS[:1], doc=["new"], year=pa.array([1], pa.int8())))
-    assert {file: file.stat().st_mtime_ns for file in before} == before
-
-
 def test_get_follows_the_order_and_repeats_of_its_ids_and_delete_counts_once(index):
     assert index.get(["d9", "x", "d2", "d9"], missing_ok=True)["year"].to_pylist() == [9, 2, 9]
     assert index.delete(["d9", "d9"]) == 1

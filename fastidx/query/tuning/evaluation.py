@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import time
 
-import numpy as np
 import pyarrow as pa
 
 from fastidx.query.parameters import EXACT, calibrated_parameters
 from fastidx.query.searcher import Searcher
+from fastidx.query.tuning.self_check import recalls
 from fastidx.vectors.base import Vectors
 
 _TARGETS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 1.0)
@@ -25,7 +26,7 @@ _SCHEMA = pa.schema(
 
 
 def evaluate(searcher: Searcher, queries: Vectors, k: int) -> pa.Table:
-    """A row for each target recall. A hit counts if it is no farther than the true k-th neighbour."""
+    """A row for each target recall."""
     calibration = searcher.view.snapshot.manifest.calibration
     parameters_table = [calibrated_parameters(calibration, k, target) for target in _TARGETS]
     measured = {}
@@ -34,21 +35,15 @@ def evaluate(searcher: Searcher, queries: Vectors, k: int) -> pa.Table:
         seconds: list[float] = []
         while len(seconds) < _MOST_REPEATS and sum(seconds) < _REPEATED_SECONDS:
             start = time.perf_counter()
-            distances = searcher.search(queries, k, parameters).distances
+            nearest, work = searcher.search(queries, k, parameters)
             seconds.append(time.perf_counter() - start)
-        measured[parameters] = distances, len(queries) / min(seconds)
-    worst = measured[EXACT][0][:, -1:]
+        probes = math.ceil(work.probes / len(queries)) if parameters.adapts else math.ceil(parameters.probes)
+        measured[parameters] = nearest.distances, probes, len(queries) / min(seconds)
     rows = []
     for target, parameters in zip(_TARGETS, parameters_table, strict=True):
-        distances, speed = measured[parameters]
-        recall = float(np.mean(distances <= worst + 1e-9 * np.abs(worst))) if distances.size else 1.0
+        distances, probes, speed = measured[parameters]
+        recall = float(recalls(distances, measured[EXACT][0]).mean()) if distances.size else 1.0
         rows.append(
-            dict(
-                zip(
-                    _SCHEMA.names,
-                    (target, parameters.probes or None, parameters.rerank or None, recall, speed),
-                    strict=True,
-                )
-            )
+            dict(zip(_SCHEMA.names, (target, probes or None, parameters.rerank or None, recall, speed), strict=True))
         )
     return pa.Table.from_pylist(rows, _SCHEMA)

@@ -10,51 +10,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastidx.arrays import NO_POSITION, Nearest
+from fastidx.arrays import BUCKET_BITS, BUCKET_MASK, NO_POSITION, Nearest
 from fastidx.kernels.cpu.search.ranks import ABSENT, places_in
+from fastidx.kernels.cpu.search.tree import SHORT_LIST
 from fastidx.query.parameters import ALL_BUCKETS, Costs, SearchParameters
 from fastidx.query.searcher import Searcher
 from fastidx.vectors.base import Vectors
 
-FEWEST_NEIGHBOURS = 10  # fewer would say too little about whether the list is long enough
 _GROWTH = 4
 _FEWEST_QUERIES = 128
-_FIRST_PROBES = 64
-_SIZED_QUERIES = 32
+_LATER_RUNGS = 64
 
 
 class GroundTruth(NamedTuple):
     nearest: Nearest
     sketch_ranks: np.ndarray  # (queries, k): each neighbour's place among all rows by sketch, or ABSENT
+    sketch_scores: np.ndarray  # (queries, k): its score, or infinity
+    rungs: np.ndarray  # some places in that order: all the first ones, then ever fewer
+    rung_scores: np.ndarray  # (queries, rungs): the scores there, as far as they are known; then infinity
 
 
-def find_ground_truth(searcher: Searcher, queries: Vectors, k: int, for_calibration: bool = False) -> GroundTruth:
-    """A survey `for_calibration` need not be an answer: it bears a late neighbour in ten, and if the sketches prove
-    of little use it covers only the first queries.
+def find_ground_truth(searcher: Searcher, queries: Vectors, k: int) -> tuple[GroundTruth, np.ndarray]:
+    """(the truth, the queries that it covers). If the sketches prove of little use, those are only some.
+
+    It need not be an answer, so it bears a late neighbour in ten.
     """
-    rows, costs = searcher.view.rows, Costs(searcher.view)
-    k = min(max(k, FEWEST_NEIGHBOURS), rows)
-    found = GroundTruth(Nearest.empty(len(queries), k), np.full((len(queries), k), ABSENT))
-    pending, depth = np.arange(len(queries)), min(rows, 4 * k + 16)
+    rows, costs, count = searcher.view.rows, Costs(searcher.view), len(queries)
+    k, pending, covered = min(k, rows), np.arange(count), np.ones(count, np.bool_)
+    depth = first_depth = min(rows, 4 * k + 16)
+    rungs = np.unique(np.concatenate([np.arange(depth), np.geomspace(depth, rows, _LATER_RUNGS).astype(np.int64)]))
+    scores, rung_scores = (np.full((count, size), np.inf, np.float32) for size in (k, len(rungs)))
+    found = GroundTruth(Nearest.empty(count, k), np.full((count, k), ABSENT), scores, rungs, rung_scores)
     while len(pending):
         # An exact search reads every row, which few queries share the cost of.
         last = depth < rows and depth * costs.per_reranked > costs.exact * (0.5 + 32 / len(pending))
         _rank_to_depth(searcher, queries, pending, depth, last, found)
         if last or depth == rows:
             break
-        late = (found.sketch_ranks[pending] >= depth // 2).sum(axis=1)
-        pending = pending[late > (k // 10 if for_calibration else 0)]
-        if for_calibration and 2 * len(pending) > len(found.sketch_ranks) and depth > 4 * k + 16:
-            found = GroundTruth(found.nearest.pick(slice(_FEWEST_QUERIES)), found.sketch_ranks[:_FEWEST_QUERIES])
-            pending = pending[pending < _FEWEST_QUERIES]
+        pending = pending[(found.sketch_ranks[pending] >= depth // 2).sum(axis=1) > k // 10]
+        if 2 * len(pending) > covered.sum() > _FEWEST_QUERIES and depth > first_depth:
+            covered = np.arange(count) % -(-count // _FEWEST_QUERIES) == 0
+            pending = pending[covered[pending]]
         depth = min(rows, _GROWTH * depth)
-    return found
+    return found, covered
 
 
 def _rank_to_depth(
     searcher: Searcher, queries: Vectors, chosen: np.ndarray, depth: int, exact: bool, out: GroundTruth
 ) -> None:
-    k = out.sketch_ranks.shape[1]
+    k, rungs = out.sketch_ranks.shape[1], out.rungs[out.rungs < depth]
     if exact:
         out.nearest.put(chosen, searcher.exact(queries[chosen], k))
 
@@ -66,56 +70,55 @@ def _rank_to_depth(
             nearest = Nearest.empty(len(numbers), k)
             searcher.refine(asked, candidates, nearest)
             out.nearest.put(numbers, nearest)
-        unused = np.arange(depth) >= candidates.counts[:, None]
-        positions = np.where(unused, -1, candidates.positions[:, :depth])
-        order = np.lexsort((positions, np.where(unused, np.inf, candidates.scores[:, :depth])))
-        out.sketch_ranks[numbers] = places_in(np.take_along_axis(positions, order, 1), out.nearest.positions[numbers])
+        unused = np.arange(depth + 1) >= candidates.counts[:, None]
+        positions = np.where(unused, -1, candidates.positions[:, : depth + 1])
+        scores = np.where(unused, np.inf, candidates.scores[:, : depth + 1])
+        order = np.lexsort((positions, scores))
+        ranks = places_in(np.take_along_axis(positions, order, 1), out.nearest.positions[numbers])
+        scores = np.take_along_axis(scores, order, 1)
+        out.sketch_ranks[numbers], out.rung_scores[numbers, : len(rungs)] = ranks, scores[:, rungs]
+        out.sketch_scores[numbers] = np.take_along_axis(scores, np.minimum(ranks, depth), 1)
 
     searcher.in_batches(rank, len(chosen), SearchParameters(ALL_BUCKETS, 2 * depth))
 
 
-def probe_ranks(searcher: Searcher, queries: Vectors, positions: np.ndarray) -> np.ndarray:
-    """(queries, k): the first probe of each query that visits the row at each of its positions, or ABSENT."""
-    encoder = searcher.view.encoder
-    keys = _stored_keys(searcher, positions)
-    ranks = np.where(positions == NO_POSITION, 0, ABSENT)
-    pending, count = np.arange(len(positions)), _FIRST_PROBES
+def probes_needed(searcher: Searcher, queries: Vectors, positions: np.ndarray, most: int) -> np.ndarray:
+    """(queries, k): how many probes reach the row at each of a query's positions, up to `most`."""
+    keys, key_count = _stored_keys(searcher, positions), searcher.view.encoder.key_count
+    needed = np.where(positions == NO_POSITION, 0, most)
+    pending, known = np.arange(len(positions)), 0
 
     def rank(batch: slice) -> None:
         numbers = pending[batch]
-        places = places_in(encoder.probes(queries[numbers], count), keys[numbers].reshape(len(numbers), -1))
-        ranks[numbers] = np.minimum(ranks[numbers], places.reshape(len(numbers), -1, encoder.table_count).min(axis=2))
+        probing = searcher.probing(queries[numbers], 1, SearchParameters(ALL_BUCKETS, 1))
+        listed = probing.listed(np.arange(len(numbers)), np.full(len(numbers), count), count).keys.reshape(
+            len(numbers), -1
+        )
+        places = places_in(listed, keys[numbers].reshape(len(numbers), -1)).reshape(len(numbers), -1, key_count)
+        # A longer list comes from a wider beam, which can find a bucket that a shorter one should have had.
+        needed[numbers] = np.minimum(needed[numbers], np.maximum(places.min(axis=2), known) + 1)
 
-    while len(pending):
-        searcher.in_batches(rank, len(pending), SearchParameters(min(count, encoder.partitioner.most_probes - 1), 0))
-        if count >= encoder.partitioner.most_probes or np.mean(ranks == ABSENT) < 5e-4:
-            break
-        pending, count = np.flatnonzero((ranks == ABSENT).any(axis=1)), count * _GROWTH
-    return ranks
-
-
-def rows_scanned(searcher: Searcher, queries: Vectors, count: int) -> np.ndarray:
-    """(at most count,): the mean number of rows in the first 1, 2, 3 ... buckets that a query probes."""
-    keys = searcher.view.encoder.probes(queries[:_SIZED_QUERIES], count)
-    distinct, numbers = np.unique(keys, return_inverse=True)
-    sizes = np.zeros(len(distinct))
-    for slab, _, _ in searcher.view.slabs:
-        buckets = np.minimum(slab.keys.searchsorted(distinct), len(slab.keys) - 1)
-        sizes += (slab.keys[buckets] == distinct) * (slab.bounds[buckets + 1] - slab.bounds[buckets])
-    return sizes[numbers].reshape(keys.shape).mean(axis=0).cumsum()
+    while len(pending) and known < most and np.mean(needed == most) > 5e-4:
+        count = min(most, max(SHORT_LIST, known * 2))
+        searcher.in_batches(rank, len(pending), SearchParameters(min(count, most - 1), 0))
+        pending, known = np.flatnonzero((needed == most).any(axis=1)), count
+    return needed
 
 
 def _stored_keys(searcher: Searcher, positions: np.ndarray) -> np.ndarray:
-    """(*positions.shape, tables), read back from the tables: cheaper than hashing wide rows again."""
+    """(*positions.shape, keys of a row), read back from the tables: cheaper than hashing wide rows again."""
     distinct, numbers = np.unique(positions, return_inverse=True)
-    keys = np.full((len(distinct), searcher.view.encoder.table_count), -2)
+    encoder = searcher.view.encoder
+    keys = np.full((len(distinct), encoder.key_count), -2)
     for slab, base, segment in searcher.view.slabs:
         wanted = np.zeros(segment.rows, np.bool_)
         wanted[distinct[slice(*distinct.searchsorted([base, base + segment.rows]))] - base] = True
         in_slot = wanted.take(slab.blocks.positions[: slab.rows], mode="clip")
         entries = np.flatnonzero(np.concatenate([in_slot, in_slot.take(slab.members, mode="clip")]))
         rows = distinct.searchsorted(slab.blocks.positions[slab.slots(entries)].astype(np.int64) + base)
-        keys[rows, entries // slab.rows] = slab.keys[slab.bounds.searchsorted(entries, "right") - 1]
+        listed, bounds = slab.lists()
+        found = listed[bounds.searchsorted(entries, "right") - 1]
+        keys[rows, found >> BUCKET_BITS] = found & BUCKET_MASK if encoder.partitioner.spills else found
         if searcher.window is not None:
             segment.release_tables()
     return keys[numbers].reshape(*positions.shape, -1)

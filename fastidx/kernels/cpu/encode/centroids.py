@@ -1,119 +1,119 @@
-"""Sketches against centroids: the two steps of k-means, and the order in which a query probes."""
+"""The two steps of k-means on sketches, and the choice of a row's second bucket.
+
+The second bucket is that of Sun, Simcha, Dopson, Guo and Kumar, "SOAR: Improved Indexing for Approximate Nearest
+Neighbor Search". A query misses a row's first centroid when it lies along the row's residual from it. So the second
+centroid is a near one whose own residual is close to a right angle with that.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fastidx.arrays import BLOCK_ROWS, Blocks, Sketches
+from fastidx.arrays import CODE_BIAS, Sketches, Tree
+from fastidx.kernels.cpu.encode.interleave import from_blocks
+from fastidx.kernels.cpu.runtime.byte_dot import dot_step, dot_total
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.memory import aligned_empty
+from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty, aligned_zeros, round_up
 from fastidx.kernels.cpu.runtime.simd import (
     LANES,
-    bits,
     convert,
     fma,
     item,
-    lane_max,
-    lane_numbers,
+    lane_sum,
     load,
-    lowest_bit,
-    maximum,
-    minimum,
+    prefetch,
     reinterpret,
     splat,
     store,
-    store_first,
 )
-from fastidx.kernels.cpu.search.score import CENTROID_BATCH, TILE_ROWS, Queries, score_centroids, scratch, tile_blocks
-from fastidx.kernels.cpu.search.selection import LARGEST_SCORE, append, shrink
+from fastidx.kernels.cpu.search.ordering import order_least
+from fastidx.kernels.cpu.search.score import Queries, as_queries
+from fastidx.kernels.cpu.search.tree import Descent, child_at, descend, least_place, new_descent, slot_at
+
+SPILL_CHOICES = 10  # the nearest centroids that are weighed, the first bucket's among them
+SPILL_WEIGHT = 2.0  # of the part of the second residual that lies along the first
+_NO_SPILL = np.empty((0, CACHE_LINE), np.uint8)
 
 
-def nearest_centroids(centroids: Blocks, rows: Queries) -> np.ndarray:
-    """(n,) int64: the number of each row's nearest centroid, the first among equals."""
-    count = len(rows.words)
-    labels = np.zeros(count, np.int64)
-    _assign(centroids, rows, np.full(count, np.inf, np.float32), scratch.scores, labels)
-    return labels
+class _Spill(NamedTuple):
+    codes: np.ndarray  # (slots, whole cache lines) uint8: the tree's centroids one after another, or none
+    lengths: np.ndarray  # (rows,) float32: the squared length of each row's sketch
+    own: np.ndarray  # int32 room for the codes of one centroid
 
 
-@kernel
-def _assign(centroids: Blocks, rows: Queries, best: np.ndarray, scores: np.ndarray, labels: np.ndarray) -> None:
-    count, words = rows.words.shape
-    blocks, tile = len(centroids.scales) // BLOCK_ROWS, tile_blocks(words)
-    for batch in range(0, count, CENTROID_BATCH):
-        for first in range(0, blocks, tile):
-            stop = min(first + tile, blocks)
-            for row in range(batch, min(batch + CENTROID_BATCH, count), 4):
-                least = score_centroids(centroids, first, stop, rows, row, scores)
-                for turn in range(min(4, count - row)):
-                    if least[turn] < item(best, row + turn):
-                        best[row + turn] = least[turn]
-                        label = 0
-                        for block in range(stop - first - 1, -1, -1):
-                            equal = bits(load(scores, turn * TILE_ROWS + block * BLOCK_ROWS) == least[turn])
-                            label = block * BLOCK_ROWS + lowest_bit(equal) if equal else label
-                        labels[row + turn] = first * BLOCK_ROWS + label
+def centroid_rows(tree: Tree) -> np.ndarray:
+    """What `assign` needs to choose second buckets."""
+    codes = from_blocks(tree.centroids).codes
+    rows = aligned_zeros((len(codes), round_up(codes.shape[1], CACHE_LINE)), np.uint8)
+    rows[:, : codes.shape[1]] = codes.view(np.uint8)
+    rows ^= CODE_BIAS
+    return rows
 
 
-def ranked_centroids(centroids: Blocks, queries: Queries, count: int, firsts: np.ndarray | None = None) -> np.ndarray:
-    """(n, count) int64: the numbers of each query's nearest centroids, nearest first, but after its one of `firsts`."""
-    room = len(centroids.scales) + TILE_ROWS
-    scores, numbers = aligned_empty((4, room), np.float32), np.empty(room, np.int64)
-    ranked = np.zeros((len(queries.words), count), np.int64)
-    _choose(
-        centroids, queries, np.empty(0, np.int64) if firsts is None else firsts, scratch.scores, scores, numbers, ranked
-    )
-    ranked.sort(axis=1)
-    return ranked & 0xFFFFFFFF
+def assign(tree: Tree, root: int, rows: Sketches, spill_rows: np.ndarray | None = None) -> np.ndarray:
+    """(n, 1) int64: the nearest leaf that each row meets. With the `centroid_rows`, (n, 2): its second leaf too."""
+    codes = _NO_SPILL if spill_rows is None else spill_rows
+    spill = _Spill(codes, rows.norms - rows.residuals**2, aligned_empty((codes.shape[1] // 4,), np.int32))
+    leaves = np.empty((len(rows.codes), 1 + (spill_rows is not None)), np.int64)
+    if len(leaves):
+        _assign(tree, root, as_queries(rows, 0.0), spill, new_descent(tree, len(leaves), tree.beam, 1), leaves)
+    return leaves
 
 
 @kernel
-def _choose(
-    centroids: Blocks,
-    queries: Queries,
-    firsts: np.ndarray,
-    tile_scores: np.ndarray,
-    scores: np.ndarray,
-    numbers: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Fill `out` with score << 32 | centroid for each query's best, in no order, the score as an integer that sorts."""
-    (count, depth), slots, room = out.shape, len(centroids.scales), len(numbers)
-    tile = tile_blocks(queries.words.shape[1])
-    for row in range(0, count, 4):
-        for first in range(0, slots // BLOCK_ROWS, tile):
-            stop = min(first + tile, slots // BLOCK_ROWS)
-            score_centroids(centroids, first, stop, queries, row, tile_scores)
-            for turn in range(4):
-                for at in range(0, (stop - first) * BLOCK_ROWS, LANES):
-                    store(scores, turn * room + first * BLOCK_ROWS + at, load(tile_scores, turn * TILE_ROWS + at))
-        for turn in range(min(4, count - row)):
-            if len(firsts):
-                scores[turn, firsts[row + turn]] = -LARGEST_SCORE
-            own, limit, found = scores[turn], _rough_limit(scores[turn], slots, depth), 0
-            for at in range(0, slots, LANES):
-                values = load(own, at)
-                found = append(
-                    own, numbers, found, values, convert(lane_numbers(), np.int64) + at, bits(values <= limit)
-                )
-            found = shrink(own, numbers, found, depth, np.int64(0), numbers[:0])[0]
-            for at in range(0, found, LANES):
-                order = reinterpret(load(own, at), np.int32)
-                keys = convert(order ^ (order >> 31 & 0x7FFFFFFF), np.int64) << 32 | load(numbers, at)
-                store_first(out, (row + turn) * depth + at, keys, found - at)
+def _assign(tree: Tree, root: int, rows: Queries, spill: _Spill, work: Descent, leaves: np.ndarray) -> None:
+    tile = len(work.filled)
+    for row in range(tile):
+        work.beams[row] = tree.beam
+    for first in range(0, len(leaves), tile):
+        count = min(tile, len(leaves) - first)
+        descend(tree, root, root + 1, rows, first, count, tree.beam, work)
+        for row in range(count):
+            if len(spill.codes):
+                nearest, second = _two_places(tree, work, row, spill, item(spill.lengths, first + row))
+                leaves[first + row, 1] = child_at(tree, work, row, second)
+            else:
+                nearest = least_place(work.scores[row], item(work.filled, row))
+            leaves[first + row, 0] = child_at(tree, work, row, nearest)
 
 
 @inline
-def _rough_limit(scores: np.ndarray, count: int, depth: int) -> np.float32:
-    """A score that at least `depth` reach: each lane's least over a stretch is one, and the stretches are enough."""
-    stretch = count // LANES // ((depth + LANES - 1) // LANES) * LANES
-    worst = splat(np.float32(-np.inf))
-    for first in range(0, (depth + LANES - 1) // LANES):
-        least = splat(np.float32(np.inf))
-        for at in range(first * stretch, (first + 1) * stretch, LANES):
-            least = minimum(load(scores, at), least)
-        worst = maximum(least, worst)
-    return min(lane_max(worst), LARGEST_SCORE)
+def _two_places(tree: Tree, work: Descent, row: int, spill: _Spill, length: np.float32) -> tuple:
+    """The inner product of two residuals comes from the three sides of their triangle."""
+    scores, order, centroids = work.scores[row], work.ordering.order, tree.centroids
+    choices, width = order_least(scores, item(work.filled, row), SPILL_CHOICES, work.ordering), spill.codes.shape[1]
+    for turn in range(choices):
+        for at in range(0, width, CACHE_LINE):
+            prefetch(spill.codes, slot_at(work, row, item(order, turn)) * width + at)
+    nearest = second = np.int64(item(order, 0)) if choices else 0
+    first, least = slot_at(work, row, nearest), np.float32(np.inf)
+    first_side, start = max(item(scores, nearest) + length, np.float32(1e-30)), _as_query(spill, first)
+    for turn in range(1, choices):
+        place = np.int64(item(order, turn))
+        slot, sums = slot_at(work, row, place), start
+        for at in range(0, width, CACHE_LINE):
+            sums = dot_step(sums, load(spill.codes, slot * width + at, CACHE_LINE), load(spill.own, at >> 2))
+        product = np.float32(lane_sum(dot_total(sums))) * item(centroids.scales, first) * item(centroids.scales, slot)
+        between = item(centroids.biases, first) + item(centroids.biases, slot) - np.float32(2) * product
+        side = item(scores, place) + length
+        along = np.float32(0.5) * (first_side + side - between)
+        loss = side + np.float32(SPILL_WEIGHT) * along * (along / first_side)
+        if loss < least or turn == 1:
+            least, second = loss, place
+    return nearest, second
+
+
+@inline
+def _as_query(spill: _Spill, slot: int) -> np.ndarray:
+    """Copy a centroid's signed codes to `spill.own`. Returns the sums to start from, which cancel CODE_BIAS."""
+    start, bias, width = splat(np.int32(0)), splat(np.uint8(CODE_BIAS), CACHE_LINE), spill.codes.shape[1]
+    for at in range(0, width, CACHE_LINE):
+        codes = load(spill.codes, slot * width + at, CACHE_LINE)
+        store(spill.own, at >> 2, reinterpret(codes - bias, np.int32))
+        start = dot_step(start, bias, reinterpret(bias - codes, np.int32))
+    return start
 
 
 @kernel

@@ -48,6 +48,11 @@ def multiply_in_registers(
     rows: np.ndarray, first: int, last: int, packed: np.ndarray, panel_row: int, depth: int
 ) -> tuple:
     """Six rows times one panel, all in registers. Fewer rows repeat the last one."""
+    if not last:
+        sums = splat(np.float32(0), PANEL)
+        for step in range(depth):
+            sums = fma(load(packed, (panel_row + step) * PANEL, PANEL), item(rows, first + step), sums)
+        return sums, sums, sums, sums, sums, sums
     stride = rows.shape[1]
     at1, at2, at3 = first + min(1, last) * stride, first + min(2, last) * stride, first + min(3, last) * stride
     at4, at5 = first + min(4, last) * stride, first + last * stride

@@ -66,6 +66,11 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
 
 
+def entry_point(dispatcher: Any, *arguments: Any) -> Callable[..., Any]:
+    """A kernel for arguments of exactly these types, unchecked: matching many arrays takes longer than a short call."""
+    return dispatcher.compile(tuple(map(numba.typeof, arguments)))
+
+
 @functools.cache
 def formula_address(function: Callable[[float, float, float], float]) -> int:
     """Compile a function of three floats that calls no helper, for `simd.call_formula`. One kernel then serves all."""

@@ -1,6 +1,6 @@
 """Exact distances from queries to chosen rows, read where they are stored and in their stored type.
 
-Sums run in the queries' type: float32 is enough for squared differences, while products, which cancel, need float64.
+Squared differences are summed in the queries' type, since float32 is enough. Products, which cancel, need float64.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from fastidx.kernels.cpu.search.heap import push
 from fastidx.kernels.cpu.search.scan import last_at_most
 from fastidx.metrics import Metric
 
-_AHEAD_BYTES = 4096  # reads kept in flight
+_AHEAD_BYTES = 6144  # reads kept in flight
 _PAIRS_AT_ONCE = 512  # listed before any is measured, so that the reads stay in flight from one query to the next
 
 
@@ -70,13 +70,16 @@ def rerank(
 
     Positions outside `runs`, whose rows are of `dtype`, are passed over.
     """
-    pairs = np.empty((positions.shape[1] + _PAIRS_AT_ONCE, 3), np.int64)
-    like = loadable(np.empty(0, dtype))
-    _rerank(queries, address_of(queries), positions, counts, runs, like, compiled(metric), pairs, out)
+    pairs, like = pair_room(positions.shape[1]), loadable(np.empty(0, dtype))
+    rerank_listed(queries, address_of(queries), positions, counts, runs, like, compiled(metric), pairs, out)
+
+
+def pair_room(most_listed: int) -> np.ndarray:
+    return np.empty((most_listed + _PAIRS_AT_ONCE, 3), np.int64)
 
 
 @kernel
-def _rerank(
+def rerank_listed(
     queries: np.ndarray,
     queries_address: int,
     positions: np.ndarray,
@@ -124,7 +127,7 @@ def _list_pairs(
     for at in range(item(counts, own)):
         position = item(positions, own * positions.shape[1] + at)
         if item(runs.starts, 0) <= position < item(runs.starts, len(runs.addresses)):
-            run = last_at_most(runs.starts, position)
+            run = last_at_most(runs.starts, 0, len(runs.starts), position)
             pairs[found, 0], pairs[found, 1] = query, position
             pairs[found, 2] = item(runs.addresses, run) + (position - item(runs.starts, run)) * row_bytes
             found += 1

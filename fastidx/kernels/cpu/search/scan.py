@@ -1,37 +1,66 @@
-"""The bucket-major scan: a bucket's sketches come from memory once, for all the queries that visit it."""
+"""The bucket-major scan: a bucket's sketches come from memory once, for all the queries that visit it.
+
+One call covers any number of slabs, so it gets them as a *directory*: a row of addresses and sizes for each.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, Blocks, Candidates, Visits
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
-from fastidx.kernels.cpu.runtime.simd import LANES, bits, convert, item, load, prefetch
-from fastidx.kernels.cpu.search.score import (
-    STEP_BLOCKS,
-    TILE_ROWS,
-    Queries,
-    score_four,
-    score_one,
-    scratch,
-    tile_blocks,
+from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, address_of, aligned_empty
+from fastidx.kernels.cpu.runtime.simd import (
+    LANES,
+    bits,
+    convert,
+    item,
+    lane_numbers,
+    load,
+    lowest_bit,
+    minimum,
+    pointer,
+    prefetch,
+    select,
+    splat,
 )
-from fastidx.kernels.cpu.search.selection import LARGEST_SCORE, append, shrink
+from fastidx.kernels.cpu.search.score import STEP_BLOCKS, TILE_ROWS, Queries, score_four, score_one
+from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, limit_from_minima, tighten
+
+# A directory's columns, after the five addresses of the slab's blocks.
+_KEYS, _BOUNDS, _BUCKETS, _BASE, _ENTRY = range(5, 10)
+RANGE = 5  # a range is a slab's number, its first and stop slot, and its first and stop visitor
+_RANGES_AT_ONCE = 1024
+_TILE_BLOCKS = TILE_ROWS // BLOCK_ROWS
 
 
-def new_candidates(count: int, depth: int, repeats: bool = False) -> Candidates:
-    """Room for `count` queries. `repeats` says that a row may be pushed more than once."""
+class ScanRoom(NamedTuple):
+    scores: np.ndarray  # (4, TILE_ROWS) float32
+    ranges: np.ndarray  # (some, RANGE) int64
+
+    @classmethod
+    def empty(cls) -> ScanRoom:
+        return cls(aligned_empty((4, TILE_ROWS), np.float32), np.empty((_RANGES_AT_ONCE, RANGE), np.int64))
+
+
+def directory_entry(blocks: Blocks, keys: np.ndarray, bounds: np.ndarray, base: int) -> list[int]:
+    """Bucket i of the ascending `keys` is slots [bounds[i], bounds[i + 1]). The caller keeps the arrays alive."""
+    return [*map(address_of, (*blocks, keys, bounds)), len(keys), base]
+
+
+def new_candidates(count: int, rank: int, depth: int, repeats: bool = False) -> Candidates:
+    """Room for `count` queries, with no margin. `repeats` says that a row may be pushed more than once."""
     room = capacity(depth)
-    limits = np.empty(count, np.float32)
-    limits.fill(LARGEST_SCORE)
-    return Candidates(
-        np.empty((count, room), np.float32),
-        np.empty((count, room), np.int64),
-        np.zeros(count, np.int64),
-        limits,
-        np.empty(4 * room if repeats else 0, np.int64),
-    )
+    scores, positions = aligned_empty((count, room), np.float32), aligned_empty((count, room), np.int64)
+    counts, crowded, scanned = np.zeros((3, count), np.int64)
+    limits, margins = np.empty(count, np.float32), np.full((count, 4), np.inf, np.float32)
+    seen = np.empty(8 * room if repeats else 0, np.int64)
+    depths = np.full(count, depth)
+    found = Candidates(scores, positions, counts, limits, crowded, margins, scanned, depths, seen, min(rank, depth))
+    clear(found)
+    return found
 
 
 def capacity(depth: int) -> int:
@@ -39,34 +68,61 @@ def capacity(depth: int) -> int:
     return ((2 * depth + TILE_ROWS) // LANES + 3 | 1) * LANES
 
 
-def scan(
-    rows: Blocks, base: int, ranges: np.ndarray, visitors: np.ndarray, queries: Queries, found: Candidates, depth: int
-) -> None:
-    """Push rows, at positions from `base` on, to queries.
-
-    Each row of `ranges` is (first slot, stop slot, first visitor, stop visitor); `visitors` holds query numbers.
-    """
-    _scan(rows, base, ranges, visitors, queries, found, depth, scratch.scores)
+@kernel
+def clear(found: Candidates) -> None:
+    for query in range(len(found.counts)):
+        found.counts[query] = found.scanned[query] = 0
+        found.limits[query], found.crowded[query] = LARGEST_SCORE, 2 * min(found.rank + LANES, found.depths[query])
 
 
 @kernel
-def find_ranges(visits: Visits, keys: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> int:
-    """Fill `out` with the ranges for those visited buckets that are among the sorted `keys`; return how many."""
-    count = 0
-    for visit in range(len(visits.keys)):
-        key = item(visits.keys, visit)
-        if len(keys) and item(keys, 0) <= key <= item(keys, len(keys) - 1):
-            bucket = last_at_most(keys, key)
-            if item(keys, bucket) == key:
-                out[count, 0], out[count, 1] = item(bounds, bucket), item(bounds, bucket + 1)
-                out[count, 2], out[count, 3] = item(visits.starts, visit), item(visits.stops, visit)
-                count += 1
-    return count
+def settle(found: Candidates, rank: int) -> None:
+    """Leave each query exactly the candidates that are worth keeping, with the margin taken from its `rank`-th."""
+    for query in range(len(found.counts)):
+        tighten(found, query, rank, np.bool_(True))
+
+
+def scan_whole(
+    directory: np.ndarray, slots: np.ndarray, visitors: np.ndarray, queries: Queries, found: Candidates
+) -> None:
+    """Push to all the visitors the rows of the directory's first slab in each (start, stop) of `slots`."""
+    ranges = np.zeros((slots.size // 2, RANGE), np.int64)
+    ranges[:, 1:3], ranges[:, 4] = slots, len(visitors)
+    scan_ranges(directory, ranges, visitors, queries, found, ScanRoom.empty().scores)
+
+
+@kernel
+def scan_visits(directory: np.ndarray, visits: Visits, queries: Queries, found: Candidates, room: ScanRoom) -> None:
+    """Push the rows of each visited bucket to its visitors."""
+    count, ranges = 0, room.ranges
+    for slab in range(len(directory)):
+        entry = slab * _ENTRY
+        keys, buckets = pointer(item(directory, entry + _KEYS), np.int64), item(directory, entry + _BUCKETS)
+        bounds, least, most = (
+            pointer(item(directory, entry + _BOUNDS), np.int64),
+            item(keys, 0),
+            item(keys, buckets - 1),
+        )
+        for visit in range(len(visits.keys)):
+            key = item(visits.keys, visit)
+            if least <= key <= most:
+                # Keys are distinct whole numbers, so where few are missing there are few places to look.
+                first, last = max(0, buckets - 1 - (most - key)), min(buckets - 1, key - least)
+                bucket = last_at_most(keys, min(first, last), last + 1, key)
+                if item(keys, bucket) == key:
+                    ranges[count, 0], ranges[count, 1] = slab, item(bounds, bucket)
+                    ranges[count, 2], ranges[count, 3] = item(bounds, bucket + 1), item(visits.starts, visit)
+                    ranges[count, 4] = item(visits.stops, visit)
+                    count += 1
+                    if count == len(ranges):
+                        scan_ranges(directory, ranges, visits.queries, queries, found, room.scores)
+                        count = 0
+    scan_ranges(directory, ranges[:count], visits.queries, queries, found, room.scores)
 
 
 @inline
-def last_at_most(ascending: np.ndarray, value: int) -> int:
-    low, size = 0, len(ascending)
+def last_at_most(ascending: np.ndarray, low: int, stop: int, value: int) -> int:
+    size = stop - low
     while size > 1:
         half = size >> 1
         low += half if item(ascending, low + half) <= value else 0
@@ -75,67 +131,72 @@ def last_at_most(ascending: np.ndarray, value: int) -> int:
 
 
 @kernel
-def settle(found: Candidates, depth: int) -> None:
-    """Cut every query's candidates down to exactly its best `depth`, where it has that many."""
-    for query in range(len(found.counts)):
-        _tighten(found, query, depth, 0)
-
-
-@inline
-def _tighten(found: Candidates, query: int, depth: int, slack: int) -> None:
-    count, worst = shrink(found.scores[query], found.positions[query], found.counts[query], depth, slack, found.seen)
-    found.counts[query], found.limits[query] = count, min(worst, found.limits[query])
-
-
-@kernel
-def _scan(
-    rows: Blocks,
-    base: int,
+def scan_ranges(
+    directory: np.ndarray,
     ranges: np.ndarray,
     visitors: np.ndarray,
     queries: Queries,
     found: Candidates,
-    depth: int,
     scores: np.ndarray,
 ) -> None:
+    """Push the rows of each range to its visitors. `visitors` holds query numbers."""
     words = queries.words.shape[1]
-    tile = tile_blocks(words)
     for number in range(len(ranges)):
-        start, stop = item(ranges, 4 * number), item(ranges, 4 * number + 1)
-        first_visitor, stop_visitor = item(ranges, 4 * number + 2), item(ranges, 4 * number + 3)
+        at, then = RANGE * number, RANGE * min(number + 1, len(ranges) - 1)
+        rows, base = _blocks(directory, item(ranges, at)), item(directory, item(ranges, at) * _ENTRY + _BASE)
+        start, stop = item(ranges, at + 1), item(ranges, at + 2)
+        first_visitor, stop_visitor = item(ranges, at + 3), item(ranges, at + 4)
+        for visitor in range(first_visitor, stop_visitor):
+            found.scanned[np.uint64(item(visitors, visitor))] += stop - start
         passes = (stop_visitor - first_visitor + 3) >> 2
         first, last = start >> 4, (stop + BLOCK_ROWS - 1) >> 4
         while first < last:
-            end = min(first + tile, last)
-            coming, coming_end = end, last
+            end = min(first + _TILE_BLOCKS, last)
+            later, coming, coming_end = rows, end, last
             if end == last and number + 1 < len(ranges):
-                coming, coming_end = item(ranges, 4 * number + 4) >> 4, (item(ranges, 4 * number + 5) + 15) >> 4
-            coming_end = min(coming_end, coming + tile)
-            _prefetch_terms(rows, coming, coming_end)
+                later = _blocks(directory, item(ranges, then))
+                coming, coming_end = item(ranges, then + 1) >> 4, (item(ranges, then + 2) + BLOCK_ROWS - 1) >> 4
+            coming_end = min(coming_end, coming + _TILE_BLOCKS)
+            _prefetch_terms(later, coming, coming_end)
             # The next tile's codes are fetched evenly over this tile's arithmetic.
             byte, steps = coming * words * CACHE_LINE, (end - first + STEP_BLOCKS - 1) // STEP_BLOCKS
-            lines = int(np.float32((coming_end - coming) * words) / np.float32(passes * steps) + 0.9)
-            at = first_visitor
-            while at < stop_visitor:
-                taken = min(4, stop_visitor - at)
+            owed, turns = 4 * (coming_end - coming), passes * steps
+            lines = 1 << ((owed > turns) + (owed > 2 * turns) + (owed > 4 * turns))
+            visitor = first_visitor
+            while visitor < stop_visitor:
+                taken, ahead = (
+                    min(4, stop_visitor - visitor),
+                    (later.codes, byte, coming_end * words * CACHE_LINE, lines),
+                )
                 if taken > 2:
-                    a, b, c = item(visitors, at), item(visitors, at + 1), item(visitors, at + 2)
-                    four = (a, b, c, item(visitors, at + taken - 1))
-                    least = score_four(rows, first, end, queries, four, scores, (byte, lines), np.bool_(False))
+                    a, b, c = item(visitors, visitor), item(visitors, visitor + 1), item(visitors, visitor + 2)
+                    four = (a, b, c, item(visitors, visitor + taken - 1))
+                    least = score_four(rows, first, end, queries, four, scores, ahead)
                 else:
-                    single = score_one(rows, first, end, queries, item(visitors, at), scores, (byte, lines))
+                    single = score_one(rows, first, end, queries, item(visitors, visitor), scores, ahead)
                     taken, least = 1, (single, single, single, single)
-                byte += lines * steps * CACHE_LINE
-                lines = lines if byte < coming_end * words * CACHE_LINE else 0
+                byte += lines * steps * (words >> 2) * CACHE_LINE
                 for turn in range(taken):
-                    query = item(visitors, at + turn)
+                    query = item(visitors, visitor + turn)
                     if least[turn] <= item(found.limits, query):
                         slots = (first * BLOCK_ROWS, start, min(stop, end * BLOCK_ROWS))
                         _collect(scores[turn], rows.positions, base, slots, found, query)
-                        if item(found.counts, query) > 2 * depth:
-                            _tighten(found, query, depth, depth >> 2)
-                at += taken
+                        if item(found.counts, query) > item(found.crowded, query):
+                            tighten(found, query, found.rank, np.bool_(False))
+                visitor += taken
             first = end
+
+
+@inline
+def _blocks(directory: np.ndarray, slab: int) -> Blocks:
+    at = slab * _ENTRY
+    return Blocks(
+        pointer(item(directory, at), np.uint8),
+        pointer(item(directory, at + 1), np.float32),
+        pointer(item(directory, at + 2), np.float32),
+        pointer(item(directory, at + 3), np.float32),
+        pointer(item(directory, at + 4), np.uint32),
+    )
 
 
 @inline
@@ -151,6 +212,12 @@ def _prefetch_terms(rows: Blocks, first: int, stop: int) -> None:
 def _collect(scores: np.ndarray, positions: np.ndarray, base: int, slots: tuple, found: Candidates, query: int) -> None:
     """Append the rows of a scored tile that pass the query's limit. Buckets start and stop inside blocks."""
     first, start, stop = slots
+    if item(found.limits, query) == LARGEST_SCORE and found.rank <= LANES:
+        minima = splat(INFINITY)
+        for slot in range(first, stop, BLOCK_ROWS):
+            inside = (lane_numbers() >= start - slot) & (lane_numbers() < stop - slot)
+            minima = minimum(select(inside, load(scores, slot - first), INFINITY), minima)
+        limit_from_minima(found, query, minima)
     limit, count = item(found.limits, query), item(found.counts, query)
     own_scores, own_positions = found.scores[query], found.positions[query]
     for slot in range(first, stop, BLOCK_ROWS):
@@ -158,6 +225,12 @@ def _collect(scores: np.ndarray, positions: np.ndarray, base: int, slots: tuple,
         chosen = bits(values <= limit)
         if chosen:
             chosen &= (-1 << max(start - slot, 0)) & ~(-1 << min(stop - slot, BLOCK_ROWS))
-            places = convert(load(positions, slot), np.int64) + base
-            count = append(own_scores, own_positions, count, values, places, chosen)
+            if chosen & (chosen - 1):
+                places = convert(load(positions, slot), np.int64) + base
+                count = append(own_scores, own_positions, count, values, places, chosen)
+            elif chosen:  # the usual case, and whole vectors would touch five cache lines
+                lane = slot + lowest_bit(chosen)
+                own_scores[np.uint64(count)] = item(scores, lane - first)
+                own_positions[np.uint64(count)] = np.int64(item(positions, lane)) + base
+                count += 1
     found.counts[query] = count

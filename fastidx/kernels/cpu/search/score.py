@@ -1,4 +1,4 @@
-"""Scores of queries against a tile of blocks: the inner loop of every search and of centroid assignment.
+"""Scores of queries against a tile of blocks: the inner loop of every search.
 
 score = bias - 2 * (sketch · sketch + residual_cosine * residual * residual), the squared distance less the query's
 norm. That would put a row far from its own copy if its residual is long. So an estimated squared distance is capped at
@@ -7,7 +7,6 @@ COPY_RATIO times the least that it can be, which is the estimate at a residual c
 
 from __future__ import annotations
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from fastidx.arrays import BLOCK_ROWS, Blocks, Sketches
 from fastidx.kernels.cpu.runtime.byte_dot import dot_start, dot_step, dot_total
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty
+from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
 from fastidx.kernels.cpu.runtime.simd import (
     LANES,
     convert,
@@ -39,8 +38,6 @@ STEP_BLOCKS = 2 if AVX512 else 1
 _STEP_ROWS = STEP_BLOCKS * BLOCK_ROWS
 COPY_RATIO = 32
 TILE_ROWS = 256  # the most that a tile holds
-CENTROID_BATCH = 64  # rows that meet one tile of centroids while both are in the first-level cache
-_TILE_BYTES = 16384  # half of a first-level cache
 
 
 class Queries(NamedTuple):
@@ -51,16 +48,23 @@ class Queries(NamedTuple):
     cap_residuals: np.ndarray  # (n,) float32, times -2 * COPY_RATIO
     cap_offsets: np.ndarray  # (n,) float32: the norms times COPY_RATIO - 1, or infinity for no cap
 
+    @classmethod
+    def empty(cls, codes: np.ndarray) -> Queries:
+        """For `fill_queries`, sharing the codes of its sketches."""
+        return cls(codes.view(np.int32), np.empty(len(codes), np.int32), *np.empty((4, len(codes)), np.float32))
+
+    def pick(self, queries: np.ndarray) -> Queries:
+        return Queries(*(field[queries] for field in self))
+
 
 def as_queries(sketches: Sketches, residual_cosine: float, capped: bool = False) -> Queries:
-    count = len(sketches.codes)
-    queries = Queries(sketches.codes.view(np.int32), np.empty(count, np.int32), *np.empty((4, count), np.float32))
-    _fill_queries(sketches, residual_cosine, capped, queries)
+    queries = Queries.empty(sketches.codes)
+    fill_queries(sketches, residual_cosine, capped, queries)
     return queries
 
 
 @kernel
-def _fill_queries(sketches: Sketches, residual_cosine: float, capped: bool, out: Queries) -> None:
+def fill_queries(sketches: Sketches, residual_cosine: float, capped: bool, out: Queries) -> None:
     count, width = sketches.codes.shape
     low_pairs = (lane_numbers() & 2) == 0
     for row in range(count):
@@ -74,41 +78,26 @@ def _fill_queries(sketches: Sketches, residual_cosine: float, capped: bool, out:
         out.cap_offsets[row] = (COPY_RATIO - 1) * sketches.norms[row] if capped else np.inf
 
 
-class _Scratch(threading.local):
-    def __init__(self) -> None:
-        self.scores = aligned_empty((4, TILE_ROWS), np.float32)
-
-
-scratch = _Scratch()  # each thread's room for four queries' scores of a tile: a single query has no time to make it
-
-
-@inline
-def tile_blocks(words: int) -> int:
-    return min(TILE_ROWS // BLOCK_ROWS, max(2, _TILE_BYTES // (words * CACHE_LINE) & -2))
-
-
 @inline
 def score_four(
-    rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple, centroids: bool
+    rows: Blocks, first: int, stop: int, queries: Queries, four: tuple, out: np.ndarray, ahead: tuple
 ) -> tuple:
     """Score blocks [first, stop) into the four rows of `out`; return each query's least score.
 
-    `ahead` is (byte, lines): that many cache lines from there on are fetched beside each step of blocks.
-    `centroids` is a constant: they have no residuals, so the compiler can drop that arithmetic.
+    `ahead` is (memory, first byte, stop byte, lines): 1, 2, 4 or 8 of its cache lines are fetched beside each four
+    words. A longer burst would stall until memory had answered, with no arithmetic going on.
     """
     words = queries.words.shape[1]
     a, b, c, d = four
-    byte, lines = ahead
+    byte = ahead[1]
     own_a, own_b, own_c, own_d = _own(queries, a), _own(queries, b), _own(queries, c), _own(queries, d)
     least_a = least_b = least_c = least_d = splat(np.float32(np.inf), _STEP_ROWS)
     for block in range(first, stop, STEP_BLOCKS):
-        for _ in range(lines):
-            prefetch(rows.codes, byte)
-            byte += CACHE_LINE
         second = min(block + 1, stop - 1)
         sums_a, sums_b = splat(own_a[0], _STEP_ROWS), splat(own_b[0], _STEP_ROWS)
         sums_c, sums_d = splat(own_c[0], _STEP_ROWS), splat(own_d[0], _STEP_ROWS)
         for group in range(words >> 2):
+            byte = _fetch(ahead, byte)
             for step in range(4):
                 word = 4 * group + step
                 codes = _codes(rows.codes, block * words + word, second * words + word)
@@ -117,19 +106,11 @@ def score_four(
                 sums_c = dot_step(sums_c, codes, item(queries.words, c * words + word))
                 sums_d = dot_step(sums_d, codes, item(queries.words, d * words + word))
         terms, at = _row_terms(rows, block, second), (block - first) * BLOCK_ROWS
-        least_a = _finish(sums_a, terms, own_a, out, at, least_a, centroids)
-        least_b = _finish(sums_b, terms, own_b, out, at + TILE_ROWS, least_b, centroids)
-        least_c = _finish(sums_c, terms, own_c, out, at + 2 * TILE_ROWS, least_c, centroids)
-        least_d = _finish(sums_d, terms, own_d, out, at + 3 * TILE_ROWS, least_d, centroids)
+        least_a = _finish(sums_a, terms, own_a, out, at, least_a)
+        least_b = _finish(sums_b, terms, own_b, out, at + TILE_ROWS, least_b)
+        least_c = _finish(sums_c, terms, own_c, out, at + 2 * TILE_ROWS, least_c)
+        least_d = _finish(sums_d, terms, own_d, out, at + 3 * TILE_ROWS, least_d)
     return lane_min(least_a), lane_min(least_b), lane_min(least_c), lane_min(least_d)
-
-
-@inline
-def score_centroids(centroids: Blocks, first: int, stop: int, rows: Queries, row: int, out: np.ndarray) -> tuple:
-    """`score_four` of centroids for the four rows from `row` on. Past the end, the last row is scored again."""
-    last = len(rows.words) - 1
-    four = (row, min(row + 1, last), min(row + 2, last), min(row + 3, last))
-    return score_four(centroids, first, stop, rows, four, out, (np.int64(0), np.int64(0)), np.bool_(True))
 
 
 @inline
@@ -138,22 +119,34 @@ def score_one(
 ) -> float:
     """`score_four` for a single query, into the first row of `out`."""
     words, own = queries.words.shape[1], _own(queries, query)
-    byte, lines = ahead
+    byte = ahead[1]
     least = splat(np.float32(np.inf), _STEP_ROWS)
     for block in range(first, stop, STEP_BLOCKS):
-        for _ in range(lines):
-            prefetch(rows.codes, byte)
-            byte += CACHE_LINE
         second, sums = min(block + 1, stop - 1), splat(own[0], _STEP_ROWS)
         for group in range(words >> 2):
+            byte = _fetch(ahead, byte)
             for step in range(4):
                 word = 4 * group + step
                 codes = _codes(rows.codes, block * words + word, second * words + word)
                 sums = dot_step(sums, codes, item(queries.words, query * words + word))
-        least = _finish(
-            sums, _row_terms(rows, block, second), own, out, (block - first) * BLOCK_ROWS, least, np.bool_(False)
-        )
+        least = _finish(sums, _row_terms(rows, block, second), own, out, (block - first) * BLOCK_ROWS, least)
     return lane_min(least)
+
+
+@inline
+def _fetch(ahead: tuple, byte: int) -> int:
+    memory, _, stop, lines = ahead
+    if byte < stop:
+        prefetch(memory, byte)
+        if lines > 1:
+            prefetch(memory, byte + CACHE_LINE)
+            if lines > 2:
+                prefetch(memory, byte + 2 * CACHE_LINE)
+                prefetch(memory, byte + 3 * CACHE_LINE)
+                if lines > 4:
+                    for line in range(4, 8):
+                        prefetch(memory, byte + line * CACHE_LINE)
+    return byte + lines * CACHE_LINE
 
 
 @inline
@@ -182,12 +175,9 @@ def _term(values: np.ndarray, block: int, second: int) -> np.ndarray:
 
 
 @inline
-def _finish(
-    sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray, centroids: bool
-) -> np.ndarray:
+def _finish(sums: np.ndarray, terms: tuple, own: tuple, out: np.ndarray, at: int, least: np.ndarray) -> np.ndarray:
     (scales, biases, residuals), (_, scale, residual, cap) = terms, own
     scores = fma(convert(dot_total(sums), np.float32) * scales, scale, biases)
-    if not centroids:
-        scores = minimum(fma(scores, COPY_RATIO, fma(residuals, cap[0], cap[1])), fma(residuals, residual, scores))
+    scores = minimum(fma(scores, COPY_RATIO, fma(residuals, cap[0], cap[1])), fma(residuals, residual, scores))
     store(out, at, scores)
     return minimum(scores, least)

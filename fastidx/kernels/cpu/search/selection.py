@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastidx.arrays import Candidates
 from fastidx.kernels.cpu.runtime.compiler import inline, subroutine
 from fastidx.kernels.cpu.runtime.simd import (
     LANES,
@@ -26,38 +27,104 @@ from fastidx.kernels.cpu.runtime.target import AVX512
 INFINITY, LARGEST_SCORE = np.float32(np.inf), np.finfo(np.float32).max
 
 
-@subroutine
-def shrink(scores: np.ndarray, positions: np.ndarray, count: int, depth: int, slack: int, seen: np.ndarray) -> tuple:
-    """Leave the best `depth` to `depth + slack` of one query's candidates, by (score, position).
+@inline
+def tighten(found: Candidates, query: int, rank: int, exact: bool) -> None:
+    """Drop the query's candidates that are not worth keeping; unless `exact`, a few of them may stay."""
+    scores, positions, count = found.scores[query], found.positions[query], item(found.counts, query)
+    terms = found.margins[query]
+    margin = item(terms, 0), item(terms, 1), item(terms, 2), item(terms, 3)
+    depth = item(found.depths, query)
+    count, limit = _cut(scores, positions, count, found.seen, rank, depth, margin, exact)
+    found.counts[query], found.limits[query] = count, min(limit, item(found.limits, query))
+    found.crowded[query] = 2 * min(max(count, found.rank) + LANES, depth)
 
-    Returns their count, and the worst score among them, or infinity if there are fewer than `depth`.
-    """
+
+@inline
+def limit_from_minima(found: Candidates, query: int, minima: np.ndarray) -> None:
+    """A first limit from the scores of 16 different rows, so that a query need not collect all its first bucket."""
+    spare, count, reached = found.scores[query], item(found.counts, query), splat(np.int32(0))
+    store(spare, count, minima)
+    for lane in range(LANES):
+        reached = select(minima >= item(spare, count + lane), reached + 1, reached)
+    ranked, terms = lane_min(select(reached >= found.rank, minima, INFINITY)), found.margins[query]
+    if item(terms, 1) < INFINITY:
+        ranked = _with_margin(ranked, (item(terms, 0), item(terms, 1), item(terms, 2), item(terms, 3)))
+    elif item(found.depths, query) > found.rank:
+        return
+    if ranked < LARGEST_SCORE:
+        found.limits[query] = ranked
+
+
+@inline
+def _with_margin(ranked: np.float32, margin: tuple) -> np.float32:
+    offset, constant, linear, quadratic = margin
+    distance = max(ranked + offset, np.float32(0))
+    return np.float32(min(ranked + np.sqrt(constant + distance * (linear + distance * quadratic)), LARGEST_SCORE))
+
+
+@inline
+def ranked_score(found: Candidates, query: int, rank: int) -> np.float32:
+    """The score of the query's `rank`-th best row, or infinity if it has fewer."""
+    scores, count = found.scores[query], item(found.counts, query)
+    if len(found.seen):
+        count = found.counts[query] = _drop_repeats(scores, found.positions[query], count, found.seen)
+    return bisect(scores, count, rank, np.int64(0)) if count >= rank else INFINITY
+
+
+@subroutine
+def _cut(
+    scores: np.ndarray,
+    positions: np.ndarray,
+    count: int,
+    seen: np.ndarray,
+    rank: int,
+    depth: int,
+    margin: tuple,
+    exact: bool,
+) -> tuple:
     if len(seen):
         count = _drop_repeats(scores, positions, count, seen)
-    if count < depth:
-        return count, INFINITY
+    limit = INFINITY
+    if count >= rank and margin[1] < INFINITY:
+        limit = _with_margin(bisect(scores, count, rank, 0 if exact else rank >> 2), margin)
+        count = keep_passing(scores, positions, count, limit)
+    if count >= depth:
+        slack = 0 if exact else depth >> 2
+        limit = bisect(scores, count, depth, slack)
+        count = keep_passing(scores, positions, count, limit)
+        if count > depth + slack:
+            count = _drop_late_ties(scores, positions, count, depth, limit)
+    return count, limit
+
+
+@subroutine
+def bisect(scores: np.ndarray, count: int, wanted: int, slack: int) -> np.float32:
+    """One of the scores that `wanted` to `wanted + slack` of them reach, or more where they tie."""
     store(scores, count, splat(INFINITY))
     low, high, passing = np.float32(-INFINITY), LARGEST_SCORE, count
     middle = high
     while True:
-        # Bisect, and snap the ends to real scores, so that neither outliers nor ties cost extra rounds.
+        # The ends snap to real scores, so that neither outliers nor ties cost extra rounds.
         below, least, most_below, least_above = _split(scores, count, middle)
-        if below >= depth:
+        if below >= wanted:
             high, passing, low = most_below, below, max(low, least)
         else:
             low = least_above
-        if passing <= depth + slack or low >= high:
-            break
-        middle = np.float32(0.625) * low + np.float32(0.375) * high
+        if passing <= wanted + slack or low >= high:
+            return high
+        middle = np.float32(0.5) * low + np.float32(0.5) * high
         if not low <= middle < high:
             middle = low
+
+
+@inline
+def keep_passing(scores: np.ndarray, positions: np.ndarray, count: int, limit: np.float32) -> int:
     kept = 0
     for at in range(0, count, LANES):
         values = load(scores, at)
-        kept = append(scores, positions, kept, values, load(positions, at), bits(values <= high))
-    if kept > depth + slack:
-        kept = _drop_late_ties(scores, positions, kept, depth, high)
-    return kept, high
+        chosen = bits(values <= limit) & ~(-1 << min(count - at, LANES))
+        kept = append(scores, positions, kept, values, load(positions, at), chosen)
+    return kept
 
 
 @inline
@@ -116,10 +183,10 @@ def _before(values: np.ndarray, places: np.ndarray, score: float, position: int)
     return bits((values < score) | ((values == score) & (places <= position)))
 
 
-@inline
+@subroutine
 def _drop_repeats(scores: np.ndarray, positions: np.ndarray, count: int, seen: np.ndarray) -> int:
     size = LANES
-    while size < 2 * count:
+    while size < 4 * count:
         size *= 2
     for at in range(0, size, LANES):
         store(seen, at, splat(np.int64(-1)))

@@ -1,0 +1,137 @@
+"""A whole search in one call, a query at a time. It takes the steps of a batch, and so gives the same answers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastidx.arrays import NO_POSITION, Candidates, Nearest, Probes, Runs, Sketches, Visits
+from fastidx.kernels.cpu.encode.sketch import Sketching, sketch_rows
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import load_left
+from fastidx.kernels.cpu.runtime.simd import LANES, bits, convert, fma, item, splat, store_first
+from fastidx.kernels.cpu.search import effort
+from fastidx.kernels.cpu.search.heap import sort_heaps
+from fastidx.kernels.cpu.search.rerank import CompiledMetric, rerank_listed
+from fastidx.kernels.cpu.search.scan import ScanRoom, clear, scan_visits, settle
+from fastidx.kernels.cpu.search.score import Queries, fill_queries
+from fastidx.kernels.cpu.search.tree import Descent, Ranking, rank_buckets
+from fastidx.kernels.cpu.search.visits import skip_visited
+
+
+class Probing(NamedTuple):
+    """An effort, and room for one query's sketch and lists of buckets."""
+
+    rule: effort.Rule
+    residual_cosine: float
+    sketches: Sketches
+    queries: Queries
+    ranking: Ranking
+    descent: Descent
+    directory: np.ndarray
+    listed: Probes
+    longer: Probes  # as long as this path goes
+    zeros: np.ndarray  # int64, as many
+    ones: np.ndarray
+    probes: np.ndarray  # (1,) int64
+    caution: np.ndarray  # (1,) float64
+    room: ScanRoom
+    found: Candidates
+
+
+class Measuring(NamedTuple):
+    """The stored vectors, and room to re-rank for one query."""
+
+    runs: Runs
+    like: np.ndarray
+    metric: CompiledMetric
+    query: np.ndarray  # (1, dimension), in the type that the sums run in
+    query_address: int
+    pairs: np.ndarray
+    tied: float  # the distance of a zero query from every row, or NaN
+
+
+@kernel
+def search_few(
+    rows: np.ndarray,
+    distances: np.ndarray,
+    positions: np.ndarray,
+    work: np.ndarray,
+    sketching: Sketching,
+    probing: Probing,
+    measuring: Measuring,
+) -> bool:
+    """Fill (rows, k) with the hits, and `work` with the sums of probes, rows scanned and rows re-ranked.
+
+    Returns False at a query that needs more than this path does: one that is not finite, or is very hard.
+    """
+    found, k = probing.found, distances.shape[1]
+    work[0] = work[1] = work[2] = 0
+    for row in range(len(rows)):
+        if not _copy_finite(rows, row, measuring.query):
+            return False
+        sketch_rows(rows[row : row + 1], sketching, probing.sketches)
+        if not _find_candidates(probing, k):
+            return False
+        nearest = Nearest(distances[row : row + 1], positions[row : row + 1])
+        for slot in range(k):
+            distances[row, slot], positions[row, slot] = np.inf, NO_POSITION
+        runs, like, metric, query, address, pairs, tied = measuring
+        rerank_listed(query, address, found.positions, found.counts, runs, like, metric, pairs, nearest)
+        sort_heaps(nearest)
+        if positions[row, k - 1] == NO_POSITION or distances[row, 0] == tied:
+            return False
+        work[0] += item(probing.probes, 0)
+        work[1] += item(found.scanned, 0)
+        work[2] += item(found.counts, 0)
+    return True
+
+
+@inline
+def _copy_finite(rows: np.ndarray, row: int, out: np.ndarray) -> bool:
+    dimension, zeros = rows.shape[1], splat(np.float32(0))
+    for column in range(0, dimension, LANES):
+        values = load_left(rows, row * dimension + column, dimension - column)
+        zeros = fma(values, 0, zeros)
+        store_first(out, column, convert(values, out.dtype.type), dimension - column)
+    return bits(zeros != 0) == 0
+
+
+@inline
+def _find_candidates(probing: Probing, k: int) -> bool:
+    rule, found, queries, listed, longer = probing.rule, probing.found, probing.queries, probing.listed, probing.longer
+    fill_queries(probing.sketches, probing.residual_cosine, rule.noise.euclidean, queries)
+    clear(found)
+    effort.begin(rule, probing.sketches, found)
+    rank_buckets(probing.ranking, queries, probing.descent, rule.ordered, listed)
+    effort.count_first(rule, listed, probing.probes)
+    visited = item(probing.probes, 0)
+    _visit(probing, listed.keys[:visited], queries, found)
+    effort.adapt(rule, listed, found, k, probing.probes, probing.caution)
+    wanted = item(probing.probes, 0)
+    if wanted >= rule.most or wanted > len(longer.keys):
+        return False
+    keys = listed.keys[visited:wanted]
+    if wanted > rule.listed:
+        longer.starts[1], probing.probes[0], keys = wanted, visited, longer.keys[:wanted]
+        rank_buckets(probing.ranking, queries, probing.descent, np.int64(0), longer)
+        skip_visited(listed, probing.probes, probing.zeros[:1], longer)
+        probing.probes[0] = wanted
+    scores, positions, counts, limits, crowded, margins, scanned, depths, seen, rank = found
+    rank = k if rule.margin < np.inf else rank
+    _visit(
+        probing,
+        keys,
+        queries,
+        Candidates(scores, positions, counts, limits, crowded, margins, scanned, depths, seen, rank),
+    )
+    settle(found, k)
+    return True
+
+
+@inline
+def _visit(probing: Probing, keys: np.ndarray, queries: Queries, found: Candidates) -> None:
+    scan_visits(
+        probing.directory, Visits(keys, probing.zeros, probing.ones, probing.zeros), queries, found, probing.room
+    )
