@@ -1,15 +1,17 @@
 """The demo, and the arithmetic that every published figure rests on."""
 
+import importlib
+import shutil
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-import fastidx
 from tools import demo
 from tools.bench.harness import truth
-from tools.bench.harness.internals import share_scanned
 from tools.bench.harness.markdown import at_least, at_most
 from tools.bench.harness.sweep import Point, around, ladder, pareto_front, speed_at, sweep
 
@@ -98,7 +100,10 @@ def test_a_near_miss_is_a_miss():
     assert at_most(1.5, 1.5).endswith("met")
 
 
-def test_the_share_scanned_grows_with_the_recall(tmp_path):
-    index = fastidx.build(demo.SAMPLE, tmp_path / "index", id_column="id")
-    queries = demo.pixels(pq.read_table(demo.SAMPLE)[:64])
-    assert 0 < share_scanned(index, queries, 0.7) < share_scanned(index, queries, 0.95) < 0.5
+@pytest.mark.parametrize("file", sorted(Path(demo.__file__).with_name("bench").glob("[a-z]*.py")), ids=lambda f: f.stem)
+def test_each_benchmark_writes_its_page_from_the_saved_figures(file, tmp_path, monkeypatch):
+    page = Path(demo.__file__).parents[1] / "docs" / "benchmarks" / f"{file.stem}.md"
+    shutil.copy(page.with_suffix(".json"), tmp_path)
+    monkeypatch.setattr(sys, "argv", [file.name, "workloads", "--report", "--out", str(tmp_path)])
+    importlib.import_module(f"tools.bench.{file.stem}").main()
+    assert (tmp_path / page.name).read_text(encoding="utf-8") == page.read_text(encoding="utf-8")

@@ -12,7 +12,7 @@ from pathlib import Path
 from fastidx.hashing.family import FAMILIES
 from tools.bench.cases.structured import CASES, QUERIES, find_planted
 from tools.bench.harness.child import Figures, Steps
-from tools.bench.harness.internals import parameter_bytes, share_scanned
+from tools.bench.harness.internals import parameter_bytes
 from tools.bench.harness.markdown import at_least, at_most, megabytes, table
 from tools.bench.harness.measure import best_timed
 from tools.bench.harness.run import Run, parser_for
@@ -35,7 +35,7 @@ def each_family(scratch: Path, workload: Workload) -> Steps:
         figures = {
             "tables": index.info()["tables"],
             "recall": truth.recall(hits.ids),
-            "scanned": share_scanned(index, queries, RECALL),
+            "scanned": hits.stats["scanned"] / len(index),
             "build_seconds": seconds,
             "speed": len(queries) / search_seconds,
             "parameter_bytes": parameter_bytes(index),

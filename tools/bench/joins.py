@@ -10,7 +10,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 
-from tools.bench import joins_graph as graph
+from tools.bench.cases import graph
 from tools.bench.cases.pairs import RADIUS, pairs_both_ways
 from tools.bench.harness.child import Figures
 from tools.bench.harness.markdown import at_least, at_most, cell, ratio, table
@@ -73,7 +73,7 @@ def main() -> None:
         neighbours = graph.sampled_neighbours(workload)
         faiss_index = graph.best_faiss(peers.get(workload.name, {}), workload.rows)
         run.measure(workload.name, "fastidx", graph.with_fastidx, workload, neighbours)
-        run.measure(workload.name, "FAISS", graph.with_faiss, workload, neighbours, faiss_index)
+        run.measure(workload.name, "FAISS", graph.with_faiss, workload, neighbours, *faiss_index)
         run.measure(workload.name, "PyNNDescent", graph.with_pynndescent, workload, neighbours)
     run.write_fragment(sections(run.figures))
 

@@ -12,14 +12,16 @@ from pathlib import Path
 import numpy as np
 
 import fastidx
-from fastidx.arrays import SHORTLIST, Nearest
+from fastidx.arrays import BLOCK_ROWS, Nearest
 from fastidx.hashing.reducers import BlockCountSketch
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.kernels.cpu.encode.values import usable_rows
+from fastidx.kernels.cpu.search.scan import new_candidates
 from fastidx.kernels.cpu.search.score import as_queries
-from fastidx.query.candidates import find_candidates
+from fastidx.kernels.cpu.search.tree import SHORT_LIST, query_beam
+from fastidx.query.parameters import calibrated_parameters
+from fastidx.query.scanning import Scanner
 from tools.bench.harness.child import Figures, Steps
-from tools.bench.harness.internals import parameters_for, share_scanned
 from tools.bench.harness.markdown import table
 from tools.bench.harness.measure import timed
 from tools.bench.harness.run import Run, parser_for
@@ -51,8 +53,8 @@ def limits() -> dict[str, Work]:
 
 def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str, Work]]:
     searcher = index._searcher(1)
-    view, encoder, parameters = searcher.view, searcher.view.encoder, parameters_for(index, 0.95)
-    quantizer, centroids = encoder.quantizer, encoder.partitioner.centroids
+    view, encoder = searcher.view, searcher.view.encoder
+    quantizer, tree = encoder.quantizer, encoder.partitioner.tree
     rows = workload.base.reshape(workload.rows, -1)[: (1 << 26) // workload.dimension]
     asked = workload.queries.reshape(len(workload.queries), -1)
     yield "check rows", MEMORY, (lambda: usable_rows(rows), rows.nbytes)
@@ -60,20 +62,26 @@ def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str
         yield "count-sketch, project, quantise", MEMORY, (lambda: quantizer.sketch(rows), rows.nbytes)
     else:
         yield "centre, project, quantise", FLOATS, (lambda: quantizer.sketch(rows), rows.size * quantizer.width)
-    sketches, prefix_dimensions = quantizer.sketch(asked), encoder.partitioner.prefix_dimensions
-    queries = as_queries(sketches, quantizer.residual_cosine)
-    listing = prefix_dimensions * len(centroids.scales) + SHORTLIST * quantizer.width if prefix_dimensions else 0
-    yield (
-        "assign centroids",
-        BYTES,
-        (lambda: encoder.partitioner.assign(asked, sketches), len(asked) * (listing or len(centroids.codes))),
-    )
-    ranking = len(asked) * (listing + len(centroids.codes))
-    yield "rank centroids", BYTES, (lambda: encoder.probes(asked, parameters.probes, queries), ranking)
-    probes, scanned = encoder.probes(asked, parameters.probes, queries), share_scanned(index, asked, 0.95) * len(index)
-    work = len(asked) * scanned * quantizer.width
-    yield "scan and select", BYTES, (lambda: find_candidates(view, queries, probes, parameters.rerank, None), work)
-    found = find_candidates(view, queries, probes, parameters.rerank, None)
+    parameters = calibrated_parameters(index._manifest.calibration, K, 0.95).within(K, len(index))
+    probing = searcher.probing(asked, K, parameters)
+    found, sketches, numbers = probing.run(), quantizer.sketch(asked), np.arange(len(asked))
+
+    def products_in(beam: int) -> float:
+        """Of a descent through a tree of one or two levels, padding included."""
+        root, *nodes = np.diff(tree.bounds) * BLOCK_ROWS
+        return float(len(asked) * quantizer.width * (root + (min(beam, len(nodes)) * np.mean(nodes) if nodes else 0)))
+
+    yield "assign buckets", BYTES, (lambda: encoder.partitioner.assign(asked, sketches), products_in(tree.beam))
+    counts, ranking = np.full(len(asked), SHORT_LIST), products_in(query_beam(tree.beam, SHORT_LIST))
+    yield f"rank {SHORT_LIST} buckets", BYTES, (lambda: probing.listed(numbers, counts, SHORT_LIST), ranking)
+    listed, queries = probing.listed(numbers, probing.probes, 0), as_queries(sketches, quantizer.residual_cosine)
+
+    def scan() -> None:
+        own = new_candidates(len(asked), K, parameters.rerank, encoder.key_count > 1)
+        own.margins[:] = found.margins
+        Scanner(view, queries, None).visit(numbers, listed.keys, listed.starts[:-1], listed.starts[1:], own)
+
+    yield "scan and select", BYTES, (scan, float(found.scanned.sum() * quantizer.width))
     read = float(found.counts.sum() * view.snapshot.vectors.row_bytes)
     yield "re-rank", MEMORY, (lambda: searcher.refine(asked, found, Nearest.empty(len(asked), K)), read)
 
@@ -100,9 +108,9 @@ def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
 
 
 def main() -> None:
-    run = Run("kernels", parser_for(__doc__))
+    run = Run("kernels", parser_for(__doc__, ["fashion", "sift", "text", "patches"]))
     for workload in run.workloads:
-        run.refine(workload.name, "kernels", rates, workload)
+        run.measure(workload.name, "kernels", rates, workload)
     run.write_fragment(sections(run.figures))
 
 

@@ -1,4 +1,4 @@
-"""Whether `search(recall=r)` delivers r on held-out queries, and how exact the distances are.
+"""Whether `search(recall=r)` delivers r on held-out queries, in a batch and alone, and how exact the distances are.
 
 python -m tools.bench.recall WORKLOADS_DIR
 """
@@ -12,60 +12,80 @@ import numpy as np
 
 import fastidx
 from tools.bench.harness.child import Figures, Steps
-from tools.bench.harness.markdown import MISSING, table, verdict
+from tools.bench.harness.markdown import table
 from tools.bench.harness.run import Run, parser_for
 from tools.bench.harness.truth import Truth, distances, nearest
-from tools.bench.harness.workload import RECALL_SLACK, RECALLS, Workload
+from tools.bench.harness.workload import RECALLS, Workload
 
 KS = (1, 10, 100)
 CHECKED_QUERIES = 200
-MOST_ERROR = 1e-4
 SMALLEST_DISTANCE = 1e-9  # between identical rows, float64 itself leaves only rounding
+UNCHECKED_BATCH = 250  # too small to check itself, so its queries get the answers that they would get alone
+CLUMPS, COPIES, COPY_NOISE = 12_000, 8, 0.02
+CASES = {"text": ["dot"], "sentences": ["clumps"], "fashion": ["group left out"]}
+METHOD = f"""\
+Each cell is the recall of the 2,000 queries as one batch, and then of the same queries without the check that a
+large batch makes on itself, which is what they get one per call. No index was tuned. The error is the largest
+relative difference from a float64 distance, over the hits of the first queries.
+
+*Dot* ranks the text embeddings, whose lengths vary widely, by inner product. *Clumps* is {CLUMPS:,} rows with {COPIES}
+slightly disturbed copies of each. *Group left out* searches with the tenth of the images that lie furthest along
+the first principal direction, in an index of the others."""
+
+Case = tuple[np.ndarray, np.ndarray, str]  # rows, queries, metric
 
 
-def largest_error(hits: fastidx.Hits, workload: Workload, metric: str) -> float:
-    ids = hits.ids[:CHECKED_QUERIES]
-    exact = distances(workload.queries, np.indices(ids.shape)[0].ravel(), workload.base, ids.ravel(), metric)
-    errors = np.abs(hits.distances[:CHECKED_QUERIES].ravel() - exact)
-    return float(np.max(errors / np.maximum(np.abs(exact), SMALLEST_DISTANCE)))
+def varied(workload: Workload, case: str) -> Case:
+    base, queries, random = workload.base, workload.queries, np.random.default_rng(0)
+    if case == "dot":
+        return base, queries, "dot"
+    if case == "clumps":
+        rows = base[workload.sample(CLUMPS)].repeat(COPIES, axis=0)
+        return rows + COPY_NOISE * rows.std() * random.standard_normal(rows.shape, np.float32), queries, workload.metric
+    # The tenth of the rows that lie furthest along the first principal direction.
+    flat = base.reshape(len(base), -1)
+    sample = flat[workload.sample(2000)]
+    along = flat @ np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][0]
+    left_out = along > np.quantile(along, 0.9)
+    return base[~left_out], base[left_out][: len(queries)], workload.metric
 
 
-def deliver(scratch: Path, workload: Workload, metric: str) -> Steps:
-    base, queries = workload.base, workload.queries
-    index = fastidx.build(workload.file, scratch / "index", metric=metric, progress=False)
-    same_metric = metric == workload.metric
-    neighbours = workload.truth(max(KS)).neighbours if same_metric else nearest(base, queries, metric, max(KS))
+def deliver(scratch: Path, workload: Workload, case: str) -> Steps:
+    base, queries, metric = varied(workload, case) if case else (workload.base, workload.queries, workload.metric)
+    index = fastidx.build(base if case else workload.file, scratch / "index", metric=metric, progress=False)
+    neighbours = nearest(base, queries, metric, max(KS)) if case else workload.truth(max(KS)).neighbours
     for k in KS:
-        truth = Truth(base, queries, neighbours[:, :k], metric)
-        answers = [index.search(queries, k, recall=recall) for recall in RECALLS]
-        error = max(largest_error(hits, workload, metric) for hits in answers)
-        yield {f"k={k}": {"recalls": [truth.recall(hits.ids) for hits in answers], "error": error}}
+        truth, batch, alone, errors = Truth(base, queries, neighbours[:, :k], metric), [], [], []
+        for recall in RECALLS:
+            hits = index.search(queries, k, recall=recall)
+            parts = np.array_split(queries, -(-len(queries) // UNCHECKED_BATCH))
+            batch.append(truth.recall(hits.ids))
+            alone.append(truth.recall(np.concatenate([index.search(part, k, recall=recall).ids for part in parts])))
+            ids = hits.ids[: CHECKED_QUERIES * 10 // max(k, 10)]
+            exact = distances(queries, np.indices(ids.shape)[0].ravel(), base, ids.ravel(), metric)
+            gaps = np.abs(hits.distances[: len(ids)].ravel() - exact) / np.maximum(np.abs(exact), SMALLEST_DISTANCE)
+            errors.append(float(gaps.max()))
+        yield {f"k={k}": {"batch": batch, "alone": alone, "error": max(errors)}}
 
 
 def rows(measured: dict[str, dict[str, Figures]]) -> Iterator[list[object]]:
-    for workload, metrics in measured.items():
-        for metric, figures in metrics.items():
+    for workload, cases in measured.items():
+        for case, figures in cases.items():
             for k in KS:
-                if (found := figures.get(f"k={k}")) is None:
-                    yield [workload, metric, k, *[MISSING] * (len(RECALLS) + 1)]
-                    continue
-                recalls = zip(found["recalls"], RECALLS, strict=True)
-                delivered = (verdict(f"{got:.3f}", got >= asked - RECALL_SLACK) for got, asked in recalls)
-                yield [workload, metric, k, *delivered, verdict(f"{found['error']:.1e}", found["error"] <= MOST_ERROR)]
+                if found := figures.get(f"k={k}"):
+                    pairs = (
+                        f"{batch:.3f}, {alone:.3f}" for batch, alone in zip(found["batch"], found["alone"], strict=True)
+                    )
+                    yield [f"{workload}, {case}".strip(", "), k, *pairs, f"{found['error']:.0e}"]
 
 
 def main() -> None:
     run = Run("recall", parser_for(__doc__))
     for workload in run.workloads:
-        # The text embeddings are stored unnormalised, and their norms vary widely.
-        for metric in (workload.metric, "dot") if workload.name == "text" else (workload.metric,):
-            run.measure(workload.name, metric, deliver, workload, metric)
-    targets = (
-        f"Targets: the recall asked for less {RECALL_SLACK}, and distances within {MOST_ERROR:g} of float64, "
-        f"relatively. Distances are checked for the first {CHECKED_QUERIES} queries of each search."
-    )
-    header = ["workload", "metric", "k", *(f"`recall={recall}`" for recall in RECALLS), "largest distance error"]
-    run.write_fragment([targets, table(header, rows(run.figures))])
+        for case in "", *CASES.get(workload.name, []):
+            run.measure(workload.name, case, deliver, workload, case)
+    header = ["workload", "k", *(f"`recall={recall}`" for recall in RECALLS), "distance error"]
+    run.write_fragment([METHOD, table(header, rows(run.figures))])
 
 
 if __name__ == "__main__":

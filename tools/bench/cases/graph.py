@@ -13,7 +13,7 @@ from tools.bench.harness.sweep import around, speed_at, sweep
 from tools.bench.harness.truth import Truth, nearest, without_self
 from tools.bench.harness.warm import WARM_UP_ROWS, timed_build, warm_up
 from tools.bench.harness.workload import RECALL_SLACK, K, Workload
-from tools.bench.peers.contender import CONTENDERS, contender
+from tools.bench.peers.contender import contender
 
 RECALL = 0.9
 SAMPLED_ROWS = 1000
@@ -62,29 +62,35 @@ def with_pynndescent(scratch: Path, workload: Workload, neighbours: np.ndarray) 
         seconds, found = timed(graph, rows, width)
         recall = truth.recall(without_self(found[sample, : K + 1], sample))
         yield {"settings": f"n_neighbors={width}", "seconds": seconds, "recall": recall}
-        if recall >= RECALL - RECALL_SLACK:
+        if recall >= RECALL - 2 * RECALL_SLACK:
             return
 
 
-def best_faiss(measured: dict[str, Figures], rows: int) -> str:
-    """The index whose build plus self-search the benchmark beside the peers predicts to be quickest."""
+def best_faiss(measured: dict[str, Figures], rows: int) -> tuple[str, int]:
+    """The index and list factor whose build plus self-search the benchmark beside the peers predicts to be quickest."""
     seconds = {
-        name: figures["build_seconds"] + rows / speed
-        for name, figures in measured.items()
-        if CONTENDERS[name].library == "faiss" and (speed := speed_at(figures.get("points", []), RECALL))
+        case: figures["build_seconds"] + rows / speed
+        for case, figures in measured.items()
+        if case.startswith("faiss") and (speed := speed_at(figures.get("points", []), RECALL))
     }
-    return min(seconds, key=seconds.__getitem__, default="faiss-ivf-pq")
+    name, list_factor = min(seconds, key=seconds.__getitem__, default="faiss-ivf-pq 1").split()
+    return name, int(list_factor)
 
 
-def with_faiss(scratch: Path, workload: Workload, neighbours: np.ndarray, name: str) -> Steps:
+def with_faiss(scratch: Path, workload: Workload, neighbours: np.ndarray, name: str, list_factor: int) -> Steps:
     sample, truth = _truth(workload, neighbours)
-    index, rows = contender(name, workload, scratch), np.array(workload.base)
-    build_seconds, _ = timed(lambda: index.fit(workload.for_peer(rows)))
+    index, rows = (
+        contender(name, workload, scratch, list_factor=list_factor),
+        np.array(workload.for_peer(workload.base)),
+    )
+    build_seconds, _ = timed(index.fit, rows)
 
     def search(count: int, breadth: int, depth: int) -> np.ndarray:
-        return without_self(index.search(truth.queries[:count], K + 1, breadth, depth), sample[:count])
+        return without_self(index.search(rows[sample[:count]], K + 1, breadth, depth), sample[:count])
 
-    points = list(sweep(search, truth, index.breadths, index.depths, subsets=False, enough=RECALL + RECALL_SLACK))
+    points = list(
+        sweep(search, truth, index.breadths, index.depths(K), subsets=False, enough=RECALL + 2 * RECALL_SLACK)
+    )
     point = min(around(points, RECALL), key=lambda point: abs(point.recall - RECALL))
     settings = f"{index.settings}, visiting {point.breadth}, re-ranking {point.depth}"
     if workload.rows / point.speed > SELF_SEARCH_SECONDS:

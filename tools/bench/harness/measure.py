@@ -13,8 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-QUICK_SECONDS = 0.5
-GAIN_TURNS = 21
+QUICK_SECONDS = 0.3
+GAIN_TURNS = 11
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:

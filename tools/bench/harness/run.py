@@ -75,8 +75,7 @@ class Run:
             for step in in_child(steps, Path(scratch), *arguments, limit=self.options.limit, environment=environment):
                 figures.update(json.loads(json.dumps(step), parse_float=lambda text: float(f"{float(text):.6g}")))
                 self.file.write_text(json.dumps(self._saved) + "\n")
-                news = {name: figures[name][-1] if name == "points" else figures[name] for name in step}
-                self.log(f"    {news}")
+                self.log(f"    { {name: figures[name] for name in step} }"[:200])
 
     def log(self, message: str) -> None:
         print(f"[{time.monotonic() - self._start:5.0f} s] {message}", flush=True)

@@ -11,8 +11,8 @@ import numpy as np
 from tools.bench.harness.measure import best_timed
 from tools.bench.harness.truth import Truth
 
-HOPELESS_SECONDS = 6.0
-SUBSET_SECONDS = 1.5
+HOPELESS_SECONDS = 3.0
+SUBSET_SECONDS = 0.5
 FEWEST_QUERIES = 200
 TIMING_NOISE = 0.03
 

@@ -25,8 +25,8 @@ def warm_up(scratch: Path, workload: Workload, **options: Any) -> fastidx.Index:
         for queries in workload.queries[:1], workload.queries[:64]:
             index.search(queries, K, **effort)
     index.search(workload.queries[:64], WARM_UP_ROWS // 4, exact=True)  # too many for the sketches to settle
-    if "family" not in options:  # with as many centres as a large index has, which other kernels assign
-        many = fastidx.Family("voronoi", buckets=WARM_UP_ROWS // 2)
+    if "family" not in options:  # with enough buckets for the kernels that decide on spilling
+        many = fastidx.Family("voronoi", buckets=WARM_UP_ROWS // 8)
         fastidx.build(file, scratch / "many", **{"metric": workload.metric, **options}, family=many, progress=False)
     return index
 

@@ -10,7 +10,8 @@ from tools.bench.harness.truth import Truth, prepared
 
 K = 10
 RECALLS = (0.9, 0.95, 0.99)
-RECALL_SLACK = 0.02  # how far below the recall asked for a search may fall
+MANY, MANY_RECALL = 100, 0.95  # a larger k, and the one recall that is reported for it
+RECALL_SLACK = 0.01  # how far below the recall asked for a search may fall
 
 
 class Workload:

@@ -13,36 +13,36 @@ from typing import NamedTuple
 import numpy as np
 
 from tools.bench.harness.child import Steps
-from tools.bench.harness.measure import best_timed, cat_seconds, make_durable
-from tools.bench.harness.sweep import Point, around, ladder
+from tools.bench.harness.measure import cat_seconds, make_durable, timed
+from tools.bench.harness.sweep import FEWEST_QUERIES, Point, around, ladder
 from tools.bench.harness.workload import RECALLS, K, Workload
 
-WIDE = 512  # above this many dimensions, FAISS also runs behind PCA
-VERY_WIDE = 4096  # and above this many, its graph and its product quantiser run only so
+WIDE = 512  # above this many dimensions, FAISS runs behind PCA
+VERY_WIDE = 4096
 EXACT_QUERIES = 500
-SINGLE_CALLS = 100
+SINGLE_SECONDS = 0.5
+TRAINING_ROWS_PER_LIST = 40
 
 
 class Entry(NamedTuple):
     library: str
     label: str
+    list_factors: tuple[int, ...] = (1,)  # it is built with each of these times √rows lists
     dimensions: tuple[float, float] = (0, math.inf)
 
 
 CONTENDERS = {
     "fastidx": Entry("fastidx", "fastidx"),
-    "fastidx-cross-polytope": Entry("fastidx", "fastidx, cross-polytope"),
     "fastidx-in-place": Entry("fastidx", "fastidx, vectors in place"),
+    "symphonyqg": Entry("rabitqlib", "SymphonyQG"),
+    "ivf-rabitq": Entry("rabitqlib", "IVF-RaBitQ", (1, 4)),
+    "glass": Entry("glass", "Glass", dimensions=(0, VERY_WIDE)),
+    "scann": Entry("scann", "ScaNN with SOAR", (1, 4), (0, WIDE)),
     "faiss-flat": Entry("faiss", "FAISS Flat"),
     "faiss-ivf-flat": Entry("faiss", "FAISS IVF-Flat"),
-    "faiss-ivf-pq": Entry("faiss", "FAISS IVF-PQ fast scan", (0, VERY_WIDE)),
-    "faiss-pca-ivf-pq": Entry("faiss", "FAISS PCA + IVF-PQ fast scan", (WIDE, math.inf)),
-    "faiss-hnsw": Entry("faiss", "FAISS HNSW", (0, VERY_WIDE)),
-    "faiss-pca-hnsw": Entry("faiss", "FAISS PCA + HNSW", (WIDE, math.inf)),
-    "faiss-lsh": Entry("faiss", "FAISS LSH"),
-    "scann": Entry("scann", "ScaNN"),
-    "lorann": Entry("lorann", "LoRANN"),
-    "lancedb": Entry("lancedb", "LanceDB"),
+    "faiss-ivf-pq": Entry("faiss", "FAISS IVF-PQ fast scan", (1, 4), (0, WIDE)),
+    "faiss-pca-ivf-pq": Entry("faiss", "FAISS PCA + IVF-PQ fast scan", (1, 4), (WIDE, math.inf)),
+    "faiss-pca-hnsw": Entry("faiss", "FAISS PCA + HNSW", dimensions=(WIDE, math.inf)),
 }
 
 
@@ -50,11 +50,17 @@ class Contender(abc.ABC):
     settings: str
     gains_from_batches = False
 
-    def __init__(self, name: str, workload: Workload, scratch: Path, device: str) -> None:
+    def __init__(self, name: str, workload: Workload, scratch: Path, device: str, list_factor: int) -> None:
         self.name, self.workload, self.scratch, self.device = name, workload, scratch, device
-        self.lists = round(math.sqrt(workload.rows))
+        self.lists = round(list_factor * math.sqrt(workload.rows))
         self.breadths: Sequence[int] = ladder(1, self.lists)
-        self.depths: Sequence[int] = ladder(K + K // 2, 2000)
+
+    def depths(self, k: int) -> Sequence[int]:
+        return ladder(k + k // 2, 2000)
+
+    def prepared(self, queries: np.ndarray) -> np.ndarray:
+        """As `search` takes them. This is not timed."""
+        return queries
 
     @abc.abstractmethod
     def build(self, folder: Path) -> float:
@@ -62,22 +68,22 @@ class Contender(abc.ABC):
 
     @abc.abstractmethod
     def search(self, queries: np.ndarray, k: int, breadth: int, depth: int) -> np.ndarray:
-        """(queries, k) row numbers."""
+        """(queries, k) row numbers. A single query is answered on one thread."""
 
-    def extras(self, points: list[Point]) -> Steps:
-        """The figures that only this index is asked for, given its sweep."""
+    def extras(self) -> Steps:
+        """The figures that only this index is asked for."""
         yield from ()
 
     def one_query_per_call(self, points: list[Point]) -> list[Point]:
         """The settings next to each target recall, timed again. Their answers are those of the batch."""
-        queries = self.workload.queries[:SINGLE_CALLS]
+        queries, singles = self.prepared(self.workload.queries), []
+        for point in sorted({point for recall in RECALLS for point in around(points, recall)}):
+            some = queries[: max(FEWEST_QUERIES // 2, int(SINGLE_SECONDS * point.speed))]
+            singles.append(point._replace(speed=len(some) / timed(self.ask_each, some, point)[0]))
+        return singles
 
-        def ask_each(point: Point) -> None:
-            for number in range(len(queries)):
-                self.search(queries[number : number + 1], K, point.breadth, point.depth)
-
-        chosen = {point for recall in RECALLS for point in around(points, recall)}
-        return [point._replace(speed=len(queries) / best_timed(ask_each, point)[0]) for point in sorted(chosen)]
+    def ask_each(self, queries: np.ndarray, point: Point) -> list[np.ndarray]:
+        return [self.search(queries[at : at + 1], K, point.breadth, point.depth) for at in range(len(queries))]
 
 
 class Peer(Contender):
@@ -86,6 +92,12 @@ class Peer(Contender):
 
     @abc.abstractmethod
     def save(self, folder: Path) -> None: ...
+
+    def prepared(self, queries: np.ndarray) -> np.ndarray:
+        return self.workload.for_peer(queries)
+
+    def training_rows(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self.workload.sample(TRAINING_ROWS_PER_LIST * self.lists)]
 
     def build(self, folder: Path) -> float:
         cat_seconds(self.workload.file)
@@ -97,7 +109,7 @@ class Peer(Contender):
         return time.perf_counter() - start
 
 
-def contender(name: str, workload: Workload, scratch: Path, device: str = "cpu") -> Contender:
+def contender(name: str, workload: Workload, scratch: Path, device: str = "cpu", list_factor: int = 1) -> Contender:
     """Imports only the one library, so that no other adds to the process's memory."""
     module = importlib.import_module(f"tools.bench.peers.with_{CONTENDERS[name].library}")
-    return module.Adapter(name, workload, scratch, device)
+    return module.Adapter(name, workload, scratch, device, list_factor)

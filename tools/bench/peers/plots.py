@@ -15,30 +15,32 @@ from tools.bench.peers.contender import CONTENDERS
 from tools.bench.peers.report import Indexes
 
 # A colour for each library, safe for colour-blind readers, and a marker for each of its indexes.
-COLOURS = {"fastidx": "#d55e00", "faiss": "#0072b2", "scann": "#009e73", "lorann": "#cc79a7", "lancedb": "#555555"}
+COLOURS = {"fastidx": "#d55e00", "faiss": "#0072b2", "scann": "#009e73", "rabitqlib": "#222222", "glass": "#cc79a7"}
 STYLES = {
-    "fastidx-cross-polytope": "o:",
+    "ivf-rabitq": "s:",
     "faiss-ivf-flat": "s:",
     "faiss-ivf-pq": "^-",
     "faiss-pca-ivf-pq": "v-",
-    "faiss-hnsw": "D--",
     "faiss-pca-hnsw": "P--",
-    "faiss-lsh": "x-.",
 }
-RECALL_TICKS = (0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
+RECALL_TICKS = (0.85, 0.9, 0.95, 0.98, 0.99)
 COSTS = (("build_seconds", 1, "build, s"), ("bytes", MEGABYTE, "size, MiB"), ("peak_bytes", MEGABYTE, "peak, MiB"))
 
 
 def draw(measured: dict[str, Indexes], folder: Path) -> None:
-    figure, lines = Figure((10, 8.4), layout="constrained"), {}
-    for number, (workload, indexes) in enumerate(measured.items(), 1):
-        draw_curves(axes := figure.add_subplot(2, 2, number), workload, indexes)
-        lines.update({line.get_label(): line for line in axes.lines})
-    labels = [entry.label for entry in CONTENDERS.values() if entry.label in lines]
-    figure.legend([lines[label] for label in labels], labels, loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(folder / "peers.png", dpi=100)
+    rows = len(measured) // 3 + 1  # with a panel to spare for the legend
+    for curve, name in ("points", "peers.png"), ("single", "peers-single.png"):
+        figure, lines = Figure((12, 3.5 * rows), layout="constrained"), {}
+        for number, (workload, indexes) in enumerate(measured.items(), 1):
+            draw_curves(axes := figure.add_subplot(rows, 3, number), workload, indexes, curve)
+            lines.update({line.get_label(): line for line in axes.lines})
+        labels = [entry.label for entry in CONTENDERS.values() if entry.label in lines]
+        (spare := figure.add_subplot(rows, 3, len(measured) + 1)).set_axis_off()
+        title = "a batch, on two threads" if curve == "points" else "one query per call, on one thread"
+        spare.legend([lines[label] for label in labels], labels, loc="center", frameon=False, title=title)
+        figure.savefig(folder / name, dpi=90)
 
-    figure = Figure((10, 2.9 * len(measured)), layout="constrained")
+    figure = Figure((10, 2.4 * len(measured)), layout="constrained")
     panels = figure.subplots(len(measured), len(COSTS), sharey="row", squeeze=False)
     for row, (workload, indexes) in zip(panels, measured.items(), strict=True):
         draw_costs(row, workload, {name: figures for name, figures in indexes.items() if "bytes" in figures})
@@ -50,9 +52,9 @@ def stretched(recalls: object) -> np.ndarray:
     return -np.log(np.maximum(1 - np.asarray(recalls), 1e-3))
 
 
-def draw_curves(axes: Axes, workload: str, indexes: Indexes) -> None:
+def draw_curves(axes: Axes, workload: str, indexes: Indexes, curve: str) -> None:
     for name, figures in indexes.items():
-        front = pareto_front(figures.get("points", []))
+        front = pareto_front(figures[curve])
         below = sum(point.recall < RECALL_TICKS[0] for point in front)
         if shown := front[max(0, below - 1) :]:
             axes.plot(
@@ -67,7 +69,7 @@ def draw_curves(axes: Axes, workload: str, indexes: Indexes) -> None:
             )
     shape = next((figures["shape"] for figures in indexes.values() if "shape" in figures), [])
     axes.set(title=f"{workload}: {' × '.join(f'{length:,}' for length in shape)}", yscale="log")
-    axes.set(xlabel="recall@10", ylabel="queries/s", xlim=stretched([RECALL_TICKS[0], 0.996]))
+    axes.set(xlabel="recall@10", ylabel="queries/s", xlim=stretched([RECALL_TICKS[0], 0.993]))
     axes.set_xticks(stretched(RECALL_TICKS), list(map(str, RECALL_TICKS)))
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.yaxis.set_major_formatter("{x:,.0f}")

@@ -1,4 +1,4 @@
-"""ScaNN: a tree, 4-bit asymmetric hashing of pairs of dimensions, and exact re-ordering."""
+"""ScaNN: a tree, with SOAR for inner products; 4-bit codes of pairs of dimensions; and exact re-ordering."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import scann
 
 from tools.bench.harness.run import THREADS
 from tools.bench.harness.workload import K
-from tools.bench.peers.contender import Peer
+from tools.bench.peers.contender import TRAINING_ROWS_PER_LIST, Peer
 
-ANISOTROPY = 0.2  # applies to inner products only
+ANISOTROPY, SOAR_WEIGHT = 0.2, 1.5  # both apply to inner products only
 
 
 class Adapter(Peer):
@@ -20,11 +20,19 @@ class Adapter(Peer):
 
     def fit(self, rows: np.ndarray) -> None:
         cosine = self.workload.metric == "cosine"
-        self.settings = f"{self.lists} leaves, AH 2 dimensions a block{f', anisotropy {ANISOTROPY}' * cosine}, reorder"
+        self.settings = f"{self.lists} leaves, {'SOAR' if cosine else 'no SOAR under l2'}"
         self.searcher = (
             scann.scann_ops_pybind.builder(rows, K, "dot_product" if cosine else "squared_l2")
             .set_n_training_threads(THREADS)
-            .tree(self.lists, 1, spherical=cosine, quantize_centroids=True)
+            .tree(
+                self.lists,
+                1,
+                training_sample_size=TRAINING_ROWS_PER_LIST * self.lists,
+                min_partition_size=10,
+                spherical=cosine,
+                quantize_centroids=True,
+                soar_lambda=SOAR_WEIGHT if cosine else None,
+            )
             .score_ah(2, anisotropic_quantization_threshold=ANISOTROPY if cosine else math.nan)
             .reorder(K)
             .build()
@@ -35,4 +43,6 @@ class Adapter(Peer):
         self.searcher.serialize(str(folder))
 
     def search(self, queries: np.ndarray, k: int, breadth: int, depth: int) -> np.ndarray:
-        return self.searcher.search_batched_parallel(self.workload.for_peer(queries), k, depth, breadth)[0]
+        if len(queries) == 1:
+            return self.searcher.search(queries[0], k, depth, breadth)[0][None]
+        return self.searcher.search_batched_parallel(queries, k, depth, breadth)[0]
