@@ -14,14 +14,18 @@ if _madvise is not None:
     _madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 
 # Readers of one file share a map: faulting its pages in costs as much as reading them.
-_maps: weakref.WeakValueDictionary[tuple[int, int, int], pa.Buffer] = weakref.WeakValueDictionary()
+_maps: weakref.WeakValueDictionary[tuple[object, ...], pa.Buffer] = weakref.WeakValueDictionary()
 
 
 def map_file(path: str | os.PathLike[str]) -> pa.Buffer:
     """The whole file. It stays mapped while the buffer, or any slice or view of it, lives."""
     with pa.memory_map(os.fsencode(path)) as file:
         status = os.fstat(file.fileno())
-        return _maps.setdefault((status.st_dev, status.st_ino, file.size()), file.read_buffer())
+        if not status.st_ino:  # as on WebDAV, where nothing tells a file from the one that it replaced
+            return file.read_buffer()
+        # Network file systems may repeat inode numbers, so those alone do not name a file.
+        identity = os.path.abspath(path), status.st_dev, status.st_ino, status.st_mtime_ns, file.size()
+        return _maps.setdefault(identity, file.read_buffer())
 
 
 def may_stay(mapped_bytes: int, memory: int) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import errno
 import functools
 import os
 import shutil
@@ -25,6 +26,7 @@ _ALIGNMENT = 64
 # Whole aligned pieces let the page cache use huge pages, so that reading them back takes few faults and TLB misses.
 _WRITE_BYTES = 1 << 21
 _CHECKSUM_WINDOW = 1 << 24
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)
 _sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None) if sys.platform == "linux" else None
 
 
@@ -61,9 +63,25 @@ def sync(path: Path) -> None:
     with writing(path):
         descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _flush_to_disk(descriptor)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED or not path.is_dir():  # vboxsf and some SMB shares cannot sync a folder
+                raise
         finally:
             os.close(descriptor)
+
+
+def _flush_to_disk(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync stops at the drive's cache
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+    os.fsync(descriptor)
 
 
 class _Sink:

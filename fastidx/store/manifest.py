@@ -70,6 +70,7 @@ class Manifest:
     files: dict[str, FileEntry] = field(default_factory=dict)  # "model" and "schema"
     linked: tuple[LinkedFile, ...] = ()
     segments: tuple[SegmentEntry, ...] = ()
+    replaced: tuple[tuple[str, int], ...] = ()  # files kept for readers of older versions, and since when
     format_version: int = 1  # as it was read; the default serves pickles from before this field
 
     @property
@@ -109,6 +110,7 @@ def decode(text: bytes, path: Path) -> Manifest:
         "shape": tuple(fields["shape"]),
         "cohorts": tuple(fields["cohorts"]),
         "files": _file_entries(fields),
+        "replaced": tuple((name, since) for name, since in fields.get("replaced", ())),
         "linked": tuple(LinkedFile(**file) for file in fields["linked"]),
         "segments": tuple(SegmentEntry(**entry | {"files": _file_entries(entry)}) for entry in fields["segments"]),
     }

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import logging
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from fastidx._util.threads import Background
-from fastidx.errors import FastidxError, IndexLockedError, InputError
+from fastidx.errors import FastidxError, IndexLockedError, InputError, StorageError
 from fastidx.store.files import sync, temporary_name, writing
 from fastidx.store.manifest import FORMAT_VERSION, JOURNAL, MANIFEST, FileEntry, Manifest, decode, encode, read_manifest
+from fastidx.store.retention import kept_files, stated_hours
 
 LOCK = "write.lock"
 LOCK_WAIT_SECONDS = 60
@@ -32,9 +34,11 @@ class Transaction:
         self.version = 0
         self.background = Background(threads=2)  # it only waits, so it is worth a thread on any machine
         self._synced: set[FileEntry] = set()
+        self._commit_is_durable: bool | None = None  # of the published version; None until the folder is synced
 
     def begin(self) -> None:
         """Remove what a dead writer left, and take the next version number."""
+        stated_hours()  # a mistyped one must not cost a finished job
         self.sweep()
         names = (match for name in os.listdir(self.folder) if (match := _DATA_FILE.fullmatch(name)))
         published = self.published()
@@ -53,19 +57,44 @@ class Transaction:
         prefix = self.stem().name
         return [file for file in manifest.all_files() if file.name.startswith(prefix) and file not in self._synced]
 
-    def _sync(self, files: list[FileEntry]) -> None:
-        for file in files:
-            sync(self.folder / file.name)
+    def _sync(self, files: list[FileEntry], and_folder: bool = False) -> None:
+        try:
+            for file in files:
+                sync(self.folder / file.name)
+            if and_folder:
+                sync(self.folder)
+        except StorageError:
+            # Pages that failed to reach the disk still read well, and a second fsync passes: nothing may resume them.
+            self.keeps_journal = False
+            with contextlib.suppress(OSError):
+                (self.folder / JOURNAL).unlink()
+            raise
 
     def commit(self, manifest: Manifest) -> Manifest:
-        manifest = dataclasses.replace(manifest, version=self.version, format_version=FORMAT_VERSION)
+        replaced = kept_files(self.folder, self.published(), manifest)
+        manifest = dataclasses.replace(manifest, version=self.version, replaced=replaced, format_version=FORMAT_VERSION)
         self.background.wait()
-        self._sync(self._unsynced(manifest))
-        sync(self.folder)
+        self._sync(self._unsynced(manifest), and_folder=True)
+        self._commit_is_durable = None
         self._replace(MANIFEST, encode(manifest), durable=True)
         self.keeps_journal = False
-        sync(self.folder)
+        if not self._make_commit_durable():
+            # Not an error: readers see the change, so a caller who tried again would make it twice.
+            logging.getLogger("fastidx").warning(
+                "fastidx: the change to %s is made, but its disk did not confirm it, so a power cut could undo it: "
+                "check the disk. The previous version's files stay until the next write.",
+                self.folder,
+            )
         return manifest
+
+    def _make_commit_durable(self) -> bool:
+        if self._commit_is_durable is None:
+            try:
+                sync(self.folder)
+                self._commit_is_durable = True
+            except StorageError:
+                self._commit_is_durable = False
+        return self._commit_is_durable
 
     def write_journal(self, manifest: Manifest) -> None:
         """Not made durable: a resumed build checks the journal and its files against their checksums.
@@ -86,10 +115,13 @@ class Transaction:
         """Delete our own files that the manifest on disk does not list. Other files are not ours to touch."""
         published, journal = self.published(), self.read_journal() if self.keeps_journal else None
         kept = {file.name for m in (published, journal) if m for file in m.all_files()}
+        kept.update(name for name, _ in (published.replaced if published else ()))
         names = os.listdir(self.folder)
         unreadable = published is None and MANIFEST in names  # it may list any file, even those just committed
         for name in names:
-            unlisted = _DATA_FILE.fullmatch(name) and name not in kept and not unreadable
+            unlisted = _DATA_FILE.fullmatch(name) if name not in kept and not unreadable else None
+            if unlisted and published and int(unlisted[1]) < published.version and not self._make_commit_durable():
+                continue  # after a power cut, the manifest that lists it could be back
             if unlisted or _TEMPORARY.fullmatch(name) or (name == JOURNAL and not journal):
                 with contextlib.suppress(OSError):  # Windows refuses while a reader maps it: the next write retries
                     (self.folder / name).unlink()

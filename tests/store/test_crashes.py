@@ -120,9 +120,9 @@ def check_every_step(scene, run_to_accident):
         if outcome == "no such step":
             break
         now = contents(folder)
-        assert now in ([new] if outcome == "done" else [old, new]), (number, outcome)
+        assert now in {"done": [new], "failed": [old], "killed": [old, new]}[outcome], (number, outcome)
         seen[now == new] += 1
-        if outcome == "failed" and now == old:
+        if outcome == "failed":
             assert not folder.exists() if old is None else not leftovers(folder), number
             continue
         if now is None:

@@ -1,0 +1,56 @@
+"""How long the files of a replaced version stay.
+
+A local file that is mapped outlives its deletion. On a network file system, a deletion by another host takes the pages
+away, and the system ends the reader.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from pathlib import Path
+
+from fastidx.errors import InputError
+from fastidx.store.manifest import Manifest
+
+HOURS_VARIABLE = "FASTIDX_KEEP_REPLACED_HOURS"
+_SHARED_HOURS = 24.0
+_SHARED_FILE_SYSTEMS = (
+    *("nfs", "cifs", "smb", "afp", "afs", "webdav", "9p", "virtiofs", "vboxsf", "fuse."),
+    *("lustre", "gpfs", "ceph", "beegfs", "glusterfs", "panfs", "wekafs", "ocfs2", "gfs2"),
+)
+
+
+def kept_files(folder: Path, old: Manifest | None, new: Manifest) -> tuple[tuple[str, int], ...]:
+    """The files that stay although `new` does not use them, each with the time at which it was replaced."""
+    if old is None:
+        return ()
+    now, used = int(time.time()), {file.name for file in new.all_files()}
+    replaced = [*old.replaced, *((file.name, now) for file in old.all_files() if file.name not in used)]
+    seconds = 3600 * _hours(folder) if replaced else 0
+    return tuple((name, since) for name, since in replaced if seconds and now - since < seconds)
+
+
+def stated_hours() -> float | None:
+    if not (text := os.environ.get(HOURS_VARIABLE)):
+        return None
+    try:
+        hours = float(text)
+    except ValueError:
+        hours = math.nan
+    if not hours >= 0:
+        raise InputError(f"{HOURS_VARIABLE} is {text!r}: set it to a number of hours, such as 24 or 0, or unset it")
+    return hours
+
+
+def _hours(folder: Path) -> float:
+    if (hours := stated_hours()) is not None:
+        return hours
+    import psutil
+
+    real = folder.resolve()
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if real.is_relative_to(mount.mountpoint)]
+    # The deepest mount holds the folder and, of several at one place, the last.
+    holder = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return _SHARED_HOURS if holder and holder.fstype.startswith(_SHARED_FILE_SYSTEMS) else 0.0
