@@ -61,6 +61,12 @@ _answer = _options(
 _incoming = _options(
     _column,
     click.option("--id-column", help="Integer or string ids. Default: row numbers."),
+    click.option(
+        "--metadata",
+        multiple=True,
+        callback=lambda context, parameter, paths: list(paths) or None,
+        help="A table, folder or quoted glob with the ids and kept columns of the same rows.",
+    ),
     click.option("--on-invalid", type=click.Choice(["error", "skip"]), default="error", show_default=True),
     click.option("--copy-vectors/--no-copy-vectors", default=True, help="Not copied, they are read from the source."),
     click.option("--device", type=click.Choice(["cpu", "cuda"]), default="cpu", show_default=True),

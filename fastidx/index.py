@@ -71,6 +71,7 @@ def build(
     id_column: str | None = None,
     ids: Any = None,
     keep: Columns = (),
+    metadata: Any = None,
     seed: int = 0,
     memory: Memory = None,
     threads: int | None = None,
@@ -102,6 +103,8 @@ def build(
         An id for each row, in place of `id_column`.
     keep : str or sequence of str, default ()
         The columns to store for filters and results.
+    metadata : path, list of paths or table, optional
+        A table with the same rows in the same order, from which the id and the kept columns are taken.
     seed : int, default 0
         The same data, options and seed give the same index.
     memory : int or str, optional
@@ -150,7 +153,7 @@ def build(
         "on_invalid": _checked_on_invalid(on_invalid),
     }
     with _job(threads, memory, progress, device, client) as job:
-        opened = open_source(source, column=column, id_column=id_column, ids=ids, keep=keep)
+        opened = open_source(source, column=column, id_column=id_column, ids=ids, keep=keep, metadata=metadata)
         return Index(building.build(opened, _folder(path), options, job, overwrite, resume), threads)
 
 
@@ -622,6 +625,7 @@ class Index:
         column: Columns = None,
         id_column: str | None = None,
         ids: Any = None,
+        metadata: Any = None,
         replace: bool = False,
         copy_vectors: bool = True,
         on_invalid: str = "error",
@@ -643,6 +647,8 @@ class Index:
             The column of unique integer or string ids. Without it or `ids`, ids are row numbers.
         ids : array-like of int or str, shape (n,), optional
             An id for each row, in place of `id_column`.
+        metadata : path, list of paths or table, optional
+            A table with the same rows in the same order, from which the id and the kept columns are taken.
         replace : bool, default False
             Whether a row replaces a live one with the same id. Otherwise such a row is an error.
         copy_vectors : bool, default True
@@ -681,9 +687,8 @@ class Index:
 
         skips = _checked_on_invalid(on_invalid) == "skip"
         with self._updating(threads, memory, progress, device, client) as writer:
-            return add(
-                writer, open_matching(source, writer.snapshot, column, id_column, ids), replace, skips, copy_vectors
-            )
+            opened = open_matching(source, writer.snapshot, column, id_column, ids, metadata)
+            return add(writer, opened, replace, skips, copy_vectors)
 
     def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
         """Delete rows in one commit. `compact` frees their space.

@@ -19,11 +19,11 @@ from fastidx.sources.base import SCAN_BYTES, reading
 from fastidx.sources.files import Files
 from fastidx.sources.formats.registry import format_by_name
 from fastidx.sources.ids import WithIds
+from fastidx.sources.metadata import WithMetadata
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_SEEKABLE_FORMATS = ("npy", "vecs", "bins", "hdf5")
 _MOST_SHIFT = 1 / 8  # of a split, to reach a cheap cut: more would cost more in waiting than it saves in decoding
 _FEWEST_ROWS = 256
 
@@ -50,7 +50,9 @@ class Excerpt(Source):
 
 
 def files_of(source: Source) -> Files:
-    files = source.source if isinstance(source, WithIds) else source
+    files = source
+    while isinstance(files, (WithIds, WithMetadata)):
+        files = files.source
     if not isinstance(files, Files):
         raise InputError(
             f"workers cannot read {source.name}, which is in this process's memory: save it as .npy or Parquet "
@@ -79,7 +81,11 @@ class Splitter:
         self._ids = None
         if isinstance(source, WithIds):
             source.check_length(self.rows)
-            self._ids = source.ids
+            self._ids, source = source.ids, source.source
+        self._metadata: Splitter | None = None
+        if isinstance(source, WithMetadata):
+            self._metadata = Splitter(client, source.table)
+            source.check_lengths(self.rows, self._metadata.rows)
 
     def splits(self, start: int, count: int) -> list[tuple[range, Source]]:
         """(rows, a source of just those) for about `count` splits of the rows from `start` on."""
@@ -91,9 +97,10 @@ class Splitter:
         """A row nearby that a reader reaches without decoding the rows before it, or else `row`."""
         number = bisect.bisect_right(self._firsts, row) - 1
         path, edges = self._files[number].files[0], self._firsts[number : number + 2]
-        if format_by_name(path) in _SEEKABLE_FORMATS:
+        kind = format_by_name(path)
+        if kind and kind.seekable:
             return row
-        if format_by_name(path) == "parquet":
+        if kind and kind.module == "formats.parquet":
             edges = list(itertools.accumulate(_row_group_sizes(path), initial=edges[0]))
         nearest = min(edges, key=lambda edge: abs(edge - row))
         return nearest if abs(nearest - row) <= most_shift else row
@@ -103,7 +110,9 @@ class Splitter:
         for number in range(bisect.bisect(self._firsts, rows.start) - 1, bisect.bisect_left(self._firsts, rows.stop)):
             first, end = self._firsts[number : number + 2]
             stretches.append((self._files[number], range(max(first, rows.start) - first, min(end, rows.stop) - first)))
-        excerpt = Excerpt(self._whole, stretches)
+        excerpt: Source = Excerpt(self._whole, stretches)
+        if self._metadata is not None:
+            excerpt = WithMetadata(excerpt, self._metadata._excerpt(rows))
         if self._ids is None:
             return excerpt
         return WithIds(excerpt, pa.concat_arrays([self._ids[rows.start : rows.stop]]))  # a view would pickle them all

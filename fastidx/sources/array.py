@@ -20,6 +20,8 @@ from fastidx.sources.fingerprints import of_content, of_files
 from fastidx.sources.options import ReadOptions
 from fastidx.vectors.base import DENSE_TYPES
 
+BFLOAT16 = np.dtype("V2")  # NumPy has no such type, and saves its values as pairs of bytes
+
 
 class MappedSource(NamedTuple):
     """A shared mapping of a file, from `offset` on."""
@@ -67,6 +69,8 @@ def check_size(name: str, dtype: np.dtype, shape: tuple[int, ...], available: in
 
 def dense_type(dtype: np.dtype, name: str) -> np.dtype:
     """The smallest of DENSE_TYPES that holds values of `dtype`."""
+    if dtype == BFLOAT16 or dtype.type.__module__ == "ml_dtypes":
+        return np.dtype(np.float32)
     if dtype.kind not in "biuf":
         kind = "Python objects, which are never unpickled" if dtype.hasobject else f"values of type {dtype}"
         raise InputError(f"{name} holds {kind}: vectors must be real numbers, such as float32")
@@ -78,6 +82,8 @@ def dense_type(dtype: np.dtype, name: str) -> np.dtype:
 
 def dense_rows(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """(rows, dimension) in the layout that kernels read; a view if `block` already has it."""
+    if block.dtype == BFLOAT16:
+        block = (block.view("<u2").astype(np.uint32) << 16).view(np.float32)
     block = np.asarray(block, dtype, order="C")
     return (block if block.flags.aligned else block.copy()).reshape(len(block), math.prod(block.shape[1:]))
 
@@ -86,7 +92,7 @@ def batch_shape(shape: tuple[int, ...], name: str, request: ReadOptions) -> tupl
     """(rows, *row shape) of an array that may be one bare row."""
     if shape == (0,):
         return 0, 0
-    if shape == request.shape or (len(shape) == 1 and request.shape):
+    if shape == request.shape or (len(shape) == 1 and (request.shape or request.is_part)):
         return 1, *shape
     if len(shape) < 2:
         raise InputError(

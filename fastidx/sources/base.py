@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +18,7 @@ from fastidx.sources.chunk import Chunk, rows_between
 from fastidx.sources.options import ReadOptions
 
 SCAN_BYTES = 1 << 22  # chunk size of the passes that a source makes for itself
+_DAMAGED = "it is cut off or damaged, or is not in the format that its name says: write or copy it again"
 
 
 class Source(ABC):
@@ -66,6 +68,10 @@ class Reader(Source):
         if self.rows != 0:
             yield from rows_between(self._read(chunk_bytes, start), chunk_bytes, start, stop)
 
+    def options_for_parts(self, request: ReadOptions, others: Iterable[Reader]) -> ReadOptions:
+        """The options under which this file and the `others` after it are read alike."""
+        return request
+
     def _rows_in(self, chunk_bytes: int) -> int:
         return max(1, chunk_bytes // (math.prod(self.shape) * self.dtype.itemsize))
 
@@ -108,8 +114,11 @@ def shape_words(shape: tuple[int, ...]) -> str:
 
 
 @contextmanager
-def reading(name: str) -> Iterator[None]:
-    """Report a failure to decode as one line. The libraries raise nearly every kind of error on a damaged file."""
+def reading(name: str, trouble: str | None = _DAMAGED) -> Iterator[None]:
+    """Report a failure to decode as one line. The libraries raise nearly every kind of error on a damaged file.
+
+    `trouble` is said in place of the library's own words, which name its internals.
+    """
     try:
         yield
     except FastidxError:
@@ -117,5 +126,8 @@ def reading(name: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, MemoryError) and not isinstance(error, pa.ArrowException):
             raise
-        reason = getattr(error, "strerror", None) or " ".join(str(error).split())[:200] or type(error).__name__
+        if isinstance(error, OSError) and error.errno:
+            reason = os.strerror(error.errno)
+        else:
+            reason = trouble or " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"{name} cannot be read: {reason}") from error

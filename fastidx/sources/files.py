@@ -18,8 +18,8 @@ from fastidx.sources.fingerprints import of_files
 from fastidx.sources.formats.registry import open_file
 from fastidx.sources.joining import check_alike, column_order, harmonised
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.paths import list_files, partition_of
-from fastidx.sources.tabular.types import is_text
+from fastidx.sources.paths import list_files, partition_of, warn_of_text_order
+from fastidx.sources.tabular.types import is_text, without_null_types
 
 
 @dataclass
@@ -54,7 +54,9 @@ class Files(Source):
         self._request = request
         files = [_File(os.path.abspath(name), name, request) for name in list_files(entries)]
         self.files = [file.path for file in files]
-        _add_partitions(files, request)
+        warn_of_text_order(entries)
+        _add_partitions(files, replace(request, is_part=len(files) > 1))
+        _agree_on_options(files)
         self._parts: list[_File] = []
         first: Source | None = None
         typed_columns = []
@@ -72,6 +74,8 @@ class Files(Source):
             file.rows = reader.rows
             self._parts.append(file)
             typed_columns.append(_column_types(reader, request))
+        if request.shape is None:  # a build stores a column without values as text, and "NA" may be such text
+            self.kept_schema = without_null_types(self.kept_schema)
         texts = tuple(column for column, kind in _column_types(self, request) if is_text(kind))
         for file, types in zip(self._parts, typed_columns, strict=True):
             # A cast from this file's numbers would rewrite `1.10` as `1.1`.
@@ -123,6 +127,13 @@ class Files(Source):
     def count_rows(self) -> int:
         self.rows = sum(file.count_rows() for file in self._parts)
         return self.rows
+
+
+def _agree_on_options(files: list[_File]) -> None:
+    if len(files) > 1:
+        request = files[0].open().options_for_parts(files[0].request, (file.open() for file in files[1:]))
+        for file in files if request != files[0].request else ():
+            file.request, file.reader = request, None
 
 
 def _add_partitions(files: list[_File], request: ReadOptions) -> None:

@@ -42,7 +42,7 @@ def exact_ids(values: pa.Array, what: str) -> pa.Array:
     try:
         return values if values.type == target else values.cast(target)
     except pa.ArrowInvalid as error:
-        raise InputError(f"{what} holds an id that is neither an int64 nor text ({error}): use strings") from error
+        raise InputError(f"{what} holds an id that is neither an int64 nor text: give the ids as strings") from error
 
 
 def without_nulls(ids: pa.Array, faults: Faults) -> pa.Array:
@@ -58,7 +58,7 @@ def id_array(ids: Any) -> pa.Array:
     """A list, array or series of ids as int64 or large_string."""
     if isinstance(ids, (str, bytes, PurePath, set, frozenset, dict)) or not hasattr(ids, "__iter__"):
         raise InputError(f"ids must be a list or array with one id for each row, not a {type(ids).__name__}")
-    with reading("ids (all integers within int64, or all strings)"):
+    with reading("ids", "they must be all integers within int64, or all strings"):
         if hasattr(ids, "__arrow_c_stream__"):
             ids = pa.chunked_array(ids).combine_chunks()
         elif isinstance(ids, np.ndarray) and ids.dtype.kind in "iuf":

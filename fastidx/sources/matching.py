@@ -13,7 +13,7 @@ from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
 from fastidx.sources.coercion import coerced, require_usable
 from fastidx.sources.ids import id_array
-from fastidx.sources.options import NoColumnsError
+from fastidx.sources.options import NoColumnsError, spell
 from fastidx.sources.sampling import sample_of
 from fastidx.sources.tabular.types import is_text
 from fastidx.store.manifest import Manifest
@@ -24,7 +24,9 @@ QUERY_CHUNK_BYTES = 1 << 27
 _MOST_SAMPLED = 2000
 
 
-def open_matching(source: Any, snapshot: Snapshot, column: Any, id_column: str | None, ids: Any) -> Source:
+def open_matching(
+    source: Any, snapshot: Snapshot, column: Any, id_column: str | None, ids: Any, metadata: Any
+) -> Source:
     """Rows to add: with the index's kept columns, and with its id column unless ids are given."""
     manifest = snapshot.manifest
     id_column = manifest.columns["id"] if id_column is ids is None else id_column
@@ -32,12 +34,12 @@ def open_matching(source: Any, snapshot: Snapshot, column: Any, id_column: str |
     types = dict(zip([id_column, *keep], snapshot.schema.types, strict=True))
     texts = tuple(str(name) for name, kind in types.items() if name is not None and is_text(kind))
     try:
-        return _open(source, manifest, column, id_column=id_column, ids=ids, keep=keep, texts=texts)
+        return _open(source, manifest, column, id_column=id_column, ids=ids, keep=keep, texts=texts, metadata=metadata)
     except NoColumnsError:
         if column is not None or not (keep or id_column):
             raise
         needed = ", ".join(map(repr, [*filter(None, [id_column]), *keep]))
-        remedy = "add a table that has them" + ("" if keep else ", or give ids=")
+        remedy = f"add a table that has them, or name one in {spell('metadata')}" + ("" if keep else ", or give ids=")
         raise InputError(f"the index needs the columns {needed}, and the new rows have none: {remedy}") from None
 
 
@@ -51,6 +53,7 @@ def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Sourc
 
 def matching_ids(ids: Any, snapshot: Snapshot) -> pa.Array:
     """One id or many, in the index's type."""
+    ids = list(ids) if isinstance(ids, (set, frozenset)) else ids
     array = id_array([ids] if np.isscalar(ids) or isinstance(ids, uuid.UUID) else ids)
     kind = snapshot.schema.field("id").type
     if array.null_count or (len(array) and array.type != kind):

@@ -7,7 +7,7 @@ import json
 import numbers
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,23 @@ from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import Source, reading
 from fastidx.sources.batches import Batches
 from fastidx.sources.files import Files
-from fastidx.sources.options import ReadOptions
+from fastidx.sources.options import ReadOptions, listing
+from fastidx.sources.records import (
+    as_array,
+    as_column,
+    is_pair,
+    is_record,
+    names_vectors,
+    table_of_pairs,
+    table_of_records,
+)
 from fastidx.sources.structured import StructuredReader
 from fastidx.sources.tabular.table import MemoryTable
 from fastidx.vectors.forms import as_structured
+
+_MIXED = "its values are not of one kind: give every row the same keys and types"
+_BATCH_ROWS = 1024
+_BATCH_VALUES = 1 << 20
 
 
 def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
@@ -34,7 +47,11 @@ def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
         return StructuredReader(vectors, name or f"the {vectors.form} input", request)
     if isinstance(source, (list, tuple)):
         return _open_list(source, name or "the list", request)
-    with reading(name or "the table"):
+    if (datasets := sys.modules.get("datasets")) and (batches := _hugging_face_batches(source, datasets)):
+        return Batches(batches, name or "the data set", request, open_object)
+    if isinstance(source, Mapping) and names_vectors(source, name or "the dict", request):
+        return _open_list(list(source.items()), name or "the dict", request)
+    with reading(name or "the table", _MIXED):
         table = _as_table(source)
     if table is not None:
         return MemoryTable(table, name or "the table", request)
@@ -43,8 +60,8 @@ def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
         name = name or "the stream"
         return Batches(_stream_batches(source, name), name, request, open_object)
     if hasattr(source, "__array__"):
-        with reading(name or "the array"):
-            array = np.asarray(source)
+        with reading(name or "the array", None):
+            array = as_array(source)
         return _open_array(array, name or "the array", request)
     if isinstance(source, Iterable) and not isinstance(source, (bytes, bytearray, set)) and not hasattr(source, "read"):
         return _open_iterator(iter(source), name or "the stream", request)
@@ -65,39 +82,53 @@ def _open_iterator(items: Iterator[Any], name: str, request: ReadOptions) -> Sou
     head = list(itertools.islice(items, 1))
     if head and isinstance(head[0], (str, os.PathLike)):  # such as Path.glob
         return open_object([*head, *items], name, request)
-    return Batches(itertools.chain(head, items), name, request, open_object)
+    items = itertools.chain(head, items)
+    if head and (is_pair(head[0]) or _is_vector(head[0])):
+        items = _gathered(
+            items, max(1, min(_BATCH_ROWS, _BATCH_VALUES // len(head[0][1] if is_pair(head[0]) else head[0])))
+        )
+    return Batches(items, name, request, open_object)
+
+
+def _is_vector(item: Any) -> bool:
+    if isinstance(item, (list, tuple)):
+        return bool(item) and isinstance(item[0], numbers.Number)
+    return getattr(item, "ndim", None) == 1 and len(item) > 0 and getattr(item, "dtype", None) != np.dtype(object)
+
+
+def _gathered(rows: Iterator[Any], count: int) -> Iterator[list[Any]]:
+    """Single rows as batches. They are copied, because a generator may fill its buffer again."""
+
+    def copied(row: Any) -> Any:
+        if is_pair(row):
+            return row[0], copied(row[1]), *row[2:]
+        return as_array(row).copy() if hasattr(row, "__array__") else list(row) if isinstance(row, list) else row
+
+    while batch := [copied(row) for row in itertools.islice(rows, count)]:
+        yield batch
 
 
 def _open_list(items: list[Any] | tuple[Any, ...], name: str, request: ReadOptions) -> Source:
     """Nested lists and lists of vectors are rows; a list of tables or matrices is batches."""
     first = next((item for item in items if item is not None), None)
-    if _is_record(first):
-        with reading(name):
-            table = pa.Table.from_struct_array(pa.array(items))
-        return MemoryTable(table, name, request)
+    if is_record(first) or is_pair(first):
+        with reading(name, _MIXED):
+            table = (table_of_pairs if is_pair(first) else table_of_records)(items, name)
+        return MemoryTable(table, name, request.with_id("id") if is_pair(first) else request)
     if not _is_row(first, request):
         return Batches(items, name, request, open_object)
     try:
         array = np.asarray(items)
-    except ValueError:
+    except (ValueError, TypeError, RuntimeError):
         array = None
     if array is not None and array.dtype != object:
         return ArrayReader(array, name, request)
     # Rows are ragged or hold None. As Arrow lists, the rows at fault can be named or skipped.
     rows = [items] if isinstance(first, numbers.Number) else items
-    with reading(name):
-        table = pa.table({"vector": [row.tolist() if isinstance(row, np.ndarray) else row for row in rows]})
+    with reading(name, _MIXED):
+        table = pa.table({"vector": as_column(rows)})
     request.refuse_columns(name)
     return MemoryTable(table, name, request)
-
-
-def _is_record(item: Any) -> bool:
-    """Whether a dict is one row rather than columns: it has a single value somewhere, or is just one vector."""
-    if not isinstance(item, Mapping):
-        return False
-    if any(isinstance(value, (str, bytes, Mapping)) or not isinstance(value, Sized) for value in item.values()):
-        return True
-    return len(item) == 1 and all(isinstance(next(iter(value), None), numbers.Number) for value in item.values())
 
 
 def _is_row(item: Any, request: ReadOptions) -> bool:
@@ -119,10 +150,10 @@ def _as_table(source: Any) -> pa.Table | None:
         source = source.to_arrow()
     if isinstance(source, (pa.Array, pa.ChunkedArray)):
         return pa.table({"vector": source}) if source.type.num_fields or hasattr(source.type, "storage_type") else None
-    if _is_record(source):
-        return pa.Table.from_pylist([source])
+    if is_record(source):
+        return table_of_records([source], "the record")
     if isinstance(source, Mapping):
-        return pa.table({str(key): _as_column(values) for key, values in source.items()})
+        return pa.table({str(key): as_column(values) for key, values in source.items()})
     return pa.table(source) if isinstance(source, (pa.Table, pa.RecordBatch)) else None
 
 
@@ -131,32 +162,23 @@ def _from_pandas(frame: Any) -> pa.Table:
     names = [str(name) for name in frame.columns]
     levels = [level for level in frame.index.names if level is not None and str(level) not in names]
     series = [values for _, values in frame.items()] + [frame.index.get_level_values(level) for level in levels]
-    table = pa.table([_from_series(values) for values in series], names=names + [str(level) for level in levels])
+    table = pa.table([as_column(values) for values in series], names=names + [str(level) for level in levels])
     return table.replace_schema_metadata({"pandas": json.dumps({"index_columns": [str(level) for level in levels]})})
 
 
-def _from_series(values: Any) -> pa.Array:
-    try:
-        return pa.array(values)
-    except (pa.ArrowException, OverflowError):
-        if any(isinstance(value, (list, tuple, np.ndarray)) for value in values):
-            return pa.array(
-                [value.tolist() if isinstance(value, np.ndarray) else value for value in values], from_pandas=True
-            )
-        return pa.array(values.astype(str).where(values.notna()))
-
-
-def _as_column(values: Any) -> Any:
-    if isinstance(values, np.ndarray) and values.ndim > 1:
-        flat = pa.array(values.reshape(-1))
-        for size in reversed(values.shape[1:]):
-            flat = pa.FixedSizeListArray.from_arrays(flat, size)
-        return flat
-    return values
+def _hugging_face_batches(source: Any, datasets: Any) -> Iterator[pa.Table] | None:
+    """Through the library, which knows the rows that `filter`, `select` and `shuffle` have left."""
+    if isinstance(source, (getattr(datasets, "DatasetDict", ()), getattr(datasets, "IterableDatasetDict", ()))):
+        if len(source) != 1:
+            raise InputError(f"the data set has the splits {listing(map(str, source))}: give one of them")
+        (source,) = source.values()
+    if isinstance(source, (getattr(datasets, "Dataset", ()), getattr(datasets, "IterableDataset", ()))):
+        return source.with_format("arrow").iter(_BATCH_ROWS)
+    return None
 
 
 def _stream_batches(source: Any, name: str) -> Iterator[pa.RecordBatch]:
-    with reading(name):
+    with reading(name, None):
         reader = pa.RecordBatchReader.from_stream(source)
         empty = True
         for batch in reader:

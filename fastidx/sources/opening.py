@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.base import Source
 from fastidx.sources.ids import WithIds
+from fastidx.sources.metadata import WithMetadata
 from fastidx.sources.objects import open_object
 from fastidx.sources.options import ReadOptions, spell
 
@@ -21,6 +23,7 @@ def open_source(
     id_column: str | None = None,
     ids: Any = None,
     keep: str | Sequence[str] | None = (),
+    metadata: Any = None,
     shape: Sequence[int] | None = None,
     queries: bool = False,
     **known: tuple[str, ...],
@@ -29,6 +32,7 @@ def open_source(
 
     `shape` is the row shape that the caller expects. With it, one bare vector is one row, flattened rows are
     accepted, and an empty source takes that shape. `queries` picks the "test" array of a file that has one.
+    `metadata` is a table that has the id and the kept columns in place of the source.
     `known` holds what an index says of the columns: see `ReadOptions`.
     """
     if ids is not None and id_column is not None:
@@ -39,9 +43,10 @@ def open_source(
         keep=tuple(dict.fromkeys(_names(keep))),
         shape=None if shape is None else tuple(map(int, shape)),
         queries=queries,
+        own_ids=not queries and ids is None,
         **known,
     )
-    opened = open_object(source, None, request)
+    opened = open_object(source, None, request) if metadata is None else _with_metadata(source, metadata, request)
     if not opened.shape:
         if request.shape is None:
             raise InputError(f"{opened.name} is empty, so the dimension of its vectors is unknown")
@@ -49,6 +54,15 @@ def open_source(
         if request.id_column is not None and opened.id_type is None:
             opened.id_type = pa.int64()
     return opened if ids is None else WithIds(opened, ids)
+
+
+def _with_metadata(source: Any, metadata: Any, request: ReadOptions) -> Source:
+    if not request.others:
+        raise InputError(f"name the columns to take from the metadata, in {spell('id_column')} or {spell('keep')}")
+    own_ids = request.own_ids and request.id_column is None
+    vectors = open_object(source, None, replace(request, id_column=None, keep=(), own_ids=own_ids))
+    described = ReadOptions(id_column=request.id_column, keep=request.keep, texts=request.texts, without_vectors=True)
+    return WithMetadata(vectors, open_object(metadata, "the metadata", described))
 
 
 def _names(names: Any) -> tuple[str, ...]:

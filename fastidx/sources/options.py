@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fastidx.errors import InputError
 
@@ -24,6 +24,19 @@ class ReadOptions:
     unusual: tuple[str, ...] = ()  # the other columns that its source had
     texts: tuple[str, ...] = ()  # columns to read as they are written, even if they look like numbers
     partition_keys: tuple[str, ...] = ()  # columns that the folder names supply if the file does not
+    form: str | None = None  # to take where a column may be read as dense or as sparse
+    is_part: bool = False  # one of several files, which may hold just one vector
+    own_ids: bool = True  # whether names that come with the vectors, such as words, are to be the ids
+    without_vectors: bool = False  # a table of metadata, whose rows get a single zero for a vector
+
+    @property
+    def others(self) -> tuple[str, ...]:
+        """The id and the kept columns."""
+        return self.keep if self.id_column is None else (self.id_column, *self.keep)
+
+    def with_id(self, column: str) -> ReadOptions:
+        """For a source whose vectors come with names, in this column."""
+        return replace(self, id_column=column) if self.id_column is None and self.own_ids else self
 
     @property
     def dimension(self) -> int | None:
@@ -31,11 +44,14 @@ class ReadOptions:
 
     def refuse_columns(self, name: str) -> None:
         """For sources that hold vectors and nothing else."""
+        if self.without_vectors:
+            raise InputError(f"{name} has no columns: give {spell('metadata')} a table, such as Parquet or CSV")
         kept = set(self.keep) - set(self.partition_keys)
         for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column):
             if given:
+                beside = "" if option == "column" else f", or name one in {spell('metadata')}"
                 raise NoColumnsError(
-                    f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet"
+                    f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet{beside}"
                 )
 
 
@@ -45,5 +61,5 @@ def spell(option: str) -> str:
 
 
 def listing(names: Iterable[str]) -> str:
-    quoted = [repr(name[:40]) for name in names]
+    quoted = [repr(name[:100]) for name in names]
     return ", ".join(quoted if len(quoted) <= 8 else [*quoted[:6], "...", quoted[-1]]) or "none"

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import glob
+import itertools
+import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -12,15 +14,33 @@ from urllib.parse import unquote
 from fastidx.errors import InputError
 from fastidx.sources.base import reading
 from fastidx.sources.formats.registry import format_by_content, format_by_name
+from fastidx.sources.manifests import listed_files
 from fastidx.sources.options import listing
+from fastidx.sources.storage import names_in, size_of
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_NOTES = re.compile(r"(readme|licen[cs]e|notice|dataset_info|state|metadata|manifest)\.(txt|json)", re.IGNORECASE)
+_NOTES = re.compile(
+    r"(readme|licen[cs]e|notice|dataset_info|state|metadata|manifest|config)\.(txt|json)", re.IGNORECASE
+)
 
 
 def list_files(entries: Sequence[str]) -> list[str]:
     """The entries keep their order. Within a folder or glob, `part-2` comes before `part-10`."""
     return [file for entry in entries for file in _files_of(os.path.expanduser(entry))]
+
+
+def warn_of_text_order(entries: Sequence[str]) -> None:
+    """A shell sorts a glob as text, which puts shard 10 before shard 2."""
+    for one, following in itertools.pairwise(entries):
+        alike = re.sub("[0-9]+", "0", one) == re.sub("[0-9]+", "0", following)
+        if alike and len(one) > len(following) and _natural_order(one) > _natural_order(following):
+            logging.getLogger("fastidx").warning(
+                "fastidx: the files are read in the order given, with %s before %s; "
+                "for the order of their numbers, give a folder or a glob in quotes",
+                one,
+                following,
+            )
+            return
 
 
 def partition_of(path: str) -> dict[str, str | None]:
@@ -47,7 +67,7 @@ def _files_of(entry: str) -> list[str]:
         raise InputError(f"{entry} {'holds' if os.path.isdir(entry) else 'matches'} no data files")
     # Jobs write empty parts for empty partitions. One stays if there is nothing else, to be reported as empty.
     with reading(entry):
-        return sorted({file for file in found if os.path.getsize(file)} or found[:1], key=_natural_order)
+        return sorted({file for file in found if size_of(file)} or found[:1], key=_natural_order)
 
 
 def _is_data(match: str, pattern: str) -> bool:
@@ -66,24 +86,31 @@ def _is_index(folder: str) -> bool:
 
 def _walk(folder: str) -> Iterator[str]:
     with reading(folder):
-        entries = [entry for entry in os.scandir(folder) if not _is_marker(entry.name)]
-    for entry in entries:
-        if entry.is_dir():
-            yield from () if _is_index(entry.path) else _walk(entry.path)
-        elif (entry.is_file() or entry.is_symlink()) and not _NOTES.fullmatch(entry.name):
-            yield entry.path
+        names = names_in(folder)
+    if (listed := listed_files(folder, names)) is not None:
+        yield from listed
+        return
+    for name, path in ((name, os.path.join(folder, name)) for name in names if not _is_marker(name)):
+        if os.path.isdir(path):
+            yield from () if _is_index(path) else _walk(path)
+        elif (os.path.isfile(path) or os.path.islink(path)) and not _NOTES.fullmatch(name):
+            yield path
 
 
 def _in_folder(folder: str) -> list[str]:
     files = list(_walk(folder))
     # Hive gives its parts no suffix. A copy such as `part.parquet.bak` is not a part, whatever it holds.
     named = {file: format_by_name(file) if PurePath(file).suffix else format_by_content(file) for file in files}
-    formats = {file: module for file, module in named.items() if module}
-    examples = {module: os.path.basename(file) for file, module in sorted(formats.items())}
+    formats = {file: kind for file, kind in named.items() if kind}
+    formats = {file: kind for file, kind in formats.items() if not kind.companion} or formats
+    examples = {kind: file for file, kind in sorted(formats.items())}
     if len(examples) > 1:
+        first = min(formats)
+        nested = any(os.path.dirname(os.path.relpath(file, folder)) for file in formats)
+        pattern = os.path.join(glob.escape(folder), *["**"] * nested, "*" + PurePath(first).suffix)
         raise InputError(
-            f"{folder} holds files of several formats ({listing(examples.values())}): choose some with a glob, "
-            f"such as '{os.path.join(folder, '*' + PurePath(min(formats)).suffix)}'"
+            f"{folder} holds files of several formats ({listing(map(os.path.basename, examples.values()))}): "
+            f"choose some with a glob, such as '{pattern}'"
         )
     return list(formats)
 

@@ -14,7 +14,7 @@ from fastidx.errors import CorruptIndexError, InputError
 from fastidx.hashing.family import Family
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
-from fastidx.sources.tabular.types import without_null_types
+from fastidx.sources.tabular.types import stored_type, without_null_types
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
@@ -71,7 +71,7 @@ def _schema(source: Source) -> pa.Schema:
         if field.name in ("id", "vector"):
             remedy = "make it the id_column (--id-column), or rename it" if field.name == "id" else "rename it"
             raise InputError(f"{source.name}: a kept column cannot be called {field.name!r}: {remedy}")
-    return pa.schema([("id", source.id_type or pa.int64()), *((field.name, field.type) for field in kept)])
+    return pa.schema([("id", source.id_type or pa.int64()), *((field.name, stored_type(field.type)) for field in kept)])
 
 
 def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe: dict[str, Any]) -> Snapshot:

@@ -19,6 +19,7 @@ from fastidx.errors import InputError
 from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
 from fastidx.sources.coercion import coerced, unusable
+from fastidx.sources.tabular.types import as_stored
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
 from fastidx.store.manifest import SegmentEntry
@@ -149,7 +150,7 @@ class _Packer:
             assert chunk.kept is not None
             column = chunk.kept[field.name]
             try:
-                columns.append(column if column.type == field.type else column.cast(field.type))
+                columns.append(as_stored(column, field.type))
             except pa.ArrowException as error:
                 raise InputError(
                     f"{chunk.origin}: column {field.name!r} is {column.type}, but the index keeps it as {field.type}: "

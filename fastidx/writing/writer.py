@@ -67,7 +67,7 @@ class IndexWriter:
             skips,
             None if copies else tuple(file.path for file in self.manifest.linked),
         )
-        skipped, example = 0, None
+        skipped, example, earlier = 0, None, len(self.manifest.segments)
         with bar(self.job.progress, "reading", source.rows, start) as advance, contextlib.ExitStack() as stack:
             if self.job.workers is None:
                 parts = ingest(intake, self.job, start, None, advance)
@@ -83,6 +83,8 @@ class IndexWriter:
                     next_row=intake.first_row + part.stop,
                     skipped=self.manifest.skipped + part.skipped,
                 )
+        if skipped and len(self.manifest.segments) == (0 if start else earlier):
+            raise InputError(f"every row of {source.name} is unusable, so skipping leaves none; the first is {example}")
         if skipped:
             logging.getLogger("fastidx").warning("fastidx: skipped %d unusable rows; the first is %s", skipped, example)
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
+import safetensors.numpy
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -45,7 +46,17 @@ WRITERS = {
     ),
     "cell.csv": lambda path, rows: write(path, "v\n" + lines(f'"{row}"' for row in rows.tolist())),
     "a.jsonl": lambda path, rows: write(path, lines(json.dumps({"v": row}) for row in rows.tolist())),
-    "a.txt": lambda path, rows: write(path, lines(" ".join(["w", *map(str, row)]) for row in rows.tolist())),
+    "a.json": lambda path, rows: write(path, json.dumps([{"v": row} for row in rows.tolist()], indent=1)),
+    "a.bin": lambda path, rows: write(
+        path, b"%d %d\n" % rows.shape + b"".join(b"w%d %s\n" % (n, row.tobytes()) for n, row in enumerate(rows))
+    ),
+    "a.svm": lambda path, rows: write(
+        path, lines("1 " + " ".join(f"{n}:{v}" for n, v in enumerate(row, 1)) for row in rows.tolist())
+    ),
+    "a.safetensors": lambda path, rows: safetensors.numpy.save_file({"v": rows}, path),
+    "a.txt": lambda path, rows: write(
+        path, lines(" ".join([f"w{n}", *map(str, row)]) for n, row in enumerate(rows.tolist()))
+    ),
 }
 
 

@@ -1,9 +1,12 @@
+import bz2
 import gzip
 import json
+import lzma
 import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from reading import ROWS, assert_rows, drain, read, refusal, write
 
@@ -152,7 +155,8 @@ def test_bad_json_lines_are_faults(tmp_path):
     assert sorted(result.faults) == [f"{tmp_path}/a.jsonl, line {line}" for line in range(41, 47)]
     np.testing.assert_array_equal(result.vectors[:40], ROWS)
     for document in json.dumps(ROWS.tolist()), json.dumps({"v": ROWS.tolist()}, indent=1):
-        assert "not JSON Lines" in refusal(write(tmp_path / "a.json", document))
+        assert "not JSON Lines" in refusal(write(tmp_path / "a.jsonl", document))
+        assert_rows(write(tmp_path / "a.json", document))
 
 
 def test_words_are_taken_as_they_are(tmp_path):
@@ -171,6 +175,65 @@ def test_ranges_over_files_of_unknown_length(tmp_path):
     assert (pickle.loads(pickled).rows, pickle.loads(pickled).count_rows()) == (None, 40)
     for start, stop in (3, 9), (15, 31), (20, None), (40, None):
         assert drain(pickle.loads(pickled), start=start, stop=stop).ids == IDS[start:stop]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "compress"),
+    [("zst", lambda data: pa.compress(data, "zstd", asbytes=True)), ("bz2", bz2.compress), ("xz", lzma.compress)],
+)
+def test_compressed_text(tmp_path, suffix, compress):
+    for name, text in ("a.csv", CSV), ("a.jsonl", JSONL), ("a.json", json.dumps(ROWS.tolist())):
+        assert_rows(write(tmp_path / f"{name}.{suffix}", packed := compress(text.encode())))
+        assert "cut off" in refusal(write(tmp_path / f"{name}.{suffix}", packed[:-20]))
+
+
+@pytest.mark.parametrize(
+    "strays", [{4: '"', 30: '."'}, {0: '"Never closed'}, {39: '"last'}, {7: '"a', 8: '"b', 9: 'c"'}]
+)
+@pytest.mark.parametrize("filler", [0, 3000], ids=["small", "several blocks"])
+def test_a_stray_quote_in_a_tsv_is_text(tmp_path, strays, filler):
+    words = [strays.get(row, f"w{row}") for row in range(40)]
+    lines = [f"{word}\t{'x' * filler}\t{row}\n" for word, row in zip(words, ROWS.tolist(), strict=True)]
+    assert assert_rows(write(tmp_path / "a.tsv", "id\tnote\tv\n" + "".join(lines)), id_column="id").ids == words
+
+
+def test_a_tsv_may_still_quote_its_line_breaks(tmp_path):
+    for frame in FRAME.assign(text="a\nb"), FRAME.assign(text="a\n").iloc[:, ::-1], FRAME.assign(text='"a\n\nb"'):
+        path = write(tmp_path / "a.tsv", frame.to_csv(index=False, sep="\t"))
+        assert assert_rows(path, column=list(FRAME), keep="text").kept == frame[["text"]].to_dict("records")
+
+
+@pytest.mark.parametrize("rest", ["0.5,1.5", '"[0.5, 1.5]",x'])
+def test_rows_that_a_quote_swallows_are_never_lost(tmp_path, rest):
+    def file(first, last):
+        return write(
+            tmp_path / "a.csv", "".join(["name,a,b\n", *(f"{n},{rest}\n" for n in ("p", "q", first, "r", last, "s"))])
+        )
+
+    message = refusal(file('"open', 'shut"'))
+    assert "line 4" in message and "quote" in message
+    assert read(file('"""open"', '"shut"""'), id_column="name").ids == ["p", "q", '"open', "r", 'shut"', "s"]
+
+
+@pytest.mark.parametrize("mark", ["NA", "N/A", "null", "None", "\\N", "#N/A", "NaN", "-"])
+def test_a_missing_mark_is_null_among_numbers_and_text_among_text(tmp_path, mark):
+    rows = [{"price": 5, "land": "DE", "only": mark}, {"price": mark, "land": mark, "only": mark}]
+    frame, expected = pd.DataFrame(rows).assign(v=[[1, 2]] * 2), [rows[0], rows[1] | {"price": None}]
+    write(tmp_path / "parts/1.csv", frame[:1].to_csv(index=False))
+    write(tmp_path / "parts/2.csv", frame[1:].to_csv(index=False))
+    whole = write(tmp_path / "a.csv", frame.to_csv(index=False))
+    for source in (
+        whole,
+        tmp_path / "parts",
+        write(tmp_path / "a.jsonl", frame.to_json(orient="records", lines=True)),
+        frame,
+    ):
+        assert read(source, keep=list(rows[0])).kept == expected
+
+
+def test_kept_numbers_with_decimal_commas_are_numbers(tmp_path):
+    path = write(tmp_path / "a.csv", "price;note;v\n1,5;a,b;[1, 2]\n12;1.5;[3, 4]\n")
+    assert read(path, keep=["price", "note"]).kept == [{"price": 1.5, "note": "a,b"}, {"price": 12, "note": "1.5"}]
 
 
 def test_an_endless_line_is_refused(tmp_path):

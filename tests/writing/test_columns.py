@@ -87,6 +87,36 @@ def test_a_first_row_may_begin_like_a_comment(tmp_path):
     assert read(file, id_column="t").ids == ["# Intro", "plain"]
 
 
+def test_kept_columns_of_any_type_can_be_filtered_and_written(tmp_path):
+    table = pa.table({"v": list(ROWS), "half": np.float16([0.5, 1] * 20), "extra": [{}] * 40})
+    index = fastidx.build(table, tmp_path / "index", keep=["half", "extra"])
+    assert index.search(ROWS[0], 40, where="half > 0.7").counts[0] == 20
+    index.add([{"v": ROWS[0], "half": 2.0, "extra": {"a": 1}}])
+    assert pd.read_parquet(index.export(tmp_path / "out") / "rows.parquet")["extra"].tolist()[-2:] == ["{}", '{"a": 1}']
+
+
+def test_paths_name_the_columns_of_builds_additions_queries_and_filters(tmp_path):
+    records = [{"doc": {"key": f"d{n}", "v": row, "meta": {"year": n}}} for n, row in enumerate(ROWS.tolist())]
+    index = fastidx.build(records[:30], tmp_path / "index", id_column="doc.key", keep="doc.meta.year")
+    index.add(write(tmp_path / "more.json", json.dumps(records[30:])))
+    hits = index.search(records[35:37], 1, where="doc.meta.year > 30").to_arrow()
+    assert (hits["id"].to_pylist(), hits["doc.meta.year"].to_pylist()) == (["d35", "d36"], [35, 36])
+
+
+def test_metadata_beside_shards(tmp_path):
+    table = pd.DataFrame({"key": [f"k{row}" for row in range(40)], "width": range(40)})
+    for number in range(12):
+        np.save(tmp_path / f"emb_{number}.npy", ROWS[3 * number : 3 * number + 3])
+        table[3 * number : 3 * number + 3].to_parquet(tmp_path / f"meta_{number}.parquet")
+    options = {"id_column": "key", "keep": "width", "copy_vectors": False}
+    index = fastidx.build(tmp_path / "*.npy", tmp_path / "index", metadata=tmp_path / "*.parquet", **options)
+    with pytest.raises(fastidx.InputError, match="--metadata"):
+        index.add(ROWS[36:])
+    index.add(ROWS[36:], metadata=table[36:])
+    hits = index.search(ROWS, 1, exact=True).to_arrow()
+    assert hits["id"].to_pylist() == table["key"].tolist() and hits["width"].to_pylist() == list(range(40))
+
+
 def test_an_index_inside_its_source_folder_is_no_data(tmp_path):
     np.save(tmp_path / "rows.npy", ROWS)
     for _ in range(2):

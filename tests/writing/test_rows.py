@@ -81,10 +81,33 @@ def test_a_bad_row_in_the_last_chunk_is_named_or_skipped(folder, tmp_path, caplo
 
 
 def test_skipped_rows_use_up_their_numbers(folder):
-    index = fastidx.build(np.full((5, 8), np.nan), folder, on_invalid="skip")
+    index = fastidx.build(np.vstack([ROWS[9:10], np.full((4, 8), np.nan)]), folder, on_invalid="skip")
     assert index.add(np.vstack([ROWS[:2], np.full((1, 8), np.nan)]), on_invalid="skip") == 2
     index.add(ROWS[2:3])
-    assert index.search(ROWS[:3], 1).ids.tolist() == [[5], [6], [8]] and index.info()["skipped"] == 6
+    assert index.search(ROWS[:3], 1).ids.tolist() == [[5], [6], [8]] and index.info()["skipped"] == 5
+
+
+def test_skipping_every_row_is_an_error(folder):
+    bad = np.full((5, 8), np.nan)
+    with pytest.raises(fastidx.InputError, match=r"every row.*row 0.*NaN"):
+        fastidx.build(bad, folder, on_invalid="skip")
+    assert not folder.exists()
+    with pytest.raises(fastidx.InputError, match="every row"):
+        fastidx.build(ROWS, folder).add(bad, on_invalid="skip")
+    assert fastidx.open(folder).info()["skipped"] == 0 and not leftovers(folder)
+
+
+def test_a_repeated_word_can_be_skipped(folder, tmp_path):
+    (tmp_path / "a.vec").write_text("3 2\na 1 2\nb 3 4\na 5 6\n")
+    with pytest.raises(fastidx.InputError, match=r"line 4: the id 'a'"):
+        fastidx.build(tmp_path / "a.vec", folder)
+    index = fastidx.build(tmp_path / "a.vec", folder, on_invalid="skip")
+    assert len(index) == 2 and index.get("a")["vector"].to_pylist() == [[1, 2]]
+    assert index.search(tmp_path / "a.vec", 1).ids.tolist() == [["a"], ["b"], ["b"]]
+
+
+def test_a_set_of_ids_can_be_deleted(folder):
+    assert fastidx.build(ROWS, folder).delete({1, 2}) == 2
 
 
 @pytest.mark.parametrize(

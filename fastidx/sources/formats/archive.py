@@ -1,10 +1,10 @@
-"""Files of named arrays (.npz, HDF5): one array holds the vectors, and others may hold ids and kept columns."""
+"""Files of named arrays (such as .npz and HDF5): one array has the vectors, and others may have ids and kept columns."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,27 +15,75 @@ from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.ids import exact_ids, id_type_of, without_nulls
 from fastidx.sources.options import ReadOptions, listing, spell
+from fastidx.sources.tabular.columns import are_column_names
+from fastidx.vectors.nested import as_floats
+from fastidx.vectors.sparse import SparseRows
+
+Block = np.ndarray | SparseRows
+_NAME = "name"  # the id column where every array is one vector
+_SPARSE_VALUE_BYTES = 12
+_LEAST_NAMED_VECTORS = 3
 
 
 class Member(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
+    stored: int | None = None  # the number of values in a sparse matrix
+    is_alias: bool = False  # a second name of another member
+    trouble: str | None = None  # why it cannot be read
 
 
 class ArchiveReader(Reader):
+    _main = "train", "test"  # the arrays to take for rows and for queries, if they are there
+
     def __init__(self, name: str, members: dict[str, Member], request: ReadOptions) -> None:
         super().__init__(name)
         self._members, self._id = members, request.id_column
         self._kept = [key for key in request.keep if key in members or key not in request.partition_keys]
         self._others = self._kept if self._id is None else [self._id, *self._kept]
+        self._named = self._names_vectors(request)
+        if self._named:
+            self._take_named_vectors(request)
+        else:
+            self._take_matrix(request)
+
+    def _names_vectors(self, request: ReadOptions) -> bool:
+        """Whether every array is one vector under its name, as encoders of proteins write them."""
+        layouts = {(member.shape, member.dtype) for member in self._members.values()}
+        if len(layouts) != 1 or len(self._members) < _LEAST_NAMED_VECTORS or request.column or self._kept:
+            return False
+        ((shape, dtype),) = layouts
+        return (
+            len(shape) == 1
+            and dtype.kind in "fV"
+            and not are_column_names(self._members, request)
+            and self._id in (None, _NAME)
+        )
+
+    def _take_named_vectors(self, request: ReadOptions) -> None:
+        self._vector_keys, self._others = list(self._members), []
+        first = self._members[self._vector_keys[0]]
+        self.rows, self.dtype, self.id_type = len(self._members), dense_type(first.dtype, self.name), pa.large_string()
+        self.columns = {"vector": None, "id": _NAME, "ignored": []}
+        self._set_shape(first.shape, request)
+
+    def _take_matrix(self, request: ReadOptions) -> None:
+        name, members = self.name, self._members
         for key in *request.column, *self._others:
             if key not in members:
                 raise InputError(f"{name} has no array {key!r}: its arrays are {listing(members)}")
-        self._vector = vector = self._choose(request)
-        self.dtype = dense_type(members[vector].dtype, f"{name}: array {vector!r}")
-        self.rows, *shape = batch_shape(members[vector].shape, f"{name}: array {vector!r}", request)
+        if request.without_vectors:
+            raise InputError(f"{name} is not a table: give {spell('metadata')} one, such as Parquet or CSV")
+        vector = self._choose(request)
+        self._vector_keys, member, label = [vector], members[vector], f"{name}: array {vector!r}"
+        for key in vector, *self._others:
+            if members[key].trouble:
+                raise InputError(f"{name}: array {key!r} {members[key].trouble}")
+        self.dtype = dense_type(member.dtype, label)
+        if member.stored is not None:
+            self.form, self.dtype = "sparse", as_floats(np.empty(0, member.dtype), label).dtype
+        self.rows, *shape = batch_shape(member.shape, label, request)
         self._set_shape(tuple(shape), request)
-        self._bare = members[vector].shape[:1] != (self.rows,)
         types = {key: self._column_type(key) for key in self._others}
         self.id_type = None if self._id is None else id_type_of(types[self._id], f"{name}: array {self._id!r}")
         self.kept_schema = pa.schema([(key, types[key]) for key in self._kept])
@@ -43,15 +91,15 @@ class ArchiveReader(Reader):
         self.columns = {"vector": vector, "id": self._id, "ignored": ignored}
 
     @abstractmethod
-    def _blocks(self, key: str, start: int, step: int) -> Iterator[np.ndarray]:
+    def _blocks(self, key: str, start: int, step: int) -> Iterator[Block]:
         """An array from `start` on, `step` rows at a time."""
 
     def _choose(self, request: ReadOptions) -> str:
         free = [key for key in self._members if key not in self._others]
         # An archive's queries are another of its arrays than "train".
-        likely = [*(key for key in request.usual if key != "train"), "test" if request.queries else "train"]
+        likely = [*(key for key in request.usual if key != "train"), self._main[request.queries]]
         likely = likely[::-1] if request.queries else likely
-        matrices = [key for key in free if len(self._members[key].shape) > 1]
+        matrices = [key for key in free if len(self._members[key].shape) > 1 and not self._members[key].is_alias]
         chosen = request.column or [key for key in likely if key in free][:1] or matrices or free
         if len(chosen) != 1:
             raise InputError(
@@ -60,7 +108,7 @@ class ArchiveReader(Reader):
         return chosen[0]
 
     def _column_type(self, key: str) -> pa.DataType:
-        shape, dtype = self._members[key]
+        shape, dtype = self._members[key].shape, self._members[key].dtype
         if shape != (self.rows,):
             raise InputError(
                 f"{self.name}: array {key!r} has shape {shape}, not one value for each of {self.rows} rows"
@@ -72,26 +120,44 @@ class ArchiveReader(Reader):
         return pa.large_string() if dtype.kind in "SU" else pa.from_numpy_dtype(dtype.newbyteorder("="))
 
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
+        return (self._read_named if self._named else self._read_matrix)(chunk_bytes, start)
+
+    def _whole(self, keys: list[str]) -> list[Any]:
+        """Arrays that are each one row."""
+        return [next(self._blocks(key, 0, self._members[key].shape[0])) for key in keys]
+
+    def _read_named(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
         step = self._rows_in(chunk_bytes)
-        if self._bare:
-            blocks = (row[None] for row in self._blocks(self._vector, 0, self._members[self._vector].shape[0]))
+        for first in range(start, self.count_rows(), step):
+            keys = self._vector_keys[first : first + step]
+            yield Chunk(
+                dense_rows(np.stack(self._whole(keys)), self.dtype), self.name, first, pa.array(keys, self.id_type)
+            )
+
+    def _read_matrix(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
+        (vector,), step = self._vector_keys, self._rows_in(chunk_bytes)
+        member = self._members[vector]
+        if member.stored is not None:
+            step = max(1, chunk_bytes // (_SPARSE_VALUE_BYTES * (1 + member.stored // self.count_rows())))
+        if member.shape[:1] != (self.rows,):
+            blocks, start = iter([self._whole([vector])[0][None]]), 0
         else:
-            blocks = (block for block in self._blocks(self._vector, start, step))
+            blocks = self._blocks(vector, start, step)
         others = {key: self._blocks(key, start, step) for key in self._others}
         for number, block in enumerate(blocks):
             columns = {key: _column(next(values)) for key, values in others.items()}
             faults: Faults = {}
             ids = None if self._id is None else exact_ids(columns[self._id], f"{self.name}: array {self._id!r}")
             yield Chunk(
-                dense_rows(block, self.dtype),
+                block if isinstance(block, SparseRows) else dense_rows(block, self.dtype),
                 self.name,
-                0 if self._bare else start + number * step,
+                start + number * step,
                 ids=None if ids is None else without_nulls(ids, faults),
                 kept=pa.record_batch({key: columns[key] for key in self._kept}) if self._kept else None,
             ).with_faults(faults)
 
 
-def _column(values: np.ndarray) -> pa.Array:
+def _column(values: Any) -> pa.Array:
     if values.dtype.kind in "SUO":
         return pa.array(values.tolist(), pa.large_string())
     return pa.array(values.astype(values.dtype.newbyteorder("="), copy=False))

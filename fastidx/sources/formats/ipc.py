@@ -52,7 +52,7 @@ class IpcReader(TableReader):
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         for first, batch in numbered(self._stored()):
             if first + len(batch) > start:
-                for column in columns:
+                for column in self._roots(columns):
                     batch.column(column).validate(full=True)  # Arrow trusts the offsets in a file
                 yield first, batch
 
@@ -60,7 +60,9 @@ class IpcReader(TableReader):
         chunk = super()._chunk(batch, first)
         if not isinstance(chunk.vectors, np.ndarray) or (pages := self._file.pages(chunk.vectors)) is None:
             return replace(chunk, mapped=(self._file.buffer,))
-        others = [part for column in self._choice.other_names for part in self._mapped(batch.column(column))]
+        others = [
+            part for column in self._roots(self._choice.other_names) for part in self._mapped(batch.column(column))
+        ]
         return replace(chunk, location=self._file.location(chunk.vectors), mapped=(pages, *others))
 
 

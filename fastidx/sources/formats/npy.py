@@ -12,10 +12,11 @@ from fastidx.errors import InputError
 from fastidx.sources.array import ArrayReader, MappedSource, dense_type
 from fastidx.sources.base import Reader
 from fastidx.sources.options import ReadOptions
+from fastidx.sources.storage import open_bytes
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    with open(path, "rb") as stream:
+    with open_bytes(path) as stream:
         shape, order, dtype = read_header(stream, name)
         offset = stream.tell()
     dense_type(dtype, name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ class NpzReader(ArchiveReader):
 
     def _blocks(self, key: str, start: int, step: int) -> Iterator[np.ndarray]:
         return self._arrays.blocks(key, start, step)
+
+    def _whole(self, keys: list[str]) -> list[Any]:
+        return self._arrays.shaped(keys)
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:

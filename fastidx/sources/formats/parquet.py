@@ -26,7 +26,7 @@ class ParquetReader(TableReader):
     def _step(self, columns: list[str], chunk_bytes: int) -> int:
         """Fewer rows where long kept text, or sparse rows fuller than the first ones, outweigh the estimate."""
         group = next(group for group in map(self._metadata.row_group, itertools.count()) if group.num_rows)
-        leaves, wanted = map(group.column, range(group.num_columns)), set(columns)
+        leaves, wanted = map(group.column, range(group.num_columns)), set(self._roots(columns))
         stored = sum(leaf.total_uncompressed_size for leaf in leaves if leaf.path_in_schema.split(".")[0] in wanted)
         return max(1, min(super()._step(columns, chunk_bytes), 4 * chunk_bytes * group.num_rows // max(1, stored)))
 
@@ -45,7 +45,7 @@ class ParquetReader(TableReader):
             buffer_size=buffer_size,
             page_checksum_verification=True,
         ) as file:
-            batches = file.iter_batches(min(rows, self._metadata.num_rows), range(group, groups), columns)
+            batches = file.iter_batches(min(rows, self._metadata.num_rows), range(group, groups), self._roots(columns))
             yield from numbered(batches, first)
 
 

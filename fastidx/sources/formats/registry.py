@@ -3,49 +3,69 @@
 from __future__ import annotations
 
 import importlib
+import re
 from pathlib import PurePath
+from typing import NamedTuple
 
 from fastidx.errors import InputError
 from fastidx.sources.base import Reader, reading
 from fastidx.sources.options import ReadOptions
-
-_BINARY = {
-    "npy": [".npy"],
-    "npz": [".npz"],
-    "parquet": [".parquet", ".pq", ".parq"],
-    "ipc": [".arrow", ".feather", ".ipc", ".arrows"],
-    "vecs": [".fvecs", ".bvecs", ".ivecs"],
-    "bins": [".fbin", ".u8bin", ".i8bin"],
-    "hdf5": [".hdf5", ".h5"],
-}
-_TEXT = {
-    "delimited": [".csv", ".tsv"],
-    "jsonl": [".jsonl", ".ndjson", ".json"],
-    "words": [".txt", ".vec"],
-}
-_BY_SUFFIX = {suffix: module for module, suffixes in (_BINARY | _TEXT).items() for suffix in suffixes}
-_PACKED = ".gz", ".bz2", ".xz", ".zst", ".zip"
-_BY_MAGIC = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"ARROW1": "ipc", b"\x89HDF": "hdf5"}
+from fastidx.sources.storage import first_bytes
 
 
-def format_by_name(path: str) -> str | None:
+class Format(NamedTuple):
+    module: str
+    suffixes: str
+    magic: bytes | None = None  # a pattern for the first bytes, which counts where the suffix says nothing
+    compressible: bool = False  # read from start to end, so that it may be compressed as a whole
+    seekable: bool = False  # any row is reached without decoding those before it
+    companion: bool = False  # often lies beside the vectors, as a model's weights do
+
+
+FORMATS = [
+    Format("formats.npy", ".npy", rb"\x93NUMPY", seekable=True),
+    Format("formats.npz", ".npz"),
+    Format("formats.parquet", ".parquet .pq .parq", rb"PAR1"),
+    Format("formats.ipc", ".arrow .feather .ipc .arrows", rb"ARROW1"),
+    Format("formats.vecs", ".fvecs .bvecs .ivecs", seekable=True),
+    Format("formats.bins", ".fbin .u8bin .i8bin", seekable=True),
+    Format("formats.hdf5", ".hdf5 .h5", rb"\x89HDF", seekable=True),
+    Format("formats.h5ad", ".h5ad", companion=True),
+    Format("formats.safetensors", ".safetensors", seekable=True, companion=True),
+    Format("formats.mat", ".mat", companion=True),
+    Format("formats.matrix_market", ".mtx", rb"%%MatrixMarket", compressible=True, companion=True),
+    Format("formats.word2vec", ".bin", compressible=True, companion=True),
+    Format("text.delimited", ".csv .tsv", compressible=True),
+    Format("text.jsonl", ".jsonl .ndjson .json", compressible=True),
+    Format("text.words", ".txt .vec", compressible=True),
+    Format("text.libsvm", ".libsvm .svm .svmlight", rb"[-+\d.,]+ (qid|\d+):", compressible=True, companion=True),
+]
+_BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes.split()}
+_COMPRESSED = ".gz", ".bz2", ".xz", ".zst", ".zstd"
+_MAGIC_BYTES = 64
+
+
+def format_by_name(path: str) -> Format | None:
     """The format that the suffix names, under any suffix of compression."""
     name = PurePath(path.lower())
-    return _BY_SUFFIX.get(PurePath(name.stem).suffix if name.suffix in _PACKED else name.suffix)
+    return _BY_SUFFIX.get(PurePath(name.stem).suffix if name.suffix in (*_COMPRESSED, ".zip") else name.suffix)
 
 
-def format_by_content(path: str) -> str | None:
-    with reading(path), open(path, "rb") as file:
-        start = file.read(8)
-    return next((module for magic, module in _BY_MAGIC.items() if start.startswith(magic)), None)
+def format_by_content(path: str) -> Format | None:
+    with reading(path):
+        start = first_bytes(path, _MAGIC_BYTES)
+    return next((kind for kind in FORMATS if kind.magic and re.match(kind.magic, start)), None)
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    module, suffix = format_by_name(path), PurePath(path.lower()).suffix
-    if module is None or (suffix in _PACKED and not (suffix == ".gz" and module in _TEXT)):
-        module = format_by_content(path)  # pandas suggests .parquet.gz for Parquet with compressed pages
-    if module is None:
-        raise InputError(f"{name} is not in a known format: use one of {' '.join(_BY_SUFFIX)} (text may be gzipped)")
-    package = "text" if module in _TEXT else "formats"
+    kind, suffix = format_by_name(path), PurePath(path.lower()).suffix
+    if kind is None or suffix == ".zip" or (suffix in _COMPRESSED and not kind.compressible):
+        kind = format_by_content(path)  # pandas suggests .parquet.gz for Parquet with compressed pages
+    elif kind.companion:
+        kind = format_by_content(path) or kind  # .bin and .mat are given to files of every kind
+    if kind is None:
+        raise InputError(
+            f"{name} is not in a known format: use one of {' '.join(_BY_SUFFIX)} (only text may be compressed)"
+        )
     with reading(name):
-        return importlib.import_module(f"fastidx.sources.{package}.{module}").open_file(path, name, request)
+        return importlib.import_module(f"fastidx.sources.{kind.module}").open_file(path, name, request)

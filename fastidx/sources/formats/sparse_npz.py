@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.formats.zipped import ZippedArrays
 from fastidx.sources.options import ReadOptions
+from fastidx.sources.sparse import sparse_rows
 from fastidx.vectors.nested import as_floats
-from fastidx.vectors.sparse import SparseRows
 
 _OFFSETS_PER_READ = 1 << 16
 _OFFSET_BYTES = 8
@@ -41,13 +40,7 @@ class SparseFile(Reader):
         self._require(member and member.dtype.kind in "iu" and member.shape == shape, key)
 
     def _chunk(self, indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, first: int) -> Chunk:
-        parts = indices.astype(np.int64), values.astype(self.dtype, copy=False)
-        lists = [pa.LargeListArray.from_arrays(indptr, part) for part in parts]
-        try:
-            rows = SparseRows.from_arrow(pa.StructArray.from_arrays(lists, ["indices", "values"]), (self._dimension,))
-        except InputError as error:
-            raise InputError(f"{self.name}: {error}") from error
-        return Chunk(rows, self.name, first)
+        return Chunk(sparse_rows(self.name, indptr, indices, values, self._dimension), self.name, first)
 
     def _spans(self, indptr: np.ndarray, chunk_bytes: int) -> Iterator[tuple[int, int]]:
         """Ranges of rows that hold about `chunk_bytes` each."""

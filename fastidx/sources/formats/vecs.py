@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import PurePath
 
 import numpy as np
@@ -12,6 +11,7 @@ from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import NoRows, Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.options import ReadOptions
+from fastidx.sources.storage import size_of
 from fastidx.sources.tabular.lists import wrong_length
 
 _TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
@@ -40,4 +40,4 @@ class VecsReader(ArrayReader):
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    return VecsReader(path, name, request) if os.path.getsize(path) else NoRows(name)
+    return VecsReader(path, name, request) if size_of(path) else NoRows(name)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import shutil
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,8 +14,10 @@ import numpy as np
 from fastidx._util import memory_maps
 from fastidx.errors import InputError
 from fastidx.sources.array import check_size
+from fastidx.sources.base import SCAN_BYTES
 from fastidx.sources.formats.archive import Member
 from fastidx.sources.formats.npy import read_header
+from fastidx.sources.storage import open_bytes, size_of, spilled
 
 _MOST_DEFLATED = 1032  # the largest ratio that deflate can reach
 
@@ -27,7 +27,7 @@ class ZippedArrays:
         self._path, self._name = path, name
         self.members: dict[str, Member] = {}
         self._fortran: set[str] = set()
-        with zipfile.ZipFile(path) as archive:
+        with open_bytes(path) as file, zipfile.ZipFile(file) as archive:
             for entry in archive.infolist():
                 if entry.filename.endswith(".npy"):
                     self._add(archive, entry)
@@ -35,7 +35,7 @@ class ZippedArrays:
     def _add(self, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> None:
         key = entry.filename.removesuffix(".npy")
         label = f"{self._name}: array {key!r}"
-        if entry.file_size > _MOST_DEFLATED * os.path.getsize(self._path):
+        if entry.file_size > _MOST_DEFLATED * size_of(self._path):
             raise InputError(f"{label} is damaged: it claims {entry.file_size:,} bytes, more than the file can hold")
         with archive.open(entry) as stream:
             shape, order, dtype = read_header(stream, label)
@@ -48,7 +48,7 @@ class ZippedArrays:
     @contextmanager
     def open(self, key: str, skip: int = 0) -> Iterator[IO[bytes]]:
         """The values of an array, after the first `skip`."""
-        with zipfile.ZipFile(self._path) as archive, archive.open(f"{key}.npy") as stream:
+        with open_bytes(self._path) as file, zipfile.ZipFile(file) as archive, archive.open(f"{key}.npy") as stream:
             read_header(stream, self._name)
             if skip:
                 stream.seek(skip * self.members[key].dtype.itemsize, os.SEEK_CUR)
@@ -63,6 +63,11 @@ class ZippedArrays:
         with self.open(key) as stream:
             return self.take(key, stream, math.prod(self.members[key].shape))
 
+    def shaped(self, keys: list[str]) -> list[np.ndarray]:
+        """Small arrays. The archive is opened once for all, because its directory may be long."""
+        with open_bytes(self._path) as file, np.load(file, allow_pickle=False) as archive:
+            return [archive[key] for key in keys]
+
     def blocks(self, key: str, start: int, step: int) -> Iterator[np.ndarray]:
         rows, *row_shape = self.members[key].shape
         if key in self._fortran:
@@ -75,11 +80,9 @@ class ZippedArrays:
 
     def _fortran_blocks(self, key: str, start: int, step: int) -> Iterator[np.ndarray]:
         """Every row is spread over the whole array, so it is unpacked to a temporary file first."""
-        shape, dtype = self.members[key]
-        with self.open(key) as stream, tempfile.NamedTemporaryFile(prefix="fastidx-") as unpacked:
-            shutil.copyfileobj(stream, unpacked)
-            unpacked.flush()
-            buffer = memory_maps.map_file(unpacked.name)
+        shape, dtype = self.members[key].shape, self.members[key].dtype
+        with self.open(key) as stream:
+            buffer = spilled(iter(lambda: stream.read(SCAN_BYTES), b""))
         array = np.frombuffer(buffer, dtype).reshape(shape, order="F")
         for first in range(start, len(array), step):
             block = array[first : first + step].copy()

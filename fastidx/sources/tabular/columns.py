@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,13 +12,23 @@ import numpy as np
 from fastidx.errors import InputError
 from fastidx.sources.options import ReadOptions, listing, spell
 
-Kind = Literal["vector", "number", "other"]
+# "encoded" is a vector that is nested or packed, which is weaker evidence. "unreadable" only looks like one.
+Kind = Literal["vector", "encoded", "unreadable", "number", "other"]
+_READABLE = "vector", "encoded"
 
 _FRAME_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
 _LABEL_NAME = re.compile(
     r"(?i:(.*[\W_])?(ids?|idx|index|key|pk|uid|uuid|rowid|labels?|class|target|category|cluster)|row|#|no\.?|nr\.?)"
     r"|.*[a-z](Id|ID)|(?i:id[\W_].*)"
 )
+_LABEL_ALONE = re.compile(r"(?i:ids?|labels?|embeddings?|vectors?)")
+_VECTOR_NAME = re.compile(r"(?:(?:.*[\W_])?(?i:emb|embed|vecs?|features)|.*(?i:embeddings?|vectors?))(?:_?v?\d+d?)?")
+_DIMENSION_NAME = re.compile(
+    r"(?i:[xyz]|lat|lon|lng|latitude|longitude|"
+    r"(?:[cdefvxz]|col|column|dim|emb|embedding|feat|feature|pc|pca|pixel|umap|vec)[_ ]?\d+)"
+)
+_FORMS = "lists of numbers, text such as [1, 2], or float32 bytes, bare or in base64"
+_MOST_NAMED_COLUMNS = 32  # among more keys, "label" is more likely one word of a vocabulary
 _LEAST_COUNTER_ROWS = 5  # fewer rising integers are too likely to be chance
 
 
@@ -40,34 +50,60 @@ class Choice(NamedTuple):
         return {"vector": self.vector, "id": self.id, "ignored": self.ignored}
 
 
+def has_vector_name(column: str) -> bool:
+    return bool(_VECTOR_NAME.fullmatch(column))
+
+
+def are_column_names(keys: Collection[Any], request: ReadOptions) -> bool:
+    """Whether the keys of a mapping or archive are surely columns, rather than the names of vectors."""
+    names = set(map(str, keys))
+    if names & {*request.column, *request.others, *request.usual}:
+        return True
+    is_table = len(names) <= _MOST_NAMED_COLUMNS and any(map(_LABEL_ALONE.fullmatch, names))
+    return is_table or all(map(_DIMENSION_NAME.fullmatch, names))
+
+
 def choose_columns(
     name: str,
     names: Sequence[str],
-    kinds: Sequence[Kind],
+    kind_of: Mapping[str, Kind],
     request: ReadOptions,
     sample: Callable[[str], np.ndarray],
+    length: Callable[[str], int],
     index_columns: Collection[str] = (),
+    paths: Collection[str] = (),
 ) -> Choice:
-    """`sample` gives the first values of a column of numbers, in an integer dtype if that is how they are stored."""
-    kind_of = dict(zip(names, kinds, strict=True))
+    """`sample` gives the first values of a column of numbers, in an integer dtype if that is how they are stored.
+
+    `length` gives the dimension of a column of vectors. `paths` are those of the names that lie within others.
+    """
     kept = [column for column in request.keep if column in kind_of or column not in request.partition_keys]
     others = kept if request.id_column is None else [request.id_column, *kept]
     chosen = [column for entry in request.column for column in _expand(entry, names)]
     for column in *chosen, *others:
         if column not in kind_of:
             raise InputError(f"{name} has no column {column!r}: its columns are {listing(names)}")
-    if not chosen:
+    if not chosen and not request.without_vectors:
         taken = {*others, *request.partition_keys, *index_columns}
         free = [column for column in names if column not in taken and not _FRAME_INDEX.fullmatch(column)]
-        chosen = _usual_vector(free, kind_of, request) or _find_vector(name, free, kind_of, request, sample)
+        own = [column for column in free if column not in paths]
+        chosen = (
+            _usual_vector(free, kind_of, request)
+            or _whole_vector(name, free, kind_of, length)
+            or _dimensions(name, own, kind_of, request, sample)
+        )
         _refuse_shuffled(name, chosen, request.usual)
     used = {*chosen, *others}
     if repeated := [column for column, count in Counter(names).items() if count > 1 and column in used]:
         raise InputError(f"{name} has more than one column named {repeated[0]!r}: rename them")
-    whole = len(chosen) == 1 and kind_of[chosen[0]] == "vector"
+    whole = len(chosen) == 1 and kind_of[chosen[0]] in _READABLE
     if not whole and (wrong := [column for column in chosen if kind_of[column] != "number"]):
-        wanted = "vectors or numbers" if len(chosen) == 1 else "one number in each row"
-        raise InputError(f"{name}: column {wrong[0]!r} does not hold {wanted}: name another with {spell('column')}")
+        wanted = f"numbers or vectors ({_FORMS})" if len(chosen) == 1 else "one number in each row"
+        inner = [path for path in paths if path.startswith(wrong[0]) and kind_of[path] in _READABLE]
+        example = f", such as {inner[0]!r}" if inner else ""
+        raise InputError(
+            f"{name}: column {wrong[0]!r} does not hold {wanted}: name another with {spell('column')}{example}"
+        )
     ignored = [column for column in names if column not in used]
     return Choice(chosen[0] if whole else chosen, request.id_column, kept, ignored)
 
@@ -80,10 +116,10 @@ def _expand(entry: str, names: Sequence[str]) -> Sequence[str]:
     return [entry]
 
 
-def _usual_vector(free: list[str], kind_of: dict[str, Kind], request: ReadOptions) -> list[str]:
+def _usual_vector(free: list[str], kind_of: Mapping[str, Kind], request: ReadOptions) -> list[str]:
     """An index's own columns, in their order, unless they are missing or new ones carry their numbering on."""
     usual = list(request.usual)
-    if not usual or not set(usual) <= set(free) or (len(usual) == 1 and kind_of[usual[0]] == "other"):
+    if not usual or not set(usual) <= set(free) or (len(usual) == 1 and kind_of[usual[0]] in ("other", "unreadable")):
         return []
     series, new = _series(usual), set(free) - {*usual, *request.unusual}
     return [] if series is not None and any(_stem(column) == series for column in new) else usual
@@ -99,20 +135,65 @@ def _refuse_shuffled(name: str, chosen: list[str], usual: tuple[str, ...]) -> No
         )
 
 
-def _find_vector(
-    name: str, free: list[str], kind_of: dict[str, Kind], request: ReadOptions, sample: Callable[[str], np.ndarray]
+def _whole_vector(name: str, free: list[str], kind_of: Mapping[str, Kind], length: Callable[[str], int]) -> list[str]:
+    """The one column with the best evidence of holding whole vectors, or none if the numbers have better."""
+    numbers = [column for column in free if kind_of[column] == "number"]
+    series = _series(numbers) if numbers else None
+    numbered = [column for column in numbers if series is not None and _stem(column) == series]
+    plain = [column for column in free if kind_of[column] == "vector"]
+    hidden = [column for column in free if kind_of[column] in ("encoded", "unreadable")]
+    named = [
+        column
+        for column in free
+        if has_vector_name(column) and kind_of[column] != "number" and (column in (*plain, *hidden) or not numbered)
+    ]
+    named = [column for column in named if kind_of[column] != "other" or not _has_parts(column, free)]
+    rival_numbers: list[str] = []
+    if set(plain) & set(named):
+        rivals = plain
+    elif plain or named:
+        readable = [column for column in named if kind_of[column] in _READABLE]
+        rivals = [*(column for column in plain if not numbered or length(column) > 1), *(readable or named)]
+        if numbered and not named and any(length(column) < len(numbered) for column in rivals):
+            rival_numbers = numbered
+    else:
+        rivals = [] if numbered else hidden
+        unlabelled = [column for column in numbers if not _LABEL_NAME.fullmatch(column)]
+        rival_numbers = unlabelled if rivals and len(unlabelled) > 1 else []
+    readable = [column for column in rivals if kind_of[column] in _READABLE]
+    if rivals and not readable:
+        raise InputError(
+            f"{name}: column {rivals[0]!r} may be the vectors, but is empty or not in a known form: store it as "
+            f"{_FORMS}, or choose among {listing(free)} with {spell('column')}"
+        )
+    if len(rivals) > 1 or rival_numbers:
+        also = f", or the numbers {listing(rival_numbers)}" if rival_numbers else ""
+        raise InputError(
+            f"{name} has several columns that may be the vectors ({listing(rivals)}{also}): "
+            f"choose with {spell('column')}, as in column={readable[0]!r}"
+        )
+    return rivals
+
+
+def _has_parts(column: str, names: list[str]) -> bool:
+    return any(other.startswith((f"{column}.", f"{column}[")) for other in names)
+
+
+def _dimensions(
+    name: str, free: list[str], kind_of: Mapping[str, Kind], request: ReadOptions, sample: Callable[[str], np.ndarray]
 ) -> list[str]:
-    vectors = [column for column in free if kind_of[column] == "vector"]
-    if len(vectors) > 1:
-        raise InputError(f"{name} has several vector columns ({listing(vectors)}): choose one with {spell('column')}")
-    if vectors:
-        return vectors
+    """The columns of numbers, if none of them stands out."""
     numbers = [column for column in free if kind_of[column] == "number"]
     if not numbers:
         raise InputError(f"{name} has no column of vectors or numbers to use: its columns are {listing(kind_of)}")
+    if len(numbers) == 1 < len(free) and request.dimension != 1 and not _is_dimension_name(numbers[0]):
+        raise InputError(
+            f"{name} has no column of vectors ({_FORMS}) among {listing(free)}: "
+            f"to index the single number in {numbers[0]!r}, name it in {spell('column')}"
+        )
     series = _series(numbers)
     for column in free:
-        if series and kind_of[column] == "other" and _stem(column) == series:
+        if series and kind_of[column] != "number" and _stem(column) == series:
             raise InputError(
                 f"{name}: column {column!r} is named like a dimension but does not hold numbers: "
                 f"correct it, or set it aside with {spell('keep')}"
@@ -129,6 +210,10 @@ def _find_vector(
         f"{spell('id_column')} or {spell('keep')}, or give the dimensions in {spell('column')}, "
         f"where '{numbers[0]}:{numbers[-1]}' takes them all"
     )
+
+
+def _is_dimension_name(column: str) -> bool:
+    return bool(_DIMENSION_NAME.fullmatch(column)) or has_vector_name(column)
 
 
 def _stem(column: str) -> str | None:

@@ -44,7 +44,7 @@ def list_sizes(lists: pa.Array, expected: int | None) -> tuple[int, ...]:
     while is_list(lists.type):
         if pa.types.is_fixed_size_list(lists.type):
             sizes.append(lists.type.list_size)
-        elif counts := Counter(length for length in _lengths(lists).tolist() if length > 0):
+        elif counts := Counter(length for length in list_lengths(lists).tolist() if length > 0):
             flat = not sizes and not is_list(lists.type.value_type)
             sizes.append(expected if flat and expected and expected in counts else counts.most_common(1)[0][0])
         else:
@@ -72,7 +72,7 @@ def list_rows(lists: pa.Array, sizes: tuple[int, ...], faults: Faults) -> np.nda
 
     for size in sizes:
         if len(good) and (values.null_count or not pa.types.is_fixed_size_list(values.type)):
-            lengths = _lengths(values).reshape(len(good), -1)
+            lengths = list_lengths(values).reshape(len(good), -1)
             if wrong := np.flatnonzero((lengths != size).any(axis=1)).tolist():
                 drop({place: wrong_length(int(lengths[place][lengths[place] != size][0]), size) for place in wrong})
         values = _storage(values.flatten())
@@ -103,7 +103,7 @@ def _storage(values: pa.Array) -> pa.Array:
     return values.storage if isinstance(values, pa.ExtensionArray) else values
 
 
-def _lengths(lists: pa.Array) -> np.ndarray:
+def list_lengths(lists: pa.Array) -> np.ndarray:
     """-1 for a null."""
     lengths = lists.value_lengths()
     return to_numpy(lengths.fill_null(-1) if lengths.null_count else lengths)

@@ -1,8 +1,10 @@
-"""Arrow record batches as chunks: the common part of Parquet, Arrow files and data frames."""
+"""Arrow record batches as chunks: the common part of Parquet, Arrow files, JSON and data frames."""
 
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -11,110 +13,128 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.errors import InputError
-from fastidx.sources.array import dense_rows, dense_type
+from fastidx.sources.array import dense_type
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.fingerprints import of_content
 from fastidx.sources.ids import exact_ids, id_type_of, without_nulls
-from fastidx.sources.options import ReadOptions
-from fastidx.sources.tabular.columns import Choice, Kind, choose_columns
-from fastidx.sources.tabular.lists import element_type, list_rows, list_sizes, numpy_type, row_shape, to_numpy
-from fastidx.sources.tabular.types import is_number, is_text, plain, plain_type
-from fastidx.vectors.base import Structured, Vectors
-from fastidx.vectors.forms import FORMS, form_of_arrow
+from fastidx.sources.options import ReadOptions, spell
+from fastidx.sources.tabular.columns import Choice, Kind, choose_columns, has_vector_name
+from fastidx.sources.tabular.evidence import layout_of, needs_sample, weigh
+from fastidx.sources.tabular.layouts import Layout, SparkVectors
+from fastidx.sources.tabular.lists import list_lengths, numpy_type, to_numpy
+from fastidx.sources.tabular.nesting import Nested, Steps, crowded_rows, leaves, resolve, values_at
+from fastidx.sources.tabular.types import is_bytes, is_list, is_number, is_text, plain, plain_type
+from fastidx.vectors.base import Vectors
 
 _PEEK_ROWS = 16
 _SAMPLE_ROWS = 256
+_SEEK_ROWS = 1024  # decoded at a time on the way to a column's first value
 _COLUMNS_PER_COPY = 64
 
 
 class TableReader(Reader):
     def __init__(self, name: str, schema: pa.Schema, rows: int | None, request: ReadOptions) -> None:
         super().__init__(name)
-        self.rows = rows
+        self.rows, self._request = rows, request
+        self._nested = _nested_columns(schema, request)
+        self._type_of = {field.name: field.type for field in schema} | {p: n.type for p, n in self._nested.items()}
         self._choice = choice = self._choose(schema, request)
         self.columns = choice.report()
         self._id_name = f"{name}: column {choice.id!r}"
-        self.id_type = None if choice.id is None else id_type_of(schema.field(choice.id).type, self._id_name)
-        self.kept_schema = pa.schema([(column, plain_type(schema.field(column).type)) for column in choice.kept])
+        self.id_type = None if choice.id is None else id_type_of(self._type_of[choice.id], self._id_name)
+        self.kept_schema = pa.schema([(column, plain_type(self._type_of[column])) for column in choice.kept])
+        self._layout: Layout | None = None
         if isinstance(choice.vector, list):
-            types = {numpy_type(plain_type(schema.field(column).type)) for column in choice.vector}
-            self.dtype = dense_type(np.result_type(*types), name)
-            self._set_shape((len(choice.vector),), request)
-        elif form := form_of_arrow(schema.field(choice.vector).type):
-            self._inspect_structured(schema.field(choice.vector), form, request)
+            types = {numpy_type(plain_type(self._type_of[column])) for column in choice.vector}
+            self.dtype = dense_type(np.result_type(np.bool_, *types), name)
+            self._set_shape((len(choice.vector) or 1,), request)
         else:
-            self._inspect_lists(schema.field(choice.vector), request)
+            self._layout = layout = self._layout_for(choice.vector)
+            self.form, self.dtype = layout.form, layout.dtype
+            if not layout.shape:
+                self._no_vectors(choice.vector)
+            self._set_shape(layout.shape, request)
 
     @abstractmethod
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-        """(first row, batch with at least `columns`) from `start` or before. Decode about `rows` at a time."""
+        """(first row, batch that holds `columns`, or their roots) from `start` or before, about `rows` at a time."""
+
+    def options_for_parts(self, request: ReadOptions, others: Iterable[Reader]) -> ReadOptions:
+        return replace(request, form=self.form) if isinstance(self._layout, SparkVectors) and self.shape else request
+
+    def _steps(self, column: str) -> Steps:
+        return self._nested[column].steps if column in self._nested else (column,)
+
+    def _roots(self, columns: list[str]) -> list[str]:
+        """The table's own columns that hold these, which may be paths."""
+        return list(dict.fromkeys(str(self._steps(column)[0]) for column in columns))
+
+    def _values(self, batch: pa.RecordBatch, column: str) -> pa.Array:
+        return values_at(batch, self._steps(column))
 
     def _choose(self, schema: pa.Schema, request: ReadOptions) -> Choice:
-        kinds = [_kind(field.type) for field in schema]
-        has_vectors, named = "vector" in kinds, {*request.column, *request.usual}
-        plain_names = [field.name for field in schema if is_number(kind := plain_type(field.type)) or is_text(kind)]
+        names = [*schema.names, *self._nested]
+        kinds = {column: self._kind(column, pa.nulls(0, plain_type(kind))) for column, kind in self._type_of.items()}
+        lists = [column for column in names if kinds[column] == "vector"]
+        settled = request.column or request.without_vectors or any(map(has_vector_name, lists))
+        for column, kind in self._type_of.items():
+            is_rival = not settled and column not in request.others and (not lists or has_vector_name(column))
+            if needs_sample(plain_type(kind)) and (is_rival or column in (*request.column, *request.usual)):
+                kinds[column] = self._kind(column, self._first_values(column))
 
         @functools.cache
-        def head() -> dict[str, pa.Array]:
-            batch = next((batch for _, batch in self._batches(plain_names, _SAMPLE_ROWS, 0) if len(batch)), None)
-            batch = pa.RecordBatch.from_pylist([], schema) if batch is None else batch[:_SAMPLE_ROWS]
-            return dict(zip(batch.schema.names, batch.columns, strict=True))
+        def head() -> pa.RecordBatch | None:
+            numbers = [column for column in names if kinds[column] == "number"]
+            return next((batch for _, batch in self._batches(numbers, _SAMPLE_ROWS, 0) if len(batch)), None)
 
-        def sample(column: str) -> pa.Array:
-            return plain(head()[column]).drop_null()
+        def sample(column: str) -> np.ndarray:
+            batch = head()
+            return np.empty(0) if batch is None else to_numpy(plain(batch.column(column)[:_SAMPLE_ROWS]).drop_null())
 
-        for place, field in enumerate(schema):  # a frame read from CSV has its vectors as text
-            if is_text(plain_type(field.type)) and (field.name in named or not has_vectors):
-                from fastidx.sources.text.cells import holds_vectors
+        def length(column: str) -> int:
+            return math.prod(self._layout_for(column).shape)
 
-                kinds[place] = "vector" if holds_vectors(sample(field.name)[:_PEEK_ROWS].to_pylist()) else "other"
         index = [entry for entry in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(entry, str)]
-        return choose_columns(self.name, schema.names, kinds, request, lambda name: to_numpy(sample(name)), index)
+        choice = choose_columns(self.name, names, kinds, request, sample, length, index, self._nested)
+        used = self._roots(choice.vector_names + choice.other_names)
+        return choice._replace(ignored=[column for column in schema.names if column not in used])
 
-    def _inspect_lists(self, field: pa.Field, request: ReadOptions) -> None:
-        self.dtype = dense_type(numpy_type(element_type(field.type) or pa.float64()), self.name)
-        self._sizes = list_sizes(pa.nulls(0, field.type), None)
-        if not self._sizes:
-            seen = 0
-            for lists in self._peek(field.name):
-                seen += len(lists)
-                self._sizes = list_sizes(_as_lists(lists), request.dimension)
-                if self._sizes:
-                    break
-            else:
-                self._no_vectors(field.name, seen)
-        self._set_shape(row_shape(field.type, self._sizes), request)
+    def _kind(self, column: str, sample: pa.Array) -> Kind:
+        if is_number(sample.type):
+            return "number"
+        if not len(sample) and (needs_sample(sample.type) or not _is_nested(sample.type)):
+            return "other"
+        kind = weigh(sample)
+        return "encoded" if kind == "vector" and column in self._nested else kind
 
-    def _inspect_structured(self, field: pa.Field, form: str, request: ReadOptions) -> None:
-        self.form, seen = form, 0
-        self._expected: tuple[int, ...] | None = (
-            (request.dimension,) if form == "sparse" and request.dimension else None
-        )
-        for values in self._peek(field.name):
-            seen += len(values)
-            if values.null_count < len(values):
-                self._example = values.drop_null()[:1]
-                rows = self._structured(values, {})
-                self._expected, self.dtype = rows.shape[1:], rows.dtype
-                self._row_bytes = max(1, rows.nbytes // len(rows))
-                self._set_shape(rows.shape[1:], request)
-                return
-        self._no_vectors(field.name, seen)
+    def _first_values(self, column: str) -> pa.Array:
+        """A few values that are neither null nor empty, however far down they begin."""
+        first = itertools.islice(self._batches([column], _PEEK_ROWS, 0), 1)
+        for _, batch in itertools.chain(first, self._later_batches(column)):
+            for row in range(0, len(batch), _SEEK_ROWS):
+                for count in _PEEK_ROWS, _SEEK_ROWS:
+                    if len(values := _filled(self._values(batch.slice(row, count), column))):
+                        return values[:_PEEK_ROWS]
+        return pa.nulls(0, plain_type(self._type_of[column]))
 
-    def _peek(self, column: str) -> Iterator[pa.Array]:
-        for _, batch in self._batches([column], _PEEK_ROWS, 0):
-            for first in range(0, len(batch), _PEEK_ROWS):
-                yield batch.column(column).slice(first, _PEEK_ROWS)
+    def _later_batches(self, column: str) -> Iterator[tuple[int, pa.RecordBatch]]:
+        yield from self._batches([column], _SEEK_ROWS, 0)
 
-    def _no_vectors(self, column: str, rows: int) -> None:
-        if rows:
+    def _layout_for(self, column: str) -> Layout:
+        sample = self._first_values(column)
+        layout = layout_of(sample)
+        assert layout is not None
+        return layout(self.name, sample, self._request)
+
+    def _no_vectors(self, column: str) -> None:
+        if any(len(batch) for _, batch in self._batches([column], _PEEK_ROWS, 0)):
             raise InputError(f"{self.name}, row 0: column {column!r} is null or empty, as in every other row")
         self.rows = 0
 
     def _step(self, columns: list[str], chunk_bytes: int) -> int:
         """Rows to decode at a time."""
-        return self._rows_in(chunk_bytes) if self.form == "dense" else max(1, chunk_bytes // self._row_bytes)
+        return self._rows_in(chunk_bytes) if self._layout is None else max(1, chunk_bytes // self._layout.row_bytes)
 
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
         columns = list(dict.fromkeys(self._choice.vector_names + self._choice.other_names))
@@ -128,29 +148,28 @@ class TableReader(Reader):
         faults: Faults = {}
         chunk = Chunk(self._vectors(batch, faults), self.name, first)
         if choice.id is not None:
-            chunk = replace(chunk, ids=without_nulls(exact_ids(batch.column(choice.id), self._id_name), faults))
+            chunk = replace(chunk, ids=without_nulls(exact_ids(self._values(batch, choice.id), self._id_name), faults))
         if choice.kept:
-            kept = [plain(batch.column(column)) for column in choice.kept]
+            kept = [plain(self._values(batch, column)) for column in choice.kept]
             chunk = replace(chunk, kept=pa.record_batch(kept, schema=self.kept_schema))
         return chunk.with_faults(faults)
 
     def _vectors(self, batch: pa.RecordBatch, faults: Faults) -> Vectors:
-        vector = self._choice.vector
-        if isinstance(vector, list):
-            return self._side_by_side(batch, vector, faults)
-        if self.form != "dense":
-            return self._structured(batch.column(vector), faults)
-        values = batch.column(vector)
-        if element_type(values.type) is None:
-            from fastidx.sources.text.cells import number_rows
-
-            return number_rows(_as_lists(values), self._sizes[0], faults)
-        return dense_rows(list_rows(values, self._sizes, faults), self.dtype)
+        if self._layout is None:
+            return self._side_by_side(batch, self._choice.vector_names, faults)
+        column = str(self._choice.vector)
+        vectors = self._layout.rows(plain(self._values(batch, column)), faults)
+        if column in self._nested and not self._request.column:
+            remedy = f"write one to a row, or take only the first by giving {column!r} in {spell('column')}"
+            faults |= dict.fromkeys(crowded_rows(batch, self._steps(column)), f"it has several vectors: {remedy}")
+        return vectors
 
     def _side_by_side(self, batch: pa.RecordBatch, names: list[str], faults: Faults) -> np.ndarray:
+        if not names:
+            return np.zeros((len(batch), 1), self.dtype)
         columns = []
         for name in names:
-            values = plain(batch.column(name))
+            values = plain(self._values(batch, name))
             if values.null_count:
                 for row in np.flatnonzero(values.is_null()).tolist():
                     faults.setdefault(row, f"column {name!r} is null")
@@ -162,17 +181,6 @@ class TableReader(Reader):
             group = slice(first, first + _COLUMNS_PER_COPY)
             rows[:, group] = np.array(columns[group]).T
         return rows
-
-    def _structured(self, values: pa.Array, faults: Faults) -> Structured:
-        missing = np.asarray(values.is_null())
-        if missing.any():
-            faults.update(dict.fromkeys(np.flatnonzero(missing).tolist(), "the vector is missing"))
-            stand_ins = np.where(missing, len(values), np.arange(len(values)))
-            values = pa.concat_arrays([values, self._example]).take(stand_ins)
-        try:
-            return FORMS[self.form].from_arrow(values, self._expected)
-        except InputError as error:
-            raise InputError(f"{self.name}: {error}") from error
 
 
 class MemoryTable(TableReader):
@@ -193,16 +201,28 @@ def numbered(batches: Iterable[pa.RecordBatch], first: int = 0) -> Iterator[tupl
         first += len(batch)
 
 
-def _as_lists(values: pa.Array) -> pa.Array:
-    if element_type(values.type) is not None:
-        return values
-    from fastidx.sources.text.cells import split_vectors
+def _nested_columns(schema: pa.Schema, request: ReadOptions) -> dict[str, Nested]:
+    """The paths that the caller names, and those that may lead to a vector."""
+    own = set(schema.names)
+    roots = [field for field in schema if field.name not in request.others]
+    found = [leaf for field in roots for leaf in leaves(field.name, (field.name,), field.type)]
+    paths = {path: nested for path, nested in found if not is_number(nested.type) and path not in own}
+    for path in {*request.column, *request.usual, *request.others} - own:
+        if nested := resolve(schema, path):
+            paths[path] = nested
+    return paths
 
-    return split_vectors(plain(values).cast(pa.large_string()))
+
+def _is_nested(kind: pa.DataType) -> bool:
+    return bool(getattr(kind, "storage_type", kind).num_fields)
 
 
-def _kind(kind: pa.DataType) -> Kind:
-    element = element_type(kind)
-    if form_of_arrow(kind) or (element is not None and (is_number(element) or pa.types.is_null(element))):
-        return "vector"
-    return "number" if is_number(plain_type(kind)) else "other"
+def _filled(values: pa.Array) -> pa.Array:
+    values = plain(values)
+    if is_text(values.type) or is_bytes(values.type):
+        from fastidx.sources.text.cells import without_missing
+
+        return without_missing(values)
+    if is_list(values.type) and not (filled := list_lengths(values) > 0).all():
+        return values.filter(filled)
+    return values.drop_null() if values.null_count else values

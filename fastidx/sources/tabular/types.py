@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+
 import pyarrow as pa
 
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
@@ -13,6 +15,10 @@ def is_list(kind: pa.DataType) -> bool:
 
 def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def is_bytes(kind: pa.DataType) -> bool:
+    return kind in (pa.binary(), pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind)
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -41,6 +47,25 @@ def plain(values: pa.Array) -> pa.Array:
         return plain(values.dictionary).take(values.indices)
     kind = plain_type(values.type)
     return values if kind == values.type else values.cast(kind)
+
+
+def stored_type(kind: pa.DataType) -> pa.DataType:
+    """The type of a kept column in an index. Filters cannot compare float16, nor Parquet hold an empty record."""
+    if pa.types.is_float16(kind):
+        return pa.float32()
+    return pa.large_string() if _has_empty_record(kind) else kind
+
+
+def _has_empty_record(kind: pa.DataType) -> bool:
+    return kind == pa.struct([]) or any(_has_empty_record(kind.field(at).type) for at in range(kind.num_fields))
+
+
+def as_stored(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Records and lists become text as JSON."""
+    if is_text(kind) and values.type.num_fields + pa.types.is_struct(values.type):
+        texts = [None if v is None else json.dumps(v, ensure_ascii=False, default=str) for v in values.to_pylist()]
+        return pa.array(texts, kind)
+    return values if values.type == kind else values.cast(kind)
 
 
 def without_null_types(schema: pa.Schema, other: pa.Schema | None = None) -> pa.Schema:

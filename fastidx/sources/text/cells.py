@@ -15,10 +15,16 @@ from fastidx.sources.text.records import decoded, lengths
 NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"
 GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:[, ][0-9]{3})+"  # thousands
 
+SPARSEVEC = r"\{[^{}/]*\}/[0-9]{1,10}"
+MISSING_MARKS = "", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "\\n", "?", "-", "."  # in lower case
+
+_NESTED = r"^\s*(?:\[\s*\[|\{\s*\{)"  # a matrix
 _INTEGER = r"0|-?[1-9][0-9]*"
 _NUMPY_SCALAR = r"np\.[a-z]+[0-9]+\(([^)]*)\)"  # str() of a list of NumPy numbers
 _PRINTED = r"(?s)^(?:array|tensor)\((.*\]).*\)$"  # repr() of a NumPy array or a PyTorch tensor
-_BRACKETED = re.compile(rf"\s*(?:array|tensor)?[\[({{][\s\[]*(?:np\.\w+\()?{NUMBER}(?:[\s,;)].*)?[\])}}]\s*", re.DOTALL)
+_BRACKETED = re.compile(
+    rf"\s*(?:array|tensor)?[\[({{][\s\[{{\"']*(?:np\.\w+\()?{NUMBER}(?:[\s,;)\]\"'].*)?[\])}}]\s*", re.DOTALL
+)
 _BARE = re.compile(rf"{NUMBER}(?:(?:, *{NUMBER}){{2,}}|(?: +{NUMBER}){{2,}})")
 
 
@@ -71,6 +77,11 @@ def split_vectors(cells: pa.Array) -> pa.Array:
         cells = pc.replace_substring_regex(cells, _NUMPY_SCALAR, r"\1")
     if pc.any(pc.ends_with(cells, ")")).as_py():
         cells = pc.replace_substring_regex(cells, _PRINTED, r"\1")
+    if pc.any(nested := pc.match_substring_regex(cells, _NESTED)).as_py():
+        flat = pc.replace_substring_regex(pc.replace_substring_regex(cells, r"[][{}]", " "), r"\s*,\s*", ",")
+        cells = pc.if_else(nested, flat, cells)
+    if pc.any(pc.match_substring_regex(cells, r"^\[[\"']")).as_py():
+        cells = pc.replace_substring_regex(cells, "[\"']", "")
     cells = pc.ascii_trim(cells, "[](){}, \t\r\n")
     cells = pc.if_else(pc.greater(pc.binary_length(cells), 0), cells, None)
     commas = pc.match_substring(cells, ",")
@@ -82,6 +93,34 @@ def split_vectors(cells: pa.Array) -> pa.Array:
 
 def empty_as_null(texts: pa.Array) -> pa.Array:
     return pc.if_else(lengths(texts.fill_null("")) > 0, texts, None)
+
+
+def is_missing(texts: pa.Array) -> pa.Array:
+    """Whether each is null, or a mark such as `NA` that stands for a missing number."""
+    short = pc.if_else(pc.less(pc.binary_length(texts), 5), texts, "text").fill_null("")
+    return pc.is_in(pc.ascii_lower(short), pa.array([*MISSING_MARKS, "nan"], short.type))
+
+
+def missing_as_null(texts: pa.Array) -> pa.Array:
+    missing = is_missing(texts)
+    return pc.if_else(missing, None, texts) if missing.true_count else texts
+
+
+def shows_decimal_commas(cells: list[str]) -> bool:
+    return any(re.fullmatch(r"-?[0-9]+,[0-9]+", cell) and not re.fullmatch(GROUPED, cell) for cell in cells)
+
+
+def without_missing(values: pa.Array) -> pa.Array:
+    """Of text or bytes."""
+    return values.filter(pc.invert(is_missing(values.cast(pa.large_binary()).view(pa.large_string()))))
+
+
+def as_plain_numbers(texts: pa.Array, decimal_comma: bool) -> pa.Array:
+    """A column as it reads if it is one of numbers: with nulls for the missing ones, and with decimal points."""
+    texts = missing_as_null(texts)
+    if decimal_comma:  # then a point separates thousands, and the column stays text
+        return pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")
+    return texts
 
 
 def narrowest_type(texts: pa.Array) -> pa.DataType:

@@ -5,6 +5,7 @@ Records are split here rather than by Arrow's CSV reader, which cannot tell the 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,13 +18,17 @@ from fastidx.sources.base import SCAN_BYTES, NoRows, Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.ids import without_nulls
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.tabular.columns import choose_columns
-from fastidx.sources.tabular.lists import list_sizes, to_numpy
+from fastidx.sources.tabular.columns import Kind, choose_columns, has_vector_name
+from fastidx.sources.tabular.evidence import layout_of, weigh
+from fastidx.sources.tabular.layouts import Layout
+from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.text import cells
-from fastidx.sources.text.dialect import COMMENT, Dialect, find_dialect, has_decimal_commas
-from fastidx.sources.text.fields import split_fields
+from fastidx.sources.text.dialect import COMMENT, Dialect, find_dialect, has_decimal_commas, is_value
+from fastidx.sources.text.fields import WHITESPACE, split_fields
 from fastidx.sources.text.records import Records, TextFile, decoded, lengths
+from fastidx.vectors.base import Vectors
 
+_PEEK_ROWS = 16
 _TOTALS = {"Total", "TOTAL", "Totals", "Total:", "Grand Total", "Sum", "SUM"}
 
 
@@ -50,21 +55,60 @@ class DelimitedReader(Reader):
         self._file, self._delimiter, self._first_line = file, dialect.delimiter, dialect.first_line
         self._width, self.dtype = len(dialect.names), np.dtype(np.float64)
         self._places = {column: place for place, column in enumerate(dialect.names)}
+        self._valued = [place for place, kind in enumerate(dialect.kinds) if kind != "other"]
         sample = dict(zip(dialect.names, dialect.sample, strict=True))
+        kinds: dict[str, Kind] = dict(zip(dialect.names, dialect.kinds, strict=True))
+        firsts = self._first_values(sample, kinds, request)
+        kinds |= {column: weigh(values) for column, values in firsts.items()}
+
+        def layout(column: str) -> Layout:
+            found = layout_of(firsts[column])
+            assert found is not None
+            return found(file.name, firsts[column], request)
+
         self._choice = choice = choose_columns(
-            file.name, dialect.names, dialect.kinds, request, lambda column: _sample_numbers(sample[column])
+            file.name,
+            dialect.names,
+            kinds,
+            request,
+            lambda column: _sample_numbers(sample[column]),
+            lambda column: math.prod(layout(column).shape),
         )
         self.columns = choice.report()
         if isinstance(choice.vector, list):
-            self._dimension = len(choice.vector)
+            self._layout: Layout | None = None
             values = [cell for column in choice.vector for cell in sample[column]]
             self._decimal_comma = has_decimal_commas(file.name, values)
+            self._set_shape((len(choice.vector) or 1,), request)
         else:
-            vectors = cells.split_vectors(pa.array(sample[choice.vector], pa.large_string()))
-            (self._dimension,) = list_sizes(vectors, request.dimension)
-            self._decimal_comma = False
-        self._set_shape((self._dimension,), request)
+            self._layout, self._decimal_comma = layout(choice.vector), False
+            self.form, self.dtype = self._layout.form, self._layout.dtype
+            self._set_shape(self._layout.shape, request)
+        self._with_commas = {
+            column
+            for column in choice.kept
+            if self._decimal_comma or (self._delimiter == ";" and cells.shows_decimal_commas(sample[column]))
+        }
         self._find_types(request.texts)
+
+    def _first_values(
+        self, sample: dict[str, list[str]], kinds: dict[str, Kind], request: ReadOptions
+    ) -> dict[str, pa.Array]:
+        """Of the columns that may hold whole vectors. One that is empty at first is followed down the file."""
+        columns = [column for column, kind in kinds.items() if kind != "number" and not request.without_vectors]
+        found = {c: cells.without_missing(pa.array(sample[c], pa.large_string()))[:_PEEK_ROWS] for c in columns}
+        shown = {"vector", "encoded"} & set(kinds.values())
+        empty = [
+            column
+            for column in columns
+            if not len(found[column]) and column not in request.others
+            if (column in request.column if request.column else not shown or has_vector_name(column))
+        ]
+        for grid in self._grids(SCAN_BYTES) if empty else ():
+            found |= {c: cells.without_missing(grid.take([self._places[c]]))[:_PEEK_ROWS] for c in empty}
+            if not (empty := [column for column in empty if not len(found[column])]):
+                break
+        return found
 
     def _find_types(self, texts: tuple[str, ...]) -> None:
         """A last row of `007` makes a whole column text, so columns of numbers need a pass of their own."""
@@ -78,7 +122,7 @@ class DelimitedReader(Reader):
                 self._pointed_ids = pc.all(pointed, min_count=0).as_py()
             for column, kind in types.items():
                 if kind != pa.large_string():
-                    written = self._texts(grid, column)
+                    written = self._texts(grid, column) if column == self._choice.id else self._numbers(grid, column)
                     types[column] = cells.wider_type(kind, cells.narrowest_type(written))
                     too_long |= {column} if cells.has_long_integers(written) else set()
                     if column in too_long and types[column] == pa.float64():
@@ -95,6 +139,13 @@ class DelimitedReader(Reader):
 
     def _texts(self, grid: _Grid, column: str) -> pa.Array:
         return cells.empty_as_null(self._file.checked(grid.take([self._places[column]]), grid.lines))
+
+    def _numbers(self, grid: _Grid, column: str) -> pa.Array:
+        return cells.as_plain_numbers(self._texts(grid, column), column in self._with_commas)
+
+    def _kept(self, grid: _Grid, field: pa.Field) -> pa.Array:
+        read = self._texts if field.type == pa.large_string() else self._numbers
+        return cells.typed(read(grid, field.name), field.type)
 
     def _ids(self, texts: pa.Array) -> pa.Array:
         return (texts.cast(pa.float64()) if self._pointed_ids else texts).cast(self.id_type)
@@ -113,6 +164,7 @@ class DelimitedReader(Reader):
         fields = split_fields(records.texts, self._delimiter)
         offsets = to_numpy(fields.offsets)
         starts, counts = offsets[:-1], np.diff(offsets)
+        self._refuse_swallowed_rows(records, counts)
         if (counts == self._width).all() and self._width > 1:
             return _Grid(fields.values, starts, records.lines, {})
         filled = np.concatenate([[0], np.cumsum(lengths(fields.values) > 0)])  # cells with text before each cell
@@ -124,6 +176,27 @@ class DelimitedReader(Reader):
             for row, count in zip(np.flatnonzero(wrong[is_row]).tolist(), counts[wrong & is_row], strict=True)
         }
         return _Grid(fields.values, starts[is_row], records.lines[is_row], faults)
+
+    def _refuse_swallowed_rows(self, records: Records, counts: np.ndarray) -> None:
+        """A stray quote makes one field of all the lines up to the next quote."""
+        if (
+            records.lines[-1] - records.lines[0] == len(counts) - 1
+            and b"\n" not in records.texts[-1].as_buffer().to_pybytes()
+        ):
+            return
+        joined = np.flatnonzero(pc.match_substring(records.texts, "\n"))
+        for row, text in zip(joined.tolist(), decoded(records.texts.take(joined)), strict=True):
+            first, last = text.partition("\n")[0], text.rpartition("\n")[2]
+            if counts[row] != self._width or (self._is_row(first) and self._is_row(last)):
+                line, breaks = records.lines[row], text.count("\n")
+                raise InputError(
+                    f"{self.name}, line {line}: a quote joins the lines up to {line + breaks} into one row: "
+                    'remove it, or write it twice within a quoted field, as in "5"" disk"'
+                )
+
+    def _is_row(self, line: str) -> bool:
+        fields = line.split(None if self._delimiter == WHITESPACE else self._delimiter)
+        return len(fields) == self._width and bool(self._valued) and all(is_value(fields[at]) for at in self._valued)
 
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
         first = 0
@@ -137,17 +210,22 @@ class DelimitedReader(Reader):
     def _chunk(self, grid: _Grid, first: int) -> Chunk:
         choice = self._choice
         faults: Faults = {}
-        values = grid.take([self._places[column] for column in choice.vector_names])
-        if isinstance(choice.vector, list):
-            lists = pa.FixedSizeListArray.from_arrays(values, self._dimension)
-            vectors = cells.number_rows(lists, self._dimension, faults, self._decimal_comma, choice.vector)
-        else:
-            vectors = cells.number_rows(cells.split_vectors(values), self._dimension, faults)
+        vectors = self._vectors(grid, faults)
         faults |= grid.faults
         ids = None if choice.id is None else without_nulls(self._ids(self._texts(grid, choice.id)), faults)
-        columns = [cells.typed(self._texts(grid, field.name), field.type) for field in self.kept_schema]
+        columns = [self._kept(grid, field) for field in self.kept_schema]
         kept = pa.record_batch(columns, schema=self.kept_schema) if columns else None
         return Chunk(vectors, self.name, first, ids, kept, lines=grid.lines).with_faults(faults)
+
+    def _vectors(self, grid: _Grid, faults: Faults) -> Vectors:
+        names = self._choice.vector_names
+        if not names:
+            return np.zeros((len(grid.lines), 1))
+        values = grid.take([self._places[column] for column in names])
+        if self._layout is not None:
+            return self._layout.rows(cells.missing_as_null(values), faults)
+        lists = pa.FixedSizeListArray.from_arrays(values, len(names))
+        return cells.number_rows(lists, len(names), faults, self._decimal_comma, names)
 
 
 def _sample_numbers(texts: list[str]) -> np.ndarray:

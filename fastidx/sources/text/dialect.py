@@ -11,10 +11,11 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from fastidx.errors import InputError
-from fastidx.sources.options import ReadOptions
+from fastidx.sources.options import ReadOptions, listing
 from fastidx.sources.tabular.columns import Kind
 from fastidx.sources.tabular.lists import to_numpy
-from fastidx.sources.text.cells import GROUPED, NUMBER, holds_vectors, is_vector
+from fastidx.sources.tabular.packed import float_type, from_base64
+from fastidx.sources.text.cells import GROUPED, MISSING_MARKS, NUMBER, SPARSEVEC, holds_vectors, is_vector
 from fastidx.sources.text.fields import WHITESPACE, split_fields
 from fastidx.sources.text.records import TextFile, decoded
 
@@ -24,7 +25,8 @@ _NUMBER = re.compile(NUMBER)
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?[0-9]*,[0-9]+(?:[eE][-+]?[0-9]+)?")
 # Numbers dressed with currency, thousands or stray brackets: better refused by line than ignored as text.
 _DRESSED = re.compile(r"[-+\u2212$€£¥\[('\s]*+\.?\d[\d.,'’\s]*+(?:[eE][-+]?\d+)?[-%$€£¥\])\s]*")
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-"}
+_SPARSEVEC = re.compile(SPARSEVEC)
+_LEAST_BASE64 = 40  # characters
 _LEAST_SURE_NUMBERING = 16
 
 
@@ -51,6 +53,8 @@ class Dialect(NamedTuple):
 
 def find_dialect(file: TextFile, request: ReadOptions) -> Dialect | None:
     """None if the file has no rows."""
+    if request.without_vectors:
+        return _dialect_by_names(file, request)
     delimiter, rows = _find_delimiter(file)
     full = _full_rows(rows)
     if not full:
@@ -68,7 +72,7 @@ def find_dialect(file: TextFile, request: ReadOptions) -> Dialect | None:
     if not data:
         return None
     fitting = [row for row in data if len(_trimmed(row.cells)) <= len(names) <= len(row.cells)]
-    if any(cell.startswith("[") and "]" not in cell and _is_value(cell[1:]) for cell in full[0].cells):
+    if any(cell.startswith("[") and "]" not in cell and is_value(cell[1:]) for cell in full[0].cells):
         raise InputError(f"{file.name}, line {full[0].line}: {delimiter!r} splits a vector: put quotes around it")
     if not fitting:
         raise InputError(
@@ -77,6 +81,22 @@ def find_dialect(file: TextFile, request: ReadOptions) -> Dialect | None:
         )
     sample = _columns(fitting)[: len(names)]
     return Dialect(delimiter, data[0].line, names, [_kind(cells) for cells in sample], sample)
+
+
+def _dialect_by_names(file: TextFile, request: ReadOptions) -> Dialect | None:
+    """A table of metadata may have no numbers to go by, but its header has the names that are asked for."""
+    wanted, best = set(request.others) - set(request.partition_keys), list[str]()
+    for delimiter in _DELIMITERS:
+        with contextlib.suppress(InputError):
+            rows = _sample_rows(file, delimiter)
+            if not rows:
+                return None
+            for header in (row for row in rows if wanted <= set(row.cells)):
+                names, data = _trimmed(header.cells), [row for row in rows if row.line > header.line]
+                sample = _columns([row for row in data if len(row.cells) >= len(names)])[: len(names)]
+                return Dialect(delimiter, header.line + 1, names, ["other"] * len(names), sample or [[]] * len(names))
+            best = max(best, rows[0].cells, key=len)
+    raise InputError(f"{file.name} has no header that names {listing(sorted(wanted))}: it begins with {listing(best)}")
 
 
 def has_decimal_commas(name: str, cells: list[str]) -> bool:
@@ -117,7 +137,7 @@ def _find_delimiter(file: TextFile) -> tuple[str, list[Row]]:
 def _split(file: TextFile, delimiter: str) -> _Split:
     rows = _sample_rows(file, delimiter)
     cells = [row.cells for row in _full_rows(rows) if len(row.cells) > 1 or row.cells[0].startswith("[")]
-    score = sum(len(cell) for row in cells for cell in row if _is_value(cell))
+    score = sum(len(cell) for row in cells for cell in row if is_value(cell))
     return _Split(delimiter, rows, score, sum(len(row.cells) == len(cells[0]) for row in rows) if cells else 0)
 
 
@@ -132,26 +152,32 @@ def _sample_rows(file: TextFile, delimiter: str) -> list[Row]:
     return [Row(line, cells[low:high], comment) for line, (low, high), comment in spans]
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     cell = cell.strip().replace("\u2212", "-")
-    return bool(_NUMBER.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell) or is_vector(cell))
+    return bool(_NUMBER.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell) or is_vector(cell) or _is_encoded(cell))
+
+
+def _is_encoded(cell: str) -> bool:
+    return bool(_SPARSEVEC.fullmatch(cell) or (len(cell) >= _LEAST_BASE64 and float_type([from_base64(cell)])))
 
 
 def _is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    return cell.strip().lower() in MISSING_MARKS
 
 
 def _kind(cells: list[str]) -> Kind:
     filled = [cell for cell in cells if not _is_missing(cell)]
     if holds_vectors(filled):
         return "vector"
+    if 2 * sum(map(_is_encoded, filled)) >= len(filled) > 0:
+        return "encoded"
     numbers = sum(bool(_NUMBER.fullmatch(cell) or _DRESSED.fullmatch(cell)) for cell in filled)
     return "number" if 2 * numbers >= len(filled) > 0 else "other"
 
 
 def _full_rows(rows: list[Row]) -> list[Row]:
     """The rows that hold values and have the usual number of fields."""
-    valued = [row for row in rows if not row.comment and any(map(_is_value, row.cells))]
+    valued = [row for row in rows if not row.comment and any(map(is_value, row.cells))]
     counts = Counter(len(row.cells) for row in valued)
     usual = max(counts, key=lambda width: (counts[width], width), default=0)
     return [row for row in valued if len(row.cells) == usual]
@@ -168,14 +194,14 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _is_comment(row: Row, first_full: Row, numeric: list[int]) -> bool:
     """Under a header, `# Intro,1,2` is a row if the first column holds text."""
-    is_row = 0 not in numeric and len(row.cells) == len(first_full.cells) and any(map(_is_value, row.cells))
+    is_row = 0 not in numeric and len(row.cells) == len(first_full.cells) and any(map(is_value, row.cells))
     return row.comment and not is_row
 
 
 def _is_title(row: Row, first_full: Row, numeric: list[int]) -> bool:
     if row.comment:
         return True
-    if row.line >= first_full.line or any(_is_value(cell) or _DRESSED.fullmatch(cell) for cell in row.cells):
+    if row.line >= first_full.line or any(is_value(cell) or _DRESSED.fullmatch(cell) for cell in row.cells):
         return False
     # Where the first column holds text, `name,,,` is a row whose values are missing.
     may_be_row = len(row.cells) == len(first_full.cells) and (0 not in numeric or _is_missing(row.cells[0]))
@@ -197,19 +223,19 @@ def _names_columns(row: Row, numeric: list[int]) -> bool:
     if not numeric or len(row.cells) <= numeric[-1]:
         return False
     cells = [row.cells[place] for place in numeric]
-    return not any(map(_is_value, cells)) and not _is_missing(cells[-1])
+    return not any(map(is_value, cells)) and not _is_missing(cells[-1])
 
 
 def _is_header_with_numbers(name: str, row: Row, below: list[Row], numeric: list[int], request: ReadOptions) -> bool:
     """For a first row with numbers in it, such as the `0,1,2` that pandas writes."""
     cells = [row.cells[place] for place in numeric]
-    words = [cell for cell in cells if not (_is_value(cell) or _is_missing(cell) or _DRESSED.fullmatch(cell))]
+    words = [cell for cell in cells if not (is_value(cell) or _is_missing(cell) or _DRESSED.fullmatch(cell))]
     asked = {*request.column, *request.keep, request.id_column}
     if any(cell in asked and not cell.isdigit() for cell in row.cells) or 2 * len(words) > len(cells):
         return True
-    digits = [cell for cell in cells if _is_value(cell)]
+    digits = [cell for cell in cells if is_value(cell)]
     numbered = any(digits == [str(start + place) for place in range(len(digits))] for start in (0, 1))
-    places = [place for place in numeric if _is_value(row.cells[place])]
+    places = [place for place in numeric if is_value(row.cells[place])]
     under = [other.cells[place] for other in below for place in places]
     if numbered and digits:
         from_zero = digits[0] == "0"

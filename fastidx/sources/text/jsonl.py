@@ -1,4 +1,4 @@
-"""JSON Lines: an object, or a bare list of numbers, on each line."""
+"""JSON records: an object, or a bare list of numbers, on each line or as each item of a document."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -19,72 +20,117 @@ from fastidx.errors import InputError
 from fastidx.sources.base import SCAN_BYTES, NoRows, Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.tabular.lists import element_type, to_numpy
+from fastidx.sources.tabular.columns import has_vector_name
+from fastidx.sources.tabular.lists import to_numpy
+from fastidx.sources.tabular.nesting import Steps, leaves, pruned, resolve
 from fastidx.sources.tabular.table import TableReader
 from fastidx.sources.tabular.types import is_number
+from fastidx.sources.text.cells import MISSING_MARKS
+from fastidx.sources.text.documents import Loaded, as_document
+from fastidx.sources.text.json_types import holds_objects, in_words, infer, widened, with_floats
 from fastidx.sources.text.records import TextFile, decoded, joined
 
 # Columns that carry each row's line and fault beside its values.
 _LINE, _FAULT = "\0line", "\0fault"
+_ANY_VECTOR = r'\["?\s*"?-?[0-9]|"[A-Za-z0-9+/]{40}|\}/[0-9]'
+_LATE_RECORDS = 16
+_LEAST_DIMENSIONS = 8  # among so many numbers, a vector that is yet to come is not worth a pass over the file
 
 
-class JsonLinesReader(TableReader):
-    reusable = True
-
+class JsonReader(TableReader):
     def __init__(self, file: TextFile, request: ReadOptions) -> None:
-        self._file = file
+        self._file, self.reusable = file, not isinstance(file, Loaded)
+        self._has_lines = type(file) is TextFile
         texts, lines = file.sample()
-        objects = _load(_as_objects(texts))
+        objects = _load(texts)
         if not objects or 2 * len(objects) < len(texts):
-            raise InputError(f"{file.name} is not JSON Lines: write one whole object or list of numbers on each line")
-        self._types = {key: _infer(objects, key) for key in dict.fromkeys(key for row in objects for key in row)}
-        self._widen_kept([column for column in request.keep if self._types.get(column) in (pa.null(), pa.int64())])
-        self._gather_fields([column for column in request.keep if _holds_objects(self._types.get(column, pa.null()))])
-        for column, kind in self._types.items():
-            if column not in request.keep and (element := element_type(kind)) and is_number(element):
-                self._types[column] = _of_floats(kind)
-        super().__init__(file.name, pa.schema(self._types), None, request)
-        if len(lines) == 1 and self.form == "dense" and len(self.shape) > 1 and request.shape is None:
-            raise InputError(f"{file.name} is one JSON document, not JSON Lines: write one vector on each line")
-        if self.form == "dense":  # a column that begins with whole numbers may go on with fractions
+            raise InputError(
+                f"{file.name} is not JSON Lines: write one whole object or list of numbers on each line, "
+                "or one array of them in a .json file"
+            )
+        self._type = infer(objects)
+        self._find_late_keys(texts, request)
+        self._widen(list(request.keep))
+        # Arrow has no reader of numbers as text, and ids past int64 can only be text.
+        self._long_ids = any(n and n.type == pa.uint64() for n in [resolve(self._type, request.id_column or "\0")])
+        super().__init__(file.name, pa.schema(self._type), None, request)
+        is_matrix = self._has_lines and len(lines) == 1 and self.form == "dense" and len(self.shape) > 1
+        if is_matrix and request.shape is None:
+            raise InputError(f"{file.name} is one JSON document, not JSON Lines: give it the suffix .json")
+        if self._long_ids:
+            self.id_type = pa.large_string()
+        if self.form == "dense" and (self._layout is None or self.dtype.kind != "f"):
             self.dtype = np.dtype(np.float64)
-            self._types |= {column: _of_floats(self._types[column]) for column in self._choice.vector_names}
+            if self._layout is not None:
+                self._layout.dtype = self.dtype
 
-    def _widen_kept(self, columns: list[str]) -> None:
-        """Look through the file for values that the first lines did not show."""
-        for records in self._file.records(SCAN_BYTES) if columns else ():
-            texts = _as_objects(records.texts)
-            try:
-                _parse(texts, pa.schema({column: self._types[column] for column in columns}))
-            except pa.ArrowInvalid:
-                objects = _load(texts)
-                for column in columns:
-                    found = _infer(objects, column)
-                    if self._types[column] == pa.null() or (self._types[column], found) == (pa.int64(), pa.float64()):
-                        self._types[column] = found
+    def _find_late_keys(self, sample: pa.Array, request: ReadOptions) -> None:
+        """Look further for the columns that are wanted, or for any vector, if the first records show none."""
+        nested = [leaf for field in self._type for leaf in leaves(field.name, (field.name,), field.type)]
+        types = {field.name: field.type for field in self._type} | {path: found.type for path, found in nested}
+        guesses = not (request.column or request.without_vectors)
+        wanted = {*request.column, *request.others, *filter(has_vector_name, types if guesses else ())}
+        empty = pa.null(), pa.list_(pa.null())
+        keys = [path for path in wanted if (found := resolve(self._type, path)) is None or found.type in empty]
+        keys = [re.split(r"\.|(?=\[)", path.removesuffix("[0]"))[-1] for path in {*keys} - {*request.partition_keys}]
+        patterns = [rf'{re.escape(key)}"\s*:\s*(?:[^\sn\[]|\[\s*[^\s\]])' for key in keys if ":" not in key]
+        few_numbers = sum(map(is_number, types.values())) < _LEAST_DIMENSIONS
+        if guesses and few_numbers and not pc.any(pc.match_substring_regex(sample, _ANY_VECTOR)).as_py():
+            patterns.append(_ANY_VECTOR)
+        for records in self._file.records(SCAN_BYTES) if patterns else ():
+            for pattern in list(patterns):
+                if objects := _load(
+                    records.texts.filter(pc.match_substring_regex(records.texts, pattern))[:_LATE_RECORDS]
+                ):
+                    self._type = widened(self._type, infer(objects))
+                    patterns.remove(pattern)
+            if not patterns:
+                break
 
-    def _gather_fields(self, columns: list[str]) -> None:
-        """Arrow would drop, without a word, the keys of nested objects that the first lines did not have."""
-        for records in self._file.records(SCAN_BYTES) if columns else ():
-            objects = _load(_as_objects(records.texts))
-            for column in columns:
-                schemas = [pa.schema({column: kind}) for kind in (self._types[column], _infer(objects, column))]
-                with contextlib.suppress(pa.ArrowException):  # rows that cannot agree become faults
-                    self._types[column] = pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    def _widen(self, kept: list[str]) -> None:
+        """Look through the file for fractions after whole numbers, and for keys that Arrow would drop unseen."""
+        found = [nested for column in kept if (nested := resolve(self._type, column))]
+        has_objects = any(holds_objects(nested.type) for nested in found)
+        paths = [nested.steps for nested in found if holds_objects(nested.type) or nested.type == pa.int64()]
+        roots = {steps[0] for steps in paths}
+        for records in self._file.records(SCAN_BYTES) if paths else ():
+            if has_objects or _parse(_as_objects(records.texts), pa.schema(pruned(self._type, paths))) is None:
+                objects = [{key: row.get(str(key)) for key in roots} for row in _load(records.texts)]
+                self._type = widened(self._type, infer(objects))
+
+    def _schema(self, columns: list[str]) -> pa.Schema:
+        """Only what is read, so that no other value can be at fault."""
+        kind, others = pruned(self._type, [self._steps(column) for column in columns]), self._request.others
+        # Until the choice is made, it matters which columns hold whole numbers.
+        for column in self._choice.vector_names if hasattr(self, "_choice") else columns:
+            if column not in others and (hasattr(self, "_choice") or not is_number(self._type_of[column])):
+                kind = with_floats(kind, self._steps(column))
+        return pa.schema(kind)
 
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-        schema, first = pa.schema({column: self._types[column] for column in columns}), 0
-        for texts, lines in self._file.records(rows * math.prod(self.shape) * self.dtype.itemsize):
+        schema, first = self._schema(columns), 0
+        numeric = [self._steps(column) for column in columns if is_number(self._type_of[column])]
+        row_bytes = math.prod(self.shape) * self.dtype.itemsize
+        for texts, lines in self._file.records(rows * (row_bytes if self.form == "dense" else 1024)):
             if first + len(lines) > start:
-                table = pa.concat_tables(_parse_around_faults(_as_objects(texts), schema))
+                texts = _as_objects(texts)
+                if (table := _parse(texts, schema)) is not None:
+                    table = table.append_column(_FAULT, pa.nulls(len(table), pa.string()))
+                else:
+                    table = pa.concat_tables(_parse_around_faults(_without_marks(texts, numeric), schema))
                 yield first, table.append_column(_LINE, [lines]).combine_chunks().to_batches()[0]
             first += len(lines)
+
+    def _values(self, batch: pa.RecordBatch, column: str) -> pa.Array:
+        values = super()._values(batch, column)
+        return values.cast(pa.large_string()) if self._long_ids and column == self._request.id_column else values
 
     def _chunk(self, batch: pa.RecordBatch, first: int) -> Chunk:
         reasons = batch.column(_FAULT)
         faults = dict(zip(np.flatnonzero(reasons.is_valid()).tolist(), reasons.drop_null().to_pylist(), strict=True))
         chunk = super()._chunk(batch, first)
-        return replace(chunk, faults=chunk.faults | faults, lines=to_numpy(batch.column(_LINE)))
+        lines = to_numpy(batch.column(_LINE)) if self._has_lines else None
+        return replace(chunk, faults=chunk.faults | faults, lines=lines)
 
 
 def _as_objects(texts: pa.Array) -> pa.Array:
@@ -97,66 +143,63 @@ def _as_objects(texts: pa.Array) -> pa.Array:
 
 
 def _load(texts: pa.Array) -> list[dict[str, Any]]:
-    """The lines that are valid objects."""
+    """The records that are valid."""
     objects = []
-    for text in decoded(texts):
+    for text in decoded(_as_objects(texts)):
         with contextlib.suppress(ValueError, RecursionError):
             objects.append(json.loads(text))
     return [row for row in objects if isinstance(row, dict)]
 
 
-def _infer(objects: list[dict[str, Any]], key: str) -> pa.DataType:
-    """The type of all the values, or else of the first one that has one: rows that differ become faults."""
-    values = [row[key] for row in objects if row.get(key) is not None]
-    for some in values, *([value] for value in values):
-        with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
-            return pa.array(some).type
-    return pa.float64() if isinstance(values[0], int) else pa.null()
+def _without_marks(texts: pa.Array, numeric: list[Steps]) -> pa.Array:
+    """With null for a mark such as "NA" in these columns of numbers."""
+    keys, marks = ("|".join(map(re.escape, words)) for words in ([str(s[-1]) for s in numeric], MISSING_MARKS))
+    return pc.replace_substring_regex(texts, rf'("(?:{keys})"\s*:\s*)"(?i:{marks})"', r"\1null") if numeric else texts
 
 
-def _holds_objects(kind: pa.DataType) -> bool:
-    return _holds_objects(kind.value_type) if pa.types.is_list(kind) else pa.types.is_struct(kind)
-
-
-def _of_floats(kind: pa.DataType) -> pa.DataType:
-    if pa.types.is_list(kind):
-        return pa.list_(_of_floats(kind.value_type))
-    return pa.float64() if kind in (pa.int64(), pa.null()) else kind
-
-
-def _parse(texts: pa.Array, schema: pa.Schema) -> pa.Table:
+def _parse(texts: pa.Array, schema: pa.Schema) -> pa.Table | None:
+    """None if any record is at fault."""
     # Arrow reads an object over several lines, or two on one, and crashes on a bare `null`.
     if not pc.all(pc.and_(pc.starts_with(texts, "{"), pc.ends_with(texts, "}"))).as_py():
-        raise pa.ArrowInvalid("the line is not one whole JSON object")
+        return None
     data, _ = joined(texts)
-    table = pyarrow.json.read_json(
-        pa.BufferReader(data),
-        pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
-        pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore"),
-    )
-    if len(table) != len(texts):
-        raise pa.ArrowInvalid("the line is not one whole JSON object")
     try:
+        table = pyarrow.json.read_json(
+            pa.BufferReader(data),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+            pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore"),
+        )
         table.validate(full=True)
-    except pa.ArrowInvalid as error:
-        raise pa.ArrowInvalid("the text is not UTF-8: save the file as UTF-8") from error
-    return table
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return None
+    return table if len(table) == len(texts) else None
 
 
 def _parse_around_faults(texts: pa.Array, schema: pa.Schema) -> Iterator[pa.Table]:
-    """Halve a block that Arrow refuses until the lines at fault stand alone. They become rows of nulls."""
-    try:
-        table, reason = _parse(texts, schema), None
-    except pa.ArrowInvalid as error:
-        if len(texts) > 1:
-            for half in texts[: len(texts) // 2], texts[len(texts) // 2 :]:
-                yield from _parse_around_faults(half, schema)
-            return
-        table = pa.Table.from_pylist([{}], schema)
-        reason = re.sub(r" in row \d+", "", " ".join(str(error).split()))[:200]
+    """Halve a block that Arrow refuses until the records at fault stand alone. They become rows of nulls."""
+    table, reason = _parse(texts, schema), None
+    if table is None and len(texts) > 1:
+        for half in texts[: len(texts) // 2], texts[len(texts) // 2 :]:
+            yield from _parse_around_faults(half, schema)
+        return
+    if table is None:
+        table, reason = pa.Table.from_pylist([{}], schema), _fault(texts, schema)
     yield table.append_column(_FAULT, pa.repeat(pa.scalar(reason, pa.string()), len(table)))
+
+
+def _fault(record: pa.Array, schema: pa.Schema) -> str:
+    if not _load(record):
+        return "the record is not one whole JSON object"
+    if "\ufffd" in decoded(record)[0]:
+        return "the text is not UTF-8: save the file as UTF-8"
+    for field in schema:
+        if _parse(record, pa.schema([field])) is None:
+            return f"{field.name!r} is not {in_words(field.type)}, as it is in the first records"
+    return "the record is not valid JSON"
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     file = TextFile(path, name)
-    return JsonLinesReader(file, request) if len(file.sample().lines) else NoRows(name)
+    if ".json" in PurePath(path.lower()).suffixes[-2:]:
+        file, request = as_document(file, request) or (file, request)
+    return JsonReader(file, request) if len(file.sample().lines) else NoRows(name)

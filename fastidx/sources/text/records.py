@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-import gzip
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from fastidx._util.limits import MAX_LINE_BYTES
 from fastidx.errors import InputError
+from fastidx.sources.storage import open_unpacked
 from fastidx.sources.tabular.lists import to_numpy
 
 SAMPLE_BYTES = 1 << 16
@@ -23,6 +24,8 @@ _LEAST_SAMPLE_RECORDS = 16
 _MOST_SAMPLE_BYTES = 1 << 22
 _MOST_BLOCK_BYTES = 1 << 22
 _NEWLINE, _QUOTE = b'\n"'
+_LEFT_OPEN = r'(?:^|\t) *"(?:[^"]|"")*$'
+_HAS_VALUE = r"(?:^|\t)[\[({]?[-+ ]*[0-9.]+(?:[eE][-+]?[0-9]+)?(?:[\s,:\]]|$)|[A-Za-z0-9+/]{40}"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,9 +50,10 @@ class TextFile:
     def records(self, chunk_bytes: int, delimiter: str | None = None, first_line: int = 1) -> Iterator[Records]:
         """Lines that are not blank. With a delimiter, a line break within a quoted field does not end one."""
         pending, line = b"", 1
-        # A value of two bytes of text takes several times that while it is split and parsed.
-        for block in self._blocks(min(max(chunk_bytes // 4, SAMPLE_BYTES), _MOST_BLOCK_BYTES)):
-            data = pending + block
+        for block in itertools.chain(self.blocks(block_bytes(chunk_bytes)), [None]):
+            data = pending + (block or b"")
+            if delimiter == "\t" and _QUOTE in data:
+                data = _with_stray_quotes_escaped(data, ended=block is None)
             breaks = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE)
             ending = np.flatnonzero(unquoted(data, breaks, delimiter)) if delimiter else np.arange(len(breaks))
             offsets = np.concatenate([[0], breaks[ending] + 1])
@@ -65,7 +69,7 @@ class TextFile:
             if len((records := records.where(filled & (records.lines >= first_line))).lines):
                 yield records
         if pending:
-            raise InputError(f"{self.name}, line {line}: a quote is never closed")
+            raise InputError(f"{self.name}, line {line}: a quote is never closed: close or remove it")
 
     def sample(self, delimiter: str | None = None) -> Records:
         """The first records."""
@@ -89,9 +93,9 @@ class TextFile:
             ) from error
         return texts
 
-    def _blocks(self, size: int) -> Iterator[bytes]:
-        with open(self.path, "rb") as raw:
-            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+    def blocks(self, size: int) -> Iterator[bytes]:
+        """The text as UTF-8, ending in a line break."""
+        with open_unpacked(self.path) as stream:
             block = stream.read(size)
             encoding = self._encoding(block)
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
@@ -124,6 +128,33 @@ class TextFile:
         if 0 in start.partition(b"\n")[0] or start.startswith(b"PK\x03\x04"):
             raise InputError(f"{self.name} is not a text file: give it the suffix of its format")
         return None
+
+
+def block_bytes(chunk_bytes: int) -> int:
+    """A value of two bytes of text takes several times that while it is split and parsed."""
+    return min(max(chunk_bytes // 4, SAMPLE_BYTES), _MOST_BLOCK_BYTES)
+
+
+def _with_stray_quotes_escaped(data: bytes, ended: bool) -> bytes:
+    """Many writers of TSV never quote. A quote left open in a whole row, between whole rows, is mere text."""
+    characters = np.frombuffer(data, np.uint8)
+    offsets = np.concatenate([[0], np.flatnonzero(characters == _NEWLINE) + 1])
+    lines = strings(data, offsets).view(pa.large_binary())
+    tabs, quotes = (np.diff(np.flatnonzero(characters == mark).searchsorted(offsets)) for mark in b'\t"')
+    odd, closed = quotes % 2 == 1, tabs[(quotes % 2 == 0) & (tabs > 0)]
+    if not odd.any() or not len(closed):
+        return data
+    whole = tabs == np.bincount(closed).argmax()
+    valued = whole & np.asarray(pc.match_substring_regex(lines, _HAS_VALUE))
+    between = np.append(True, whole[:-1]) & np.append(valued[1:], ended)
+    strays = np.flatnonzero(odd & valued & between & np.asarray(pc.match_substring_regex(lines, _LEFT_OPEN)))
+    pieces, done = [], 0
+    for start, stop in zip(offsets[strays].tolist(), offsets[strays + 1].tolist(), strict=True):
+        fields = data[start:stop].rstrip(b"\r\n").split(b"\t")
+        quoted = (b'"%s"' % field.replace(b'"', b'""') if field.count(b'"') % 2 else field for field in fields)
+        pieces += [data[done:start], b"\t".join(quoted), b"\n"]
+        done = stop
+    return b"".join([*pieces, data[done:]])
 
 
 def unquoted(data: bytes, places: np.ndarray, delimiter: str) -> np.ndarray:

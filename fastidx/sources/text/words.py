@@ -15,26 +15,19 @@ from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.lists import to_numpy
-from fastidx.sources.text import delimited
+from fastidx.sources.text import delimited, libsvm
 from fastidx.sources.text.cells import NUMBER, number_rows
 from fastidx.sources.text.records import Records, TextFile, decoded
+from fastidx.sources.vocabulary import WORD, Vocabulary, WordReader
 
-_WORD = "word"
 _NUMBER = re.compile(NUMBER)
 
 
-class WordsReader(Reader):
-    reusable = True
-
+class WordsReader(WordReader):
     def __init__(self, file: TextFile, lines: np.ndarray, rows: list[list[str]], request: ReadOptions) -> None:
-        super().__init__(file.name)
-        for column in *request.column, *request.keep, request.id_column:
-            if column not in (None, _WORD, *request.partition_keys):
-                raise InputError(f"{file.name} has no column {column!r}: it has only a {_WORD!r} and its vector")
+        super().__init__(file.name, request)
         self._file, self._first_line, self._declared = file, 1, None
-        self.dtype, self.id_type = np.dtype(np.float64), pa.large_string()
-        self.columns = {"vector": None, "id": _WORD, "ignored": []}
-        self.kept_schema = pa.schema([(_WORD, pa.large_string())] if _WORD in request.keep else [])
+        self.dtype = np.dtype(np.float64)
         if _has_counts(rows):
             self._first_line = int(lines[0]) + 1
             self._declared, self._dimension = map(int, rows[0])
@@ -44,10 +37,14 @@ class WordsReader(Reader):
         self._set_shape((self._dimension,), request)
 
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
-        first = 0
+        first, vocabulary = 0, Vocabulary()
         for records in self._file.records(chunk_bytes, first_line=self._first_line):
-            if first + len(records.lines) > start:
-                yield self._chunk(records, first)
+            if first + len(records.lines) > start or self._are_ids:
+                tokens = self._tokens(records)
+                words = self._file.checked(tokens.values.take(to_numpy(tokens.offsets)[:-1]), records.lines)
+                repeats = self._repeats(words, vocabulary)
+                if first + len(records.lines) > start:
+                    yield self._chunk(tokens, words, records, first).with_faults(repeats)
             first += len(records.lines)
         if self._declared not in (None, first):
             raise InputError(
@@ -55,7 +52,7 @@ class WordsReader(Reader):
                 "if it was cut on purpose, correct or remove that line"
             )
 
-    def _chunk(self, records: Records, first: int) -> Chunk:
+    def _tokens(self, records: Records) -> pa.Array:
         tokens = _tokens(records.texts)
         counts = to_numpy(tokens.value_lengths())
         if (long := np.flatnonzero(counts > self._dimension + 1)).size:
@@ -64,17 +61,17 @@ class WordsReader(Reader):
             order = np.arange(len(tokens))
             order[long] = len(tokens) + np.arange(len(long))
             tokens = pa.concat_arrays([tokens, pa.array(mended, tokens.type)]).take(order)
-        starts = to_numpy(tokens.offsets)[:-1]
-        words = self._file.checked(tokens.values.take(starts), records.lines)
+        return tokens
+
+    def _chunk(self, tokens: pa.Array, words: pa.Array, records: Records, first: int) -> Chunk:
         is_value = np.ones(len(tokens.values), bool)
-        is_value[starts] = False
+        is_value[to_numpy(tokens.offsets)[:-1]] = False
         offsets = to_numpy(tokens.offsets) - np.arange(len(tokens) + 1)
         faults: Faults = {}
         vectors = number_rows(
             pa.LargeListArray.from_arrays(offsets, tokens.values.filter(is_value)), self._dimension, faults
         )
-        kept = pa.record_batch([words], schema=self.kept_schema) if self.kept_schema.names else None
-        return Chunk(vectors, self.name, first, words, kept, faults, lines=records.lines)
+        return Chunk(vectors, self.name, first, words, self._kept(words), faults, lines=records.lines)
 
     def _with_spaced_word(self, tokens: list[str]) -> list[str]:
         """GloVe has words such as `. . .`. A number too many is a fault, not part of the word."""
@@ -112,11 +109,13 @@ def _starts_with_words(rows: list[list[str]]) -> bool:
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    """A .txt file may also be a plain table, as numpy.savetxt writes it."""
+    """A .txt file may also be LIBSVM, or a plain table as numpy.savetxt writes it."""
     file = TextFile(path, name)
     texts, lines = file.sample()
     rows = [decoded(tokens.values) for tokens in _tokens(texts)]
-    by_position = request.column or request.id_column not in (None, _WORD)
+    by_position = request.column or request.id_column not in (None, WORD) or request.without_vectors
+    if libsvm.holds_pairs(texts):
+        return libsvm.LibsvmReader(file, request)
     if rows and (_has_counts(rows) or (_starts_with_words(rows) and not by_position)):
         return WordsReader(file, lines, rows, request)
     return delimited.open_file(path, name, request)

@@ -1,0 +1,53 @@
+"""safetensors: the length of a JSON header, the header, and the values. Mapping it here reads bfloat16 as well."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx._util import memory_maps
+from fastidx.errors import InputError
+from fastidx.sources.array import BFLOAT16, MappedSource, check_size
+from fastidx.sources.base import Reader
+from fastidx.sources.formats.archive import ArchiveReader, Block, Member
+from fastidx.sources.options import ReadOptions
+
+_LENGTH_BYTES = 8
+_TYPES = {"BOOL": np.dtype(bool), "BF16": BFLOAT16} | {
+    f"{kind.upper()}{8 * size}": np.dtype(f"<{kind}{size}")
+    for kind in "fiu"
+    for size in (1, 2, 4, 8)
+    if (kind, size) != ("f", 1)
+}
+
+
+class SafetensorsReader(ArchiveReader):
+    def __init__(self, path: str, name: str, request: ReadOptions) -> None:
+        self._buffer = buffer = MappedSource.open(path).buffer
+        end = _LENGTH_BYTES + int.from_bytes(buffer[:_LENGTH_BYTES].to_pybytes(), "little")
+        if end > buffer.size:
+            raise InputError(f"{name} is cut off or damaged: it ends within its header")
+        header = json.loads(buffer[_LENGTH_BYTES:end].to_pybytes())
+        header.pop("__metadata__", None)
+        members, self._arrays = {}, {}
+        for key, entry in header.items():
+            shape, (low, high) = tuple(entry["shape"]), entry["data_offsets"]
+            if (dtype := _TYPES.get(entry["dtype"])) is None:
+                members[key] = Member(shape, np.dtype(float), trouble=f"has type {entry['dtype']}: save it as F16")
+                continue
+            values = buffer[end:][low:high]
+            check_size(f"{name}: array {key!r}", dtype, shape, values.size)
+            members[key], self._arrays[key] = Member(shape, dtype), np.frombuffer(values, dtype).reshape(shape)
+        super().__init__(name, members, request)
+
+    def _blocks(self, key: str, start: int, step: int) -> Iterator[Block]:
+        for first in range(start, len(self._arrays[key]), step):
+            block = self._arrays[key][first : first + step].copy()
+            memory_maps.release(self._buffer)
+            yield block
+
+
+def open_file(path: str, name: str, request: ReadOptions) -> Reader:
+    return SafetensorsReader(path, name, request)

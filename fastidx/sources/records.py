@@ -1,0 +1,120 @@
+"""Python's own containers as Arrow tables: records, (id, vector) pairs and dicts."""
+
+from __future__ import annotations
+
+import numbers
+import uuid
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.errors import InputError
+from fastidx.sources.array import dense_type
+from fastidx.sources.options import ReadOptions, listing
+from fastidx.sources.tabular.columns import are_column_names
+
+_PAIR_COLUMNS = "id", "vector", "metadata"
+_LEAST_NAMED_VECTORS = 16
+
+
+def is_record(item: Any) -> bool:
+    """Whether a dict is one row rather than columns: it has a single value somewhere, or is just one vector."""
+    if not isinstance(item, Mapping):
+        return False
+    if any(isinstance(value, (str, bytes, Mapping)) or not isinstance(value, Sized) for value in item.values()):
+        return True
+    return len(item) == 1 and all(isinstance(next(iter(value), None), numbers.Number) for value in item.values())
+
+
+def is_pair(item: Any) -> bool:
+    """(id, vector), or (id, vector, metadata) as vector databases take it."""
+    if not (isinstance(item, (tuple, list)) and len(item) in (2, 3)):
+        return False
+    has_vector = isinstance(item[1], Sized) and not isinstance(item[1], str)
+    return has_vector and isinstance(item[0], (str, numbers.Integral, uuid.UUID))
+
+
+def table_of_records(records: Sequence[Any], name: str) -> pa.Table:
+    for row, record in enumerate(records):
+        if not (record is None or isinstance(record, Mapping)):
+            raise InputError(f"{name}, row {row}: it is a {type(record).__name__}, but the first row is a dict")
+    keys = dict.fromkeys(key for record in records for key in record or ())
+    return pa.table({str(key): as_column([record.get(key) if record else None for record in records]) for key in keys})
+
+
+def table_of_pairs(pairs: Sequence[Any], name: str) -> pa.Table:
+    for row, pair in enumerate(pairs):
+        if not (isinstance(pair, (tuple, list)) and len(pair) in (2, 3)):
+            raise InputError(f"{name}, row {row}: it is not (id, vector), as the first row is")
+    return table_of_records([dict(zip(_PAIR_COLUMNS, pair, strict=False)) for pair in pairs], name)
+
+
+def names_vectors(mapping: Mapping[Any, Any], name: str, request: ReadOptions) -> bool:
+    """Whether a dict is {name: vector} rather than columns. Lists of numbers could be either."""
+    values = list(mapping.values())
+    if len(values) < 2 or are_column_names(mapping, request) or not all(map(_is_numbers, values)):
+        return False
+    count, length = len(values), len(values[0])
+    if request.dimension is not None and (count == request.dimension) != (length == request.dimension):
+        return length == request.dimension
+    if count > max(length, _LEAST_NAMED_VECTORS - 1):
+        return True
+    raise InputError(
+        f"{name} may be {count} vectors named {listing(map(str, mapping))}, or {count} columns of {length} rows: "
+        "pass list(data.items()) for named vectors, or pyarrow.table(data) for columns"
+    )
+
+
+def _is_numbers(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return bool(value) and isinstance(value[0], numbers.Number)
+    is_column = hasattr(value, "__arrow_c_stream__") or isinstance(value, pa.Array)
+    return not is_column and np.ndim(value) == 1 and as_array(value).dtype.kind in "fiuV"
+
+
+def as_array(source: Any) -> np.ndarray:
+    """PyTorch hands NumPy neither bfloat16 nor a tensor that has a gradient."""
+    if hasattr(source, "detach"):
+        source = source.detach().cpu()
+        source = source.float() if "bfloat16" in str(source.dtype) else source
+    return np.asarray(source)
+
+
+def as_column(values: Any) -> pa.Array | pa.ChunkedArray:
+    """Values that no one Arrow type holds become text, unless they are vectors, or numbers and missing marks."""
+    if isinstance(values, (pa.Array, pa.ChunkedArray)):
+        return values
+    if isinstance(values, np.ndarray) and values.ndim > 1:
+        flat = pa.array(_plain(values).reshape(-1))
+        for size in reversed(values.shape[1:]):
+            flat = pa.FixedSizeListArray.from_arrays(flat, size)
+        return flat
+    try:
+        return pa.array(values)
+    except (pa.ArrowException, OverflowError):
+        cells = [_as_cell(value) for value in values]
+    try:
+        return pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        if any(isinstance(cell, list) for cell in cells):
+            return pa.array([cell if isinstance(cell, list) else None for cell in cells])
+    from fastidx.sources.text.cells import MISSING_MARKS
+
+    known = [None if isinstance(cell, str) and cell.lower() in MISSING_MARKS else cell for cell in cells]
+    if known != cells and all(cell is None or isinstance(cell, numbers.Real) for cell in known):
+        return as_column(known)
+    return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return array.astype(dense_type(array.dtype, "a column")) if array.dtype.kind == "V" else array
+
+
+def _as_cell(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    if hasattr(value, "__array__"):
+        return _plain(as_array(value)).tolist()
+    return None if str(value) in ("nan", "<NA>", "NaT") and not isinstance(value, str) else value
