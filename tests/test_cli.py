@@ -90,6 +90,12 @@ def test_build_and_info():
     assert ["family", "cs-srp"] in [line.split() for line in run("info new").out.splitlines()]
 
 
+def test_metadata_names_the_rows_of_an_array():
+    pq.write_table(table_of(QUERIES, doc=list("abcdef")), "names.parquet")
+    run("build queries.npy -o named --metadata names.parquet --id-column doc")
+    assert [row["id"] for row in run("search named queries.npy -k 1").rows] == list("abcdef")
+
+
 def test_search_gives_csv_in_a_pipe_and_any_format_in_a_file():
     order, distances = brute_force(ROWS[100:], QUERIES, 3)
     done = run("search index queries.npy -k 3 --where", "year >= 100")

@@ -69,5 +69,4 @@ def _described(chunk: Chunk, parts: list[Chunk]) -> Chunk:
         part.release()
     ids = chunk.ids if parts[0].ids is None else pa.concat_arrays([part.ids for part in parts])
     kept = None if parts[0].kept is None else pa.concat_batches([part.kept for part in parts])
-    # The vectors of a bad row are left as they are, so that the chunk can still be read in place.
-    return replace(chunk, ids=ids, kept=kept, faults=faults | chunk.faults)
+    return replace(chunk, ids=ids, kept=kept).with_faults(faults)

@@ -32,7 +32,7 @@ from fastidx.sources.structured import StructuredReader
 from fastidx.sources.tabular.table import MemoryTable
 from fastidx.vectors.forms import as_structured
 
-_MIXED = "its values are not of one kind: give every row the same keys and types"
+_MIXED = "its values are not of one kind: give vectors, (id, vector) pairs, like records, or columns of one length"
 _BATCH_ROWS = 1024
 _BATCH_VALUES = 1 << 20
 
@@ -47,12 +47,12 @@ def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
         return StructuredReader(vectors, name or f"the {vectors.form} input", request)
     if isinstance(source, (list, tuple)):
         return _open_list(source, name or "the list", request)
-    if (datasets := sys.modules.get("datasets")) and (batches := _hugging_face_batches(source, datasets)):
+    if batches := _hugging_face_batches(source):
         return Batches(batches, name or "the data set", request, open_object)
     if isinstance(source, Mapping) and names_vectors(source, name or "the dict", request):
         return _open_list(list(source.items()), name or "the dict", request)
     with reading(name or "the table", _MIXED):
-        table = _as_table(source)
+        table = _as_table(source, request)
     if table is not None:
         return MemoryTable(table, name or "the table", request)
     # A series of numbers speaks the stream protocol too, but is one vector.
@@ -93,7 +93,8 @@ def _open_iterator(items: Iterator[Any], name: str, request: ReadOptions) -> Sou
 def _is_vector(item: Any) -> bool:
     if isinstance(item, (list, tuple)):
         return bool(item) and isinstance(item[0], numbers.Number)
-    return getattr(item, "ndim", None) == 1 and len(item) > 0 and getattr(item, "dtype", None) != np.dtype(object)
+    is_flat = hasattr(item, "__array__") and getattr(item, "ndim", None) == 1
+    return is_flat and len(item) > 0 and as_array(item).dtype != object
 
 
 def _gathered(rows: Iterator[Any], count: int) -> Iterator[list[Any]]:
@@ -139,7 +140,7 @@ def _is_row(item: Any, request: ReadOptions) -> bool:
     return np.ndim(item) < 2 or tuple(np.shape(item)) == request.shape
 
 
-def _as_table(source: Any) -> pa.Table | None:
+def _as_table(source: Any, request: ReadOptions) -> pa.Table | None:
     """Data that is in memory as columns. Only libraries that the caller has imported can have made it."""
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if pandas and isinstance(source, pandas.DataFrame):
@@ -150,7 +151,7 @@ def _as_table(source: Any) -> pa.Table | None:
         source = source.to_arrow()
     if isinstance(source, (pa.Array, pa.ChunkedArray)):
         return pa.table({"vector": source}) if source.type.num_fields or hasattr(source.type, "storage_type") else None
-    if is_record(source):
+    if is_record(source) and not request.without_vectors:
         return table_of_records([source], "the record")
     if isinstance(source, Mapping):
         return pa.table({str(key): as_column(values) for key, values in source.items()})
@@ -166,13 +167,16 @@ def _from_pandas(frame: Any) -> pa.Table:
     return table.replace_schema_metadata({"pandas": json.dumps({"index_columns": [str(level) for level in levels]})})
 
 
-def _hugging_face_batches(source: Any, datasets: Any) -> Iterator[pa.Table] | None:
+def _hugging_face_batches(source: Any) -> Iterator[pa.Table] | None:
     """Through the library, which knows the rows that `filter`, `select` and `shuffle` have left."""
-    if isinstance(source, (getattr(datasets, "DatasetDict", ()), getattr(datasets, "IterableDatasetDict", ()))):
+    datasets: Any = sys.modules.get("datasets")
+    if not hasattr(datasets, "IterableDatasetDict"):  # other packages have that name too
+        return None
+    if isinstance(source, datasets.DatasetDict | datasets.IterableDatasetDict):
         if len(source) != 1:
             raise InputError(f"the data set has the splits {listing(map(str, source))}: give one of them")
         (source,) = source.values()
-    if isinstance(source, (getattr(datasets, "Dataset", ()), getattr(datasets, "IterableDataset", ()))):
+    if isinstance(source, datasets.Dataset | datasets.IterableDataset):
         return source.with_format("arrow").iter(_BATCH_ROWS)
     return None
 

@@ -26,7 +26,7 @@ def open_source(
     metadata: Any = None,
     shape: Sequence[int] | None = None,
     queries: bool = False,
-    **known: tuple[str, ...],
+    **known: Any,
 ) -> Source:
     """Open paths, an array, a table or an iterable of batches.
 

@@ -13,10 +13,11 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.array import dense_type
 from fastidx.sources.options import ReadOptions, listing
-from fastidx.sources.tabular.columns import are_column_names
+from fastidx.sources.tabular.columns import are_column_names, has_vector_name
 
 _PAIR_COLUMNS = "id", "vector", "metadata"
 _LEAST_NAMED_VECTORS = 16
+_SAMPLE_VALUES = 256
 
 
 def is_record(item: Any) -> bool:
@@ -54,13 +55,22 @@ def table_of_pairs(pairs: Sequence[Any], name: str) -> pa.Table:
 def names_vectors(mapping: Mapping[Any, Any], name: str, request: ReadOptions) -> bool:
     """Whether a dict is {name: vector} rather than columns. Lists of numbers could be either."""
     values = list(mapping.values())
-    if len(values) < 2 or are_column_names(mapping, request) or not all(map(_is_numbers, values)):
+    if len(values) < 2 or are_column_names(mapping, request):
+        return False
+    if all(isinstance(value, Mapping) and any(map(has_vector_name, map(str, value))) for value in values):
+        return True
+    if not all(map(_is_numbers, values)):
         return False
     count, length = len(values), len(values[0])
     if request.dimension is not None and (count == request.dimension) != (length == request.dimension):
         return length == request.dimension
     if count > max(length, _LEAST_NAMED_VECTORS - 1):
         return True
+    # Vectors of one model have a type and a scale in common, which measurements seldom do.
+    heads = [as_column(value[:_SAMPLE_VALUES]).drop_null().to_numpy(zero_copy_only=False) for value in values]
+    apart = length >= _LEAST_NAMED_VECTORS and np.std([*map(np.mean, heads)]) > max(map(np.std, heads))
+    if apart or len({head.dtype.kind for head in heads}) > 1:
+        return False
     raise InputError(
         f"{name} may be {count} vectors named {listing(map(str, mapping))}, or {count} columns of {length} rows: "
         "pass list(data.items()) for named vectors, or pyarrow.table(data) for columns"
@@ -70,8 +80,8 @@ def names_vectors(mapping: Mapping[Any, Any], name: str, request: ReadOptions) -
 def _is_numbers(value: Any) -> bool:
     if isinstance(value, (list, tuple)):
         return bool(value) and isinstance(value[0], numbers.Number)
-    is_column = hasattr(value, "__arrow_c_stream__") or isinstance(value, pa.Array)
-    return not is_column and np.ndim(value) == 1 and as_array(value).dtype.kind in "fiuV"
+    is_column = hasattr(value, "__arrow_c_stream__") or not hasattr(value, "__array__")
+    return not is_column and getattr(value, "ndim", None) == 1 and as_array(value).dtype.kind in "fiuV"
 
 
 def as_array(source: Any) -> np.ndarray:
@@ -100,9 +110,9 @@ def as_column(values: Any) -> pa.Array | pa.ChunkedArray:
     except (pa.ArrowException, OverflowError):
         if any(isinstance(cell, list) for cell in cells):
             return pa.array([cell if isinstance(cell, list) else None for cell in cells])
-    from fastidx.sources.text.cells import MISSING_MARKS
+    from fastidx.sources.text.cells import NULL_MARKS
 
-    known = [None if isinstance(cell, str) and cell.lower() in MISSING_MARKS else cell for cell in cells]
+    known = [None if isinstance(cell, str) and cell.lower() in NULL_MARKS else cell for cell in cells]
     if known != cells and all(cell is None or isinstance(cell, numbers.Real) for cell in known):
         return as_column(known)
     return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())

@@ -108,6 +108,14 @@ def test_one_file_is_shared_out_by_rows(client, vectors, tmp_path, options):
     assert_same_rows(index, fastidx.build(source, tmp_path / "local", **options), range(ROWS))
 
 
+def test_metadata_is_shared_out_with_its_vectors(client, vectors, tmp_path):
+    ids = [f"k{row}" for row in range(ROWS)]
+    (tmp_path / "keys.csv").write_text("\n".join(["key", *ids]))
+    options = {"metadata": tmp_path / "keys.csv", "id_column": "key"}
+    index = fastidx.build(saved(tmp_path / "rows.npy", vectors), tmp_path / "index", client=client, **options)
+    np.testing.assert_array_equal(index.get(ids)["vector"].to_pylist(), vectors)
+
+
 def test_text_is_counted_and_skipped_rows_keep_their_numbers(client, vectors, tmp_path):
     rows, bad = vectors[:3000].copy(), [0, 1499, 1500, 2999]
     rows[bad, 3] = np.nan

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from reading import ROWS, assert_rows, read, refusal, write
+from reading import ROWS, assert_rows, drain, read, refusal, write
 
 from fastidx.sources import open_source
 
@@ -27,6 +27,8 @@ CELLS = {
 UNREADABLE = {
     "hexadecimal": lambda row: "\\x" + np.tile(row, 2).tobytes().hex(),
     "float16": lambda row: base64.b64encode(np.tile(row, 4).astype(np.float16).tobytes()).decode(),
+    "printed bytes": lambda row: str(row.tobytes()),
+    "semicolons": lambda row: ";".join(map(str, row)),
     "colons": lambda row: ":".join(map(str, row)),
 }
 
@@ -57,6 +59,16 @@ def test_what_only_looks_like_a_vector_is_refused(tmp_path, suffix, cell):
     assert_rows(path, STRAY["year"], column="year")
 
 
+def test_numbers_that_are_spelled_out_in_records_are_a_rival():
+    for cell in {str(place): 0.5 for place in range(6)}, [{"$numberDouble": "0.5"}] * 6:
+        assert "'plot' may be the vectors" in refusal([{"year": 1990, "tokens": 7, "plot": cell}])
+
+
+def test_a_named_column_needs_less_evidence():
+    assert_rows(pa.table({"v": ["1 2", "3 4"]}), [[1, 2], [3, 4]], column="v")
+    assert_rows(pa.table({"v": [NOISY[0, :3].tobytes()]}), NOISY[:1, :3], column="v")
+
+
 def test_blobs():
     blobs = [row.tobytes() for row in NOISY]
     for kind in pa.binary(), pa.large_binary(), pa.binary(64):
@@ -71,13 +83,14 @@ def test_blobs():
 @pytest.mark.parametrize("beside", [{}, {"size": [0.5] * 5040}])
 def test_a_vector_column_may_be_empty_at_first(tmp_path, suffix, beside):
     columns = {"price": [1.5] * 5040, **beside, "note": ["words " * 5] * 5040, "v": [None] * 5000 + ROWS.tolist()}
-    result = read(saved(columns, tmp_path, suffix))
+    result = drain(open_source(saved(columns, tmp_path, suffix)), 1 << 16)
     assert len(result.faults) == 5000 and np.array_equal(result.vectors[5000:], ROWS)
 
 
 def test_json_keys_may_be_absent_at_first(tmp_path):
     records = [{"n": 1}] * 20_000 + [{"n": 1, "tag": "x", "doc": {"v": row}} for row in ROWS.tolist()]
-    result = read(write(tmp_path / "a.jsonl", "\n".join(map(json.dumps, records))), keep="tag")
+    path = write(tmp_path / "a.jsonl", "\n".join(map(json.dumps, records)))
+    result = drain(open_source(path, keep="tag"), 1 << 16)
     assert np.array_equal(result.vectors[20_000:], ROWS) and result.kept[-1] == {"tag": "x"}
 
 
@@ -106,6 +119,7 @@ def test_what_lies_beside_a_clear_vector_is_no_rival():
     beside = {"meta": [{"box": [1, 2]}] * 40, "digest": [bytes(range(100, 132))] * 40, "embedding_model": ["m"] * 40}
     assert_rows(pa.table({"v": list(ROWS), **beside}))
     assert_rows(pa.table({**WIDE, **beside}))
+    assert_rows(pa.table({"v": list(ROWS), "vector": ["mosquito"] * 40, "features": ["pool, 2 beds"] * 40}))
     assert_rows(
         pa.table({"lat": ROWS[:, 0], "lon": ROWS[:, 1], "tags": [["a"]] * 40, "note": [None] * 40}), ROWS[:, :2]
     )
@@ -176,12 +190,14 @@ def test_bad_sparsevecs_are_named():
 def test_a_dict_of_vectors_is_never_transposed():
     named = {f"doc{number}": row for number, row in enumerate(ROWS)}
     assert assert_rows(named).ids == list(named)
+    assert assert_rows({key: {"embedding": row} for key, row in named.items()}).ids == list(named)
     few = dict(list(named.items())[:3])
     assert "list(data.items())" in refusal(few)
     assert assert_rows(list(few.items()), ROWS[:3]).ids == list(few)
     assert_rows(pa.table(few), ROWS[:3].T)
     assert_rows(few, ROWS[:3], shape=(6,), queries=True)
     assert_rows(WIDE)
+    assert_rows({"height": ROWS[:, 0] + 170, "weight": ROWS[:, 1] + 70}, ROWS[:, :2] + [170, 70])
 
 
 @pytest.mark.parametrize("given", [list, iter])

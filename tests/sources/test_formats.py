@@ -27,6 +27,7 @@ DOCUMENTS = {
     "records": RECORDS,
     "named vectors": dict(zip(IDS, ROWS.tolist(), strict=True)),
     "named records": {key: {"embedding": row} for key, row in zip(IDS, ROWS.tolist(), strict=True)},
+    "named pairs": list(zip(IDS, ROWS.tolist(), strict=True)),
     "wrapped": {"object": "list", "data": RECORDS, "usage": {"tokens": 5}},
     "wrapped twice": {"result": {"points": RECORDS}, "status": "ok"},
     "columns": {"id": IDS, "embeddings": ROWS.tolist(), "included": ["embeddings"]},
@@ -54,6 +55,11 @@ def test_a_long_json_array_is_streamed_and_checked(tmp_path):
     }
 
 
+def test_a_document_may_be_one_record(tmp_path):
+    path = write(tmp_path / "a.json", json.dumps({"a": ROWS[0].tolist(), "b": ROWS[1].tolist()}))
+    assert_rows(path, ROWS[1:2], column="b")
+
+
 def test_json_ids_past_int64_are_text(tmp_path):
     path = write(tmp_path / "a.jsonl", "".join(json.dumps({"id": n, "v": [1, 2]}) + "\n" for n in (5, 2**64 - 1)))
     assert read(path, id_column="id").ids == ["5", str(2**64 - 1)]
@@ -74,6 +80,9 @@ def test_one_vector_in_each_array(tmp_path):
         file.update(named)
     for name in "a.npz", "a.h5":
         assert assert_rows(tmp_path / name).ids == list(named)
+    np.savez(tmp_path / "few.npz", cat=ROWS[0], dog=ROWS[1])
+    assert "give 'name' in id_column=" in refusal(tmp_path / "few.npz")
+    assert assert_rows(tmp_path / "few.npz", ROWS[:2], id_column="name").ids == ["cat", "dog"]
 
 
 def test_a_shell_s_order_is_kept_with_a_warning(tmp_path, caplog):
@@ -156,13 +165,22 @@ def test_matlab(tmp_path):
     assert assert_rows(tmp_path / "b.mat", id_column="gnd").ids == list(range(40))
 
 
-@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix])
+@pytest.mark.parametrize("layout", ["dense", "csr", "csc"])
 def test_anndata(tmp_path, layout):
-    import anndata
+    def group(key, encoding, **arrays):
+        file.create_group(key).update(arrays)
+        file[key].attrs.update({"encoding-type": encoding, "shape": SPARSE.shape})
 
     kinds = ["T", "B", None, "T"] * 10
-    cells = pd.DataFrame({"kind": pd.Categorical(kinds), "n": pd.array([1, None] * 20)}, IDS)
-    anndata.AnnData(layout(SPARSE), cells, obsm={"X_umap": ROWS[:, :2]}).write_h5ad(path := tmp_path / "a.h5ad")
+    with h5py.File(path := tmp_path / "a.h5ad", "w") as file:
+        if layout == "dense":
+            file["X"] = SPARSE
+        else:
+            matrix = scipy.sparse.csr_array(SPARSE).asformat(layout)
+            group("X", f"{layout}_matrix", data=matrix.data, indices=matrix.indices, indptr=matrix.indptr)
+        file.update({"obsm/X_umap": ROWS[:, :2], "obs/_index": IDS})
+        group("obs/kind", "categorical", categories=["B", "T"], codes=[1, 0, -1, 1] * 10)
+        group("obs/n", "nullable-integer", values=[1, 0] * 20, mask=[False, True] * 20)
     result = assert_rows(path, SPARSE, id_column="obs/_index", keep=["obs/kind", "obs/n"])
     assert result.ids == IDS and [row["obs/kind"] for row in result.kept] == kinds
     assert [row["obs/n"] for row in result.kept[:2]] == [1, None]

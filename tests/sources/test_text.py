@@ -188,7 +188,7 @@ def test_compressed_text(tmp_path, suffix, compress):
 
 
 @pytest.mark.parametrize(
-    "strays", [{4: '"', 30: '."'}, {0: '"Never closed'}, {39: '"last'}, {7: '"a', 8: '"b', 9: 'c"'}]
+    "strays", [{4: '"', 30: '."'}, {0: '"Never closed'}, {3: '"alone'}, {39: '"last'}, {7: '"a', 8: '"b', 9: 'c"'}]
 )
 @pytest.mark.parametrize("filler", [0, 3000], ids=["small", "several blocks"])
 def test_a_stray_quote_in_a_tsv_is_text(tmp_path, strays, filler):
@@ -197,22 +197,24 @@ def test_a_stray_quote_in_a_tsv_is_text(tmp_path, strays, filler):
     assert assert_rows(write(tmp_path / "a.tsv", "id\tnote\tv\n" + "".join(lines)), id_column="id").ids == words
 
 
+def test_a_first_row_without_a_header_may_begin_like_a_comment(tmp_path):
+    assert read(write(tmp_path / "a.tsv", "# a\t0.5\t1.5\nb\t2.5\t3.5\n"), id_column="0").ids == ["# a", "b"]
+
+
 def test_a_tsv_may_still_quote_its_line_breaks(tmp_path):
     for frame in FRAME.assign(text="a\nb"), FRAME.assign(text="a\n").iloc[:, ::-1], FRAME.assign(text='"a\n\nb"'):
         path = write(tmp_path / "a.tsv", frame.to_csv(index=False, sep="\t"))
         assert assert_rows(path, column=list(FRAME), keep="text").kept == frame[["text"]].to_dict("records")
 
 
-@pytest.mark.parametrize("rest", ["0.5,1.5", '"[0.5, 1.5]",x'])
-def test_rows_that_a_quote_swallows_are_never_lost(tmp_path, rest):
-    def file(first, last):
-        return write(
-            tmp_path / "a.csv", "".join(["name,a,b\n", *(f"{n},{rest}\n" for n in ("p", "q", first, "r", last, "s"))])
-        )
+@pytest.mark.parametrize("vector", ["0.5,1.5", '"[0.5, 1.5]",x'])
+def test_rows_that_a_quote_swallows_are_never_lost(tmp_path, vector):
+    def file(*names):
+        return write(tmp_path / "a.csv", "a,b,name\n" + "".join(f"{vector},{name}\n" for name in names))
 
-    message = refusal(file('"open', 'shut"'))
+    message = refusal(file("p", "q", '"open', "r", 'shut"', "s"))
     assert "line 4" in message and "quote" in message
-    assert read(file('"""open"', '"shut"""'), id_column="name").ids == ["p", "q", '"open', "r", 'shut"', "s"]
+    assert read(file("p", '"""open"', "r", '"shut"""'), id_column="name").ids == ["p", '"open', "r", 'shut"']
 
 
 @pytest.mark.parametrize("mark", ["NA", "N/A", "null", "None", "\\N", "#N/A", "NaN", "-"])

@@ -1,4 +1,4 @@
-"""Files of named arrays (such as .npz and HDF5): one array has the vectors, and others may have ids and kept columns."""
+"""Files of named arrays, such as .npz and HDF5: one has the vectors, and others may have ids and kept columns."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from fastidx.vectors.sparse import SparseRows
 Block = np.ndarray | SparseRows
 _NAME = "name"  # the id column where every array is one vector
 _SPARSE_VALUE_BYTES = 12
-_LEAST_NAMED_VECTORS = 3
+_LEAST_NAMED_VECTORS = 16  # fewer arrays of one length may well be columns
 
 
 class Member(NamedTuple):
@@ -50,15 +50,11 @@ class ArchiveReader(Reader):
     def _names_vectors(self, request: ReadOptions) -> bool:
         """Whether every array is one vector under its name, as encoders of proteins write them."""
         layouts = {(member.shape, member.dtype) for member in self._members.values()}
-        if len(layouts) != 1 or len(self._members) < _LEAST_NAMED_VECTORS or request.column or self._kept:
+        if len(layouts) != 1 or len(self._members) < 2 or self._kept or are_column_names(self._members, request):
             return False
         ((shape, dtype),) = layouts
-        return (
-            len(shape) == 1
-            and dtype.kind in "fV"
-            and not are_column_names(self._members, request)
-            and self._id in (None, _NAME)
-        )
+        is_sure = self._id == _NAME or shape == request.shape or len(self._members) >= _LEAST_NAMED_VECTORS
+        return len(shape) == 1 and dtype.kind in "fV" and is_sure and not request.column and self._id in (None, _NAME)
 
     def _take_named_vectors(self, request: ReadOptions) -> None:
         self._vector_keys, self._others = list(self._members), []
@@ -102,8 +98,9 @@ class ArchiveReader(Reader):
         matrices = [key for key in free if len(self._members[key].shape) > 1 and not self._members[key].is_alias]
         chosen = request.column or [key for key in likely if key in free][:1] or matrices or free
         if len(chosen) != 1:
+            named = "" if matrices else f", or if each is one vector, give {_NAME!r} in {spell('id_column')}"
             raise InputError(
-                f"{self.name} holds the arrays {listing(self._members)}: choose one with {spell('column')}"
+                f"{self.name} holds the arrays {listing(self._members)}: choose one with {spell('column')}{named}"
             )
         return chosen[0]
 

@@ -39,10 +39,13 @@ class H5adReader(Hdf5Reader):
             names = (names["values"] if isinstance(names, self._h5py.Group) else names)[:]
             names = np.append(names, np.zeros(1, names.dtype))  # for the code -1
             return (
-                np.ma.array(names[codes], mask=codes < 0) for codes in self._item_blocks(item["codes"], start, step)
+                np.ma.array(names[codes], mask=codes < 0) for codes in self._column_blocks(item["codes"], start, step)
             )
-        values, masks = (self._item_blocks(item[part], start, step) for part in ("values", "mask"))
+        values, masks = (self._column_blocks(item[part], start, step) for part in ("values", "mask"))
         return (np.ma.array(block, mask=mask) for block, mask in zip(values, masks, strict=True))
+
+    def _column_blocks(self, dataset: Any, start: int, step: int) -> Iterator[np.ndarray]:
+        return map(np.asarray, super()._item_blocks(dataset, start, step))
 
     def _sparse_blocks(self, group: Any, start: int, step: int) -> Iterator[Block]:
         indptr, indices, values = group["indptr"], group["indices"], group["data"]

@@ -30,7 +30,7 @@ FORMATS = [
     Format("formats.vecs", ".fvecs .bvecs .ivecs", seekable=True),
     Format("formats.bins", ".fbin .u8bin .i8bin", seekable=True),
     Format("formats.hdf5", ".hdf5 .h5", rb"\x89HDF", seekable=True),
-    Format("formats.h5ad", ".h5ad", companion=True),
+    Format("formats.h5ad", ".h5ad", rb"\x89HDF", companion=True),
     Format("formats.safetensors", ".safetensors", seekable=True, companion=True),
     Format("formats.mat", ".mat", companion=True),
     Format("formats.matrix_market", ".mtx", rb"%%MatrixMarket", compressible=True, companion=True),
@@ -61,8 +61,8 @@ def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     kind, suffix = format_by_name(path), PurePath(path.lower()).suffix
     if kind is None or suffix == ".zip" or (suffix in _COMPRESSED and not kind.compressible):
         kind = format_by_content(path)  # pandas suggests .parquet.gz for Parquet with compressed pages
-    elif kind.companion:
-        kind = format_by_content(path) or kind  # .bin and .mat are given to files of every kind
+    elif kind.companion and (found := format_by_content(path)) and found.magic != kind.magic:
+        kind = found  # .bin and .mat are given to files of every kind
     if kind is None:
         raise InputError(
             f"{name} is not in a known format: use one of {' '.join(_BY_SUFFIX)} (only text may be compressed)"

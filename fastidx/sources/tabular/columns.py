@@ -13,7 +13,7 @@ from fastidx.errors import InputError
 from fastidx.sources.options import ReadOptions, listing, spell
 
 # "encoded" is a vector that is nested or packed, which is weaker evidence. "unreadable" only looks like one.
-Kind = Literal["vector", "encoded", "unreadable", "number", "other"]
+Kind = Literal["vector", "encoded", "unreadable", "number", "words", "other"]
 _READABLE = "vector", "encoded"
 
 _FRAME_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
@@ -119,7 +119,11 @@ def _expand(entry: str, names: Sequence[str]) -> Sequence[str]:
 def _usual_vector(free: list[str], kind_of: Mapping[str, Kind], request: ReadOptions) -> list[str]:
     """An index's own columns, in their order, unless they are missing or new ones carry their numbering on."""
     usual = list(request.usual)
-    if not usual or not set(usual) <= set(free) or (len(usual) == 1 and kind_of[usual[0]] in ("other", "unreadable")):
+    if (
+        not usual
+        or not set(usual) <= set(free)
+        or (len(usual) == 1 and kind_of[usual[0]] not in (*_READABLE, "number"))
+    ):
         return []
     series, new = _series(usual), set(free) - {*usual, *request.unusual}
     return [] if series is not None and any(_stem(column) == series for column in new) else usual
@@ -142,12 +146,10 @@ def _whole_vector(name: str, free: list[str], kind_of: Mapping[str, Kind], lengt
     numbered = [column for column in numbers if series is not None and _stem(column) == series]
     plain = [column for column in free if kind_of[column] == "vector"]
     hidden = [column for column in free if kind_of[column] in ("encoded", "unreadable")]
-    named = [
-        column
-        for column in free
-        if has_vector_name(column) and kind_of[column] != "number" and (column in (*plain, *hidden) or not numbered)
-    ]
-    named = [column for column in named if kind_of[column] != "other" or not _has_parts(column, free)]
+    # A name alone makes a rival of a column that is empty or obscure, unless a part of it is one already.
+    obscure = [column for column in free if kind_of[column] == "other" and not numbered]
+    named = list(filter(has_vector_name, [*plain, *hidden]))
+    named += [column for column in filter(has_vector_name, obscure) if not _has_parts(column, hidden)]
     rival_numbers: list[str] = []
     if set(plain) & set(named):
         rivals = plain

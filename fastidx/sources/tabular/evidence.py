@@ -10,23 +10,33 @@ import pyarrow as pa
 from fastidx.sources.tabular.columns import Kind
 from fastidx.sources.tabular.layouts import Layout, Lists, SparkVectors, Structs
 from fastidx.sources.tabular.lists import element_type
-from fastidx.sources.tabular.types import is_bytes, is_list, is_text
+from fastidx.sources.tabular.types import is_bytes, is_list, is_number, is_text
 
 _LONGEST_DIGEST = 128  # SHA-512 in hexadecimal
+_LEAST_NUMBERS = 4
+_PRINTED_BYTES = re.compile(rb"b['\"].*\\x")  # as pandas writes a BLOB to CSV
+_WORDS = re.compile(rb"[^0-9]{1,20}$|.*?[A-Za-z]{2},? ")
 _FRACTION = re.compile(rb"[0-9][.,][0-9]")
 
 
 def _layouts() -> Iterator[tuple[type[Layout], Kind]]:
-    yield from [(Lists, "vector"), (SparkVectors, "vector"), (Structs, "vector")]
+    yield Lists, "vector"
+    yield SparkVectors, "vector"
+    yield Structs, "vector"
     # These take longer to import, and most tables have been settled by now.
     from fastidx.sources.tabular.packed import Packed
     from fastidx.sources.text.layouts import ListsOfText, SparseText, Written
 
-    yield from [(SparseText, "encoded"), (Written, "vector"), (ListsOfText, "encoded"), (Packed, "encoded")]
+    yield SparseText, "encoded"
+    yield Written, "vector"
+    yield ListsOfText, "encoded"
+    yield Packed, "encoded"
 
 
-def layout_of(sample: pa.Array) -> type[Layout] | None:
-    return next((layout for layout, _ in _layouts() if layout.fits(sample)), None)
+def layout_of(sample: pa.Array) -> type[Layout]:
+    """Of a column that `weigh` finds readable."""
+    sure = next((layout for layout, _ in _layouts() if layout.fits(sample)), None)
+    return sure or next(layout for layout, _ in _layouts() if layout.may_fit(sample))
 
 
 def needs_sample(kind: pa.DataType) -> bool:
@@ -34,19 +44,33 @@ def needs_sample(kind: pa.DataType) -> bool:
     return is_text(kind) or is_bytes(kind) or (is_list(kind) and is_text(kind.value_type))
 
 
-def weigh(sample: pa.Array) -> Kind:
+def weigh(sample: pa.Array, named: bool) -> Kind:
     """The kind of a column that is not one of numbers. `sample` has no nulls."""
     if element_type(sample.type) == pa.null():
         return "encoded"  # lists that are all empty so far
     if kind := next((kind for layout, kind in _layouts() if layout.fits(sample)), None):
         return kind
+    if named and any(layout.may_fit(sample) for layout, _ in _layouts()):
+        return "encoded"
     if not (len(sample) and (is_text(sample.type) or is_bytes(sample.type))):
-        return "other"
+        return "unreadable" if _spells_out_numbers(sample.type) else "other"
     cells = sample.cast(pa.large_binary()).to_pylist()
     even = len(set(map(len, cells))) == 1 and len(cells[0]) > _LONGEST_DIGEST
-    opaque = even and (is_bytes(sample.type) or b" " not in cells[0])
-    return "unreadable" if opaque or 2 * sum(map(_is_mostly_fractions, cells)) > len(cells) else "other"
+    opaque = (even and (is_bytes(sample.type) or b" " not in cells[0])) or bool(_PRINTED_BYTES.match(cells[0]))
+    if opaque or 2 * sum(map(_is_mostly_fractions, cells)) > len(cells):
+        return "unreadable"
+    return "words" if is_text(sample.type) and all(map(_WORDS.match, cells)) else "other"
+
+
+def _spells_out_numbers(kind: pa.DataType) -> bool:
+    """A map of numbers or their lists, a record with numbers for keys, or a list of numbers that are each wrapped."""
+    if pa.types.is_map(kind):
+        return is_number(element_type(kind.item_type) or kind.item_type)
+    if pa.types.is_struct(kind):
+        return sum(field.name[-1:].isdigit() and is_number(field.type) for field in kind) >= _LEAST_NUMBERS
+    wrapped = kind.value_type if is_list(kind) and pa.types.is_struct(kind.value_type) else ()
+    return bool(wrapped) and all(field.name.startswith("$number") or is_number(field.type) for field in wrapped)
 
 
 def _is_mostly_fractions(cell: bytes) -> bool:
-    return len(_FRACTION.findall(cell)) >= 4 and 2 * len(cell.translate(None, b"0123456789.-")) < len(cell)
+    return len(_FRACTION.findall(cell)) >= _LEAST_NUMBERS and 2 * len(cell.translate(None, b"0123456789.-")) < len(cell)

@@ -44,6 +44,11 @@ class Layout(ABC):
     @abstractmethod
     def fits(sample: pa.Array) -> bool: ...
 
+    @staticmethod
+    def may_fit(sample: pa.Array) -> bool:
+        """Whether to read a column that the caller names, though its values alone would be too little evidence."""
+        return False
+
     @abstractmethod
     def _inspect(self, sample: pa.Array, request: ReadOptions) -> None: ...
 

@@ -24,6 +24,10 @@ _LEAST_HALVES = 32
 class Packed(Layout):
     @staticmethod
     def fits(sample: pa.Array) -> bool:
+        return Packed.may_fit(sample) and sum(map(len, _usual(sample))) >= 4 * _LEAST_VALUES
+
+    @staticmethod
+    def may_fit(sample: pa.Array) -> bool:
         return (is_bytes(sample.type) or is_text(sample.type)) and float_type(_usual(sample)) is not None
 
     def _inspect(self, sample: pa.Array, request: ReadOptions) -> None:
@@ -52,7 +56,7 @@ def from_base64(text: str | bytes) -> bytes:
 def float_type(blobs: list[bytes]) -> str | None:
     """The type under which blobs of one length are numbers of ordinary size. Bytes do not state their type."""
     data = b"".join(blobs)
-    if len(data) < 4 * _LEAST_VALUES or len(blobs[0]) % 4 or all(map(_SERIALIZED.fullmatch, blobs)):
+    if not data or len(blobs[0]) % 4 or all(map(_SERIALIZED.fullmatch, blobs)):
         return None
     if data.isascii() and min(data) >= ord("\t"):
         return None

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from fastidx.sources.chunk import Faults
 from fastidx.sources.tabular.lists import list_rows, to_numpy
+from fastidx.sources.tabular.types import is_text
 from fastidx.sources.text.records import decoded, lengths
 
 NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"
@@ -17,6 +18,7 @@ GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:[, ][0-9]{3})+"  # thousands
 
 SPARSEVEC = r"\{[^{}/]*\}/[0-9]{1,10}"
 MISSING_MARKS = "", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "\\n", "?", "-", "."  # in lower case
+NULL_MARKS = *MISSING_MARKS, "nan"  # outside a vector, NaN is a missing value too
 
 _NESTED = r"^\s*(?:\[\s*\[|\{\s*\{)"  # a matrix
 _INTEGER = r"0|-?[1-9][0-9]*"
@@ -98,7 +100,7 @@ def empty_as_null(texts: pa.Array) -> pa.Array:
 def is_missing(texts: pa.Array) -> pa.Array:
     """Whether each is null, or a mark such as `NA` that stands for a missing number."""
     short = pc.if_else(pc.less(pc.binary_length(texts), 5), texts, "text").fill_null("")
-    return pc.is_in(pc.ascii_lower(short), pa.array([*MISSING_MARKS, "nan"], short.type))
+    return pc.is_in(pc.ascii_lower(short), pa.array(NULL_MARKS, short.type))
 
 
 def missing_as_null(texts: pa.Array) -> pa.Array:
@@ -111,8 +113,9 @@ def shows_decimal_commas(cells: list[str]) -> bool:
 
 
 def without_missing(values: pa.Array) -> pa.Array:
-    """Of text or bytes."""
-    return values.filter(pc.invert(is_missing(values.cast(pa.large_binary()).view(pa.large_string()))))
+    """Of text or bytes that may be vectors, so without empty brackets too."""
+    texts = values.cast(pa.large_binary()).view(pa.large_string())
+    return values.filter(pc.invert(is_missing(pc.ascii_trim(texts, "[]{}") if is_text(values.type) else texts)))
 
 
 def as_plain_numbers(texts: pa.Array, decimal_comma: bool) -> pa.Array:

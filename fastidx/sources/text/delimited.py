@@ -59,12 +59,12 @@ class DelimitedReader(Reader):
         sample = dict(zip(dialect.names, dialect.sample, strict=True))
         kinds: dict[str, Kind] = dict(zip(dialect.names, dialect.kinds, strict=True))
         firsts = self._first_values(sample, kinds, request)
-        kinds |= {column: weigh(values) for column, values in firsts.items()}
+        kinds |= {
+            column: weigh(values, column in (*request.column, *request.usual)) for column, values in firsts.items()
+        }
 
         def layout(column: str) -> Layout:
-            found = layout_of(firsts[column])
-            assert found is not None
-            return found(file.name, firsts[column], request)
+            return layout_of(firsts[column])(file.name, firsts[column], request)
 
         self._choice = choice = choose_columns(
             file.name,

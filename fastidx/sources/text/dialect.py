@@ -124,6 +124,8 @@ def _find_delimiter(file: TextFile) -> tuple[str, list[Row]]:
     best = max(splits, key=lambda split: split.score, default=None)
     if best is None or not best.score:
         return ",", _sample_rows(file, ",")
+    if len(best.rows[0].cells) == 1 and (headed := [split for split in marked if _is_headed_table(split)]):
+        best = headed[0]  # the best one takes the header for a title, and splits numbers that lie within a cell
     if best.delimiter == WHITESPACE and marked and marked[0].even_rows >= best.even_rows:
         first = _full_rows(best.rows)[0]
         if any("," in cell and _NUMBER.match(cell) and is_vector(cell) for cell in first.cells):
@@ -132,6 +134,12 @@ def _find_delimiter(file: TextFile) -> tuple[str, list[Row]]:
                 "start the file with one header of names, such as name,x0,x1"
             )
     return best.delimiter, best.rows
+
+
+def _is_headed_table(split: _Split) -> bool:
+    names = split.rows[0].cells
+    is_header = len(names) > 1 and all(re.fullmatch(r"[^\W\d]\w*", name) for name in names)
+    return is_header and split.even_rows == len(split.rows)
 
 
 def _split(file: TextFile, delimiter: str) -> _Split:
@@ -193,14 +201,14 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _is_comment(row: Row, first_full: Row, numeric: list[int]) -> bool:
-    """Under a header, `# Intro,1,2` is a row if the first column holds text."""
+    """`# Intro,1,2` is a row if the first column holds text."""
     is_row = 0 not in numeric and len(row.cells) == len(first_full.cells) and any(map(is_value, row.cells))
     return row.comment and not is_row
 
 
 def _is_title(row: Row, first_full: Row, numeric: list[int]) -> bool:
     if row.comment:
-        return True
+        return _is_comment(row, first_full, numeric)
     if row.line >= first_full.line or any(is_value(cell) or _DRESSED.fullmatch(cell) for cell in row.cells):
         return False
     # Where the first column holds text, `name,,,` is a row whose values are missing.

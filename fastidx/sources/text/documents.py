@@ -143,9 +143,13 @@ def _rows_of(document: dict[str, Any], name: str, request: ReadOptions) -> list[
         return [{column: cells[key] for column, cells in document.items()} for key in values[0]]
     lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
     matrices = [value for value in lists.values() if isinstance(value[0], list)]
-    if matrices and not (request.shape and np.shape(matrices[0]) == request.shape):
+    whole = [key for key in (request.column or request.usual) if key in lists]
+    flat = len(lists) == len(values) > 1 and len(set(map(len, values))) == 1 and len(whole) != 1
+    if request.without_vectors and len(lists) == len(values) and not _wrapped_records(document, request):
+        columns = lists
+    elif matrices and not (request.shape and np.shape(matrices[0]) == request.shape):
         columns = {key: value for key, value in lists.items() if len(value) == len(matrices[0])}
-    elif len(lists) == len(values) > 1 and len(set(map(len, values))) == 1 and not any(map(has_vector_name, lists)):
+    elif flat and not any(map(has_vector_name, lists)):
         columns = lists
     elif wrapped := _wrapped_records(document, request):
         if len(wrapped) > 1:
@@ -170,7 +174,7 @@ def _wrapped_records(document: dict[str, Any], request: ReadOptions) -> dict[str
     named = {column.partition("[")[0].partition(".")[0] for column in request.column}
     if any(map(_is_numbers, document.values())) or named & document.keys():
         return {}
-    found = {}
+    found: dict[str, list[Any]] = {}
     for key, value in document.items():
         if isinstance(value, dict):
             found |= {f"{key}.{path}": rows for path, rows in _wrapped_records(value, request).items()}

@@ -22,7 +22,9 @@ def split_fields(texts: pa.Array, delimiter: str) -> pa.Array:
         is_end[1:] &= characters[:-1] != ord(delimiter)
     is_end[line_offsets[1:] - 1] = True
     ends = np.flatnonzero(is_end)
-    ends = ends[unquoted(data, ends, delimiter)]
+    outside = unquoted(data, ends, delimiter)
+    outside[ends.searchsorted(line_offsets[1:] - 1)] = True
+    ends = ends[outside]
     # With a space in place of the character that ends each cell, one trim leaves the bare cells.
     spaced = characters.copy()
     spaced[ends] = ord(" ")

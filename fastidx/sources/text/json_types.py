@@ -7,13 +7,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from fastidx.sources.text.cells import MISSING_MARKS
+from fastidx.sources.text.cells import NULL_MARKS
 
 
 def infer(values: list[Any]) -> pa.DataType:
     """The type of all the values, or else of the first one: rows that differ become faults."""
     values = [value for value in values if value is not None]
-    values = [value for value in values if not (isinstance(value, str) and value.lower() in MISSING_MARKS)] or values
+    values = [value for value in values if not (isinstance(value, str) and value.lower() in NULL_MARKS)] or values
     if not values:
         return pa.null()
     if isinstance(values[0], dict):

@@ -25,7 +25,7 @@ from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.tabular.nesting import Steps, leaves, pruned, resolve
 from fastidx.sources.tabular.table import TableReader
 from fastidx.sources.tabular.types import is_number
-from fastidx.sources.text.cells import MISSING_MARKS
+from fastidx.sources.text.cells import NULL_MARKS
 from fastidx.sources.text.documents import Loaded, as_document
 from fastidx.sources.text.json_types import holds_objects, in_words, infer, widened, with_floats
 from fastidx.sources.text.records import TextFile, decoded, joined
@@ -33,6 +33,7 @@ from fastidx.sources.text.records import TextFile, decoded, joined
 # Columns that carry each row's line and fault beside its values.
 _LINE, _FAULT = "\0line", "\0fault"
 _ANY_VECTOR = r'\["?\s*"?-?[0-9]|"[A-Za-z0-9+/]{40}|\}/[0-9]'
+_PAIR = r'^\[\s*("(?:[^"\\]|\\.)*"|-?[0-9]+)\s*,\s*(\[.*\])\s*\]$'  # [id, vector]
 _LATE_RECORDS = 16
 _LEAST_DIMENSIONS = 8  # among so many numbers, a vector that is yet to come is not worth a pass over the file
 
@@ -40,7 +41,7 @@ _LEAST_DIMENSIONS = 8  # among so many numbers, a vector that is yet to come is 
 class JsonReader(TableReader):
     def __init__(self, file: TextFile, request: ReadOptions) -> None:
         self._file, self.reusable = file, not isinstance(file, Loaded)
-        self._has_lines = type(file) is TextFile
+        self._has_lines, self._chosen = type(file) is TextFile, False
         texts, lines = file.sample()
         objects = _load(texts)
         if not objects or 2 * len(objects) < len(texts):
@@ -48,12 +49,16 @@ class JsonReader(TableReader):
                 f"{file.name} is not JSON Lines: write one whole object or list of numbers on each line, "
                 "or one array of them in a .json file"
             )
+        if pc.match_substring_regex(pc.ascii_trim_whitespace(texts[:1]), _PAIR)[0].as_py():
+            request = request.with_id("id")
         self._type = infer(objects)
         self._find_late_keys(texts, request)
         self._widen(list(request.keep))
         # Arrow has no reader of numbers as text, and ids past int64 can only be text.
-        self._long_ids = any(n and n.type == pa.uint64() for n in [resolve(self._type, request.id_column or "\0")])
+        ids = None if request.id_column is None else resolve(self._type, request.id_column)
+        self._long_ids = ids is not None and ids.type == pa.uint64()
         super().__init__(file.name, pa.schema(self._type), None, request)
+        self._chosen = True
         is_matrix = self._has_lines and len(lines) == 1 and self.form == "dense" and len(self.shape) > 1
         if is_matrix and request.shape is None:
             raise InputError(f"{file.name} is one JSON document, not JSON Lines: give it the suffix .json")
@@ -102,8 +107,9 @@ class JsonReader(TableReader):
         """Only what is read, so that no other value can be at fault."""
         kind, others = pruned(self._type, [self._steps(column) for column in columns]), self._request.others
         # Until the choice is made, it matters which columns hold whole numbers.
-        for column in self._choice.vector_names if hasattr(self, "_choice") else columns:
-            if column not in others and (hasattr(self, "_choice") or not is_number(self._type_of[column])):
+        for column in columns:
+            is_dimension = self._chosen and column in self._choice.vector_names
+            if is_dimension or not (column in others or is_number(self._type_of[column])):
                 kind = with_floats(kind, self._steps(column))
         return pa.schema(kind)
 
@@ -138,6 +144,9 @@ def _as_objects(texts: pa.Array) -> pa.Array:
     bare = pc.starts_with(texts, "[")
     if not pc.any(bare).as_py():
         return texts
+    if pc.any(pc.match_substring_regex(texts, r'^\[\s*(?:"|-?[0-9]+\s*,\s*\[)')).as_py():
+        texts = pc.replace_substring_regex(texts, _PAIR, r'{"id":\1,"vector":\2}')
+        bare = pc.starts_with(texts, "[")
     before, after, nothing = pa.array(['{"vector":', "}", ""], pa.large_string())
     return pc.if_else(bare, pc.binary_join_element_wise(before, texts, after, nothing), texts)
 
@@ -153,7 +162,8 @@ def _load(texts: pa.Array) -> list[dict[str, Any]]:
 
 def _without_marks(texts: pa.Array, numeric: list[Steps]) -> pa.Array:
     """With null for a mark such as "NA" in these columns of numbers."""
-    keys, marks = ("|".join(map(re.escape, words)) for words in ([str(s[-1]) for s in numeric], MISSING_MARKS))
+    keys = "|".join(re.escape(str(steps[-1])) for steps in numeric)
+    marks = "|".join(re.escape(json.dumps(mark)[1:-1]).replace("/", r"\\?/") for mark in NULL_MARKS)
     return pc.replace_substring_regex(texts, rf'("(?:{keys})"\s*:\s*)"(?i:{marks})"', r"\1null") if numeric else texts
 
 

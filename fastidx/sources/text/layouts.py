@@ -24,6 +24,13 @@ class Written(Layout):
     def fits(sample: pa.Array) -> bool:
         return is_text(sample.type) and cells.holds_vectors(decoded(sample.cast(pa.large_string())))
 
+    @staticmethod
+    def may_fit(sample: pa.Array) -> bool:
+        if not is_text(sample.type):
+            return False
+        numbers = cells.parse_numbers(cells.split_vectors(sample.cast(pa.large_string())).flatten())
+        return 2 * numbers.null_count < len(numbers)
+
     def _lists(self, values: pa.Array) -> pa.Array:
         return cells.split_vectors(values.cast(pa.large_string()))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -49,11 +50,11 @@ class TextFile:
 
     def records(self, chunk_bytes: int, delimiter: str | None = None, first_line: int = 1) -> Iterator[Records]:
         """Lines that are not blank. With a delimiter, a line break within a quoted field does not end one."""
-        pending, line = b"", 1
+        pending, line, tabs = b"", 1, Counter[int]()
         for block in itertools.chain(self.blocks(block_bytes(chunk_bytes)), [None]):
             data = pending + (block or b"")
-            if delimiter == "\t" and _QUOTE in data:
-                data = _with_stray_quotes_escaped(data, ended=block is None)
+            if delimiter == "\t" and (_QUOTE in data or not tabs):
+                data = _with_stray_quotes_escaped(data, tabs, ended=block is None)
             breaks = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE)
             ending = np.flatnonzero(unquoted(data, breaks, delimiter)) if delimiter else np.arange(len(breaks))
             offsets = np.concatenate([[0], breaks[ending] + 1])
@@ -135,16 +136,20 @@ def block_bytes(chunk_bytes: int) -> int:
     return min(max(chunk_bytes // 4, SAMPLE_BYTES), _MOST_BLOCK_BYTES)
 
 
-def _with_stray_quotes_escaped(data: bytes, ended: bool) -> bytes:
-    """Many writers of TSV never quote. A quote left open in a whole row, between whole rows, is mere text."""
+def _with_stray_quotes_escaped(data: bytes, seen: Counter[int], ended: bool) -> bytes:
+    """Many writers of TSV never quote. A quote left open in a whole row, between whole rows, is mere text.
+
+    `seen` counts the lines so far by their number of tabs.
+    """
     characters = np.frombuffer(data, np.uint8)
     offsets = np.concatenate([[0], np.flatnonzero(characters == _NEWLINE) + 1])
     lines = strings(data, offsets).view(pa.large_binary())
     tabs, quotes = (np.diff(np.flatnonzero(characters == mark).searchsorted(offsets)) for mark in b'\t"')
-    odd, closed = quotes % 2 == 1, tabs[(quotes % 2 == 0) & (tabs > 0)]
-    if not odd.any() or not len(closed):
+    odd = quotes % 2 == 1
+    seen.update(tabs[~odd & (tabs > 0)].tolist())
+    if not odd.any() or not seen:
         return data
-    whole = tabs == np.bincount(closed).argmax()
+    whole = tabs == seen.most_common(1)[0][0]
     valued = whole & np.asarray(pc.match_substring_regex(lines, _HAS_VALUE))
     between = np.append(True, whole[:-1]) & np.append(valued[1:], ended)
     strays = np.flatnonzero(odd & valued & between & np.asarray(pc.match_substring_regex(lines, _LEFT_OPEN)))
