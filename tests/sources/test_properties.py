@@ -10,6 +10,7 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 import safetensors.numpy
+import scipy.io
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -53,6 +54,7 @@ WRITERS = {
     "a.svm": lambda path, rows: write(
         path, lines("1 " + " ".join(f"{n}:{v}" for n, v in enumerate(row, 1)) for row in rows.tolist())
     ),
+    "a.mtx": lambda path, rows: scipy.io.mmwrite(path, scipy.sparse.coo_array(rows.astype(float))),
     "a.safetensors": lambda path, rows: safetensors.numpy.save_file({"v": rows}, path),
     "a.txt": lambda path, rows: write(
         path, lines(" ".join([f"w{n}", *map(str, row)]) for n, row in enumerate(rows.tolist()))

@@ -217,7 +217,7 @@ def test_rows_that_a_quote_swallows_are_never_lost(tmp_path, vector):
     assert read(file("p", '"""open"', "r", '"shut"""'), id_column="name").ids == ["p", '"open', "r", 'shut"']
 
 
-@pytest.mark.parametrize("mark", ["NA", "N/A", "null", "None", "\\N", "#N/A", "NaN", "-"])
+@pytest.mark.parametrize("mark", ["NA", "N/A", "null", "None", "\\N", "#N/A", "#DIV/0!", "NaN", "-"])
 def test_a_missing_mark_is_null_among_numbers_and_text_among_text(tmp_path, mark):
     rows = [{"price": 5, "land": "DE", "only": mark}, {"price": mark, "land": mark, "only": mark}]
     frame, expected = pd.DataFrame(rows).assign(v=[[1, 2]] * 2), [rows[0], rows[1] | {"price": None}]

@@ -16,7 +16,8 @@ _LONGEST_DIGEST = 128  # SHA-512 in hexadecimal
 _LEAST_NUMBERS = 4
 _PRINTED_BYTES = re.compile(rb"b['\"].*\\x")  # as pandas writes a BLOB to CSV
 _WORDS = re.compile(rb"[^0-9]{1,20}$|.*?[A-Za-z]{2},? ")
-_FRACTION = re.compile(rb"[0-9][.,][0-9]")
+_ENCODED = re.compile(rb"[\w+/=\\\r\n-]+")  # in base64, hexadecimal or the like
+_FRACTION = re.compile(rb"(?<![0-9.])[0-9]++[.,][0-9]++(?!\.)")
 
 
 def _layouts() -> Iterator[tuple[type[Layout], Kind]]:
@@ -56,7 +57,9 @@ def weigh(sample: pa.Array, named: bool) -> Kind:
         return "unreadable" if _spells_out_numbers(sample.type) else "other"
     cells = sample.cast(pa.large_binary()).to_pylist()
     even = len(set(map(len, cells))) == 1 and len(cells[0]) > _LONGEST_DIGEST
-    opaque = (even and (is_bytes(sample.type) or b" " not in cells[0])) or bool(_PRINTED_BYTES.match(cells[0]))
+    opaque = (even and (is_bytes(sample.type) or bool(_ENCODED.fullmatch(cells[0])))) or bool(
+        _PRINTED_BYTES.match(cells[0])
+    )
     if opaque or 2 * sum(map(_is_mostly_fractions, cells)) > len(cells):
         return "unreadable"
     return "words" if is_text(sample.type) and all(map(_WORDS.match, cells)) else "other"

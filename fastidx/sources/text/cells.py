@@ -18,7 +18,8 @@ GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:[, ][0-9]{3})+"  # thousands
 
 SPARSEVEC = r"\{[^{}/]*\}/[0-9]{1,10}"
 MISSING_MARKS = "", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "\\n", "?", "-", "."  # in lower case
-NULL_MARKS = *MISSING_MARKS, "nan"  # outside a vector, NaN is a missing value too
+# Outside a vector, NaN and the errors of spreadsheets are missing values too.
+NULL_MARKS = *MISSING_MARKS, "nan", "#div/0!", "#value!", "#num!", "#ref!"
 
 _NESTED = r"^\s*(?:\[\s*\[|\{\s*\{)"  # a matrix
 _INTEGER = r"0|-?[1-9][0-9]*"
@@ -32,6 +33,8 @@ _BARE = re.compile(rf"{NUMBER}(?:(?:, *{NUMBER}){{2,}}|(?: +{NUMBER}){{2,}})")
 
 def is_vector(cell: str) -> bool:
     """`[1, 2]`, `[1. 2.]`, `(1, 2)`, `{1,2}`, or at least three numbers without brackets."""
+    if cell[1:2] in ("'", '"') and "." not in cell:  # whole numbers in quotes are more likely to be codes
+        return False
     return bool(_BRACKETED.fullmatch(cell) or (_BARE.fullmatch(cell) and not re.fullmatch(GROUPED, cell)))
 
 
@@ -99,7 +102,7 @@ def empty_as_null(texts: pa.Array) -> pa.Array:
 
 def is_missing(texts: pa.Array) -> pa.Array:
     """Whether each is null, or a mark such as `NA` that stands for a missing number."""
-    short = pc.if_else(pc.less(pc.binary_length(texts), 5), texts, "text").fill_null("")
+    short = pc.if_else(pc.less_equal(pc.binary_length(texts), max(map(len, NULL_MARKS))), texts, "text").fill_null("")
     return pc.is_in(pc.ascii_lower(short), pa.array(NULL_MARKS, short.type))
 
 

@@ -46,6 +46,11 @@ class ListsOfText(Written):
 
     @staticmethod
     def fits(sample: pa.Array) -> bool:
+        """Whole numbers in quotes are more likely to be codes."""
+        return ListsOfText.may_fit(sample) and bool(pc.match_substring(sample.flatten(), ".").true_count)
+
+    @staticmethod
+    def may_fit(sample: pa.Array) -> bool:
         if not (is_list(sample.type) and is_text(sample.type.value_type)):
             return False
         numbers = cells.parse_numbers(sample.flatten().cast(pa.large_string()))
