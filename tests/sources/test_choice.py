@@ -127,7 +127,7 @@ def test_what_lies_beside_a_clear_vector_is_no_rival():
 
 @every_table
 def test_long_text_and_codes_beside_a_few_dimensions_are_no_rival(tmp_path, suffix):
-    beside = {"url": ["https://example.org/" + "x" * 150] * 40, "hosts": ["10.1.2.3 10.2.3.4"] * 40}
+    beside = {"url": ["https://example.org/" + "x" * 150] * 40, "hosts": ["10.1.2.3/10.2.3.4"] * 40}
     assert_rows(saved({**beside, "lat": ROWS[:, 0], "lon": ROWS[:, 1]}, tmp_path, suffix), ROWS[:, :2])
     assert_rows(saved({"zips": [["10115", "10117"]] * 40, "v": ROWS.tolist()}, tmp_path, suffix))
 
