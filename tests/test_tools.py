@@ -100,10 +100,14 @@ def test_a_near_miss_is_a_miss():
     assert at_most(1.5, 1.5).endswith("met")
 
 
-@pytest.mark.parametrize("file", sorted(Path(demo.__file__).with_name("bench").glob("[a-z]*.py")), ids=lambda f: f.stem)
-def test_each_benchmark_writes_its_page_from_the_saved_figures(file, tmp_path, monkeypatch):
-    page = Path(demo.__file__).parents[1] / "docs" / "benchmarks" / f"{file.stem}.md"
+BENCH = Path(demo.__file__).with_name("bench")
+MODULES = {file.stem: file.stem for file in sorted(BENCH.glob("[a-z]*.py"))} | {"peers": "peers.__main__"}
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_each_benchmark_writes_its_page_from_the_saved_figures(name, tmp_path, monkeypatch):
+    page = BENCH.parents[1] / "docs" / "benchmarks" / f"{name}.md"
     shutil.copy(page.with_suffix(".json"), tmp_path)
-    monkeypatch.setattr(sys, "argv", [file.name, "workloads", "--report", "--out", str(tmp_path)])
-    importlib.import_module(f"tools.bench.{file.stem}").main()
+    monkeypatch.setattr(sys, "argv", [name, "workloads", "--report", "--out", str(tmp_path)])
+    importlib.import_module(f"tools.bench.{MODULES[name]}").main()
     assert (tmp_path / page.name).read_text(encoding="utf-8") == page.read_text(encoding="utf-8")

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.bench import scale_steps as steps
+from tools.bench.cases import scale as steps
 from tools.bench.harness.child import Figures
 from tools.bench.harness.markdown import at_least, at_most, cell, megabytes, ratio, table
 from tools.bench.harness.run import Run, parser_for
