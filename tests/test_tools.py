@@ -102,6 +102,7 @@ def test_a_near_miss_is_a_miss():
 
 BENCH = Path(demo.__file__).with_name("bench")
 MODULES = {file.stem: file.stem for file in sorted(BENCH.glob("[a-z]*.py"))} | {"peers": "peers.__main__"}
+del MODULES["projections"]  # it prints its page, and saves no figures
 
 
 @pytest.mark.parametrize("name", MODULES)
