@@ -13,10 +13,9 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.array import dense_type
 from fastidx.sources.options import ReadOptions, listing
-from fastidx.sources.tabular.columns import are_column_names, has_vector_name
+from fastidx.sources.tabular.columns import LEAST_NAMED_VECTORS, are_column_names, has_vector_name
 
 _PAIR_COLUMNS = "id", "vector", "metadata"
-_LEAST_NAMED_VECTORS = 16
 _SAMPLE_VALUES = 256
 
 
@@ -64,11 +63,11 @@ def names_vectors(mapping: Mapping[Any, Any], name: str, request: ReadOptions) -
     count, length = len(values), len(values[0])
     if request.dimension is not None and (count == request.dimension) != (length == request.dimension):
         return length == request.dimension
-    if count > max(length, _LEAST_NAMED_VECTORS - 1):
+    if count > max(length, LEAST_NAMED_VECTORS - 1):
         return True
     # Vectors of one model have a type and a scale in common, which measurements seldom do.
     heads = [as_column(value[:_SAMPLE_VALUES]).drop_null().to_numpy(zero_copy_only=False) for value in values]
-    apart = length >= _LEAST_NAMED_VECTORS and np.std([*map(np.mean, heads)]) > max(map(np.std, heads))
+    apart = length >= LEAST_NAMED_VECTORS and np.std([*map(np.mean, heads)]) > max(map(np.std, heads))
     if apart or len({head.dtype.kind for head in heads}) > 1:
         return False
     raise InputError(

@@ -18,7 +18,3 @@ def sparse_rows(name: str, indptr: np.ndarray, indices: np.ndarray, values: np.n
         return SparseRows.from_arrow(pa.StructArray.from_arrays(lists, ["indices", "values"]), (dimension,))
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-
-
-def offsets_of(counts: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])

@@ -39,9 +39,10 @@ def first_bytes(path: str, count: int) -> bytes:
 @contextmanager
 def open_unpacked(path: str) -> Iterator[IO[bytes]]:
     """The file, decompressed if its first bytes call for that."""
-    start = first_bytes(path, 16)
-    codec = next((module for magic, module in _CODECS.items() if re.match(magic, start)), None)
     with open_bytes(path) as raw:
+        start = raw.read(16)
+        raw.seek(0)
+        codec = next((module for magic, module in _CODECS.items() if re.match(magic, start)), None)
         if codec is None and not re.match(_ZSTD, start):
             yield raw
             return

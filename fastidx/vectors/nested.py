@@ -111,3 +111,8 @@ def write_block(block: np.ndarray) -> pa.Array:
     for size in block.shape[:0:-1]:
         array = pa.FixedSizeListArray.from_arrays(array, size)
     return array
+
+
+def offsets_of(counts: np.ndarray) -> np.ndarray:
+    """Where each of some lists with these lengths starts, and where the last one stops."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])

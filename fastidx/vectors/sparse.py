@@ -12,7 +12,16 @@ from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_SPARSE_DIMENSION
 from fastidx.errors import InputError
 from fastidx.vectors.base import Structured
-from fastidx.vectors.nested import as_floats, as_offsets, is_list, open_list, read_numbers, struct_fields, wrap_numbers
+from fastidx.vectors.nested import (
+    as_floats,
+    as_offsets,
+    is_list,
+    offsets_of,
+    open_list,
+    read_numbers,
+    struct_fields,
+    wrap_numbers,
+)
 
 
 class SparseRows(Structured):
@@ -95,7 +104,7 @@ class SparseRows(Structured):
         else:
             starts = self.indptr[:-1][rows]
             lengths = self.indptr[1:][rows] - starts
-            indptr = np.concatenate([[0], np.cumsum(lengths)])
+            indptr = offsets_of(lengths)
             taken = np.repeat(starts - indptr[:-1], lengths) + np.arange(indptr[-1])
         return type(self)(indptr, self.indices[taken], self.values[taken], self.dimension)
 

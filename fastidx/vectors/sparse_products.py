@@ -8,6 +8,7 @@ from fastidx._util.threads import spans
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros, round_up
 from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.kernels.cpu.structured import sparse_products as kernels
+from fastidx.vectors.nested import offsets_of
 from fastidx.vectors.sparse import SparseRows
 
 _BLOCK_QUERIES = 1024
@@ -56,7 +57,7 @@ def _postings(queries: SparseRows) -> kernels.Postings:
     common = aligned_zeros((int(is_common.sum()), width), np.float64)
     in_common = np.repeat(is_common, counts)
     common[np.repeat(common_rows, counts)[in_common], owners[in_common]] = values[in_common]
-    indptr = np.concatenate([[0], np.cumsum(np.where(is_common, 0, counts))])
+    indptr = offsets_of(np.where(is_common, 0, counts))
     lists = kernels.Compressed(indptr, owners[~in_common], values[~in_common])
 
     low_bits = keys >> 32

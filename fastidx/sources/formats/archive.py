@@ -15,14 +15,13 @@ from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.ids import exact_ids, id_type_of, without_nulls
 from fastidx.sources.options import ReadOptions, listing, spell
-from fastidx.sources.tabular.columns import are_column_names
+from fastidx.sources.tabular.columns import LEAST_NAMED_VECTORS, are_column_names
 from fastidx.vectors.nested import as_floats
 from fastidx.vectors.sparse import SparseRows
 
 Block = np.ndarray | SparseRows
 _NAME = "name"  # the id column where every array is one vector
 _SPARSE_VALUE_BYTES = 12
-_LEAST_NAMED_VECTORS = 16  # fewer arrays of one length may well be columns
 
 
 class Member(NamedTuple):
@@ -53,7 +52,7 @@ class ArchiveReader(Reader):
         if len(layouts) != 1 or len(self._members) < 2 or self._kept or are_column_names(self._members, request):
             return False
         ((shape, dtype),) = layouts
-        is_sure = self._id == _NAME or shape == request.shape or len(self._members) >= _LEAST_NAMED_VECTORS
+        is_sure = self._id == _NAME or shape == request.shape or len(self._members) >= LEAST_NAMED_VECTORS
         return len(shape) == 1 and dtype.kind in "fV" and is_sure and not request.column and self._id in (None, _NAME)
 
     def _take_named_vectors(self, request: ReadOptions) -> None:

@@ -12,7 +12,8 @@ from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import Block, Member
 from fastidx.sources.formats.hdf5 import Hdf5Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.sparse import offsets_of, sparse_rows
+from fastidx.sources.sparse import sparse_rows
+from fastidx.vectors.nested import offsets_of
 
 
 class H5adReader(Hdf5Reader):

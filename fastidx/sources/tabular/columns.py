@@ -28,6 +28,7 @@ _DIMENSION_NAME = re.compile(
     r"(?:[cdefvxz]|col|column|dim|emb|embedding|feat|feature|pc|pca|pixel|umap|vec)[_ ]?\d+)"
 )
 _FORMS = "lists of numbers, text such as [1, 2], or float32 bytes, bare or in base64"
+LEAST_NAMED_VECTORS = 16  # fewer arrays or lists of one length may well be columns
 _MOST_NAMED_COLUMNS = 32  # among more keys, "label" is more likely one word of a vocabulary
 _LEAST_COUNTER_ROWS = 5  # fewer rising integers are too likely to be chance
 

@@ -12,7 +12,7 @@ from fastidx.errors import InputError
 from fastidx.sources.array import dense_rows, dense_type
 from fastidx.sources.chunk import Faults
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.sparse import offsets_of, sparse_rows
+from fastidx.sources.sparse import sparse_rows
 from fastidx.sources.tabular.lists import (
     element_type,
     list_lengths,
@@ -26,6 +26,7 @@ from fastidx.sources.tabular.lists import (
 from fastidx.sources.tabular.types import is_number
 from fastidx.vectors.base import Vectors
 from fastidx.vectors.forms import FORMS, form_of_arrow
+from fastidx.vectors.nested import offsets_of
 
 
 class Layout(ABC):

@@ -12,6 +12,7 @@ from fastidx.sources.chunk import Faults
 from fastidx.sources.tabular.lists import list_rows, to_numpy
 from fastidx.sources.tabular.types import is_text
 from fastidx.sources.text.records import decoded, lengths
+from fastidx.vectors.nested import offsets_of
 
 NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"
 GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:[, ][0-9]{3})+"  # thousands
@@ -64,7 +65,7 @@ def number_rows(
     """Lists of text as (rows, dimension) float64. `names` are those of the dimensions."""
     cells = lists.flatten()
     numbers = parse_numbers(cells, decimal_comma)
-    offsets = np.concatenate([[0], np.cumsum(to_numpy(lists.value_lengths().fill_null(0)))])
+    offsets = offsets_of(to_numpy(lists.value_lengths().fill_null(0)))
     rows = list_rows(pa.LargeListArray.from_arrays(offsets, numbers, mask=lists.is_null()), (dimension,), faults)
     if numbers.null_count:
         bad = np.flatnonzero(numbers.is_null())

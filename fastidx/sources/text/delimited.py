@@ -27,6 +27,7 @@ from fastidx.sources.text.dialect import COMMENT, Dialect, find_dialect, has_dec
 from fastidx.sources.text.fields import WHITESPACE, split_fields
 from fastidx.sources.text.records import Records, TextFile, decoded, lengths
 from fastidx.vectors.base import Vectors
+from fastidx.vectors.nested import offsets_of
 
 _PEEK_ROWS = 16
 _TOTALS = {"Total", "TOTAL", "Totals", "Total:", "Grand Total", "Sum", "SUM"}
@@ -167,7 +168,7 @@ class DelimitedReader(Reader):
         self._refuse_swallowed_rows(records, counts)
         if (counts == self._width).all() and self._width > 1:
             return _Grid(fields.values, starts, records.lines, {})
-        filled = np.concatenate([[0], np.cumsum(lengths(fields.values) > 0)])  # cells with text before each cell
+        filled = offsets_of(lengths(fields.values) > 0)  # cells with text before each cell
         surplus = filled[offsets[1:]] - filled[np.minimum(starts + self._width, offsets[1:])]
         wrong = (counts < self._width) | (surplus > 0)
         is_row = ~(np.asarray(pc.starts_with(records.texts, COMMENT)) & (wrong | (self._width == 1)))

@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastidx.sources.chunk import Faults
-from fastidx.sources.sparse import offsets_of, sparse_rows
+from fastidx.sources.sparse import sparse_rows
 from fastidx.sources.tabular.lists import list_lengths, to_numpy
 from fastidx.sources.text.cells import parse_numbers
 from fastidx.sources.text.records import decoded
+from fastidx.vectors.nested import offsets_of
 from fastidx.vectors.sparse import SparseRows
 
 
