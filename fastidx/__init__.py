@@ -14,6 +14,7 @@ from fastidx.errors import (
 )
 
 if TYPE_CHECKING:
+    from fastidx.dedup.removal import deduplicate
     from fastidx.hashing.family import Family
     from fastidx.hashing.hasher import Hasher
     from fastidx.index import Index, build, open
@@ -37,6 +38,7 @@ __all__ = [
     "TTTensors",
     "UnavailableError",
     "build",
+    "deduplicate",
     "open",
 ]
 
@@ -49,6 +51,7 @@ _HOMES = {
     "Index": "index",
     "TTTensors": "vectors.tt",
     "build": "index",
+    "deduplicate": "dedup.removal",
     "open": "index",
 }
 

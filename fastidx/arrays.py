@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,6 +124,22 @@ class Nearest(NamedTuple):
 
     def put(self, queries: slice | np.ndarray, found: Nearest) -> None:
         self.distances[queries], self.positions[queries] = found
+
+
+class Matches(NamedTuple):
+    """Rows within a radius of queries. In a join, a query is a stored row, and is named by its position."""
+
+    queries: np.ndarray  # (matches,) int64
+    positions: np.ndarray  # (matches,) int64
+    distances: np.ndarray  # (matches,) float64
+
+    @classmethod
+    def joined(cls, parts: Iterable[Matches]) -> Matches:
+        none = np.empty(0, np.int64)
+        return cls(*map(np.concatenate, zip((none, none, np.empty(0)), *parts, strict=True)))
+
+    def pick(self, chosen: slice | np.ndarray) -> Matches:
+        return Matches(*(field[chosen] for field in self))
 
 
 class Work(NamedTuple):

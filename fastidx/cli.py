@@ -6,7 +6,7 @@ import contextlib
 import json
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +51,13 @@ _progress = click.option("--progress/--no-progress", default=None, help="Default
 _resources = _options(_threads, _memory, _progress)
 _scheduler = click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask cluster.")
 _json = click.option("--json", "as_json", is_flag=True, help="Describe the index as JSON.")
-_where = click.option("--where", help="A filter on id and kept columns, such as \"lang = 'de' and year >= 2020\".")
+_query_id = click.option("--query-id", metavar="COLUMN", help="Name the queries by this column of theirs.")
 _answer = _options(
     click.option("--recall", type=float, help="The share of the true answer to find.  [default: 0.95]"),
     click.option("--exact", is_flag=True, help="Compare with every row."),
+    click.option("--where", help="A filter on id and kept columns, such as \"lang = 'de' and year >= 2020\"."),
+    click.option("--same", metavar="COLUMN", help="A match must have the same value in this kept column."),
+    click.option("--different", metavar="COLUMN", help="A match must have another value in this kept column."),
     click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout."),
     _resources,
 )
@@ -124,24 +127,20 @@ def build(sources: tuple[str, ...], path: str, family: str, as_json: bool, **opt
 @commands.command()
 @_index
 @click.argument("queries", nargs=-1, required=True)
-@_options(_k, _answer, _where, _column, _scheduler)
+@_options(_k, _answer, _column, _query_id, _scheduler)
 @click.option("--probes", type=int, help="Buckets to visit for each query, in place of --recall.")
 @click.option("--rerank", type=int, help="Candidates that get an exact distance.")
 def search(index: str, queries: tuple[str, ...], progress: bool | None, **options: Any) -> None:
     """Find the nearest rows of each query."""
     with _closing_remarks() as remarks:
         found = fastidx.open(index).search(list(queries), progress=is_shown(progress), **options)
-    if isinstance(found, Path):
-        _say("; ".join([f"wrote {found}", *remarks]))
-    else:
-        _show(found.to_arrow())
-        _say(*remarks)
+    _show(found if isinstance(found, Path) else found.to_arrow(), remarks=remarks)
 
 
 @commands.command("range-search")
 @_index
 @click.argument("queries", nargs=-1, required=True)
-@_options(_radius, _answer, _where, _column)
+@_options(_radius, _answer, _column, _query_id)
 def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
     """Find all rows within a radius of each query."""
     _show(fastidx.open(index).range_search(list(queries), **options))
@@ -151,21 +150,73 @@ def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
 @_options(_index, _k, _answer, _scheduler)
 def knn_graph(index: str, **options: Any) -> None:
     """Find every row's nearest other rows."""
-    _show(fastidx.open(index).knn_graph(**options))
+    with _closing_remarks() as remarks:
+        _show(fastidx.open(index).knn_graph(**options), remarks=remarks)
 
 
 @commands.command()
 @_options(_index, _radius, _answer, _scheduler)
 def pairs(index: str, **options: Any) -> None:
     """Find the pairs of rows within a radius."""
-    _show(fastidx.open(index).pairs(**options))
+    with _closing_remarks() as remarks:
+        _show(fastidx.open(index).pairs(**options), remarks=remarks)
 
 
 @commands.command()
 @_options(_index, _radius, _answer)
+@click.option(
+    "--linkage",
+    type=click.Choice(["connected", "representative"]),
+    default="connected",
+    show_default=True,
+    help="Join all the rows that close pairs connect, or only those near a group's own row.",
+)
 def duplicates(index: str, **options: Any) -> None:
-    """Group the rows that close pairs connect."""
-    _show(fastidx.open(index).duplicates(**options))
+    """Group the rows that are near-duplicates."""
+    with _closing_remarks() as remarks:
+        _show(fastidx.open(index).duplicates(**options), remarks=remarks)
+
+
+@commands.command()
+@click.argument("sources", nargs=-1, required=True)
+@click.option("-o", "--out", help="The .parquet file to write.")
+@click.option("--radius", type=float, help="The greatest distance between duplicates. Leave it out for a preview.")
+@click.option("--metric", type=click.Choice(list(METRICS)), default="cosine", show_default=True)
+@_column
+@click.option("--prefer", metavar="COLUMN", help="Keep the duplicate with the greatest value. Default: the earliest.")
+@click.option("--against", multiple=True, help="Drop the rows that are near one in this source or index instead.")
+@click.option("--same", metavar="COLUMN", help="Duplicates must have the same value in this column.")
+@click.option("--recall", type=float, help="The share of the close pairs to find.  [default: 0.95]")
+@click.option("--report", help="A .parquet, .csv or .jsonl file of each dropped row, its kept row and their distance.")
+@click.option("--plot", metavar="FILE", help="In a preview, draw the nearest distances as .png, .svg or .pdf.")
+@_options(_resources, _scheduler)
+def dedup(sources: tuple[str, ...], out: str | None, radius: float | None, plot: str | None, **options: Any) -> None:
+    """Write rows to Parquet, less their near-duplicates. Without --radius, show what some radii would drop."""
+    options["against"] = list(options["against"]) or None
+    if radius is None:
+        _preview(list(sources), plot, options)
+        return
+    if out is None or plot is not None:
+        raise click.UsageError(
+            "--plot is for a preview: leave out --radius" if plot else "name a file to write with -o"
+        )
+    with _closing_remarks() as remarks:
+        counts = fastidx.deduplicate(list(sources), out, radius=radius, **options)
+    _say("; ".join([f"wrote {out}: kept {counts['kept']:,} rows and dropped {counts['dropped']:,}", *remarks]))
+
+
+def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> None:
+    from fastidx.dedup.job import Settings
+    from fastidx.dedup.preview import preview
+    from fastidx.results.plot import Plot
+
+    picture = Plot(plot) if plot else None
+    found = preview(sources, Settings(*map(options.get, Settings._fields)))  # type: ignore[arg-type]
+    sys.stdout.buffer.write("\n".join(found.lines()).encode())
+    sys.stdout.flush()
+    if picture:
+        picture.nearest_distances(found.nearest, options["metric"], {rung.radius: rung.share for rung in found.rungs})
+    _say("no rows were written: take the largest radius whose examples are duplicates, and run again with it and -o")
 
 
 @commands.command()
@@ -240,16 +291,16 @@ def info(index: str, as_json: bool) -> None:
 def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | None, **options: Any) -> None:
     """Measure recall and speed on your own queries."""
     from fastidx.results.output import checked_output
-    from fastidx.results.plot import plotter
+    from fastidx.results.plot import Plot
     from fastidx.sources.paths import list_files
 
     if out:
         checked_output(out, list_files(queries))
-    draw, opened = plotter(plot) if plot else None, fastidx.open(index)
+    picture, opened = Plot(plot) if plot else None, fastidx.open(index)
     table = opened.evaluate(list(queries), **options)
     _show(table, out)
-    if draw:
-        draw(table, options["k"], opened.path)
+    if picture:
+        picture.evaluation(table, options["k"], opened.path)
 
 
 @commands.command()
@@ -309,16 +360,17 @@ def _closing_remarks() -> Iterator[list[str]]:
         log.setLevel(level)
 
 
-def _show(result: Any, out: str | None = None) -> None:
+def _show(result: Any, out: str | None = None, remarks: Sequence[str] = ()) -> None:
     from fastidx.results.output import checked_output, write_tables
     from fastidx.results.text import write_aligned, write_csv
 
     result = write_tables([result], checked_output(out)) if out else result
     if isinstance(result, Path):
-        _say(f"wrote {result}")
+        _say("; ".join([f"wrote {result}", *remarks]))
     else:
         (write_aligned if sys.stdout.isatty() else write_csv)([result], sys.stdout.buffer)
         sys.stdout.flush()
+        _say(*remarks)
 
 
 def _say(*messages: str) -> None:

@@ -18,8 +18,8 @@ from fastidx._util.resources import memory_budget, thread_count
 from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
 from fastidx.metrics import metric_named
-from fastidx.query.execution import Execution
-from fastidx.query.options import checked_recall, search_options
+from fastidx.query.execution import Execution, open_queries
+from fastidx.query.options import Radius, checked_keys, checked_recall, search_options
 from fastidx.query.search import search
 from fastidx.query.searcher import Searcher
 from fastidx.results.hits import Hits
@@ -42,6 +42,9 @@ Memory = int | str | None
 class _Answering(TypedDict, total=False):
     recall: float | None
     exact: bool
+    where: Any
+    same: str | None
+    different: str | None
     threads: int | None
     memory: Memory
     progress: bool | None
@@ -51,8 +54,12 @@ class _Joining(_Answering, total=False):
     client: Client | str | None
 
 
+class _Grouping(_Answering, total=False):
+    linkage: str
+
+
 class _Querying(_Answering, total=False):
-    where: Any
+    query_id: str | None
     column: Columns
 
 
@@ -216,6 +223,9 @@ class Index:
         rerank: int | None = None,
         exact: bool = False,
         where: Any = None,
+        same: str | None = None,
+        different: str | None = None,
+        query_id: str | None = None,
         column: Columns = None,
         out: PathLike | None = None,
         threads: int | None = None,
@@ -243,6 +253,12 @@ class Index:
             Whether to find the whole true answer.
         where : str or pyarrow.compute.Expression, optional
             A filter on the id and the kept columns, such as ``"lang = 'de' and year >= 2020"``.
+        same : str, optional
+            A kept column in which a hit must have its query's value. The queries must have that column too.
+        different : str, optional
+            A kept column in which a hit must have another value than its query. In both, a null matches nothing.
+        query_id : str, optional
+            A column of the queries, of integers or strings, that names them in the results in place of their numbers.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
         out : path, optional
@@ -269,8 +285,10 @@ class Index:
             If a file of the index, or a source that it links to, is missing or altered.
         """
         options, searcher = search_options(k, recall, probes, rerank, exact), self._searcher(threads, memory, where)
+        if same is not None or different is not None:
+            options = options._replace(keys=checked_keys(same, different))
         shown = bool(progress) if out is client is None else progress
-        return search(searcher, queries, column, options, _execution(out, shown, client))
+        return search(searcher, queries, column, query_id, options, execution_for(out, shown, client))
 
     @overload
     def range_search(
@@ -286,6 +304,9 @@ class Index:
         recall: float | None = None,
         exact: bool = False,
         where: Any = None,
+        same: str | None = None,
+        different: str | None = None,
+        query_id: str | None = None,
         column: Columns = None,
         out: PathLike | None = None,
         threads: int | None = None,
@@ -306,6 +327,12 @@ class Index:
             Whether to find the whole true answer.
         where : str or pyarrow.compute.Expression, optional
             A filter on the id and the kept columns, such as ``"lang = 'de' and year >= 2020"``.
+        same : str, optional
+            A kept column in which a hit must have its query's value. The queries must have that column too.
+        different : str, optional
+            A kept column in which a hit must have another value than its query. In both, a null matches nothing.
+        query_id : str, optional
+            A column of the queries, of integers or strings, that names them in the results in place of their numbers.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
         out : path, optional
@@ -330,11 +357,10 @@ class Index:
             If a file of the index, or a source that it links to, is missing or altered.
         """
         from fastidx.query.analytics import range_search
-        from fastidx.sources.matching import open_queries
 
-        searcher, radius = self._searcher(threads, memory, where), self._view.metric.checked_radius(radius)
-        source = open_queries(queries, self._manifest, column)
-        return range_search(searcher, source, radius, checked_recall(recall, exact), _execution(out, progress))
+        searcher, asked = self._searcher(threads, memory, where), self._radius(radius, recall, exact, same, different)
+        source = open_queries(searcher, queries, column, query_id, asked.keys)
+        return range_search(searcher, source, asked, execution_for(out, progress))
 
     @overload
     def knn_graph(self, k: int = 10, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
@@ -346,6 +372,9 @@ class Index:
         *,
         recall: float | None = None,
         exact: bool = False,
+        where: Any = None,
+        same: str | None = None,
+        different: str | None = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -362,6 +391,12 @@ class Index:
             The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
         exact : bool, default False
             Whether to find the whole true answer.
+        where : str or pyarrow.compute.Expression, optional
+            A filter that both rows must pass, such as ``"lang = 'de' and year >= 2020"``.
+        same : str, optional
+            A kept column in which both rows must have one value.
+        different : str, optional
+            A kept column in which the rows must have different values. In both, a null matches nothing.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -387,8 +422,8 @@ class Index:
         """
         from fastidx.query.analytics import knn_graph
 
-        options = search_options(k, recall, exact=exact)
-        return knn_graph(self._searcher(threads, memory), options, _execution(out, progress, client))
+        options = search_options(k, recall, exact=exact)._replace(keys=checked_keys(same, different))
+        return knn_graph(self._searcher(threads, memory, where), options, execution_for(out, progress, client))
 
     @overload
     def pairs(self, radius: float, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
@@ -400,6 +435,9 @@ class Index:
         *,
         recall: float | None = None,
         exact: bool = False,
+        where: Any = None,
+        same: str | None = None,
+        different: str | None = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -416,6 +454,12 @@ class Index:
             The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
         exact : bool, default False
             Whether to find the whole true answer.
+        where : str or pyarrow.compute.Expression, optional
+            A filter that both rows must pass, such as ``"lang = 'de' and year >= 2020"``.
+        same : str, optional
+            A kept column in which both rows must have one value.
+        different : str, optional
+            A kept column in which the rows must have different values. In both, a null matches nothing.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -442,34 +486,48 @@ class Index:
         """
         from fastidx.query.analytics import pairs
 
-        radius, recall = self._view.metric.checked_radius(radius), checked_recall(recall, exact)
-        return pairs(self._searcher(threads, memory), radius, recall, _execution(out, progress, client))
+        asked = self._radius(radius, recall, exact, same, different)
+        return pairs(self._searcher(threads, memory, where), asked, execution_for(out, progress, client))
 
     @overload
-    def duplicates(self, radius: float, *, out: None = None, **options: Unpack[_Answering]) -> pa.Table: ...
+    def duplicates(self, radius: float, *, out: None = None, **options: Unpack[_Grouping]) -> pa.Table: ...
     @overload
-    def duplicates(self, radius: float, *, out: PathLike, **options: Unpack[_Answering]) -> Path: ...
+    def duplicates(self, radius: float, *, out: PathLike, **options: Unpack[_Grouping]) -> Path: ...
     def duplicates(
         self,
         radius: float,
         *,
+        linkage: str = "connected",
         recall: float | None = None,
         exact: bool = False,
+        where: Any = None,
+        same: str | None = None,
+        different: str | None = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
     ) -> pa.Table | Path:
-        """Group the rows that are connected by pairs within a radius.
+        """Group the rows that are near-duplicates of each other.
 
         Parameters
         ----------
         radius : float
             The greatest distance, in the index's metric.
+        linkage : {"connected", "representative"}, default "connected"
+            A connected group holds all the rows that pairs connect, however far the chain leads. With
+            "representative", every row is within the radius of its group's row, and those rows are further than that
+            from each other. Use that to decide which rows to drop.
         recall : float, optional
             The mean share of the true answer to find, above 0 and at most 1. The default is 0.95.
         exact : bool, default False
             Whether to find the whole true answer.
+        where : str or pyarrow.compute.Expression, optional
+            A filter that both rows must pass, such as ``"lang = 'de' and year >= 2020"``.
+        same : str, optional
+            A kept column in which both rows must have one value.
+        different : str, optional
+            A kept column in which the rows must have different values. In both, a null matches nothing.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -494,8 +552,8 @@ class Index:
         """
         from fastidx.query.analytics import duplicates
 
-        radius, recall = self._view.metric.checked_radius(radius), checked_recall(recall, exact)
-        return duplicates(self._searcher(threads, memory), radius, recall, _execution(out, progress))
+        asked = self._radius(radius, recall, exact, same, different)
+        return duplicates(self._searcher(threads, memory, where), asked, linkage, execution_for(out, progress))
 
     def get(self, ids: Any, *, missing_ok: bool = False) -> pa.Table:
         """Read stored rows by id.
@@ -803,6 +861,9 @@ class Index:
     def _manifest(self) -> Manifest:
         return self._view.snapshot.manifest
 
+    def _radius(self, radius: float, recall: float | None, exact: bool, *keys: str | None) -> Radius:
+        return Radius(self._view.metric.checked_radius(radius), checked_recall(recall, exact), checked_keys(*keys))
+
     def _searcher(self, threads: int | None, memory: Memory = None, where: Any = None) -> Searcher:
         view = self._view
         view.snapshot.check_linked()
@@ -830,7 +891,7 @@ class Index:
             self._current, self._last_filter = IndexView(writer.commit()), None
 
 
-def _execution(out: PathLike | None, progress: bool | None, client: Client | str | None = None) -> Execution:
+def execution_for(out: PathLike | None, progress: bool | None, client: Client | str | None = None) -> Execution:
     if client is None:
         return Execution(out, progress)
     from fastidx.cluster.queries import ClusterExecution

@@ -158,6 +158,27 @@ def test_joins_and_export():
     assert pq.read_schema("tables/rows.parquet").names == ["id", "year", "vector"]
 
 
+def test_joins_say_how_they_were_made_and_take_keys():
+    assert run("pairs index --radius 0 --different year -o p.csv").said[0].startswith("fastidx: wrote p.csv; ")
+    assert run("pairs index --radius 0 --same year").rows == []
+    assert len(run("duplicates index --radius 0 --linkage representative --where year<299").rows) == 0
+    assert run("search index rows.parquet -k 1 --different year --query-id doc").rows[0]["query"] == "d0"
+
+
+def test_dedup_and_its_preview():
+    texts = [f"\x1b[31mline\n{number % 299}" for number in range(300)]
+    pq.write_table(table_of(ROWS, text=texts), "texts.parquet")
+    shown = run("dedup texts.parquet --plot nearest.png -o unused.parquet")
+    lines = shown.out.splitlines()
+    assert lines[0] == "--radius 0 drops about 0.3% of the rows (1)" and "row 299: \\x1b[31mline 0" in shown.out
+    assert sum(line.startswith("--radius") for line in lines) > 4 and "no rows were written" in shown.said[-1]
+    assert matplotlib.image.imread("nearest.png").std() > 0.05 and not os.path.exists("unused.parquet")
+    assert "id d0" in run("dedup texts.parquet --against index --metric l2").out
+    assert "line" in run("dedup texts.parquet --against queries.npy").out
+    assert "kept 299 rows and dropped 1" in run("dedup texts.parquet --radius 0 -o out.parquet").said[-1]
+    assert "name a file" in run("dedup texts.parquet --radius 0", status=2).said[0]
+
+
 def test_tune_evaluate_and_plot():
     assert run("tune index queries.npy").said == ["fastidx: tuned index"]
     assert {row["recall"] for row in run("evaluate index queries.npy --plot report.png").rows} == {"1"}

@@ -23,7 +23,7 @@ LAYERS = [
         "hashing",
         "store",
     ),
-    *("sources", "results", "query", "writing", "cluster", "index", "sklearn", "cli", "__main__"),
+    *("sources", "results", "query", "writing", "cluster", "index", "dedup", "sklearn", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))

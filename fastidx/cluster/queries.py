@@ -7,11 +7,12 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -48,6 +49,7 @@ class _Split:
     folder: Path
     manifest: Manifest
     where: Any
+    masks: Sequence[np.ndarray | None] | None  # of a view that no filter describes
     stream: Stream
     rows: range
     queries: Source | None
@@ -57,7 +59,7 @@ class _Split:
         results = self._results(task)
         if folder is None:
             return list(results)
-        tables = results if self.queries is None else map(self._renumbered, results)
+        tables = results if self.queries is None or self.queries.id_type is not None else map(self._renumbered, results)
         write_tables(tables, folder / f"part-{number:06d}.parquet")
         sync(folder)
         return []
@@ -67,7 +69,7 @@ class _Split:
         return self.stream(searcher, self.rows if self.queries is None else self.queries, task.advance)
 
     def _view(self) -> IndexView:
-        view = IndexView(Snapshot(self.folder, self.manifest))
+        view = IndexView(Snapshot(self.folder, self.manifest), self.masks)
         return view if self.where is None else filtered(view, self.where)
 
     def _renumbered(self, hits: pa.Table) -> pa.Table:
@@ -76,6 +78,8 @@ class _Split:
 
 class ClusterExecution(Execution):
     """`out` becomes a new folder of Parquet parts."""
+
+    is_local = False
 
     def __init__(self, out: str | os.PathLike[str] | None, progress: bool | None, client: Any) -> None:
         super().__init__(out, progress)
@@ -123,7 +127,9 @@ class ClusterExecution(Execution):
 def _splits(client: Client, searcher: Searcher, stream: Stream, source: Source | None) -> list[_Split]:
     """At least one, so that an empty answer has its schema."""
     snapshot, threads = searcher.view.snapshot, sum(worker_threads(client))
-    split = functools.partial(_Split, snapshot.folder, snapshot.manifest, searcher.view.where, stream)
+    view = searcher.view
+    masks = None if view.where is not None or view.rows == IndexView(snapshot).rows else view.masks
+    split = functools.partial(_Split, snapshot.folder, snapshot.manifest, view.where, masks, stream)
     if source is None:
         rows = range(searcher.view.rows)
         return [split(span, None) for span in even_spans(rows, _split_count(len(rows), threads)) or [rows]]

@@ -77,6 +77,16 @@ def with_fitted_beam(tree: Tree, rows: Sketches) -> Tree:
     return next(fitting, tree._replace(beam=WIDEST_BEAM))
 
 
+def leaf_slots(tree: Tree) -> np.ndarray:
+    """The slots of the first table's centroids, depth first, so that near ones tend to come together."""
+    nodes = np.zeros(1, np.int64)
+    for _ in range(tree.levels):
+        slots = np.concatenate([np.arange(*BLOCK_ROWS * tree.bounds[node : node + 2]) for node in nodes.tolist()])
+        slots = slots[np.isfinite(tree.centroids.biases[slots])]
+        nodes = tree.centroids.positions[slots]
+    return slots
+
+
 def _labels(tree: Tree, rows: Sketches, threads: int) -> np.ndarray:
     return np.concatenate(
         map_spans(lambda span: assign(tree, 0, rows.pick(span))[:, 0], len(rows.codes), 2048, threads)

@@ -4,100 +4,118 @@ from __future__ import annotations
 
 import functools
 import itertools
+import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from fastidx._util.progress import Advance
+from fastidx._util.progress import CLOSING_LOG, Advance
 from fastidx._util.resources import memory_budget
-from fastidx.arrays import Nearest
-from fastidx.query import joins
-from fastidx.query.execution import Execution, read_queries
-from fastidx.query.options import SearchOptions
-from fastidx.query.parameters import SearchParameters
-from fastidx.query.range import SAMPLE_QUERIES, RangeParameters, count_within, find_range_parameters, within
+from fastidx.arrays import Matches, Nearest
+from fastidx.errors import InputError
+from fastidx.query.execution import Execution, Stream, no_names, read_queries
+from fastidx.query.joins import groups, probing
+from fastidx.query.joins.graph import BucketGraph
+from fastidx.query.joins.pairs import plan_pairs
+from fastidx.query.keys.order import KeyOrder
+from fastidx.query.options import DEFAULT_RECALL, Radius, SearchOptions
+from fastidx.query.parameters import EXACT
+from fastidx.query.range import range_matches, refuse_too_many
 from fastidx.query.search import plan
 from fastidx.query.searcher import Searcher
 from fastidx.results.tables import graph_table, group_tables, pair_table, range_table
 from fastidx.sources import Source
-from fastidx.vectors.base import Vectors
 
 _BYTES_PER_RESULT = 64  # while a table is put together in memory
-_NONE, _NO_DISTANCES = np.empty(0, np.int64), np.empty(0)
+_MOST_SORTED = 1 << 22  # pairs, on their way to a file
+_LINKAGES = {"connected": groups.connected, "representative": groups.represented}
 
 
-def range_search(
-    searcher: Searcher, source: Source, radius: float, recall: float, execution: Execution
-) -> pa.Table | Path:
+def range_search(searcher: Searcher, source: Source, asked: Radius, execution: Execution) -> pa.Table | Path:
     most = _most_results(searcher, execution)
-    stream, watch = functools.partial(_in_range, radius, recall, most), functools.partial(_limited, most, radius)
-    found = execution.deliver("searching", searcher, stream, source, watch)
-    return found if isinstance(found, Path) else found.sort_by("query")
+    return execution.deliver("searching", searcher, functools.partial(_in_range, asked, most), source)
 
 
 def knn_graph(searcher: Searcher, options: SearchOptions, execution: Execution) -> pa.Table | Path:
-    return execution.deliver("linking", searcher, functools.partial(_graph, options.k, plan(searcher.view, options)))
+    execution.check()
+    k, recall, parameters = options.k, options.recall or DEFAULT_RECALL, plan(searcher.view, options)
+    stream: Stream = functools.partial(probing.neighbours, k, parameters)
+    method = "compared exactly" if parameters == EXACT else "probed the index for every row"
+    if options.keys:
+        KeyOrder.of(searcher.view, options.keys)  # refuses a wrong column before any work is handed out
+        stream, method = functools.partial(probing.keyed_neighbours, options), "searched for every row by its keys"
+    elif execution.is_local and BucketGraph.suits(searcher, k, recall, parameters):
+        graph = BucketGraph(searcher, k, recall, parameters)
+        if graph.link():
+            stream, method = graph.neighbours, "joined in overlapping buckets"
+    logging.getLogger(CLOSING_LOG).info(method)
+    return execution.deliver("linking", searcher, functools.partial(_graph, stream))
 
 
-def pairs(searcher: Searcher, radius: float, recall: float, execution: Execution) -> pa.Table | Path:
+def pairs(searcher: Searcher, asked: Radius, execution: Execution) -> pa.Table | Path:
     execution.check()
     most = _most_results(searcher, execution)
-    stream = functools.partial(_pairs, radius, joins.plan_pairs(searcher, radius, recall, most), most)
-    return execution.deliver("pairing", searcher, stream, watch=functools.partial(_limited, most, radius))
+    stream, method = plan_pairs(searcher, asked, most)
+    logging.getLogger(CLOSING_LOG).info(method)
+    tables, watch = (
+        functools.partial(_pairs, stream, asked.radius, most),
+        functools.partial(_limited, most, asked.radius),
+    )
+    return execution.deliver("pairing", searcher, tables, watch=watch)
 
 
-def duplicates(searcher: Searcher, radius: float, recall: float, execution: Execution) -> pa.Table | Path:
-    return execution.deliver("grouping", searcher, functools.partial(_groups, radius, recall))
+def duplicates(searcher: Searcher, asked: Radius, linkage: str, execution: Execution) -> pa.Table | Path:
+    if not isinstance(linkage, str) or linkage not in _LINKAGES:
+        raise InputError(f"linkage must be {' or '.join(map(repr, _LINKAGES))}, not {linkage!r}")
+    execution.check()
+    tables = group_tables(searcher.view.snapshot.columns, _LINKAGES[linkage](searcher, asked, execution))
+    return Execution(execution.out, False).deliver("writing", searcher, lambda *_: tables)
 
 
-def _in_range(
-    radius: float, recall: float, most: float, searcher: Searcher, source: Source, advance: Advance
-) -> Iterator[pa.Table]:
-    """A sample of each batch is answered exactly, and tells the effort for the batch."""
-    columns = searcher.view.snapshot.columns
-    yield range_table(columns, _NONE, _NONE, _NO_DISTANCES)
-    for first, queries in read_queries(searcher, source):
-        parameters = _plan_range(searcher, queries, radius, recall, most / max(len(queries), source.rows or 0))
-        for matches in within(searcher, queries, radius, parameters):
-            yield range_table(columns, matches.queries + first, matches.positions, matches.distances)
+def _in_range(asked: Radius, most: float, searcher: Searcher, source: Source, advance: Advance) -> Iterator[pa.Table]:
+    """Where the results are held in memory, they come by query and then by distance."""
+    columns, count = searcher.view.snapshot.columns, 0
+    order = KeyOrder.of(searcher.view, asked.keys) if asked.keys else None
+    yield range_table(columns, Matches.joined([]), no_names(source))
+    for queries, names, keys in read_queries(searcher, source):
+        allowed = order.for_queries(keys) if order else None
+        most_each = most / max(len(queries), source.rows or 0)
+        found = range_matches(searcher, queries, allowed, asked.radius, asked.recall, None, most_each)
+        if most < np.inf or order:
+            found = _sorted(groups.at_most(most - count, asked.radius, found), most)
+        for matches in found:
+            count += len(matches.queries)
+            yield range_table(columns, matches, names)
         advance(len(queries))
 
 
-def _plan_range(
-    searcher: Searcher, queries: Vectors, radius: float, recall: float, most_each: float
-) -> RangeParameters | None:
-    order = np.random.default_rng(0).permutation(len(queries))
-    approximate = recall < 1 and len(queries) > SAMPLE_QUERIES // 2
-    if not approximate and most_each >= searcher.view.rows:
-        return None
-    for count in (32, SAMPLE_QUERIES // 4)[: 1 + approximate]:
-        sample = queries[order[:count]]
-        counts = count_within(searcher, sample, radius, None, None)
-        joins.refuse_too_many(counts.mean() * len(queries), most_each * len(queries), radius)
-    return find_range_parameters(searcher, sample, None, counts, radius, recall) if approximate else None
-
-
-def _graph(
-    k: int, parameters: SearchParameters, searcher: Searcher, rows: range, advance: Advance
-) -> Iterator[pa.Table]:
-    found = joins.neighbours(searcher, rows, k, parameters, advance)
-    for positions, nearest in itertools.chain([(_NONE, Nearest.empty(0, 1))], found):
+def _graph(stream: Stream, searcher: Searcher, rows: range, advance: Advance) -> Iterator[pa.Table]:
+    found = itertools.chain([(np.empty(0, np.int64), Nearest.empty(0, 1))], stream(searcher, rows, advance))
+    for positions, nearest in found:
         yield graph_table(searcher.view.snapshot.columns, positions, nearest)
 
 
 def _pairs(
-    radius: float, parameters: RangeParameters | None, most: float, searcher: Searcher, rows: range, advance: Advance
+    stream: Stream, radius: float, most: float, searcher: Searcher, rows: range, advance: Advance
 ) -> Iterator[pa.Table]:
-    found = joins.close_pairs(searcher, rows, radius, parameters, advance)
-    parts = itertools.chain([(_NONE, _NONE, _NO_DISTANCES)], found)
-    return _limited(most, radius, (pair_table(searcher.view.snapshot.columns, *part) for part in parts))
+    held = most if most < np.inf else memory_budget(searcher.memory) // (4 * _BYTES_PER_RESULT)
+    for matches in _sorted(groups.at_most(most, radius, stream(searcher, rows, advance)), most, held):
+        yield pair_table(searcher.view.snapshot.columns, matches)
 
 
-def _groups(radius: float, recall: float, searcher: Searcher, rows: range, advance: Advance) -> Iterator[pa.Table]:
-    """Groups reach across any range of rows, so this stream always covers all."""
-    yield from group_tables(searcher.view.snapshot.columns, joins.groups(searcher, radius, recall, advance))
+def _sorted(found: Iterator[Matches], most: float, held: float = _MOST_SORTED // 4) -> Iterator[Matches]:
+    """At least one part. All is sorted at once if there is a `most`, and otherwise as much as may be `held`."""
+    waiting: list[Matches] = []
+    count, held = 0, min(held, _MOST_SORTED) if most == np.inf else np.inf
+    for matches in itertools.chain(found, [None]):
+        if matches is not None:
+            waiting.append(matches)
+            count += len(matches.queries)
+        if matches is None or count > held:
+            joined, waiting, count = Matches.joined(waiting), [], 0
+            yield joined.pick(np.lexsort([joined.positions, joined.distances, joined.queries]))
 
 
 def _most_results(searcher: Searcher, execution: Execution) -> float:
@@ -105,9 +123,9 @@ def _most_results(searcher: Searcher, execution: Execution) -> float:
 
 
 def _limited(most: float, radius: float, tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """The sample behind an early refusal can miss a dense clump, so the count is watched as it grows too."""
+    """For the sum of what the workers of a cluster send."""
     rows = 0
     for table in tables:
         rows += len(table)
-        joins.refuse_too_many(rows, most, radius)
+        refuse_too_many(rows, most, radius)
         yield table

@@ -7,7 +7,7 @@ import numpy as np
 from fastidx._util.threads import spans
 from fastidx.arrays import Nearest
 from fastidx.kernels.cpu.search.heap import push_pairs
-from fastidx.kernels.cpu.search.rerank import from_products, rerank
+from fastidx.kernels.cpu.search.rerank import from_products, measure_pairs, rerank
 from fastidx.store.vectors import DenseVectors
 from fastidx.store.view import IndexView
 from fastidx.vectors.base import Structured, Vectors
@@ -25,7 +25,7 @@ def takes_float32(view: IndexView, vectors: DenseVectors) -> bool:
 class DenseDistanceComputer:
     def __init__(self, view: IndexView, vectors: DenseVectors, queries: np.ndarray, window: int | None) -> None:
         self._metric, self._run_groups, self._releases = view.metric, vectors.run_groups(window), window is not None
-        narrow = queries.astype(np.float32, copy=False)
+        self._dimension, narrow = vectors.dimension, queries.astype(np.float32, copy=False)
         lossless = queries.itemsize < 8 or np.array_equal(narrow, queries)
         self._queries = narrow if takes_float32(view, vectors) and lossless else queries.astype(np.float64, copy=False)
 
@@ -36,6 +36,22 @@ class DenseDistanceComputer:
             if self._releases:
                 group.release()
 
+    def of_pairs(self, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The distance of query numbers[i] from the row at positions[i]."""
+        distances = np.empty(len(numbers))
+        for group in self._run_groups:
+            starts, addresses = group.runs
+            inside = np.flatnonzero((positions >= starts[0]) & (positions < starts[-1]))
+            runs, row_bytes = (
+                starts.searchsorted(positions[inside], "right") - 1,
+                self._dimension * group.dtype.itemsize,
+            )
+            rows = addresses[runs] + (positions[inside] - starts[runs]) * row_bytes
+            distances[inside] = measure_pairs(self._queries, numbers[inside], rows, group.dtype, self._metric)
+            if self._releases:
+                group.release()
+        return distances
+
 
 class StructuredDistanceComputer:
     def __init__(self, view: IndexView, queries: Vectors, window: int | None) -> None:
@@ -43,18 +59,21 @@ class StructuredDistanceComputer:
         self._metric, self._norms = view.metric, _squared_norms(queries)
 
     def push(self, positions: np.ndarray, counts: np.ndarray, nearest: Nearest) -> None:
+        listed = (np.arange(positions.shape[1]) < counts[:, None]) & (positions < self._snapshot.bases[-1])
+        numbers, wanted = np.nonzero(listed)[0].copy(), positions[listed]
+        push_pairs(nearest, numbers, self.of_pairs(numbers, wanted), wanted)
+
+    def of_pairs(self, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
         from fastidx.vectors.products import pair_products
 
-        vectors = self._snapshot.vectors
-        listed = (np.arange(positions.shape[1]) < counts[:, None]) & (positions < self._snapshot.bases[-1])
-        query_numbers, wanted = np.nonzero(listed)[0], positions[listed]
-        for pairs in spans(len(wanted), _GATHERED_BYTES // vectors.row_bytes):
-            distinct, numbers = np.unique(wanted[pairs], return_inverse=True)
+        vectors, distances = self._snapshot.vectors, np.empty(len(numbers))
+        for pairs in spans(len(numbers), _GATHERED_BYTES // vectors.row_bytes):
+            distinct, places = np.unique(positions[pairs], return_inverse=True)
             rows = vectors.take(distinct, self._window)
             assert isinstance(rows, Structured)
-            products = pair_products(self._queries, rows, query_numbers[pairs], numbers)
-            distances = self._distances(products, self._norms[query_numbers[pairs]], _squared_norms(rows)[numbers])
-            push_pairs(nearest, query_numbers[pairs], distances, wanted[pairs])
+            products = pair_products(self._queries, rows, numbers[pairs], places)
+            distances[pairs] = self._distances(products, self._norms[numbers[pairs]], _squared_norms(rows)[places])
+        return distances
 
     def push_all(self, positions: np.ndarray, nearest: Nearest) -> None:
         """Push to every query the rows at all these ascending positions."""

@@ -10,12 +10,15 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
 from fastidx._util.progress import Advance, bar
+from fastidx.query.options import Keys, stored_name
 from fastidx.query.searcher import Searcher
+from fastidx.results.tables import QueryNames
+from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors
 
 if TYPE_CHECKING:
@@ -26,6 +29,8 @@ Stream = Callable[[Searcher, Any, Advance], Iterator[Any]]
 
 class Execution:
     """In this process. Without a source, a stream runs over the rows of the index."""
+
+    is_local = True
 
     def __init__(self, out: str | os.PathLike[str] | None, progress: bool | None) -> None:
         self.out, self.progress = out, progress
@@ -72,8 +77,34 @@ def chunk_bytes(searcher: Searcher) -> int:
     return min(QUERY_CHUNK_BYTES, (searcher.memory or 8 * QUERY_CHUNK_BYTES) // 8)
 
 
-def read_queries(searcher: Searcher, source: Source) -> Iterator[tuple[int, Vectors]]:
-    """(the number of the first query, some queries), checked."""
+class QueryBatch(NamedTuple):
+    vectors: Vectors
+    names: QueryNames
+    columns: pa.RecordBatch | None  # those of `same` and `different`
+
+
+def open_queries(searcher: Searcher, queries: Any, column: Any, query_id: str | None, keys: Keys) -> Source:
+    from fastidx.sources import matching
+
+    view = searcher.view
+    return matching.open_queries(queries, view.snapshot.manifest, column, query_id, checked_key_fields(view, keys))
+
+
+def checked_key_fields(view: IndexView, keys: Keys) -> list[pa.Field]:
+    """The index's columns for the keys, under the names that the queries give them."""
+    named = [(option, name) for option, name in keys._asdict().items() if name is not None]
+    return [view.snapshot.schema.field(stored_name(view, option, name)).with_name(name) for option, name in named]
+
+
+def read_queries(searcher: Searcher, source: Source) -> Iterator[QueryBatch]:
+    """Checked."""
     from fastidx.sources.matching import query_batches
 
-    return query_batches(source, searcher.view.snapshot.manifest.form, chunk_bytes(searcher), searcher.threads)
+    form = searcher.view.snapshot.manifest.form
+    for first, chunk in query_batches(source, form, chunk_bytes(searcher), searcher.threads):
+        yield QueryBatch(chunk.vectors, QueryNames(first, chunk.ids), chunk.kept)
+
+
+def no_names(source: Source) -> QueryNames:
+    """For the empty table that gives a stream's schema."""
+    return QueryNames(0, None if source.id_type is None else pa.array([], source.id_type))

@@ -19,6 +19,7 @@ ALWAYS_EXACT_ROWS = 2048
 DENSITY_POWER = 0.5
 _FIRST_ROUND_SHARE = 48  # one probe in this many, where the effort is fixed
 _MOST_FIRST_PROBES = 256
+_PER_QUERY = 10_000  # nanoseconds to sketch a query and rank its buckets
 
 
 class Calibrated(NamedTuple):
@@ -97,16 +98,24 @@ class Costs:
     def __init__(self, view: IndexView) -> None:
         vectors, form = view.snapshot.vectors, view.snapshot.manifest.form
         self._partitioner, self._stored = view.encoder.partitioner, float(view.snapshot.bases[-1])
+        self._density = max(view.density, 1e-9)
         self.per_scanned = (view.encoder.quantizer.width + 24) / 120
         self.per_reranked = 70 + vectors.row_bytes / 5 if form == "dense" else 400 + vectors.row_bytes / 2
-        per_compared = {"dense": 0.2 + vectors.row_values / 45, "sparse": 20.0}.get(form, vectors.row_bytes / 8)
-        self.exact = view.rows * per_compared
+        self.per_compared = {"dense": 0.2 + vectors.row_values / 45, "sparse": 20.0}.get(form, vectors.row_bytes / 8)
+        self.exact = view.rows * self.per_compared
         self.full_scan = self._stored * self.per_scanned
         self.most_worthwhile = self.exact * self._partitioner.scan_penalty
         self.prefers_exact = self.exact < self.full_scan  # for a query that probing would cost too much
 
     def per_probe(self, bucket_share: float) -> float:
         return self._partitioner.probe_cost + bucket_share * self.full_scan
+
+    def per_query(self, parameters: SearchParameters) -> float:
+        """Of a search with a calibrated effort. Where a filter hides rows, it goes on until it has seen as many."""
+        if parameters.calibrated is None:
+            return self.exact
+        probing = (parameters.probes or math.inf) * self.per_probe(parameters.calibrated.bucket_share) / self._density
+        return min(self.exact, _PER_QUERY + min(probing, self.full_scan) + parameters.rerank * self.per_reranked / 2)
 
     def most_probes(self, bucket_share: float) -> int:
         """As many as cost what a comparison with every row does."""

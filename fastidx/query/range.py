@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastidx._util.threads import spans
-from fastidx.arrays import NO_POSITION, Nearest, Sketches
+from fastidx.arrays import NO_POSITION, Matches, Nearest, Sketches, Work
+from fastidx.errors import InputError
+from fastidx.query.keys.order import KeyRanges
+from fastidx.query.keys.pieces import keyed_matches, keyed_nearest
 from fastidx.query.parameters import ALL_BUCKETS, SearchParameters, calibrated_parameters
 from fastidx.query.searcher import Searcher
 from fastidx.vectors.base import Vectors
@@ -20,14 +23,7 @@ _MOST_SLOTS = 1 << 20
 _MARGINS: tuple[float, ...] = (0.1, 0.3, 0.7, 1.5, 4.0)
 _TELLING_QUERIES = 200  # that have a match
 _FEWEST_PROBES = 4
-
-
-class Matches(NamedTuple):
-    """Ordered by query, then by distance. All of a query's matches come together."""
-
-    queries: np.ndarray  # numbers within the batch
-    positions: np.ndarray
-    distances: np.ndarray
+_FIRST_LOOK = 32  # queries
 
 
 class RangeParameters(NamedTuple):
@@ -37,10 +33,85 @@ class RangeParameters(NamedTuple):
     margin: float  # by what share a sketch's squared distance may exceed the radius
 
 
+class TooManyPairsError(InputError):
+    pass
+
+
+def refuse_too_many(estimate: float, most: float, radius: float) -> None:
+    if estimate > most:
+        raise TooManyPairsError(
+            f"radius {radius:g} would return about {estimate:,.0f} pairs, and the memory budget holds {most:,.0f}: "
+            "lower the radius, or stream them to a file with out= (--out)"
+        )
+
+
+def range_matches(
+    searcher: Searcher,
+    queries: Vectors,
+    allowed: KeyRanges | None,
+    radius: float,
+    recall: float,
+    own: np.ndarray | None = None,
+    most_each: float = np.inf,
+) -> Iterator[Matches]:
+    """With an effort that is tried out on some of the queries. `own` is as in `count_within`."""
+
+    def in_view(searcher: Searcher, numbers: np.ndarray | slice) -> Iterator[Matches]:
+        asked, positions = queries[numbers], None if own is None else own[numbers]
+        most = most_each * len(queries) / len(asked)
+        return within(searcher, asked, radius, _plan(searcher, asked, positions, radius, recall, most))
+
+    return (
+        in_view(searcher, slice(None))
+        if allowed is None
+        else keyed_matches(searcher, queries, allowed, radius, in_view)
+    )
+
+
+def nearest_within(
+    searcher: Searcher, queries: Vectors, allowed: KeyRanges | None, radius: float, recall: float
+) -> Matches:
+    """One match for each query that has any. It is the nearest, unless dozens are too close to tell by sketch."""
+
+    def in_view(searcher: Searcher, numbers: np.ndarray | slice) -> tuple[Nearest, Work]:
+        asked, room = queries[numbers], max(1, min(_FIRST_ROOM, searcher.view.rows))
+        parameters = _plan(searcher, asked, None, radius, recall, np.inf)
+        parts = [
+            _search(searcher, asked[part], radius, parameters, room)[0]
+            for part in spans(len(asked), _MOST_SLOTS // room)
+        ]
+        return Nearest.joined([Nearest(found.distances[:, :1], found.positions[:, :1]) for found in parts]), Work()
+
+    if not searcher.view.rows or not len(queries):
+        return Matches.joined([])
+    nearest, _ = (
+        in_view(searcher, slice(None))
+        if allowed is None
+        else keyed_nearest(searcher, queries, allowed, 1, in_view, radius)
+    )
+    found = Matches(np.arange(len(queries)), nearest.positions[:, 0], nearest.distances[:, 0])
+    return found.pick(found.positions != NO_POSITION)
+
+
+def _plan(
+    searcher: Searcher, queries: Vectors, own: np.ndarray | None, radius: float, recall: float, most_each: float
+) -> RangeParameters | None:
+    """A sample is answered exactly, and tells the effort for all. It also refuses too many matches early."""
+    order = np.random.default_rng(0).permutation(len(queries))
+    approximate = recall < 1 and len(queries) > SAMPLE_QUERIES // 2
+    if not searcher.view.rows or (not approximate and most_each >= searcher.view.rows):
+        return None
+    for count in (_FIRST_LOOK, SAMPLE_QUERIES // 4)[: 1 + approximate]:
+        sample, positions = queries[order[:count]], None if own is None else own[order[:count]]
+        counts = count_within(searcher, sample, radius, None, positions)
+        refuse_too_many(counts.mean() * len(queries), most_each * len(queries), radius)
+    return find_range_parameters(searcher, sample, positions, counts, radius, recall) if approximate else None
+
+
 def within(
     searcher: Searcher, queries: Vectors, radius: float, parameters: RangeParameters | None
 ) -> Iterator[Matches]:
-    """A query that fills its room is asked again with more."""
+    """A query's matches come together, nearest first. One that fills its room is asked again with more."""
     rows, pending, room = searcher.view.rows, np.arange(len(queries)), _FIRST_ROOM
     while rows and len(pending):
         room, crowded = min(room, rows), []

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from fastidx._util.ranges import cuts, ranges
 from fastidx.arrays import Blocks, Candidates, Visits
 from fastidx.kernels.cpu.search.scan import RANGE, ScanRoom, directory_entry, scan_ranges, scan_visits, scan_whole
 from fastidx.kernels.cpu.search.score import Queries
@@ -82,8 +82,6 @@ def _gathered(slab: Slab, stretches: np.ndarray) -> Iterator[tuple[slice, Blocks
     from fastidx.kernels.cpu.encode.interleave import gather_blocks
 
     firsts, sizes = stretches[:, 0].copy(), stretches[:, 1] - stretches[:, 0]
-    edges = [*np.flatnonzero(np.diff(sizes.cumsum() // _GATHERED_ROWS, prepend=-1)), len(sizes)]
-    for part in itertools.starmap(slice, itertools.pairwise(edges)):
-        stops = sizes[part].cumsum()
-        entries = (firsts[part] - stops + sizes[part]).repeat(sizes[part]) + np.arange(stops[-1])
+    for part in cuts(sizes, _GATHERED_ROWS):
+        entries = ranges(firsts[part], sizes[part])
         yield part, gather_blocks(slab.blocks, slab.slots(entries)), len(entries)

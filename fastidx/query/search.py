@@ -17,53 +17,58 @@ from fastidx._util.progress import CLOSING_LOG, Advance, bar
 from fastidx._util.scrambling import sampled_numbers
 from fastidx._util.threads import spans
 from fastidx.arrays import Nearest, Work
-from fastidx.query.execution import Execution, chunk_bytes, read_queries
+from fastidx.query.execution import Execution, chunk_bytes, no_names, open_queries, read_queries
 from fastidx.query.few import search_few
 from fastidx.query.options import DEFAULT_RECALL, SearchOptions
 from fastidx.query.parameters import ALWAYS_EXACT_ROWS, EXACT, SearchParameters, calibrated_parameters
 from fastidx.query.searcher import Searcher
 from fastidx.query.tuning.self_check import FEWEST_CHECKED, MOST_SAMPLED, SelfCheck
 from fastidx.results.hits import Hits
-from fastidx.results.tables import hit_table
+from fastidx.results.tables import QueryNames, hit_table
 from fastidx.store.manifest import Manifest
 from fastidx.store.view import IndexView
-from fastidx.vectors.base import joined
+from fastidx.vectors.base import Vectors, joined
 
 if TYPE_CHECKING:
+    from fastidx.query.keys.order import KeyRanges
     from fastidx.sources import Source
 
 _HITS_AT_ONCE = 1 << 20
 _MOST_PLAIN_QUERIES = 256
+_UNCHECKED_RAISE = 2.0
 
 
-def search(searcher: Searcher, queries: Any, column: Any, options: SearchOptions, execution: Execution) -> Hits | Path:
+def search(
+    searcher: Searcher, queries: Any, column: Any, query_id: str | None, options: SearchOptions, execution: Execution
+) -> Hits | Path:
     snapshot, k = searcher.view.snapshot, options.k
     if options.recall is not None and options.probes is not None and options.rerank is not None:
         logging.getLogger("fastidx").warning("fastidx: recall is ignored, because probes and rerank are both given")
-    rows = _plain_queries(queries, snapshot.manifest) if execution.is_plain else None
+    is_plain = execution.is_plain and query_id is None and not options.keys
+    rows = _plain_queries(queries, snapshot.manifest) if is_plain else None
     if rows is not None and (answer := search_few(searcher, rows, options, plan)):
         return Hits(*answer, k, snapshot.columns)
     parameters = plan(searcher.view, options)
     if rows is not None and _are_usable(rows):
         return Hits(*searcher.search(rows, k, parameters), k, snapshot.columns)
-    from fastidx.sources.matching import open_queries
     from fastidx.sources.sampling import rereadable
 
-    opened = open_queries(queries, snapshot.manifest, column)
+    opened = open_queries(searcher, queries, column, query_id, options.keys)
     execution.check(opened)
-    by_hand = options.probes is not None or options.rerank is not None
-    checks = not by_hand and parameters != EXACT and (opened.rows is None or opened.rows >= FEWEST_CHECKED)
-    if checks and execution.is_plain and _fits_one_batch(searcher, opened, k):
+    checks = _is_checked(options, parameters, opened.rows) and not options.keys
+    if checks and is_plain and _fits_one_batch(searcher, opened, k):
         nearest, work, recall = _search_checked(searcher, opened, options, parameters, execution)
         return Hits(nearest, work, k, snapshot.columns, _logged(recall))
     with rereadable(opened, chunk_bytes(searcher)) if checks else contextlib.nullcontext(opened) as source:
         parameters, measured = _checked(searcher, source, options, parameters) if checks else (parameters, None)
         if execution.out is not None:
-            return execution.write("searching", searcher, functools.partial(_hit_tables, k, parameters), source)
-        with execution.results("searching", searcher, functools.partial(_answers, k, parameters), source) as answers:
-            parts = [part for _, *part in answers] or [[Nearest.empty(0, min(k, searcher.view.rows)), Work()]]
-    found, works = zip(*parts, strict=True)
-    return Hits(Nearest.joined(found), Work().plus(*works), k, snapshot.columns, measured)
+            return execution.write("searching", searcher, functools.partial(_hit_tables, options, parameters), source)
+        stream = functools.partial(_answers, options, parameters)
+        with execution.results("searching", searcher, stream, source) as answers:
+            parts = list(answers) or [(no_names(source).ids, Nearest.empty(0, min(k, searcher.view.rows)), Work())]
+    ids, found, works = zip(*parts, strict=True)
+    query_ids = None if query_id is None else pa.concat_arrays(ids)
+    return Hits(Nearest.joined(found), Work().plus(*works), k, snapshot.columns, measured, query_ids)
 
 
 def plan(view: IndexView, options: SearchOptions) -> SearchParameters:
@@ -91,13 +96,39 @@ def _search_checked(
     searcher: Searcher, source: Source, options: SearchOptions, parameters: SearchParameters, execution: Execution
 ) -> tuple[Nearest, Work, float]:
     with bar(execution.progress, "searching", source.rows) as advance:
-        parts = [queries for _, queries in read_queries(searcher, source)]
+        parts = [batch.vectors for batch in read_queries(searcher, source)]
         queries = parts[0] if len(parts) == 1 else joined(parts)
-        count, recall = len(queries), options.recall or DEFAULT_RECALL
-        check = SelfCheck(searcher, lambda n: queries[sampled_numbers(count, n)], count, options.k, recall, parameters)
-        answer = check.search(queries)
-        advance(count)
+        answer = _self_check(searcher, queries, options, parameters).search(queries)
+        advance(len(queries))
     return answer
+
+
+def _is_checked(options: SearchOptions, parameters: SearchParameters, count: int | None) -> bool:
+    by_hand = options.probes is not None or options.rerank is not None
+    return not by_hand and parameters != EXACT and (count is None or count >= FEWEST_CHECKED)
+
+
+def _self_check(
+    searcher: Searcher, queries: Vectors, options: SearchOptions, parameters: SearchParameters
+) -> SelfCheck:
+    count, recall = len(queries), options.recall or DEFAULT_RECALL
+    return SelfCheck(searcher, lambda n: queries[sampled_numbers(count, n)], count, options.k, recall, parameters)
+
+
+def search_by_keys(
+    searcher: Searcher, queries: Vectors, allowed: KeyRanges, options: SearchOptions
+) -> tuple[Nearest, Work]:
+    from fastidx.query.keys.pieces import keyed_nearest
+
+    def in_view(among: Searcher, numbers: np.ndarray) -> tuple[Nearest, Work]:
+        asked, parameters = queries[numbers], plan(among.view, options)
+        if _is_checked(options, parameters, len(asked)):
+            return _self_check(among, asked, options, parameters).search(asked)[:2]
+        if _is_checked(options, parameters, None):  # a piece too small to check must not pull its batch down
+            parameters = parameters.raised(_UNCHECKED_RAISE)
+        return among.search(asked, options.k, parameters)
+
+    return keyed_nearest(searcher, queries, allowed, options.k, in_view)
 
 
 def _checked(
@@ -119,26 +150,39 @@ def _logged(measured: float) -> float:
     return measured
 
 
-def _answers(
-    k: int, parameters: SearchParameters, searcher: Searcher, source: Source, advance: Advance
-) -> Iterator[tuple[int, Nearest, Work]]:
-    """(the number of the first query, the answers to some, what they took)."""
-    for first, queries in read_queries(searcher, source):
-        for span in spans(len(queries), _HITS_AT_ONCE // k):
-            yield first + span.start, *searcher.search(queries[span], k, parameters)
+def _named_answers(
+    options: SearchOptions, parameters: SearchParameters, searcher: Searcher, source: Source, advance: Advance
+) -> Iterator[tuple[QueryNames, Nearest, Work]]:
+    for batch in read_queries(searcher, source):
+        for span in spans(len(batch.vectors), _HITS_AT_ONCE // options.k):
+            if options.keys:
+                from fastidx.query.keys.order import KeyOrder
+
+                assert batch.columns is not None
+                allowed = KeyOrder.of(searcher.view, options.keys).for_queries(batch.columns[span])
+                answer = search_by_keys(searcher, batch.vectors[span], allowed, options)
+            else:
+                answer = searcher.search(batch.vectors[span], options.k, parameters)
+            yield batch.names.after(span.start), *answer
             advance(span.stop - span.start)
 
 
+def _answers(*arguments: Any) -> Iterator[tuple[pa.Array | None, Nearest, Work]]:
+    """(the ids of some queries if they have any, their answers, what those took)."""
+    for names, nearest, work in _named_answers(*arguments):
+        yield None if names.ids is None else names.ids[: len(nearest.positions)], nearest, work
+
+
 def _hit_tables(
-    k: int, parameters: SearchParameters, searcher: Searcher, source: Source, advance: Advance
+    options: SearchOptions, parameters: SearchParameters, searcher: Searcher, source: Source, advance: Advance
 ) -> Iterator[pa.Table]:
     snapshot = searcher.view.snapshot
-    yield hit_table(snapshot.columns, Nearest.empty(0, 1), 0)
+    yield hit_table(snapshot.columns, Nearest.empty(0, 1), no_names(source))
     # Every hit copies its row's kept columns.
-    most = chunk_bytes(searcher) // (2 * k * (snapshot.columns.row_bytes + 32))
-    for first, nearest, _ in _answers(k, parameters, searcher, source, advance):
+    most = chunk_bytes(searcher) // (2 * options.k * (snapshot.columns.row_bytes + 32))
+    for names, nearest, _ in _named_answers(options, parameters, searcher, source, advance):
         for span in spans(len(nearest.positions), most):
-            yield hit_table(snapshot.columns, nearest.pick(span), first + span.start)
+            yield hit_table(snapshot.columns, nearest.pick(span), names.after(span.start))
             if searcher.window is not None:
                 snapshot.release()
 

@@ -28,6 +28,7 @@ class Stages:
         """With a `memory` budget, the maps are released as the search goes if they would not fit."""
         self.view, self.threads, self.memory = view, threads, memory
         self.window = view.snapshot.window(memory, threads)
+        self.batch_bytes = min(_BATCH_BYTES, self.window or _BATCH_BYTES)
 
     def probing(
         self, rows: Vectors, k: int, parameters: SearchParameters, limits: Limits | None = None
@@ -47,6 +48,28 @@ class Stages:
         distance_computer(self.view, queries, self.window).push(candidates.positions, candidates.counts, nearest)
         sort_heaps(nearest)
 
+    def stored(self, positions: np.ndarray) -> Vectors:
+        """The vectors at distinct positions, in any order."""
+        vectors = self.view.snapshot.vectors
+        if (positions[1:] > positions[:-1]).all():
+            return vectors.take(positions, self.window)
+        order, places = positions.argsort(), np.empty(len(positions), np.int64)
+        places[order] = np.arange(len(positions))
+        return vectors.take(positions[order], self.window)[places]
+
+    def distances_between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Of the stored rows at positions left[i] and right[i]."""
+        order, distances = left.argsort(), np.empty(len(left))
+
+        def measure(span: slice) -> None:
+            distinct, numbers = np.unique(left[order[span]], return_inverse=True)
+            computer = distance_computer(self.view, self.stored(distinct), self.window)
+            distances[order[span]] = computer.of_pairs(numbers, right[order[span]])
+
+        most = self.batch_bytes // (8 * self.view.snapshot.vectors.row_values + 64)
+        map_spans(measure, len(left), min(most, max(1024, -(-len(left) // self.threads))), self.threads)
+        return distances
+
     def visits_all(self, probes: float) -> bool:
         return probes == ALL_BUCKETS or probes >= self.view.encoder.partitioner.most_probes
 
@@ -58,7 +81,7 @@ class Stages:
         probes = rule.listed if rule.first_probes else 0
         converted = (8 if self.window else 2) * self.view.snapshot.vectors.row_values  # most queries need no copy
         query_bytes = 12 * capacity(parameters.rerank) + 32 * probes + converted
-        most = max(1, min(_BATCH_BYTES, self.window or _BATCH_BYTES) // query_bytes)
+        most = max(1, self.batch_bytes // query_bytes)
         threads = max(1, min(self.threads, count // _FEWEST_PER_THREAD))
         batches = -(-count // (most * threads)) * threads
         return map_spans(work, count, -(-count // max(1, batches)), threads)

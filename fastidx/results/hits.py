@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from fastidx.arrays import Nearest, Work
-from fastidx.results.tables import hit_table
+from fastidx.arrays import NO_POSITION, Nearest, Work
+from fastidx.results.tables import QueryNames, hit_table
 from fastidx.store.columns import Columns
 
 
@@ -27,10 +27,22 @@ class Hits:
     _measured_recall: float | None = None
 
     def __init__(
-        self, nearest: Nearest, work: Work, k: int, columns: Columns, measured_recall: float | None = None
+        self,
+        nearest: Nearest,
+        work: Work,
+        k: int,
+        columns: Columns,
+        measured_recall: float | None = None,
+        query_ids: pa.Array | None = None,
     ) -> None:
         self._nearest, self._work, self._columns, self._measured_recall = nearest, work, columns, measured_recall
-        self.ids, self.distances = columns.ids(nearest.positions), nearest.distances
+        self._query_ids, self.distances, positions = query_ids, nearest.distances, nearest.positions
+        if positions.size and positions[:, -1].max() == NO_POSITION:  # as where a key has few rows
+            used = positions != NO_POSITION
+            self.ids: np.ndarray = np.full(positions.shape, None if columns.has_text_ids else -1)
+            self.ids[used] = columns.ids(positions[used])
+        else:
+            self.ids = columns.ids(positions)
         if unused := k - self.ids.shape[1]:
             filler = np.full((len(self.ids), unused), None if columns.has_text_ids else -1)
             self.ids = np.hstack([self.ids, filler])
@@ -39,7 +51,7 @@ class Hits:
     @cached_property
     def counts(self) -> np.ndarray:
         """The number of used slots of each query, of shape (queries,)."""
-        return np.full(len(self.ids), self._nearest.positions.shape[1])
+        return np.count_nonzero(self._nearest.positions != NO_POSITION, axis=1)
 
     @cached_property
     def stats(self) -> dict[str, float | None]:
@@ -63,13 +75,14 @@ class Hits:
         Returns
         -------
         pyarrow.Table
-            The columns `query` and `rank`, which count from 0, then `id`, `distance` and the kept columns.
+            The columns `query` and `rank`, which count from 0, then `id`, `distance` and the kept columns. With
+            `query_id`, the column `query` holds those ids.
         """
         return self._table
 
     @cached_property
     def _table(self) -> pa.Table:
-        return hit_table(self._columns, self._nearest, 0)
+        return hit_table(self._columns, self._nearest, QueryNames(0, self._query_ids))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("ids", "distances", "counts", "stats", "_table")}

@@ -1,8 +1,7 @@
-"""Draws an evaluation."""
+"""Draws an evaluation, and the distances that a radius is chosen by."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +13,17 @@ from fastidx.store.files import writing
 from fastidx.store.snapshot import Snapshot
 
 
-def plotter(file: str) -> Callable[[pa.Table, int, Path], None]:
-    """Checks what it needs at once, so that a mistake does not wait for the evaluation."""
-    figures = import_extra("matplotlib.figure", "plot", "--plot")
-    path = Path(file)
-    if path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir():
-        raise InputError(f"cannot draw {file}: give a .png, .svg or .pdf file in a folder that exists")
+class Plot:
+    """Checks what it needs at once, so that a mistake does not wait for the work."""
 
-    def draw(evaluation: pa.Table, k: int, folder: Path) -> None:
-        figure = figures.Figure(figsize=(10, 4), layout="constrained")
-        speed, buckets = figure.subplots(1, 2)
+    def __init__(self, file: str) -> None:
+        self._figure = import_extra("matplotlib.figure", "plot", "--plot").Figure(figsize=(10, 4), layout="constrained")
+        self._path = Path(file)
+        if self._path.suffix.lower() not in (".png", ".svg", ".pdf") or not self._path.parent.is_dir():
+            raise InputError(f"cannot draw {file}: give a .png, .svg or .pdf file in a folder that exists")
+
+    def evaluation(self, evaluation: pa.Table, k: int, folder: Path) -> None:
+        speed, buckets = self._figure.subplots(1, 2)
         rows = list({(row["probes"], row["rerank"]): row for row in evaluation.to_pylist()}.values())
         speed.semilogy([row["recall"] for row in rows], [row["queries_per_second"] for row in rows], "o-")
         for row in rows:
@@ -37,7 +37,19 @@ def plotter(file: str) -> Callable[[pa.Table, int, Path], None]:
         sizes = bucket_sizes(Snapshot.latest(folder))[1]
         buckets.hist(sizes, np.unique(np.geomspace(1, sizes.max(initial=1) + 1, 40).round()))
         buckets.set(xscale="log", xlabel="rows in a bucket", ylabel="buckets", title=f"{len(sizes):,} buckets")
-        with writing(path):
-            figure.savefig(path, dpi=120)
+        self._save()
 
-    return draw
+    def nearest_distances(self, distances: np.ndarray, metric: str, shares: dict[float, float]) -> None:
+        """`shares` holds the share of the rows that each of some radii would drop."""
+        spread, dropped = self._figure.subplots(1, 2)
+        spread.hist(distances, 60)
+        title = f"Nearest neighbours of {len(distances):,} sampled rows"
+        spread.set(xlabel=f"{metric} distance to the nearest row", ylabel="rows", title=title)
+        dropped.plot(list(shares), [100 * share for share in shares.values()], "o-")
+        dropped.set(xlabel="radius", ylabel="% of the rows", title="Estimated share dropped", ylim=0)
+        dropped.grid(alpha=0.3)
+        self._save()
+
+    def _save(self) -> None:
+        with writing(self._path):
+            self._figure.savefig(self._path, dpi=120)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from fastidx._util.threads import spans
-from fastidx.arrays import Nearest
+from fastidx.arrays import NO_POSITION, Matches, Nearest
 from fastidx.store.columns import Columns
 from fastidx.store.files import as_arrow
 from fastidx.store.snapshot import Snapshot
@@ -17,15 +18,34 @@ from fastidx.store.snapshot import Snapshot
 _GROUP_ROWS = 1 << 20
 
 
-def hit_table(columns: Columns, nearest: Nearest, first_query: int) -> pa.Table:
+class QueryNames(NamedTuple):
+    """What results call a batch of queries."""
+
+    first: int = 0  # the number of its first
+    ids: pa.Array | None = None
+
+    def of(self, numbers: np.ndarray) -> pa.Array:
+        return as_arrow(numbers + self.first) if self.ids is None else self.ids.take(as_arrow(numbers))
+
+    def after(self, count: int) -> QueryNames:
+        return QueryNames(self.first + count, None if self.ids is None else self.ids[count:])
+
+
+def _listed(nearest: Nearest) -> tuple[Matches, pa.Array]:
+    """The used slots, and their ranks."""
     count, k = nearest.positions.shape
-    rows = columns.take(nearest.positions.reshape(-1))
-    table = {
-        "query": as_arrow(np.arange(first_query, first_query + count).repeat(k)),
-        "rank": as_arrow(np.tile(np.arange(k, dtype=np.int32), count)),
-        "id": rows["id"],
-        "distance": as_arrow(nearest.distances),
-    }
+    found = Matches(np.arange(count).repeat(k), nearest.positions.reshape(-1), nearest.distances.reshape(-1))
+    ranks = np.tile(np.arange(k, dtype=np.int32), count)
+    if (nearest.positions[:, -1:] == NO_POSITION).any():
+        used = found.positions != NO_POSITION
+        found, ranks = found.pick(used), ranks[used]
+    return found, as_arrow(ranks)
+
+
+def hit_table(columns: Columns, nearest: Nearest, names: QueryNames) -> pa.Table:
+    found, ranks = _listed(nearest)
+    rows = columns.take(found.positions)
+    table = {"query": names.of(found.queries), "rank": ranks, "id": rows["id"], "distance": as_arrow(found.distances)}
     for name in rows.column_names[1:]:
         free = name
         while free in table or (free != name and free in rows.column_names):
@@ -34,28 +54,24 @@ def hit_table(columns: Columns, nearest: Nearest, first_query: int) -> pa.Table:
     return pa.table(table)
 
 
-def range_table(columns: Columns, queries: np.ndarray, positions: np.ndarray, distances: np.ndarray) -> pa.Table:
-    return pa.table({"query": as_arrow(queries), "id": columns.id_array(positions), "distance": as_arrow(distances)})
+def range_table(columns: Columns, found: Matches, names: QueryNames) -> pa.Table:
+    ids = columns.id_array(found.positions)
+    return pa.table({"query": names.of(found.queries), "id": ids, "distance": as_arrow(found.distances)})
 
 
 def graph_table(columns: Columns, positions: np.ndarray, nearest: Nearest) -> pa.Table:
-    count, k = nearest.positions.shape
-    return pa.table(
-        {
-            "id": columns.id_array(positions.repeat(k)),
-            "neighbor": columns.id_array(nearest.positions.reshape(-1)),
-            "rank": as_arrow(np.tile(np.arange(k, dtype=np.int32), count)),
-            "distance": as_arrow(nearest.distances),
-        }
-    )
+    found, ranks = _listed(nearest)
+    ids, neighbours = columns.id_array(positions[found.queries]), columns.id_array(found.positions)
+    return pa.table({"id": ids, "neighbor": neighbours, "rank": ranks, "distance": as_arrow(found.distances)})
 
 
-def pair_table(columns: Columns, left: np.ndarray, right: np.ndarray, distances: np.ndarray) -> pa.Table:
-    return pa.table({"left": columns.id_array(left), "right": columns.id_array(right), "distance": as_arrow(distances)})
+def pair_table(columns: Columns, pairs: Matches) -> pa.Table:
+    left, right = columns.id_array(pairs.queries), columns.id_array(pairs.positions)
+    return pa.table({"left": left, "right": right, "distance": as_arrow(pairs.distances)})
 
 
 def group_tables(columns: Columns, roots: np.ndarray) -> Iterator[pa.Table]:
-    """The members of groups of two or more, group by group. A group is named by its first row's id."""
+    """The members of groups of two or more, group by group. A group is named by the id of its root."""
     joined = np.flatnonzero(roots != np.arange(len(roots)))
     members = np.union1d(joined, roots[joined])
     members = members[np.argsort(roots[members], kind="stable")]

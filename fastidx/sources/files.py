@@ -96,8 +96,10 @@ class Files(Source):
         self.dtype = dense_type(np.result_type(self.dtype, reader.dtype), file.name)
         if reader.id_type != self.id_type:
             self.id_type = pa.large_string()
-        pairs = zip(self.kept_schema, _kept_schema(reader, file), strict=True)
-        self.kept_schema = pa.schema([_common_field(ours, theirs, reader) for ours, theirs in pairs])
+        fields = {field.name: field for field in self.kept_schema}
+        for theirs in _kept_schema(reader, file):
+            fields[theirs.name] = _common_field(fields.get(theirs.name, theirs), theirs, reader)
+        self.kept_schema = pa.schema(fields.values())
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         first = 0  # of the current file, within the source
@@ -142,7 +144,7 @@ def _add_partitions(files: list[_File], request: ReadOptions) -> None:
     request = replace(request, partition_keys=keys)
     for file in files:
         file.request = request
-    for key in set(keys) & set(request.keep):
+    for key in keys if request.keeps_all else set(keys) & set(request.keep):
         from fastidx.sources.text.cells import narrowest_type, typed
 
         texts = pa.array([partition[key] for partition in partitions], pa.large_string())
@@ -158,7 +160,8 @@ def _column_types(source: Source, request: ReadOptions) -> list[tuple[str, pa.Da
 def _kept_schema(reader: Source, file: _File) -> pa.Schema:
     types = {key: value.type for key, value in file.constants.items()}
     types |= {column.name: column.type for column in reader.kept_schema}
-    return pa.schema([(column, types.get(column, pa.null())) for column in file.request.keep])
+    names = dict.fromkeys([*reader.kept_schema.names, *types]) if file.request.keeps_all else file.request.keep
+    return pa.schema([(column, types.get(column, pa.null())) for column in names])
 
 
 def _common_field(ours: pa.Field, theirs: pa.Field, reader: Source) -> pa.Field:

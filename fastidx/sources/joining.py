@@ -36,7 +36,7 @@ def column_order(part: Source, first: Source) -> tuple[str, ...] | None:
 
 
 def harmonised(chunk: Chunk, whole: Source, constants: dict[str, pa.Scalar]) -> Chunk:
-    """Give a chunk the types of the whole source. `constants` fill the kept columns that it lacks."""
+    """Give a chunk the types of the whole source. `constants` or nulls fill the kept columns that it lacks."""
     vectors = chunk.vectors
     if isinstance(vectors, np.ndarray) and vectors.dtype != whole.dtype:
         with np.errstate(all="ignore"):
@@ -58,11 +58,13 @@ def harmonised(chunk: Chunk, whole: Source, constants: dict[str, pa.Scalar]) -> 
 
 def _kept(chunk: Chunk, schema: pa.Schema, constants: dict[str, pa.Scalar]) -> pa.RecordBatch:
     columns = []
+    if new := [name for name in (chunk.kept.schema.names if chunk.kept else ()) if name not in schema.names]:
+        raise InputError(f"{chunk.origin} has a column {new[0]!r} that the first batch lacks: give them all the same")
     for field in schema:
         if chunk.kept is not None and field.name in chunk.kept.schema.names:
             values = chunk.kept.column(field.name)
         else:
-            values = pa.repeat(constants[field.name], len(chunk))
+            values = pa.repeat(constants.get(field.name, pa.scalar(None, field.type)), len(chunk))
         try:
             columns.append(values.cast(field.type))
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:

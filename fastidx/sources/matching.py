@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
+from fastidx.sources.chunk import Chunk
 from fastidx.sources.coercion import coerced, require_usable
 from fastidx.sources.ids import id_array
 from fastidx.sources.options import NoColumnsError, spell
@@ -61,16 +62,28 @@ def matching_ids(ids: Any, snapshot: Snapshot) -> pa.Array:
     return array.cast(kind)
 
 
-def open_queries(queries: Any, manifest: Manifest, column: Any = None) -> Source:
-    return _open(queries, manifest, column, queries=True)
+def open_queries(
+    queries: Any, manifest: Manifest, column: Any = None, query_id: str | None = None, keys: Sequence[pa.Field] = ()
+) -> Source:
+    """`keys` are the columns to compare with the index's, each with the type that it has there."""
+    if query_id is None and not keys:
+        return _open(queries, manifest, column, queries=True)
+    keep, texts = [key.name for key in keys], tuple(key.name for key in keys if is_text(key.type))
+    try:
+        return _open(queries, manifest, column, queries=True, id_column=query_id, keep=keep, texts=texts)
+    except NoColumnsError:
+        needed = ", ".join(map(repr, dict.fromkeys([*keep, *filter(None, [query_id])])))
+        raise InputError(
+            f"the queries have no columns, and {needed} is needed: give a table or a file that has it"
+        ) from None
 
 
-def query_batches(source: Source, form: str, chunk_bytes: int, threads: int = 1) -> Iterator[tuple[int, Vectors]]:
+def query_batches(source: Source, form: str, chunk_bytes: int, threads: int = 1) -> Iterator[tuple[int, Chunk]]:
     """(the number of the first query, some queries), checked."""
     start = 0
     for chunk in coerced(source, form, chunk_bytes, queries=True):
         require_usable(chunk, threads)
-        yield start, chunk.vectors
+        yield start, chunk
         start += len(chunk)
         chunk.release()
 

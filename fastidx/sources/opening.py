@@ -28,13 +28,15 @@ def open_source(
     queries: bool = False,
     **known: Any,
 ) -> Source:
-    """Open paths, an array, a table or an iterable of batches.
+    """Open paths, an array, a table or an iterable of batches. A source that is open is taken as it is.
 
     `shape` is the row shape that the caller expects. With it, one bare vector is one row, flattened rows are
     accepted, and an empty source takes that shape. `queries` picks the "test" array of a file that has one.
     `metadata` is a table that has the id and the kept columns in place of the source.
     `known` holds what an index says of the columns: see `ReadOptions`.
     """
+    if isinstance(source, Source):
+        return source
     if ids is not None and id_column is not None:
         raise InputError(f"give either ids= or {spell('id_column')}, not both")
     request = ReadOptions(

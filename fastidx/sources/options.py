@@ -27,6 +27,7 @@ class ReadOptions:
     form: str | None = None  # to take where a column may be read as dense or as sparse
     is_part: bool = False  # one of several files, which may hold just one vector
     own_ids: bool = True  # whether names that come with the vectors, such as words, are to be the ids
+    keeps_all: bool = False  # every column is kept, in its order and with the vectors' own, to be written out again
     without_vectors: bool = False  # a table of metadata, whose rows get a single zero for a vector
 
     @property

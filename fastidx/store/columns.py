@@ -17,6 +17,7 @@ class Columns:
     def __init__(self, segments: Sequence[Segment], bases: np.ndarray, schema: pa.Schema) -> None:
         self._segments, self._bases, self.schema = segments, bases, schema
         self.has_text_ids = not pa.types.is_integer(schema.field("id").type)
+        self._codes: dict[str, tuple[np.ndarray, pa.Array]] = {}
         firsts = [segment.entry.first_id for segment in segments]
         self._first_ids = None if None in firsts or self.has_text_ids else np.array(firsts, np.int64)
 
@@ -46,6 +47,17 @@ class Columns:
         places = np.empty(len(positions), np.int64)
         places[np.concatenate([chosen for _, chosen, _ in groups])] = np.arange(len(positions))
         return table.take(as_arrow(places))
+
+    def codes(self, name: str) -> tuple[np.ndarray, pa.Array]:
+        """(for each position, the place of its value among the distinct ones, or -1 for a null; those values)."""
+        import pyarrow.compute as pc
+
+        if name not in self._codes:
+            column = pa.chunked_array([batch[name] for batch in self._batches[0]], self.schema.field(name).type)
+            values = pc.unique(column.drop_null())
+            codes = pc.index_in(column, values).fill_null(-1).to_numpy() if len(values) else np.full(len(column), -1)
+            self._codes[name] = codes, values
+        return self._codes[name]
 
     def id_array(self, positions: np.ndarray) -> pa.ChunkedArray:
         return self.take(positions, ["id"])["id"]

@@ -37,6 +37,7 @@ class IndexView:
         )
         self._firsts = np.cumsum([0, *sizes], dtype=np.int64)
         self.rows = int(self._firsts[-1])
+        self.key_orders: dict[Any, Any] = {}  # the rows sorted by the columns of `same` and `different`
         self.prepared: dict[Any, list[Any]] = {}  # for each kind of search, compiled calls that no thread is using
 
     @cached_property
@@ -49,6 +50,12 @@ class IndexView:
         view = IndexView(self.snapshot, both)
         view.encoder = self.encoder
         return view
+
+    def only(self, positions: np.ndarray) -> IndexView:
+        """The view's rows at these positions, or where this mask of all positions is true."""
+        mask = np.zeros(self.snapshot.bases[-1], np.bool_)
+        mask[positions] = True
+        return self.narrowed(np.split(mask, self.snapshot.bases[1:-1])[: len(self.masks)])
 
     @cached_property
     def slabs(self) -> list[tuple[Slab, int, Segment]]:
@@ -110,6 +117,9 @@ class IndexView:
                 rows = np.arange(start, stop) if mask is None else np.flatnonzero(mask[start:stop]) + start
                 for first in range(0, len(rows), most):
                     yield rows[first : first + most] + base
+
+    def all_positions(self) -> np.ndarray:
+        return self.positions(np.arange(self.rows))
 
     def positions(self, numbers: np.ndarray) -> np.ndarray:
         """The positions of the view's rows with these ascending numbers, counting from 0."""

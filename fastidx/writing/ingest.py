@@ -34,6 +34,8 @@ _SEGMENT_BYTES = 1 << 32  # of vectors: the most that a killed build has to copy
 _LINKED_CHUNK_BYTES = 1 << 27
 _TABLE_BYTES_PER_ROW = 16  # besides the sketch
 
+SKIPPING_REMEDY = ", or leave such rows out with on_invalid='skip' (--on-invalid skip)"
+
 
 @dataclass(frozen=True)
 class Intake:
@@ -110,9 +112,7 @@ class _Packer:
         if faults:
             first = f"{chunk.describe(min(faults))}: {faults[min(faults)]}"
             if not self._intake.skips:
-                raise InputError(
-                    f"{first}; mend the row, or leave such rows out with on_invalid='skip' (--on-invalid skip)"
-                )
+                raise InputError(f"{first}; mend the row{SKIPPING_REMEDY}")
             self.faults.append((self.row, len(faults), first))
             good = np.delete(good, list(faults))
             if not len(good):

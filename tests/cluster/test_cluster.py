@@ -182,6 +182,26 @@ def test_graph_and_pairs_leave_out_deleted_rows(client, vectors, tmp_path):
     assert pq.read_table(index.pairs(4.5, client=client, out=tmp_path / "pairs")).sort_by(order).equals(pairs)
 
 
+def test_a_join_on_hash_tables_is_shared_by_table_and_key(client, vectors, tmp_path, caplog):
+    rows = np.concatenate([vectors, vectors[:3000] + np.float32(0.2), vectors[:50]])
+    source, order = write_parquet(tmp_path / "rows.parquet", rows), [("left", "ascending"), ("right", "ascending")]
+    index = fastidx.build(source, tmp_path / "index", keep="group")
+    caplog.set_level("INFO", "fastidx.closing")
+    for keys in {}, {"different": "group"}:
+        pairs = index.pairs(1.0, **keys).sort_by(order)
+        assert len(pairs) > 2850 and index.pairs(1.0, client=client, **keys).sort_by(order).equals(pairs)
+    assert caplog.text.count("cross-polytope table") == 4
+    for name, options in ("here", {}), ("there", {"client": client}):
+        assert (
+            fastidx.deduplicate(source, tmp_path / f"{name}.parquet", radius=1, metric="l2", **options)["dropped"]
+            > 2900
+        )
+    assert pq.read_table(tmp_path / "here.parquet").equals(pq.read_table(tmp_path / "there.parquet"))
+    asked = {"same": "group", "query_id": "doc", "exact": True}
+    hits = pq.read_table(index.search(source, 2, client=client, out=tmp_path / "hits", **asked))
+    assert hits.equals(index.search(source, 2, **asked).to_arrow())
+
+
 def test_a_failed_search_leaves_no_output(client, local, vectors, tmp_path):
     queries = vectors[:2000].copy()
     queries[1500] = np.nan

@@ -14,8 +14,9 @@ import llvmlite.binding as llvm
 import numba
 from numba.core import codegen
 
-from fastidx.kernels.cpu.runtime import target
+from fastidx.kernels.cpu.runtime import compiler, target
 
+compiler._is_as_digested = lambda path: False  # no kernel, nor any that it calls, may use this machine's cache
 target.FEATURES = frozenset(features.replace("+", "").split(","))
 target.AVX512, target.AVX2, target.ARM = (name in target.FEATURES for name in ("avx512bw", "avx2", "neon"))
 target.PANEL = 64 if target.AVX512 else 16
@@ -24,6 +25,7 @@ import numpy as np
 
 from fastidx.arrays import Blocks, Nearest, Runs, Tree
 from fastidx.kernels.cpu.encode import centroids, matmul
+from fastidx.kernels.cpu.join import neighbours, records
 from fastidx.kernels.cpu.search import rerank, scan, screen, tree
 from fastidx.kernels.cpu.search.score import Queries
 
@@ -56,6 +58,18 @@ kernels = [
         ),
     ),
     (screen.screen, (floats, array("f4"), numbers, array("f4", 3), array("f4"), floats, array("i8", 2), numbers)),
+    (
+        neighbours.link_meetings,
+        (
+            floats,
+            array("u4"),
+            array("i8", 2),
+            records.Tile.empty(16, 0),
+            neighbours.Copies.empty(8),
+            array("i8", 2),
+            array("i4"),
+        ),
+    ),
 ]
 llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()
@@ -65,7 +79,6 @@ codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library,
 codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
 numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
 for kernel, arguments in kernels if target.ARM else kernels[1:3]:  # on x86, those that choose instructions
-    kernel._cache = numba.core.caching.NullCache()
     kernel.compile(tuple(map(numba.typeof, arguments)))
     (compiled,) = kernel.overloads.values()
     with numba.core.compiler_lock.global_compiler_lock:

@@ -26,7 +26,7 @@ def run(*arguments, **environment):
 
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", HASWELL), ("generic", "")], ids=["haswell", "generic"])
 def test_kernels_equal_their_references(cpu, features):
-    chosen = [f"tests/kernels/test_{name}.py" for name in ("kernels", "tree")]
+    chosen = [f"tests/kernels/test_{name}.py" for name in ("kernels", "tree", "join_kernels")]
     chosen += ["tests/projections/test_projections.py", "tests/hashing/test_codes.py"]
     output = run(
         "-m", "pytest", "-qx", "-p", "no:cacheprovider", *chosen, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features

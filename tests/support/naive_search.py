@@ -45,3 +45,31 @@ def groups(table, radius):
     while not np.array_equal(labels, spread := np.where(close, labels, len(table)).min(axis=1)):
         labels = spread
     return labels
+
+
+def representatives(table, radius, order=None):
+    """For each row, taken in `order`, the nearest earlier representative within the radius, or else itself."""
+    labels, chosen = np.arange(len(table)), []
+    for row in range(len(table)) if order is None else order:
+        distances = table[row, chosen]
+        if chosen and distances.min() <= radius:
+            labels[row] = chosen[distances.argmin()]
+        else:
+            chosen.append(row)
+    return labels
+
+
+def close_pairs(rows, radius, metric="l2"):
+    """The set of (earlier, later), a block of rows at a time."""
+    found = set()
+    for first in range(0, len(rows), 1000):
+        left, right = np.nonzero(distances(rows[first : first + 1000], rows[first:], metric) <= radius)
+        found.update(zip((left + first)[left < right].tolist(), (right + first)[left < right].tolist(), strict=True))
+    return found
+
+
+def with_near_copies(rows, count, distance, seed=0):
+    """The rows, and then a copy of each of the first `count`, moved by that l2 distance."""
+    steps = np.random.default_rng(seed).standard_normal((count, rows.shape[1]))
+    steps *= distance / np.linalg.norm(steps, axis=1, keepdims=True)
+    return np.concatenate([rows, rows[:count] + steps]).astype(np.float32)

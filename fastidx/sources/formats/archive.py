@@ -32,6 +32,10 @@ class Member(NamedTuple):
     trouble: str | None = None  # why it cannot be read
 
 
+def _is_column(member: Member, rows: int) -> bool:
+    return member.shape == (rows,) and not (member.is_alias or member.trouble)
+
+
 class ArchiveReader(Reader):
     _main = "train", "test"  # the arrays to take for rows and for queries, if they are there
 
@@ -79,6 +83,8 @@ class ArchiveReader(Reader):
             self.form, self.dtype = "sparse", as_floats(np.empty(0, member.dtype), label).dtype
         self.rows, *shape = batch_shape(member.shape, label, request)
         self._set_shape(tuple(shape), request)
+        if request.keeps_all:
+            self._kept = self._others = [key for key, other in members.items() if _is_column(other, self.rows)]
         types = {key: self._column_type(key) for key in self._others}
         self.id_type = None if self._id is None else id_type_of(types[self._id], f"{name}: array {self._id!r}")
         self.kept_schema = pa.schema([(key, types[key]) for key in self._kept])

@@ -106,6 +106,10 @@ def choose_columns(
             f"{name}: column {wrong[0]!r} does not hold {wanted}: name another with {spell('column')}{example}"
         )
     ignored = [column for column in names if column not in used]
+    if request.keeps_all:
+        if repeated := [column for column, count in Counter(names).items() if count > 1]:
+            raise InputError(f"{name} has more than one column named {repeated[0]!r}: rename them")
+        kept = list(dict.fromkeys([*(column for column in names if column not in paths), *kept]))
     return Choice(chosen[0] if whole else chosen, request.id_column, kept, ignored)
 
 

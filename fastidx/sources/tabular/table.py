@@ -43,7 +43,7 @@ class TableReader(Reader):
         self.columns = choice.report()
         self._id_name = f"{name}: column {choice.id!r}"
         self.id_type = None if choice.id is None else id_type_of(self._type_of[choice.id], self._id_name)
-        self.kept_schema = pa.schema([(column, plain_type(self._type_of[column])) for column in choice.kept])
+        self.kept_schema = pa.schema([(column, self._kept_type(self._type_of[column])) for column in choice.kept])
         self._layout: Layout | None = None
         if isinstance(choice.vector, list):
             types = {numpy_type(plain_type(self._type_of[column])) for column in choice.vector}
@@ -62,6 +62,9 @@ class TableReader(Reader):
 
     def options_for_parts(self, request: ReadOptions, others: Iterable[Reader]) -> ReadOptions:
         return replace(request, form=self.form) if isinstance(self._layout, SparkVectors) and self.shape else request
+
+    def _kept_type(self, kind: pa.DataType) -> pa.DataType:
+        return kind if self._request.keeps_all and pa.types.is_dictionary(kind) else plain_type(kind)
 
     def _steps(self, column: str) -> Steps:
         return self._nested[column].steps if column in self._nested else (column,)
@@ -148,7 +151,8 @@ class TableReader(Reader):
         if choice.id is not None:
             chunk = replace(chunk, ids=without_nulls(exact_ids(self._values(batch, choice.id), self._id_name), faults))
         if choice.kept:
-            kept = [plain(self._values(batch, column)) for column in choice.kept]
+            kept = [self._values(batch, column) for column in choice.kept]
+            kept = [values if values.type == self._kept_type(values.type) else plain(values) for values in kept]
             chunk = replace(chunk, kept=pa.record_batch(kept, schema=self.kept_schema))
         return chunk.with_faults(faults)
 

@@ -54,6 +54,8 @@ class JsonReader(TableReader):
         self._type = infer(objects)
         self._find_late_keys(texts, request)
         self._widen(list(request.keep))
+        for records in file.records(SCAN_BYTES) if request.keeps_all else ():  # any record may bring a new key
+            self._type = widened(self._type, infer(_load(records.texts)))
         # Arrow has no reader of numbers as text, and ids past int64 can only be text.
         ids = None if request.id_column is None else resolve(self._type, request.id_column)
         self._long_ids = ids is not None and ids.type == pa.uint64()
@@ -106,6 +108,8 @@ class JsonReader(TableReader):
     def _schema(self, columns: list[str]) -> pa.Schema:
         """Only what is read, so that no other value can be at fault."""
         kind, others = pruned(self._type, [self._steps(column) for column in columns]), self._request.others
+        if self._chosen and self._request.keeps_all:
+            return pa.schema(self._type)
         # Until the choice is made, it matters which columns hold whole numbers.
         for column in columns:
             is_dimension = self._chosen and column in self._choice.vector_names

@@ -31,6 +31,7 @@ class LibsvmReader(Reader):
     def __init__(self, file: TextFile, request: ReadOptions) -> None:
         super().__init__(file.name)
         self._file, self.form, self.dtype = file, "sparse", np.dtype(np.float64)
+        request = replace(request, keep=(_LABEL, *request.keep)) if request.keeps_all else request
         wrong = {*request.column} - {*_VECTOR_NAMES} | {*request.others} - {_LABEL, *request.partition_keys}
         if wrong:
             raise InputError(f"{file.name} has no column {min(wrong)!r}: it has {listing([_LABEL, *_VECTOR_NAMES])}")

@@ -41,7 +41,7 @@ def transform_dense(
             for stack in range(stacks):
                 for turn in range(rounds):
                     source, filled = (work, width) if turn else (rows[row], dimension)
-                    _round(source, filled, signs[table, stack, turn], rescale if turn else scale, work)
+                    hadamard_round(source, filled, signs[table, stack, turn], rescale if turn else scale, work)
                 first, taken = table * size + stack * length, min(length, size - stack * length)
                 for at in range(0, taken, LANES):
                     left = taken - at
@@ -50,7 +50,7 @@ def transform_dense(
 
 
 @subroutine
-def _round(source: np.ndarray, filled: int, signs: np.ndarray, scale: float, work: np.ndarray) -> None:
+def hadamard_round(source: np.ndarray, filled: int, signs: np.ndarray, scale: float, work: np.ndarray) -> None:
     """work = H D source, where only the first `filled` values of the source exist."""
     block = min(_BLOCK, len(work))
     for start in range(0, len(work), block):

@@ -93,7 +93,7 @@ def cell_alternatives(values: np.ndarray, scale: float, offsets: np.ndarray, out
 
 
 @inline
-def _nearest_vertex(values: np.ndarray, start: int, dimension: int) -> tuple[int, float]:
+def nearest_vertex(values: np.ndarray, start: int, dimension: int) -> tuple[int, float]:
     """The code and the magnitude of the first largest coordinate."""
     magnitudes = splat(np.float32(0))
     for axis in range(0, dimension, LANES):
@@ -111,14 +111,14 @@ def _nearest_vertex(values: np.ndarray, start: int, dimension: int) -> tuple[int
 def vertex_codes(values: np.ndarray, dimension: int, out: np.ndarray) -> None:
     """out (n, codes): twice the axis of the largest of each `dimension` values, plus 1 if that value is negative."""
     for code in range(out.size):
-        store_first(out, code, splat(np.int32(_nearest_vertex(values, code * dimension, dimension)[0]), 1), 1)
+        store_first(out, code, splat(np.int32(nearest_vertex(values, code * dimension, dimension)[0]), 1), 1)
 
 
 @kernel
 def vertex_alternatives(values: np.ndarray, dimension: int, out: np.ndarray) -> None:
     """out (n · codes, 2 · dimension): every other vertex, unsorted, and one entry that sorts last."""
     for code in range(len(out)):
-        own, largest = _nearest_vertex(values, code * dimension, dimension)
+        own, largest = nearest_vertex(values, code * dimension, dimension)
         for axis in range(0, dimension, LANES):
             left, at = dimension - axis, 2 * code * dimension + axis
             value, changes = load_first(values, code * dimension + axis, left), (lane_numbers() + axis) * 2 - own

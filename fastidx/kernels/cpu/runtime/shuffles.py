@@ -128,6 +128,14 @@ def gather(typing: Any, memory: Any, indices: Any) -> Any:
 
 
 @operation
+def shifted_up(typing: Any, below: Any, vector: Any) -> Any:
+    """The last lane of `below`, and then all but the last of `vector`."""
+    return vector(vector, vector), lambda context, builder, sig, args: pick_lanes(
+        builder, args[0], args[1], range(vector.lanes - 1, 2 * vector.lanes - 1)
+    )
+
+
+@operation
 def four_times(typing: Any, vector: Any) -> Any:
     """Four copies of a vector end to end, which all stay in its register."""
     return Vector(vector.dtype, 4 * vector.lanes)(vector), lambda context, builder, sig, args: pick_lanes(

@@ -93,7 +93,7 @@ def rerank_listed(
     count, dimension = queries.shape
     row_bytes = dimension * like.itemsize
     ahead = max(1, min(16, _AHEAD_BYTES // row_bytes))
-    listed, normed, own_norm = 0, -1, 0.0
+    listed, normed = 0, (0, 0.0)
     while listed < count:
         found = 0
         while listed < count and found < _PAIRS_AT_ONCE:
@@ -101,21 +101,47 @@ def rerank_listed(
             listed += 1
         for pair in range(found):
             query, position = item(pairs, 3 * pair), item(pairs, 3 * pair + 1)
-            own = pointer(queries_address + query * dimension * queries.itemsize, queries.dtype.type)
-            row = pointer(item(pairs, 3 * pair + 2), like.dtype.type)
-            coming = pointer(item(pairs, 3 * min(pair + ahead, found - 1) + 2), like.dtype.type)
-            prefetch(coming, dimension - 1)
-            distance = (
-                np.sqrt(_squared_differences(own, row, coming, dimension, queries))
-                if metric.sums_differences
-                else np.inf
-            )
-            if distance == np.inf:  # for differences, only where they overflow float32, and so cannot cancel
-                if query != normed:
-                    normed, own_norm = query, _products(own, own, own, dimension)[0]
-                product, norm = _products(own, row, coming, dimension)
-                distance = call_formula(metric.formula, product, norm, own_norm)
+            addresses = queries_address + query * dimension * queries.itemsize, item(pairs, 3 * pair + 2)
+            coming = item(pairs, 3 * min(pair + ahead, found - 1) + 2)
+            distance, normed = _distance(addresses, coming, queries, like, metric, normed)
             push(out.distances[query], out.positions[query], distance, position)
+
+
+def measure_pairs(
+    queries: np.ndarray, numbers: np.ndarray, addresses: np.ndarray, dtype: np.dtype, metric: Metric
+) -> np.ndarray:
+    """The distance of query numbers[i] from the row of `dtype` at addresses[i]."""
+    out, own = np.empty(len(numbers)), address_of(queries) + numbers * (queries.shape[1] * queries.itemsize)
+    _measure_pairs(queries, own, addresses, loadable(np.empty(0, dtype)), compiled(metric), out)
+    return out
+
+
+@kernel
+def _measure_pairs(
+    queries: np.ndarray, own: np.ndarray, rows: np.ndarray, like: np.ndarray, metric: CompiledMetric, out: np.ndarray
+) -> None:
+    ahead, normed = max(1, min(16, _AHEAD_BYTES // (queries.shape[1] * like.itemsize))), (0, 0.0)
+    for pair in range(len(out)):
+        addresses, coming = (item(own, pair), item(rows, pair)), item(rows, min(pair + ahead, len(out) - 1))
+        out[pair], normed = _distance(addresses, coming, queries, like, metric, normed)
+
+
+@inline
+def _distance(
+    addresses: tuple, coming_address: int, queries: np.ndarray, like: np.ndarray, metric: CompiledMetric, normed: tuple
+) -> tuple:
+    """Of the query and the row at the addresses. Passes on `normed`: the last query's address and squared length."""
+    dimension, own = queries.shape[1], pointer(addresses[0], queries.dtype.type)
+    row, coming = pointer(addresses[1], like.dtype.type), pointer(coming_address, like.dtype.type)
+    prefetch(coming, dimension - 1)
+    if metric.sums_differences:
+        distance = np.sqrt(_squared_differences(own, row, coming, dimension, queries))
+        if distance < np.inf:  # differences that overflow float32 cannot cancel, so products serve for them
+            return distance, normed
+    if addresses[0] != normed[0]:
+        normed = addresses[0], _products(own, own, own, dimension)[0]
+    product, norm = _products(own, row, coming, dimension)
+    return call_formula(metric.formula, product, norm, normed[1]), normed
 
 
 @inline

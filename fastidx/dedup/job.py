@@ -1,0 +1,112 @@
+"""What a deduplication and its preview share: the rows, and the index that they are compared with."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from fastidx.dedup.rows import Rows, key
+from fastidx.errors import InputError
+from fastidx.index import Index, build, open
+from fastidx.query.execution import checked_key_fields
+from fastidx.query.options import Keys
+from fastidx.query.searcher import Searcher
+from fastidx.sources.tabular.types import is_text
+from fastidx.store.files import writing
+from fastidx.store.manifest import MANIFEST
+from fastidx.writing.ingest import SKIPPING_REMEDY
+
+
+class Settings(NamedTuple):
+    metric: str
+    column: Any
+    prefer: str | None
+    against: Any
+    same: str | None
+    memory: int | str | None
+    threads: int | None
+    progress: bool | None
+    client: Any
+
+
+class Job:
+    """indexed: the rows in the index, unless the caller gave one. Their positions there are their row numbers."""
+
+    def __init__(self, stack: contextlib.ExitStack, source: Any, settings: Settings) -> None:
+        for option, name in ("prefer", settings.prefer), ("same", settings.same):
+            if name is not None and not isinstance(name, str):
+                raise InputError(f"{option} must be the name of one column, not {name!r}")
+        if settings.prefer is not None and settings.against is not None:
+            raise InputError("with against, no row is chosen over another, so prefer has no meaning: leave it out")
+        self._stack, self._settings, self._index = stack, settings, _given_index(settings)
+        needed = list(dict.fromkeys(name for name in (settings.same, settings.prefer) if name is not None))
+        self.keys, known = Keys(settings.same and (settings.same if self._index else key(settings.same))), {}
+        if self._index is not None:
+            view = self._index._searcher(1).view
+            texts = [field.name for field in checked_key_fields(view, self.keys) if is_text(field.type)]
+            known = {"shape": view.snapshot.manifest.shape, "texts": tuple(texts)}
+        self.rows = Rows(stack, source, needed, settings.memory, column=settings.column, **known)
+        self.indexed: Rows | None = self.rows if settings.against is None else None
+        if settings.against is not None and self._index is None:
+            own = self.rows.vectors
+            vector, texts = (
+                own.columns["vector"] or (),
+                [name for name in needed if is_text(own.kept_schema.field(key(name)).type)],
+            )
+            usual = (vector,) if isinstance(vector, str) else tuple(vector)
+            self.indexed = Rows(
+                stack, settings.against, needed, settings.memory, shape=own.shape, usual=usual, texts=tuple(texts)
+            )
+
+    def files(self) -> list[str]:
+        return self.rows.vectors.files + (self.indexed.vectors.files if self.indexed else [])
+
+    def named_as_keys(self, columns: pa.RecordBatch) -> pa.RecordBatch:
+        """The rows' column of `same`, under the name that it has in the index."""
+        return columns.rename_columns([self.keys.same])
+
+    def searcher(self, beside: Path | None) -> Searcher:
+        """Builds the index, in a temporary folder within `beside` or the system's."""
+        settings, index = self._settings, self._index
+        if index is None:
+            assert self.indexed is not None
+            with writing(beside or tempfile.gettempdir()):
+                scratch = tempfile.TemporaryDirectory(".tmp", ".fastidx-", beside, ignore_cleanup_errors=True)
+            folder, client = self._stack.enter_context(scratch), settings.client if self.indexed.is_on_disk else None
+            resources = {"memory": settings.memory, "threads": settings.threads, "progress": settings.progress}
+            with _without_skipping():
+                index = build(self.indexed.vectors, folder, metric=settings.metric, client=client, **resources)  # type: ignore[arg-type]
+            self._stack.enter_context(index)
+        return index._searcher(settings.threads, settings.memory)
+
+
+def _given_index(settings: Settings) -> Index | None:
+    against = settings.against
+    against = against[0] if isinstance(against, (list, tuple)) and len(against) == 1 else against
+    if isinstance(against, (str, os.PathLike)) and (Path(against).expanduser() / MANIFEST).is_file():
+        against = open(against)
+    if not isinstance(against, Index):
+        return None
+    if (metric := against._manifest.metric) != settings.metric:
+        raise InputError(
+            f"the index {against.path} measures by {metric}, and not by {settings.metric}: "
+            f"pass metric={metric!r} (--metric {metric}), with a radius in that metric"
+        )
+    return against
+
+
+@contextlib.contextmanager
+def _without_skipping() -> Iterator[None]:
+    """A row that cannot be read cannot be written out again either."""
+    try:
+        yield
+    except InputError as error:
+        if SKIPPING_REMEDY in str(error):
+            raise InputError(str(error).replace(SKIPPING_REMEDY, ", or take it out")) from None
+        raise

@@ -1,0 +1,1 @@
+"""Kernels that compare stored rows with each other."""

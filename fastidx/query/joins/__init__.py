@@ -1,0 +1,1 @@
+"""Answers about the whole collection: close pairs, their groups, and every row's neighbours."""
