@@ -1,80 +1,135 @@
-"""`knn_graph` beside PyNNDescent and FAISS, and `pairs` beside a NumPy brute force.
+"""`pairs`, `knn_graph` beside PyNNDescent, `deduplicate` beside SemHash, and the joins on ten million rows.
 
-python -m tools.bench.joins WORKLOADS_DIR
-
-Run `tools.bench.peers` first: its figures choose the FAISS index, which is otherwise IVF-PQ fast scan.
+python -m tools.bench.joins WORKLOADS_DIR [--only pairs graph dedup peers large] [--rows N]
 """
 
 from __future__ import annotations
 
-import json
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
-from tools.bench.cases import graph
-from tools.bench.cases.pairs import RADIUS, pairs_both_ways
+from tools.bench.cases import dedup, graph, large_joins, pairs
 from tools.bench.harness.child import Figures
-from tools.bench.harness.markdown import at_least, at_most, cell, ratio, table
+from tools.bench.harness.markdown import cell, megabytes, ratio, table
 from tools.bench.harness.run import Run, parser_for
-from tools.bench.harness.workload import K
+from tools.bench.harness.workload import K, Workload
 
-SPEED_UPS = {"PyNNDescent": 3, "FAISS": 2}
+PARTS = ["pairs", "graph", "dedup", "peers", "large"]
+Measured = dict[str, dict[str, Figures]]
 
 
-def graph_rows(workload: str, libraries: dict[str, Figures]) -> Iterator[list[object]]:
-    for name, figures in libraries.items():
-        speed_up = ratio(figures.get("seconds"), libraries["fastidx"].get("seconds"))
-        against = [f"{SPEED_UPS[name]}×", at_least(speed_up, SPEED_UPS[name], "×")] if name in SPEED_UPS else ["", ""]
+def having(figures: Measured, case: str) -> Iterator[tuple[str, Figures]]:
+    return ((name, cases[case]) for name, cases in figures.items() if name != "large" and case in cases)
+
+
+def pair_rows(figures: Measured) -> Iterator[list[object]]:
+    for name, own in having(figures, "pairs"):
+        for recall in pairs.RECALLS:
+            found = own[str(recall)]
+            growth = ratio(found["seconds"], own["quarter_seconds"]) if recall == pairs.RECALLS[0] else ""
+            measured = f"{cell(found['recall'])} of {own['sampled_pairs']}", found["false"], found["seconds"]
+            yield [
+                name,
+                own["radius"],
+                recall,
+                found["pairs"],
+                *measured,
+                found["seconds"] / own["build_seconds"],
+                growth,
+            ]
+
+
+def graph_rows(figures: Measured) -> Iterator[list[object]]:
+    for name, own in having(figures, "graph"):
+        peer, growth = (
+            figures[name].get("PyNNDescent", {}),
+            (own["seconds"] - own["build_seconds"]) / own["quarter_seconds"],
+        )
+        others = (peer.get(key) for key in ("settings", "recall", "seconds"))
         yield [
-            workload,
             name,
-            *(figures.get(key) for key in ("settings", "recall", "build_seconds", "seconds")),
-            *against,
+            own["recall"],
+            own["build_seconds"],
+            own["seconds"],
+            growth,
+            *others,
+            ratio(peer.get("seconds"), own["seconds"]),
         ]
 
 
-def pair_rows(figures: Figures) -> Iterator[list[object]]:
-    seconds, numpy = figures.get("seconds"), figures.get("numpy_seconds")
-    yield ["pairs found", "", figures.get("pairs")]
-    sampled = f"{cell(figures.get('sampled_pairs'))} true pairs of {cell(figures.get('sampled_rows'))} random rows"
-    yield [f"share found of the {sampled}", "0.95", at_least(figures.get("recall"), 0.95)]
-    yield ["false pairs, by float64", "0", at_most(figures.get("false"), 0)]
-    yield ["build, s", "", figures.get("build_seconds")]
-    yield ["`pairs`, s", "", seconds]
-    yield ["blocked NumPy brute force, extrapolated from those rows, s", "", numpy]
-    yield [
-        "speed-up, build included",
-        "10×",
-        at_least(ratio(numpy, seconds and seconds + figures["build_seconds"]), 10, "×"),
-    ]
+def dedup_rows(figures: Measured) -> Iterator[list[object]]:
+    for name, own in having(figures, "dedup"):
+        peer = figures[name].get("SemHash", {})
+        for library, measured in ("fastidx", own), ("SemHash", peer):
+            slower = ratio(measured.get("seconds"), own["seconds"])
+            yield [name, library, *(measured.get(key) for key in ("dropped", "right", "seconds")), slower]
 
 
-def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
+def sections(figures: Measured) -> Iterator[str]:
+    yield "## Close pairs"
     yield (
-        f"The graph of every row's {K} nearest, with recall measured on {graph.SAMPLED_ROWS:,} random rows. fastidx's "
-        "time includes reading the file and writing a durable index; the peers work in memory, and neither their "
-        "compilation nor the search for their settings is counted."
+        f"The radius is the one within which {pairs.PAIRED_SHARE:.0%} of {pairs.SAMPLED_ROWS:,} random rows have "
+        "another. Recall is the share found of the pairs of those rows and their nearest, by a NumPy brute force. "
+        "Growth is the time against that on a random quarter of the rows."
     )
-    header = ["workload", "library", "settings", "recall", "build s", "total s", "target", "fastidx's speed-up"]
-    yield table(
-        header, (row for group, cases in figures.items() if group != "pairs" for row in graph_rows(group, cases))
+    header = ["workload", "radius", "asked", "pairs", "recall", "false pairs", "s", "times a build", "growth"]
+    yield table(header, pair_rows(figures))
+    yield "## Neighbour graph"
+    yield (
+        f"Every row's {K} nearest at `recall={graph.RECALL}`, with recall measured on {graph.SAMPLED_ROWS:,} random "
+        "rows. The total includes reading the file and writing a durable index. PyNNDescent works in memory, and "
+        "neither its compilation nor the search for its settings is counted."
     )
-    for workload, measured in figures.get("pairs", {}).items():
-        yield table([f"`pairs({RADIUS})` on {workload}", "target", "measured"], pair_rows(measured))
+    header = ["workload", "recall", "build s", "total s", "growth", "PyNNDescent", "its recall", "its s", "speed-up"]
+    yield table(header, graph_rows(figures))
+    yield "## Deduplication"
+    yield (
+        f"From Parquet to Parquet at a cosine distance of {dedup.RADIUS}, with default settings. SemHash is given the "
+        "same vectors. A drop is right if the row is within the radius of the kept row that is named for it."
+    )
+    yield table(["workload", "library", "rows dropped", "rightly", "s", "times fastidx's"], dedup_rows(figures))
+    if large := figures.get("large"):
+        yield "## Under a memory budget"
+        yield (
+            f"{cell(large['build'].get('rows'))} rows, made from sift as in [the scale benchmark](scale.md), with "
+            f'`memory="{large_joins.BUDGET}"` and the results written to Parquet. The peak counts mapped pages. The '
+            f"graph's recall is measured on {large_joins.SAMPLED_ROWS} rows."
+        )
+        rows = (
+            [step, own.get("seconds"), megabytes(own.get("peak_bytes")), own.get("results"), own.get("recall")]
+            for step, own in large.items()
+        )
+        yield table(["step", "s", "peak MiB", "rows written", "recall"], rows)
+
+
+def measure(run: Run, workload: Workload, parts: list[str]) -> None:
+    name = workload.name
+    if "pairs" in parts:
+        run.measure(name, "pairs", pairs.with_fastidx, workload, *pairs.sampled_pairs(workload))
+    if "graph" in parts:
+        run.measure(name, "graph", graph.with_fastidx, workload, neighbours := graph.sampled_neighbours(workload))
+        if "peers" in parts:
+            run.measure(name, "PyNNDescent", graph.with_pynndescent, workload, neighbours)
+    if "dedup" in parts and workload.metric == "cosine":
+        run.measure(name, "dedup", dedup.with_fastidx, workload)
+        if "peers" in parts:
+            run.measure(name, "SemHash", dedup.with_semhash, workload)
+    if "large" in parts and name == "sift":
+        radius = run.figures[name]["pairs"]["radius"]
+        with tempfile.TemporaryDirectory(prefix="fastidx-joins-") as folder:
+            run.measure("large", "build", large_joins.build, Path(folder), workload, run.options.rows, radius)
+            run.measure("large", "pairs", large_joins.pairs, Path(folder), radius)
+            run.measure("large", "knn_graph", large_joins.graph, Path(folder), workload)
 
 
 def main() -> None:
-    run = Run("joins", parser_for(__doc__, ["fashion", "sift", "text"]), ["faiss-cpu", "pynndescent"])
-    peers_file = run.options.out / "peers.json"
-    peers = json.loads(peers_file.read_text())["figures"] if peers_file.exists() else {}
+    parser = parser_for(__doc__, ["sentences", "text", "sift"])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--rows", type=int, default=10_000_000, help="of the large part")
+    run = Run("joins", parser, ["pynndescent", "semhash"])
     for workload in run.workloads:
-        if workload.metric == "cosine":
-            run.measure("pairs", workload.name, pairs_both_ways, workload)
-            continue
-        neighbours = graph.sampled_neighbours(workload)
-        faiss_index = graph.best_faiss(peers.get(workload.name, {}), workload.rows)
-        run.measure(workload.name, "fastidx", graph.with_fastidx, workload, neighbours)
-        run.measure(workload.name, "FAISS", graph.with_faiss, workload, neighbours, *faiss_index)
-        run.measure(workload.name, "PyNNDescent", graph.with_pynndescent, workload, neighbours)
+        measure(run, workload, run.options.only)
     run.write_fragment(sections(run.figures))
 
 

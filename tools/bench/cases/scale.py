@@ -31,14 +31,19 @@ def varied(rows: np.ndarray, repetitions: np.ndarray, generator: np.random.Gener
     return rows + NOISE * (2 * generator.random(rows.shape, np.float32) - 1)
 
 
-def generate(scratch: Path, work: Path, workload: Workload, rows: int) -> Steps:
-    """The workload's rows over and over, and its queries spread over those repetitions."""
-    generator, shape = np.random.default_rng(0), (rows, workload.dimension)
-    with (work / "rows.npy").open("wb") as file:
+def write_rows(path: Path, workload: Workload, rows: int, generator: np.random.Generator) -> None:
+    """The workload's rows over and over."""
+    shape = rows, workload.dimension
+    with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
         for start in range(0, rows, GENERATED_AT_ONCE):
             repetitions, numbers = np.divmod(np.arange(start, min(rows, start + GENERATED_AT_ONCE)), workload.rows)
             varied(workload.base[numbers], repetitions, generator).tofile(file)
+
+
+def generate(scratch: Path, work: Path, workload: Workload, rows: int) -> Steps:
+    """The rows, and the workload's queries spread over their repetitions."""
+    write_rows(work / "rows.npy", workload, rows, generator := np.random.default_rng(0))
     repetitions = generator.integers(rows, size=len(workload.queries)) // workload.rows
     np.save(work / "queries.npy", queries := varied(workload.queries.copy(), repetitions, generator))
     base = np.load(work / "rows.npy", mmap_mode="r")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +38,16 @@ def fill_kernel_cache(scratch: Path, workload: Workload, *families: str) -> Step
         yield {family: timed(warm_up, scratch, workload, family=family, overwrite=True)[0]}
 
 
-def timed_build(source: Path, folder: Path, **options: Any) -> tuple[float, fastidx.Index]:
-    """From a cached file to a durable index. A build that had to compile a kernel is done again."""
-    cat_seconds(source)
+def compiled_timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    """A call that had to compile a kernel is made again."""
     while True:
         with event.install_recorder("numba:compile") as compilations:
-            seconds, index = timed(fastidx.build, source, folder, progress=False, **options)
+            measured = timed(call, *arguments, **options)
         if not compilations.buffer:
-            return seconds, index
-        shutil.rmtree(folder)
+            return measured
+
+
+def timed_build(source: Path, folder: Path, **options: Any) -> tuple[float, fastidx.Index]:
+    """From a cached file to a durable index."""
+    cat_seconds(source)
+    return compiled_timed(fastidx.build, source, folder, progress=False, **{"overwrite": True, **options})

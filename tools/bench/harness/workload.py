@@ -32,6 +32,11 @@ class Workload:
         """Flat float32 rows. Peers take the cosine as the inner product of unit rows."""
         return prepared(rows, self.metric, np.float32)
 
+    def quarter(self, folder: Path) -> Path:
+        """A file of a random quarter of the rows."""
+        np.save(file := folder / "quarter.npy", self.base[self.sample(self.rows // 4)])
+        return file
+
     def sample(self, count: int) -> np.ndarray:
         """Sorted random row numbers, the same every time."""
         return np.sort(np.random.default_rng(0).choice(self.rows, min(count, self.rows), replace=False))
