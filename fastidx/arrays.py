@@ -158,4 +158,23 @@ class Runs(NamedTuple):
     """Where the stored vectors lie: stretches of consecutive positions, each contiguous in memory."""
 
     starts: np.ndarray  # (runs + 1,) int64 positions
-    addresses: np.ndarray  # (runs,) int64
+    addresses: np.ndarray  # (runs,) int64; for sparse and factored rows (runs, some), as their kernels describe
+
+
+POSTINGS_ROWS = 1 << 15  # the most in one `Postings`: their sums stay in the second-level cache
+
+
+class Postings(NamedTuple):
+    """The inverted lists of some sparse rows. List i is entries [bounds[i], bounds[i + 1]), and a slot is a row.
+
+    A weight is a row's value times `unit`, or divided by the row's length if the metric ignores that.
+    """
+
+    columns: np.ndarray  # (lists,) int32, ascending
+    bounds: np.ndarray  # (lists + 1,) int64
+    slots: np.ndarray  # (entries,) uint16
+    weights: np.ndarray  # (entries,) float32
+    lengths: np.ndarray  # (rows rounded up to 16,) float32: of each row's weights
+    common_lengths: np.ndarray  # the same over the common lists alone; -infinity hides the row
+    common_size: int  # a list with this many entries is common
+    unit: float

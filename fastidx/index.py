@@ -98,8 +98,9 @@ def build(
         The rows: files, folders or globs in any known format, or data in memory. An array is (n, *shape).
     path : path
         The folder to write, which is new or empty.
-    metric : {"l2", "cosine", "dot"}, default "l2"
-        Euclidean distance, 1 − cosine, or the negated inner product. Smaller is nearer.
+    metric : {"l2", "cosine", "dot", "hamming", "jaccard"}, default "l2"
+        Euclidean distance, 1 − cosine, the negated inner product, the number of differing bits, or 1 − shared / either.
+        Smaller is nearer. The last two take bytes of packed bits, or sparse rows as sets of their non-zero columns.
     family : str or Family, default "auto"
         How rows are put into buckets. The default is an inverted file whose centroids are fitted by k-means.
     column : str or sequence of str, optional
@@ -160,7 +161,8 @@ def build(
         "on_invalid": _checked_on_invalid(on_invalid),
     }
     with _job(threads, memory, progress, device, client) as job:
-        opened = open_source(source, column=column, id_column=id_column, ids=ids, keep=keep, metadata=metadata)
+        columns = {"column": column, "id_column": id_column, "ids": ids, "keep": keep, "metadata": metadata}
+        opened = open_source(source, bits=metric_named(metric).counts_bits, **columns)
         return Index(building.build(opened, _folder(path), options, job, overwrite, resume), threads)
 
 

@@ -186,6 +186,12 @@ def write(folder: Path, base: np.ndarray, queries: np.ndarray, metric: str) -> N
     (folder / "metric.txt").write_text(metric)  # last, since it marks the workload as finished
 
 
+def ensure(out: Path, name: str) -> None:
+    make, metric = WORKLOADS[name]
+    if not (out / name / "metric.txt").exists():
+        write(out / name, *make(out.resolve() / "packages"), metric)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("out", type=Path)
@@ -194,9 +200,7 @@ def main() -> None:
     if unknown := set(options.names) - set(WORKLOADS):
         parser.error(f"no workload is called {min(unknown)}: choose from {', '.join(WORKLOADS)}")
     for name in options.names:
-        make, metric = WORKLOADS[name]
-        if not (options.out / name / "metric.txt").exists():
-            write(options.out / name, *make(options.out.resolve() / "packages"), metric)
+        ensure(options.out, name)
         print(options.out / name, flush=True)
 
 

@@ -2,6 +2,7 @@
 
 MAX_DENSE_DIMENSION = 1 << 24
 MAX_SPARSE_DIMENSION = (1 << 31) - 1
+MAX_PACKED_BYTES = 1 << 12  # of a row of bits, whose counts are summed in 16 bits
 MAX_ORDER = 64
 MAX_TABLES = 1024
 MAX_HASHES = 1 << 16

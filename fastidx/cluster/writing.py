@@ -19,15 +19,13 @@ from fastidx.cluster.readiness import check_workers
 from fastidx.cluster.splits import Splitter, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
-from fastidx.hashing.encoder import Encoder
 from fastidx.sources import Source
 from fastidx.store.files import sync, writing
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import stem
-from fastidx.writing.backends import backend
 from fastidx.writing.ingest import Ingested, Intake, ingest
-from fastidx.writing.inverted_lists import write_inverted_lists
+from fastidx.writing.inverted_lists import Inverter
 from fastidx.writing.job import Job
 
 _SMALL_SPLIT_BYTES = 1 << 26  # every split ends a segment, and many small segments slow searches down
@@ -93,9 +91,9 @@ def _ingest(intake: Intake, task: Task) -> list[Ingested]:
 def _invert(folder: Path, manifest: Manifest, device: str, task: Task) -> dict[str, FileEntry]:
     """`manifest` lists one segment."""
     snapshot, job = Snapshot(folder, manifest, trusted=True), Job(task.threads, task.memory, device=device)
-    encoder = task.shared(lambda: Encoder.from_state(snapshot.model_state))
-    encode = backend(device, encoder, job.threads)
-    files = write_inverted_lists(snapshot, 0, encoder, encode, stem(folder, _private_version(), 0), job, task.advance)
+    files = Inverter(snapshot, device, job.threads).write(
+        snapshot, 0, stem(folder, _private_version(), 0), job, task.advance
+    )
     _make_durable(folder, files.values())
     return files
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import pyarrow as pa
 from fastidx.dedup.rows import Rows, key
 from fastidx.errors import InputError
 from fastidx.index import Index, build, open
+from fastidx.metrics import metric_named
 from fastidx.query.execution import checked_key_fields
 from fastidx.query.options import Keys
 from fastidx.query.searcher import Searcher
@@ -51,7 +53,10 @@ class Job:
             view = self._index._searcher(1).view
             texts = [field.name for field in checked_key_fields(view, self.keys) if is_text(field.type)]
             known = {"shape": view.snapshot.manifest.shape, "texts": tuple(texts)}
-        self.rows = Rows(stack, source, needed, settings.memory, column=settings.column, **known)
+        rows: Callable[..., Rows] = functools.partial(
+            Rows, stack, needed=needed, memory=settings.memory, bits=metric_named(settings.metric).counts_bits
+        )
+        self.rows = rows(source, column=settings.column, **known)
         self.indexed: Rows | None = self.rows if settings.against is None else None
         if settings.against is not None and self._index is None:
             own = self.rows.vectors
@@ -60,9 +65,7 @@ class Job:
                 [name for name in needed if is_text(own.kept_schema.field(key(name)).type)],
             )
             usual = (vector,) if isinstance(vector, str) else tuple(vector)
-            self.indexed = Rows(
-                stack, settings.against, needed, settings.memory, shape=own.shape, usual=usual, texts=tuple(texts)
-            )
+            self.indexed = rows(settings.against, shape=own.shape, usual=usual, texts=tuple(texts))
 
     def files(self) -> list[str]:
         return self.rows.vectors.files + (self.indexed.vectors.files if self.indexed else [])

@@ -61,8 +61,8 @@ def deduplicate(
         The .parquet file to write. Its folder also holds a temporary index while the call lasts.
     radius : float
         The greatest distance between duplicates. ``fastidx dedup`` without a radius helps to choose one.
-    metric : {"cosine", "l2", "dot"}, default "cosine"
-        1 − cosine, Euclidean distance, or the negated inner product.
+    metric : {"cosine", "l2", "dot", "hamming", "jaccard"}, default "cosine"
+        The distance, as in `build`.
     column : str or sequence of str, optional
         The column that holds the vectors, or one column for each dimension. By default it is found.
     prefer : str, optional

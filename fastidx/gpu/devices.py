@@ -24,5 +24,7 @@ def check_device(device: str) -> str:
 def goes_to_gpu(device: str, dense: bool) -> bool:
     """Only dense rows do. Others stay on the CPU, but never silently."""
     if device == "cuda" and not dense:
-        logging.getLogger("fastidx").warning("fastidx: sparse and factored rows stay on the CPU, despite device='cuda'")
+        logging.getLogger("fastidx").warning(
+            "fastidx: bits, sparse and factored rows stay on the CPU, despite device='cuda'"
+        )
     return device == "cuda" and dense

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fastidx._util.state import State
 from fastidx._util.threads import map_spans
 from fastidx.arrays import BLOCK_ROWS, WIDEST_BEAM, Blocks, Sketches, Tree
 from fastidx.kernels.cpu.encode.centroids import add_to_centroids, assign
@@ -29,13 +30,13 @@ def k_means(
     """
     for number, batch in enumerate(batches):
         if not len(batch.codes):
-            return _sketched(np.zeros((1, batch.codes.shape[1]), np.float32)), np.empty(0, np.int64)
+            return sketched(np.zeros((1, batch.codes.shape[1]), np.float32)), np.empty(0, np.int64)
         if not number:
             seeds = batch.pick(random.choice(len(batch.codes), count, replace=False))
             centroids = seeds.codes * seeds.scales[:, None]
             sums, weights, lengths = np.zeros_like(centroids), np.zeros(count), np.zeros(count)
         labels = _labels(
-            grow_tree([_sketched(centroids)], spherical, random, threads, _TRAINING_NODE_ROUNDS), batch, threads
+            grow_tree([sketched(centroids)], spherical, random, threads, _TRAINING_NODE_ROUNDS), batch, threads
         )
         sums *= decay
         add_to_centroids(batch, labels, sums)
@@ -45,7 +46,7 @@ def k_means(
             lengths = decay * lengths + np.bincount(labels, own, count)
             divisors = np.sqrt(np.einsum("ij,ij->i", sums, sums)) * weights / np.maximum(lengths, 1e-30)
         np.divide(sums, divisors.astype(np.float32)[:, None], out=centroids, where=divisors[:, None] > 1e-30)
-    return _sketched(centroids), labels
+    return sketched(centroids), labels
 
 
 def grow_tree(
@@ -87,13 +88,21 @@ def leaf_slots(tree: Tree) -> np.ndarray:
     return slots
 
 
+def tree_state(tree: Tree) -> State:
+    return {"levels": tree.levels, "beam": tree.beam, "bounds": tree.bounds, **tree.centroids._asdict()}
+
+
+def tree_from_state(state: State) -> Tree:
+    return Tree(Blocks(*(state[field] for field in Blocks._fields)), state["bounds"], state["levels"], state["beam"])
+
+
 def _labels(tree: Tree, rows: Sketches, threads: int) -> np.ndarray:
     return np.concatenate(
         map_spans(lambda span: assign(tree, 0, rows.pick(span))[:, 0], len(rows.codes), 2048, threads)
     )
 
 
-def _sketched(centroids: np.ndarray) -> Sketches:
+def sketched(centroids: np.ndarray) -> Sketches:
     sketches = Sketches.empty(*centroids.shape)
     quantize(centroids, np.zeros(len(centroids), np.float32), sketches)
     return sketches

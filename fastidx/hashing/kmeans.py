@@ -11,7 +11,7 @@ import numpy as np
 
 from fastidx._util.state import State
 from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Blocks, Probes, Sketches, Tree
-from fastidx.hashing.centroid_tree import grow_tree, k_means, with_fitted_beam
+from fastidx.hashing.centroid_tree import grow_tree, k_means, tree_from_state, tree_state, with_fitted_beam
 from fastidx.hashing.family import Family
 from fastidx.hashing.partitioner import Training
 from fastidx.hashing.quantizer import PcaQuantizer, join_sketches
@@ -91,12 +91,7 @@ class KMeansPartitioner:
     def prober(
         self, density: float = 1.0, densities_of: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> TreeProber:
-        tree, biases = self.tree, self.tree.centroids.biases
-        densities = np.ones(len(self._keys), np.float32) if densities_of is None else densities_of(self._keys)
-        hidden = np.isinf(biases) if densities.all() else ~_holds_rows(tree, self._tables, densities > 0)
-        biases = np.where(hidden, np.float32(np.inf), np.float32(0) if self.by_product else biases)
-        tree = tree._replace(centroids=tree.centroids._replace(biases=biases))
-        return TreeProber(Ranking(tree, self._keys, densities, self._tables, not self.by_product))
+        return TreeProber(ranking_of(self.tree, self._keys, self._tables, self.by_product, densities_of))
 
     def on_device(self) -> DevicePartitioner:
         from fastidx.gpu.encoding import DeviceKMeans
@@ -104,17 +99,16 @@ class KMeansPartitioner:
         return DeviceKMeans(self.tree, self._tables, self.most_probes // self._tables, self.spills)
 
     def state(self) -> State:
-        counts = {"tables": self._tables, "buckets": self.buckets, "levels": self.tree.levels, "beam": self.tree.beam}
         flags = {"by_product": self.by_product, "spills": self.spills}
-        return {"kind": "voronoi", **counts, **flags, "bounds": self.tree.bounds, **self.tree.centroids._asdict()}
+        return {"kind": "voronoi", "tables": self._tables, "buckets": self.buckets, **flags, **tree_state(self.tree)}
 
     @classmethod
     def restore(cls, state: State, quantizer: PcaQuantizer) -> KMeansPartitioner:
-        centroids = Blocks(*(state[field] for field in Blocks._fields))
         tables, buckets = state["tables"], state["buckets"]
         if "bounds" in state:
-            tree = Tree(centroids, state["bounds"], state["levels"], state["beam"])
+            tree = tree_from_state(state)
         else:  # format 1: each table's centroids in turn, numbered from 0
+            centroids = Blocks(*(state[field] for field in Blocks._fields))
             slots = len(centroids.positions) // tables
             leaves = centroids.positions + (np.arange(tables, dtype=np.uint32) * buckets).repeat(slots)
             tree = Tree(centroids._replace(positions=leaves), np.arange(tables + 1) * (slots // BLOCK_ROWS), 1, 1)
@@ -127,6 +121,18 @@ class TreeProber:
 
     def __call__(self, rows: Vectors, sketches: Sketches, queries: Queries, counts: np.ndarray, ordered: int) -> Probes:
         return list_buckets(self.ranking, queries, counts, ordered)
+
+
+def ranking_of(
+    tree: Tree, keys: np.ndarray, roots: int, by_product: bool, densities_of: Callable[[np.ndarray], np.ndarray] | None
+) -> Ranking:
+    biases = tree.centroids.biases
+    densities = np.ones(len(keys), np.float32) if densities_of is None else densities_of(keys)
+    hidden = np.isinf(biases) if densities.all() else ~_holds_rows(tree, roots, densities > 0)
+    biases = np.where(hidden, np.float32(np.inf), np.float32(0) if by_product else biases)
+    return Ranking(
+        tree._replace(centroids=tree.centroids._replace(biases=biases)), keys, densities, roots, not by_product
+    )
 
 
 def _holds_rows(tree: Tree, tables: int, leaves_hold: np.ndarray) -> np.ndarray:

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from fastidx._util.state import State
+from fastidx._util.state import State, section
 from fastidx._util.threads import spans
 from fastidx.arrays import BUCKET_BITS, Probes, Sketches
 from fastidx.errors import CorruptIndexError
+from fastidx.hashing.bucket_means import BucketMeans
 from fastidx.hashing.defaults import for_collection
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions, stored_array
+from fastidx.hashing.kmeans import KMeansPartitioner
 from fastidx.hashing.partitioner import Prober, Training
 from fastidx.hashing.preprocessor import Preprocessor
 from fastidx.hashing.quantizer import PcaQuantizer
@@ -41,14 +43,18 @@ class LshPartitioner:
     probe_cost, most_listed = 200.0, 256
     scan_penalty = 8.0  # whoever names a hash family wants its tables used, even where a full scan is a little quicker
 
-    def __init__(self, tables: HashTables, preprocessor: Preprocessor) -> None:
-        self.tables, self._preprocessor = tables, preprocessor
+    def __init__(self, tables: HashTables, preprocessor: Preprocessor, means: BucketMeans | None = None) -> None:
+        """Without `means`, a query probes the buckets whose codes differ least from its own."""
+        self.tables, self._preprocessor, self._means = tables, preprocessor, means
         self.family, self.most_probes = tables.family, tables.most_probes
+        if means is not None:
+            self.probe_cost, self.most_listed = KMeansPartitioner.probe_cost, KMeansPartitioner.most_listed
+            self.most_probes = max(len(means.keys), tables.functions.tables + 1)
 
     @classmethod
     def train(cls, training: Training) -> Self:
         sampler, preprocessor = training.sampler, training.quantizer.preprocessor
-        sample = preprocessor.prepared(sampler.take(min(4096, max(64, _SAMPLE_VALUES // sampler.row_values))))
+        sample = preprocessor.prepared(sampler.take(min(4096, max(64, _SAMPLE_VALUES // training.row_values))))
         tables = HashTables.fit(training.family, training.shape, sample, sampler.rows, training.seed, preprocessor.gain)
         return cls(tables, preprocessor)
 
@@ -56,7 +62,10 @@ class LshPartitioner:
         return self._on_prepared(self.tables.keys, rows)
 
     def prober(self, density: float, densities_of: Callable[[np.ndarray], np.ndarray] | None) -> Prober:
-        return functools.partial(self._probes, density)
+        if self._means is None:
+            return functools.partial(self._probes, density)
+        own_keys = functools.partial(self._on_prepared, self.tables.keys)
+        return self._means.prober(self._preprocessor.metric, own_keys, densities_of)
 
     def _probes(
         self, density: float, rows: Vectors, sketches: Sketches, queries: Queries, counts: np.ndarray, ordered: int
@@ -87,7 +96,8 @@ class LshPartitioner:
 
     @classmethod
     def restore(cls, state: State, quantizer: PcaQuantizer) -> Self:
-        return cls(HashTables.from_state(state), quantizer.preprocessor)
+        means = BucketMeans.from_state(section("means", state)) if "means.keys" in state else None
+        return cls(HashTables.from_state(state), quantizer.preprocessor, means)
 
 
 class HashTables:

@@ -25,6 +25,7 @@ _PARTITIONERS = {"voronoi": "kmeans.KMeansPartitioner", "lsh": "lsh.LshPartition
 class Sampler(Protocol):
     """Rows spread over a whole collection; the same ones for the same count."""
 
+    form: str
     rows: int
     row_values: int
 
@@ -41,7 +42,9 @@ class Training(NamedTuple):
     """All that a partitioner may be fitted on."""
 
     family: Family
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # of a row as it is hashed, with packed bits one by one
+    row_values: int  # that such a row is stored as
+    scanned_width: int  # the bytes of a row in a bucket
     sampler: Sampler
     quantizer: PcaQuantizer
     seed: int

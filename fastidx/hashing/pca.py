@@ -32,29 +32,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_lock)
 
 
-def fit_sketch(sample: np.ndarray, random: np.random.Generator, threads: int) -> tuple[np.ndarray, float]:
+def fit_sketch(sample: np.ndarray, random: np.random.Generator, threads: int, widest: int) -> tuple[np.ndarray, float]:
     """For a centred (n, d) sample: the basis and the residual cosine."""
     lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample))
     longest = 3 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
     sample = sample * (longest / np.maximum(lengths, longest))[:, None]  # a few huge rows must not pick the directions
     # On several threads, BLAS sums in an order that depends on their number.
     with _blas_lock, _controller().limit(limits=1, user_api="blas"):
-        basis = _basis(sample, random, threads)
+        basis = _basis(sample, random, threads, widest)
         return basis, _residual_cosine(sample, basis)
 
 
-def _basis(sample: np.ndarray, random: np.random.Generator, threads: int) -> np.ndarray:
+def _basis(sample: np.ndarray, random: np.random.Generator, threads: int, widest: int) -> np.ndarray:
     """The (d, width) principal directions, rotated at random so that every column uses the range of int8."""
     dimension = sample.shape[1]
     parts = map_spans(lambda rows: sample[rows].T @ sample[rows], len(sample), 2048, threads)
     covariance = sum(parts, np.zeros((dimension, dimension), np.float32))
-    for most in (_FIRST_TRY, WIDEST_SKETCH):
+    for most in sorted({_FIRST_TRY, widest}):
         variances, directions = _leading(covariance, most, random)
         needed = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * np.trace(covariance))) + 1
         if needed <= most:
             break
     least = _FIRST_TRY if dimension > WIDEST_SKETCH else 0  # a row that is dear to re-rank is worth more
-    width = min(round_up(max(needed, least), _WIDTH_STEP), WIDEST_SKETCH, round_up(dimension, 16))
+    width = min(round_up(max(needed, least), _WIDTH_STEP), widest, round_up(dimension, 16))
     rotation = np.linalg.qr(random.standard_normal((width, width)))[0]
     return (directions[:, :width] @ rotation[:dimension]).astype(np.float32)
 

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from fastidx._util.state import State
+from fastidx._util.threads import spans
 from fastidx.kernels.cpu.encode import prepare
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros, loadable, round_up
 from fastidx.kernels.cpu.runtime.simd import LANES
@@ -14,22 +15,25 @@ from fastidx.metrics import Metric, metric_named
 from fastidx.vectors.base import Structured, Vectors
 
 _TRIMMED_SHARE = 0.1
+_EXPANDED_BYTES, _FEWEST_EXPANDED = 1 << 20, 24
 _UNIT_ROUNDING = 1e-6  # how far making two rows unit length in float32 can move them apart
 
 
 class Preprocessor:
     """prepared = (row * factor - mean) * gain, where factor is 1 / length for cosine and 1 otherwise.
 
-    The mean is zero for the dot metric, which a shift would change, and for sparse and factored rows.
+    The mean is zero for the dot metric, which a shift would change, and for rows that stay sparse or factored.
+
+    expands: packed bits or factored rows are first made dense, a tile at a time.
     """
 
-    def __init__(self, metric: Metric, mean: np.ndarray, gain: float) -> None:
-        self.metric, self.mean, self.gain = metric, mean, gain
+    def __init__(self, metric: Metric, mean: np.ndarray, gain: float, expands: bool = False) -> None:
+        self.metric, self.mean, self.gain, self.expands = metric, mean, gain, expands
         self._padded_means: dict[np.dtype, np.ndarray] = {}
 
     @classmethod
-    def fit(cls, metric: Metric, sample: Vectors) -> Preprocessor:
-        mean = np.zeros(0, np.float32)
+    def fit(cls, metric: Metric, sample: Vectors, expands: bool = False) -> Preprocessor:
+        mean, sample = np.zeros(0, np.float32), expand(sample, metric) if expands else sample
         if isinstance(sample, Structured):
             from fastidx.vectors.products import squared_norms
 
@@ -46,10 +50,19 @@ class Preprocessor:
                 rows -= mean
             lengths = _lengths(rows)
         typical = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
-        return cls(metric, mean, 2.0 ** -min(100, max(-100, round(math.log2(typical)))))
+        return cls(metric, mean, 2.0 ** -min(100, max(-100, round(math.log2(typical)))), expands)
+
+    def expanded(self, rows: Vectors) -> Vectors:
+        return expand(rows, self.metric) if self.expands else rows
+
+    def tiles(self, rows: Vectors) -> list[slice]:
+        """Parts that are small enough to be `expanded`. There is at least one."""
+        is_packed = isinstance(rows, np.ndarray) and self.metric.counts_bits
+        most = _EXPANDED_BYTES // (math.prod(rows.shape[1:]) * (8 if is_packed else 4)) if self.expands else len(rows)
+        return spans(len(rows), max(_FEWEST_EXPANDED, most)) or [slice(0)]
 
     def factors(self, rows: Vectors) -> np.ndarray:
-        """(n,) the factor of each row: 0 marks a zero row under cosine."""
+        """(n,) the factor of each `expanded` row: 0 marks a zero row under cosine."""
         if isinstance(rows, Structured):
             from fastidx.vectors.products import squared_norms
 
@@ -63,7 +76,9 @@ class Preprocessor:
         return factors
 
     def prepared(self, rows: Vectors, factors: np.ndarray | None = None) -> Vectors:
-        factors = self.factors(rows) if factors is None else factors
+        """Rows that come with their factors are `expanded` already."""
+        if factors is None:
+            factors = self.factors(rows := self.expanded(rows))
         if isinstance(rows, Structured):
             return rows.scaled(factors * self.gain)
         out = aligned_empty(rows.shape, np.float32)
@@ -89,11 +104,20 @@ class Preprocessor:
         return np.sqrt(np.maximum(self.prepared_distances(distances), 0)) + rounding
 
     def state(self) -> State:
-        return {"metric": self.metric.name, "mean": self.mean, "gain": self.gain}
+        return {"metric": self.metric.name, "mean": self.mean, "gain": self.gain, "expands": self.expands}
 
     @classmethod
     def from_state(cls, state: State) -> Preprocessor:
-        return cls(metric_named(state["metric"]), state["mean"], state["gain"])
+        return cls(metric_named(state["metric"]), state["mean"], state["gain"], state.get("expands", False))
+
+
+def expand(rows: Vectors, metric: Metric) -> np.ndarray:
+    """(n, d) of packed bits or factored rows. Dense queries against factored rows stay as they are."""
+    if isinstance(rows, Structured):
+        from fastidx.vectors.factored_products import expanded
+
+        return expanded(rows, np.float32)  # type: ignore[arg-type]
+    return np.unpackbits(rows, axis=1) if metric.counts_bits else rows
 
 
 def _working_type(rows: np.ndarray) -> np.dtype:

@@ -30,10 +30,11 @@ class PcaQuantizer:
         self._packed = pack(basis)
 
     def sketch(self, rows: Vectors) -> Sketches:
-        out = Sketches.empty(len(rows), self.width)
-        if isinstance(rows, np.ndarray) and not isinstance(self.reducer, Projected):
-            if len(rows):
-                sketch_rows(loadable(rows), self.sketching(rows), out)
+        out, how = Sketches.empty(len(rows), self.width), None
+        if not isinstance(self.reducer, Projected):
+            for tile in self.preprocessor.tiles(rows) if len(rows) else ():
+                dense = np.asarray(self.preprocessor.expanded(rows[tile]))
+                sketch_rows(loadable(dense), how := how or self.sketching(dense), out.pick(tile))
             return out
         tiles = spans(len(rows), _PROJECTED_TILE_BYTES // (4 * len(self.basis)))
         for tile in tiles:

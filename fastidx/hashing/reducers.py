@@ -95,6 +95,12 @@ class Projected:
         reduced = self.projection.project(preprocessor.prepared(rows, factors)) - self.mean
         return np.clip(reduced, -prepare.LARGEST, prepare.LARGEST, out=reduced)
 
+    @property
+    def is_loose(self) -> bool:
+        from fastidx.projections import TT
+
+        return isinstance(self.projection, TT)
+
     def on_device(self) -> NoReturn:
         raise TypeError("sparse and factored rows stay on the CPU")
 

@@ -23,8 +23,8 @@ _ROW_BYTES, _ENTRY_BYTES = 16, 16  # of an id and its lookup; of an entry beside
 
 
 def gains_from_spilling(ranking: Ranking, sample: Sketches, trials: Sketches, training: Training) -> bool:
-    quantizer, sampler = training.quantizer, training.sampler
-    too_large = 2 * (quantizer.width + _ENTRY_BYTES) + _ROW_BYTES > _MOST_GROWTH * 4 * sampler.row_values
+    quantizer = training.quantizer
+    too_large = 2 * (training.scanned_width + _ENTRY_BYTES) + _ROW_BYTES > _MOST_GROWTH * 4 * training.row_values
     if too_large or len(ranking.keys) < _FEWEST_BUCKETS:
         return False
     trials, euclidean = trials.pick(np.arange(0, len(trials.codes), 3)), quantizer.preprocessor.metric.euclidean

@@ -6,9 +6,11 @@ from fastidx.errors import InputError
 from fastidx.metrics.base import Metric
 from fastidx.metrics.cosine import Cosine
 from fastidx.metrics.dot import Dot
+from fastidx.metrics.hamming import Hamming
+from fastidx.metrics.jaccard import Jaccard
 from fastidx.metrics.l2 import L2
 
-METRICS: dict[str, Metric] = {metric.name: metric for metric in (L2(), Cosine(), Dot())}
+METRICS: dict[str, Metric] = {metric.name: metric for metric in (L2(), Cosine(), Dot(), Hamming(), Jaccard())}
 
 
 def metric_named(name: object) -> Metric:

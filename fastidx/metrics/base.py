@@ -21,6 +21,9 @@ class Metric(ABC):
     # Preprocessed rows are ranked by Euclidean distance, and so may be centred. Otherwise by their inner product.
     euclidean: bool
     spherical: bool  # direction matters more than length, so k-means keeps a centroid as long as its rows
+    counts_bits: (
+        bool  # a row is a set: packed bits, or the non-zero columns of a sparse row. Products count what is shared.
+    )
     sums_differences: bool  # the distance is the root of the summed squared differences, which do not cancel
     least_distance: float
     copy_distance: float  # the most that a row can be from its own copy, or -infinity if that says nothing
@@ -31,9 +34,18 @@ class Metric(ABC):
     def from_products(product: float, row_norm: float, query_norm: float) -> float:
         """The distance, from the inner product and the two squared lengths. It is compiled into the re-rank."""
 
+    @staticmethod
+    @abstractmethod
+    def least_product(distance: float, row_norm: float, query_norm: float) -> float:
+        """The reverse of `from_products`. It must be linear in `row_norm`, unless the metric `ignores_length`."""
+
+    @property
+    def ignores_length(self) -> bool:
+        return self.normalises and not self.counts_bits
+
     @abstractmethod
     def squared(self, distances: np.ndarray) -> np.ndarray:
-        """The squared Euclidean distances that these stand for, after any normalising; else -2 * the products."""
+        """The most squared Euclidean distance that each stands for, after any normalising; else -2 * the products."""
 
     def checked_radius(self, radius: object) -> float:
         least = self.least_distance

@@ -16,6 +16,7 @@ class Dot(Metric):
     normalises = False
     euclidean = False
     spherical = True
+    counts_bits = False
     sums_differences = False
     least_distance = -math.inf
     copy_distance = -math.inf
@@ -24,6 +25,10 @@ class Dot(Metric):
     @staticmethod
     def from_products(product: float, row_norm: float, query_norm: float) -> float:
         return 0.0 - product
+
+    @staticmethod
+    def least_product(distance: float, row_norm: float, query_norm: float) -> float:
+        return 0.0 - distance
 
     def squared(self, distances: np.ndarray) -> np.ndarray:
         return 2 * distances

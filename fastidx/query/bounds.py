@@ -48,7 +48,11 @@ def search_by_bounds(stages: Stages, queries: Vectors, radius: float, out: Neare
 def _room(view: IndexView, k: int) -> int:
     """The most rows worth listing for a query, or 0 where sketches give no bound or save little."""
     encoder, costs = view.encoder, Costs(view)
-    if not isinstance(encoder.quantizer.reducer, Unreduced) or not encoder.preprocessor.metric.euclidean:
+    if (
+        not isinstance(encoder.quantizer.reducer, Unreduced)
+        or encoder.preprocessor.expands
+        or not view.metric.euclidean
+    ):
         return 0
     room = min(_MOST_LISTED, int((costs.exact - costs.full_scan) / costs.per_reranked))
     return room if 2 * costs.full_scan < costs.exact and room >= _LISTED_PER_NEIGHBOUR * k else 0
@@ -76,8 +80,11 @@ def _search(
 
 def _limits(view: IndexView, queries: Sketches, distances: np.ndarray) -> np.ndarray:
     """The greatest score that a row within each distance of its query can have."""
-    preprocessor, (dimension, width) = view.encoder.preprocessor, view.encoder.quantizer.basis.shape
-    half_steps = 0.5 * math.sqrt(width)  # how far rounding can move a sketch, in units of its scale
+    preprocessor, dimension, half_steps = (
+        view.encoder.preprocessor,
+        len(view.encoder.quantizer.basis),
+        view.encoder.half_steps,
+    )
     own_error = half_steps * queries.scales.astype(np.float64)
     reach = preprocessor.prepared_reach(distances)
     longest = np.sqrt(queries.norms) + own_error + reach  # of such a row

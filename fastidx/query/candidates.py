@@ -14,7 +14,7 @@ import numpy as np
 from fastidx.arrays import Candidates, Probes, Sketches
 from fastidx.kernels.cpu.search import effort
 from fastidx.kernels.cpu.search.scan import new_candidates, settle
-from fastidx.kernels.cpu.search.score import as_queries
+from fastidx.kernels.cpu.search.score import as_bit_queries, as_queries
 from fastidx.kernels.cpu.search.visits import skip_visited
 from fastidx.query.parameters import Costs
 from fastidx.query.scanning import Scanner
@@ -66,18 +66,20 @@ class CandidateSearch:
         self._view, self._rows, self._rule, self._shares, self._window = view, rows, rule, shares, window
         self._k, self._numbers = min(k, depth), np.arange(count)
         self._sketches = encoder.quantizer.sketch(rows)
+        scanned = encoder.scanned(rows, self._sketches)
         if count > len(rows):
             self._sketches = self._sketches.pick(self._row_numbers)
+            scanned = scanned.pick(self._row_numbers) if encoder.packed_bytes else self._sketches
         residual_cosine = encoder.quantizer.residual_cosine if limits is None else 1.0
         self._queries = as_queries(self._sketches, residual_cosine, capped=view.metric.euclidean)
-        self._scanner = Scanner(view, self._queries, window)
+        self._scanner = Scanner(view, as_bit_queries(scanned) if encoder.packed_bytes else self._queries, window)
         repeats = bool(rule.first_probes) and encoder.key_count > 1
         self.found = new_candidates(count, first_rank(rule, k, depth), max(share.depth for share in shares), repeats)
         for queries, (_, own_rule, own_depth) in zip(self.places, shares, strict=True):
             self.found.depths[queries] = own_depth
-            effort.begin(own_rule, self._sketches.pick(queries), self.found.pick(queries))
+            effort.begin(own_rule, scanned.pick(queries), self.found.pick(queries))
         if limits is not None:
-            np.minimum(self.found.limits, limits(self._sketches), out=self.found.limits)
+            np.minimum(self.found.limits, limits(scanned), out=self.found.limits)
         self.probes, self.cautions, self.gave_up = np.zeros(count, np.int64), np.zeros(count), np.zeros(count, np.bool_)
 
     def run(self, most_caution: float = 1.0) -> Candidates:

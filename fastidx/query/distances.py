@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastidx._util.ranges import ranges
 from fastidx._util.threads import spans
 from fastidx.arrays import Nearest
 from fastidx.kernels.cpu.search.heap import push_pairs
-from fastidx.kernels.cpu.search.rerank import from_products, measure_pairs, rerank
+from fastidx.kernels.cpu.search.rerank import measure_pairs, rerank
 from fastidx.store.vectors import DenseVectors
 from fastidx.store.view import IndexView
 from fastidx.vectors.base import Structured, Vectors
@@ -40,65 +41,58 @@ class DenseDistanceComputer:
         """The distance of query numbers[i] from the row at positions[i]."""
         distances = np.empty(len(numbers))
         for group in self._run_groups:
-            starts, addresses = group.runs
-            inside = np.flatnonzero((positions >= starts[0]) & (positions < starts[-1]))
-            runs, row_bytes = (
-                starts.searchsorted(positions[inside], "right") - 1,
-                self._dimension * group.dtype.itemsize,
-            )
-            rows = addresses[runs] + (positions[inside] - starts[runs]) * row_bytes
+            inside, rows = group.locate(positions, self._dimension)
             distances[inside] = measure_pairs(self._queries, numbers[inside], rows, group.dtype, self._metric)
             if self._releases:
                 group.release()
         return distances
 
 
-class StructuredDistanceComputer:
+class PairwiseDistanceComputer:
+    """For packed bits, and for sparse and factored rows."""
+
     def __init__(self, view: IndexView, queries: Vectors, window: int | None) -> None:
-        self._snapshot, self._queries, self._window = view.snapshot, queries, window
-        self._metric, self._norms = view.metric, _squared_norms(queries)
+        self._snapshot, self._metric, self._queries, self._window = view.snapshot, view.metric, queries, window
 
     def push(self, positions: np.ndarray, counts: np.ndarray, nearest: Nearest) -> None:
-        listed = (np.arange(positions.shape[1]) < counts[:, None]) & (positions < self._snapshot.bases[-1])
-        numbers, wanted = np.nonzero(listed)[0].copy(), positions[listed]
+        numbers = np.arange(len(nearest.positions))
+        counts = np.broadcast_to(counts, len(numbers))
+        wanted = positions.reshape(-1)[ranges(numbers % len(positions) * positions.shape[1], counts)]
+        stored = wanted < self._snapshot.bases[-1]  # a damaged file may name any
+        numbers, wanted = numbers.repeat(counts)[stored], wanted[stored]
         push_pairs(nearest, numbers, self.of_pairs(numbers, wanted), wanted)
 
     def of_pairs(self, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        from fastidx.vectors.products import pair_products
+        vectors, queries = self._snapshot.vectors, self._queries
+        if isinstance(vectors, DenseVectors):
+            return self._of_bits(vectors, numbers, positions)
+        from fastidx.vectors.products import measure_batch, measure_runs
 
-        vectors, distances = self._snapshot.vectors, np.empty(len(numbers))
+        if self._window is None and isinstance(queries, Structured) and queries.form == self._snapshot.manifest.form:
+            return measure_runs(self._metric, queries, vectors.runs, numbers, positions)
+        distances = np.empty(len(numbers))
         for pairs in spans(len(numbers), _GATHERED_BYTES // vectors.row_bytes):
             distinct, places = np.unique(positions[pairs], return_inverse=True)
             rows = vectors.take(distinct, self._window)
-            assert isinstance(rows, Structured)
-            products = pair_products(self._queries, rows, numbers[pairs], places)
-            distances[pairs] = self._distances(products, self._norms[numbers[pairs]], _squared_norms(rows)[places])
+            distances[pairs] = measure_batch(self._metric, queries, rows, numbers[pairs], places)
         return distances
 
-    def push_all(self, positions: np.ndarray, nearest: Nearest) -> None:
-        """Push to every query the rows at all these ascending positions."""
-        from fastidx.vectors.products import all_products
+    def _of_bits(self, vectors: DenseVectors, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        from fastidx.kernels.cpu.search.bits import measure_bits
 
-        rows = self._snapshot.vectors.take(positions, self._window)
-        assert isinstance(rows, Structured)
-        distances = self._distances(all_products(self._queries, rows), self._norms[:, None], _squared_norms(rows))
-        useful = np.flatnonzero(distances <= nearest.distances[:, :1])
-        push_pairs(nearest, useful // len(positions), distances.reshape(-1)[useful], positions[useful % len(positions)])
-
-    def _distances(self, products: np.ndarray, query_norms: np.ndarray, row_norms: np.ndarray) -> np.ndarray:
-        return from_products(self._metric, products, row_norms, query_norms)
+        distances = np.empty(len(numbers))
+        for group in vectors.run_groups(self._window):
+            inside, rows = group.locate(positions, vectors.dimension)
+            distances[inside] = measure_bits(np.asarray(self._queries), numbers[inside], rows, self._metric)
+            if self._window is not None:
+                group.release()
+        return distances
 
 
 def distance_computer(
     view: IndexView, queries: Vectors, window: int | None
-) -> DenseDistanceComputer | StructuredDistanceComputer:
+) -> DenseDistanceComputer | PairwiseDistanceComputer:
     vectors = view.snapshot.vectors
-    if isinstance(vectors, DenseVectors) and isinstance(queries, np.ndarray):
+    if isinstance(vectors, DenseVectors) and isinstance(queries, np.ndarray) and not view.metric.counts_bits:
         return DenseDistanceComputer(view, vectors, queries, window)
-    return StructuredDistanceComputer(view, queries, window)
-
-
-def _squared_norms(rows: Vectors) -> np.ndarray:
-    from fastidx.vectors.products import squared_norms
-
-    return squared_norms(rows) if isinstance(rows, Structured) else np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    return PairwiseDistanceComputer(view, queries, window)

@@ -100,7 +100,7 @@ def read_queries(searcher: Searcher, source: Source) -> Iterator[QueryBatch]:
     """Checked."""
     from fastidx.sources.matching import query_batches
 
-    form = searcher.view.snapshot.manifest.form
+    form = searcher.view.snapshot.manifest.coerced_form
     for first, chunk in query_batches(source, form, chunk_bytes(searcher), searcher.threads):
         yield QueryBatch(chunk.vectors, QueryNames(first, chunk.ids), chunk.kept)
 

@@ -6,6 +6,7 @@ import bisect
 import math
 from typing import Any, NamedTuple
 
+from fastidx.hashing.partitioner import Partitioner
 from fastidx.hashing.reducers import Unreduced
 from fastidx.kernels.cpu.search.effort import DIFFICULTY_RANK, Adaptation, Noise, Rule
 from fastidx.kernels.cpu.search.tree import DENSITY_BUCKETS
@@ -96,16 +97,30 @@ class Costs:
     """Rough nanoseconds per query in a batch. They are constants, so that a calibration is the same on any machine."""
 
     def __init__(self, view: IndexView) -> None:
-        vectors, form = view.snapshot.vectors, view.snapshot.manifest.form
-        self._partitioner, self._stored = view.encoder.partitioner, float(view.snapshot.bases[-1])
-        self._density = max(view.density, 1e-9)
-        self.per_scanned = (view.encoder.quantizer.width + 24) / 120
-        self.per_reranked = 70 + vectors.row_bytes / 5 if form == "dense" else 400 + vectors.row_bytes / 2
-        self.per_compared = {"dense": 0.2 + vectors.row_values / 45, "sparse": 20.0}.get(form, vectors.row_bytes / 8)
+        vectors, manifest = view.snapshot.vectors, view.snapshot.manifest
+        self._view, self._stored, self._density = view, float(view.snapshot.bases[-1]), max(view.density, 1e-9)
+        form, size = manifest.coerced_form, vectors.row_bytes
+        self.per_scanned = (manifest.model["sketch_width"] * (4 if form == "bits" else 1) + 24) / 120
+        self.per_reranked = 70 + size / 5 if manifest.form == "dense" else 150 + size / 3
+        self.per_compared = {"dense": 0.2 + vectors.row_values / 45, "bits": 1.2 * self.per_scanned}.get(
+            form, size / 20
+        )
+        if manifest.form == "sparse":
+            from fastidx.hashing.postings import search_cost
+
+            self.all_lists = search_cost(self._stored, manifest.model.get("shared_columns", vectors.row_values / 8))
+            self.per_compared = self.all_lists / max(1.0, self._stored)
         self.exact = view.rows * self.per_compared
-        self.full_scan = self._stored * self.per_scanned
-        self.most_worthwhile = self.exact * self._partitioner.scan_penalty
+        self.full_scan = self._stored * self.per_scanned if manifest.is_sketched else math.inf
         self.prefers_exact = self.exact < self.full_scan  # for a query that probing would cost too much
+
+    @property
+    def _partitioner(self) -> Partitioner:
+        return self._view.encoder.partitioner
+
+    @property
+    def most_worthwhile(self) -> float:
+        return self.exact * self._partitioner.scan_penalty
 
     def per_probe(self, bucket_share: float) -> float:
         return self._partitioner.probe_cost + bucket_share * self.full_scan
@@ -144,5 +159,5 @@ def rule_for(view: IndexView, parameters: SearchParameters) -> Rule:
 def noise_of(view: IndexView) -> Noise:
     quantizer = view.encoder.quantizer
     dimension, width = quantizer.basis.shape
-    reduction = 0.0 if isinstance(quantizer.reducer, Unreduced) else 1 / dimension
+    reduction = 0.0 if isinstance(quantizer.reducer, Unreduced) or view.encoder.packed_bytes else 1 / dimension
     return Noise(1 / max(1, dimension - width), reduction, view.metric.euclidean)

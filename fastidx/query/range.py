@@ -93,12 +93,16 @@ def nearest_within(
     return found.pick(found.positions != NO_POSITION)
 
 
+def may_probe(searcher: Searcher, recall: float) -> bool:
+    return calibrated_parameters(searcher.view.snapshot.manifest.calibration, 1, recall).rerank > 0
+
+
 def _plan(
     searcher: Searcher, queries: Vectors, own: np.ndarray | None, radius: float, recall: float, most_each: float
 ) -> RangeParameters | None:
     """A sample is answered exactly, and tells the effort for all. It also refuses too many matches early."""
     order = np.random.default_rng(0).permutation(len(queries))
-    approximate = recall < 1 and len(queries) > SAMPLE_QUERIES // 2
+    approximate = len(queries) > SAMPLE_QUERIES // 2 and may_probe(searcher, recall)
     if not searcher.view.rows or (not approximate and most_each >= searcher.view.rows):
         return None
     for count in (_FIRST_LOOK, SAMPLE_QUERIES // 4)[: 1 + approximate]:
@@ -136,7 +140,7 @@ def _search(
     nearest, full = Nearest.empty(len(queries), room, radius), np.empty(len(queries), np.bool_)
 
     def limits(sketches: Sketches) -> np.ndarray:
-        rounding = 0.5 * math.sqrt(sketches.codes.shape[1]) * sketches.scales.astype(np.float64)
+        rounding = searcher.view.encoder.half_steps * sketches.scales.astype(np.float64)
         allowed = squared + parameters.margin * abs(squared) + rounding * (rounding + math.sqrt(abs(squared)))
         return np.clip(allowed if not preprocessor.metric.euclidean else allowed - sketches.norms, -3e38, 3e38)
 
@@ -164,8 +168,6 @@ def find_range_parameters(
     searcher: Searcher, sample: Vectors, own: np.ndarray | None, true_counts: np.ndarray, radius: float, recall: float
 ) -> RangeParameters | None:
     """The least effort that finds `recall` of a sample's true matches. None is false, so counting is enough."""
-    if not calibrated_parameters(searcher.view.snapshot.manifest.calibration, 1, recall).rerank:
-        return None
     telling = min(_TELLING_QUERIES, len(sample))
     if np.count_nonzero(true_counts) < telling:
         # Too few matches to judge by. Those of a wider radius are harder to find, so their effort is enough.

@@ -72,7 +72,7 @@ def search(
 
 
 def plan(view: IndexView, options: SearchOptions) -> SearchParameters:
-    if options.exact:
+    if options.exact or not view.snapshot.manifest.is_sketched:
         return EXACT
     if options.probes is not None and options.rerank is not None:
         return SearchParameters(int(options.probes), int(options.rerank))
@@ -137,7 +137,7 @@ def _checked(
     """(the effort for the queries, the recall measured on a sample if they are enough to be checked)."""
     from fastidx.sources.sampling import sample_of
 
-    form, recall = searcher.view.snapshot.manifest.form, options.recall or DEFAULT_RECALL
+    form, recall = searcher.view.snapshot.manifest.coerced_form, options.recall or DEFAULT_RECALL
     drawn, count = sample_of(source, form, MOST_SAMPLED, chunk_bytes(searcher))
     if drawn is None or count < FEWEST_CHECKED:
         return parameters, None
@@ -189,7 +189,7 @@ def _hit_tables(
 
 def _plain_queries(queries: Any, manifest: Manifest) -> np.ndarray | None:
     """The queries themselves if they need no reading: opening a source takes longer than answering a few."""
-    if type(queries) is not np.ndarray or manifest.form != "dense" or queries.dtype != np.float32:
+    if type(queries) is not np.ndarray or manifest.coerced_form != "dense" or queries.dtype != np.float32:
         return None
     shape, flags = manifest.shape, queries.flags
     if not (flags.c_contiguous and flags.aligned):

@@ -25,11 +25,11 @@ _NONE = np.empty(0, np.int64)
 def export(
     snapshot: Snapshot, folder: str | os.PathLike[str], vectors: bool, memory: int, progress: bool | None
 ) -> None:
-    total = snapshot.manifest.live_rows * (1 + snapshot.manifest.buckets_per_row)
+    keys, sizes = bucket_sizes(snapshot)
+    total = snapshot.manifest.live_rows + int(sizes.sum())
     with new_folder(folder) as place, bar(progress, "exporting", total) as advance:
         write_tables(_rows(snapshot, vectors, memory, advance), place / "rows.parquet")
         write_tables(_codes(snapshot, memory, advance), place / "codes.parquet")
-        keys, sizes = bucket_sizes(snapshot)
         write_tables([pa.table({**_split(keys), "size": as_arrow(sizes)})], place / "buckets.parquet")
 
 

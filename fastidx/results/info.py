@@ -59,9 +59,8 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
 def summary(info: dict[str, Any]) -> str:
     """One line for the end of a build."""
     shape = " x ".join(map(str, info["shape"]))
-    line = (
-        f"{info['rows']:,} rows of {shape}, {info['metric']}, family {info['family']}, {info['bytes'] / 2**20:,.1f} MB"
-    )
+    method = f"family {info['family']}" if info["sketch_width"] else "inverted lists"
+    line = f"{info['rows']:,} rows of {shape}, {info['metric']}, {method}, {info['bytes'] / 2**20:,.1f} MB"
     return line if info["column"] is None else f"{line}; {columns_taken(info['column'], info['id_column'])}"
 
 
@@ -96,7 +95,7 @@ def listing(info: dict[str, Any]) -> str:
 def _warnings(manifest: Manifest, buckets: dict[str, Any]) -> list[str]:
     warnings, rows, largest = [], manifest.live_rows, buckets["largest"]
     oversized = largest > _SKEWED_RATIO * buckets["mean"] or 2 * largest > rows
-    if largest > max(_SKEWED_ROWS, _SKEWED_SHARE * rows) and oversized:
+    if largest > max(_SKEWED_ROWS, _SKEWED_SHARE * rows) and oversized and manifest.is_sketched:
         if manifest.model["rows"] != rows:
             remedy = "run compact, which refits the buckets"
         elif manifest.model["family"]["name"] != "voronoi":

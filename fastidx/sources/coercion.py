@@ -21,7 +21,11 @@ _LEAST_BYTES_PER_THREAD = 1 << 22
 def coerced(
     source: Source, form: str, chunk_bytes: int, start: int = 0, stop: int | None = None, queries: bool = False
 ) -> Iterator[Chunk]:
-    """The source's chunks in an index's form. Factored rows can also be compared with queries that are not."""
+    """The source's chunks in a `Manifest.coerced_form`. Factored rows can also meet queries that are not."""
+    if form in _COUNTED:
+        stored, as_counted = _COUNTED[form]
+        yield from map(as_counted, coerced(source, stored, chunk_bytes, start, stop))
+        return
     as_is = source.form == form or (queries and form in _FACTORED and source.form != "sparse")
     if not as_is and form != "dense" and (form, source.form) != ("sparse", "dense") and source.rows != 0:
         raise InputError(f"{source.name} holds {source.form} rows, but the index holds {form} rows: convert them first")
@@ -40,6 +44,28 @@ def _converted(vectors: Vectors) -> Vectors:
     if isinstance(vectors, np.ndarray):
         return SparseRows.from_dense(vectors)
     return np.ascontiguousarray(vectors.to_dense().reshape(len(vectors), -1))
+
+
+def _as_bits(chunk: Chunk) -> Chunk:
+    """A signed byte keeps its bits. Lists and text give wider numbers, which serve if they are whole bytes."""
+    values = np.asarray(chunk.vectors)
+    if values.dtype == np.uint8:
+        return chunk
+    with np.errstate(invalid="ignore"):
+        whole = values.clip(-128, 255 if values.itemsize > 1 else 127).astype(np.int16)
+    reason = (
+        "the row is not packed bits, which are whole numbers from 0 to 255: pack booleans with "
+        "numpy.packbits(bits, axis=1), or view wider integers as numpy.uint8"
+    )
+    faults = dict.fromkeys(np.flatnonzero((whole != values).any(axis=1)).tolist(), reason)
+    return dataclasses.replace(chunk, vectors=whole.astype(np.uint8), location=None).with_faults(faults)
+
+
+def _as_sets(chunk: Chunk) -> Chunk:
+    return dataclasses.replace(chunk, vectors=chunk.vectors.as_sets())  # type: ignore[union-attr]
+
+
+_COUNTED = {"bits": ("dense", _as_bits), "sets": ("sparse", _as_sets)}
 
 
 def unusable(chunk: Chunk, threads: int = 1) -> dict[int, str]:

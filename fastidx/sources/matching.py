@@ -49,6 +49,7 @@ def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Sourc
     vector, identity, ignored = (manifest.columns[role] for role in ("vector", "id", "ignored"))
     usual = (vector,) if isinstance(vector, str) else tuple(vector or ())
     unusual = (*ignored, *filter(None, [identity]))
+    options["bits"] = manifest.coerced_form == "bits"
     return open_source(source, column=column, shape=manifest.shape, usual=usual, unusual=unusual, **options)
 
 
@@ -91,7 +92,7 @@ def query_batches(source: Source, form: str, chunk_bytes: int, threads: int = 1)
 def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
     """All the queries or, in bounded memory, a uniform sample of 2,000, in random order."""
     source = open_queries(queries, manifest, column)
-    kept, _ = sample_of(source, manifest.form, _MOST_SAMPLED, QUERY_CHUNK_BYTES // 8)
+    kept, _ = sample_of(source, manifest.coerced_form, _MOST_SAMPLED, QUERY_CHUNK_BYTES // 8)
     if kept is None:
         raise InputError(f"{source.name} holds no queries: give at least one")
     return kept

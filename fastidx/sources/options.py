@@ -25,6 +25,7 @@ class ReadOptions:
     texts: tuple[str, ...] = ()  # columns to read as they are written, even if they look like numbers
     partition_keys: tuple[str, ...] = ()  # columns that the folder names supply if the file does not
     form: str | None = None  # to take where a column may be read as dense or as sparse
+    bits: bool = False  # a column of bytes holds packed bits, and not floats
     is_part: bool = False  # one of several files, which may hold just one vector
     own_ids: bool = True  # whether names that come with the vectors, such as words, are to be the ids
     keeps_all: bool = False  # every column is kept, in its order and with the vectors' own, to be written out again

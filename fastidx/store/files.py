@@ -249,3 +249,8 @@ def as_arrow(values: np.ndarray, width: int | None = None) -> pa.Array:
     flat = np.ascontiguousarray(values).reshape(-1)
     array = pa.Array.from_buffers(pa.from_numpy_dtype(flat.dtype), len(flat), [None, pa.py_buffer(flat)])
     return array if width is None else pa.FixedSizeListArray.from_arrays(array, width)
+
+
+def as_list(values: np.ndarray) -> pa.Array:
+    """Numbers as one large list, without a copy."""
+    return pa.LargeListArray.from_arrays(as_arrow(np.array([0, values.size], np.int64)), as_arrow(values))

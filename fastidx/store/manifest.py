@@ -12,6 +12,7 @@ from typing import Any
 import xxhash
 
 from fastidx.errors import CorruptIndexError, FormatVersionError, InputError
+from fastidx.metrics import metric_named
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
@@ -78,6 +79,16 @@ class Manifest:
         return sum(segment.rows - segment.deleted for segment in self.segments)
 
     @property
+    def coerced_form(self) -> str:
+        """What incoming rows are made into: the form, or "bits" or "sets" for a metric that counts bits."""
+        return {"dense": "bits", "sparse": "sets"}[self.form] if metric_named(self.metric).counts_bits else self.form
+
+    @property
+    def is_sketched(self) -> bool:
+        """Sparse rows may have their inverted lists alone."""
+        return self.model["sketch_width"] > 0
+
+    @property
     def buckets_per_row(self) -> int:
         return self.model["family"]["tables"] + self.model.get("spills", False)
 
@@ -130,7 +141,7 @@ def read_manifest(folder: Path) -> Manifest:
             raise InputError(
                 f"the build of {folder} has not finished: wait for it, or run it again with resume"
             ) from None
-        if any(folder.glob("*.model.arrow")):
+        if any(folder.glob("*.model.arrow")) or any(folder.glob("*.postings.arrow")):
             raise damaged(path, "is missing") from None
         found = "is not a fastidx index" if folder.exists() else "does not exist"
         raise InputError(f"{folder} {found}: give the folder that a build wrote") from None

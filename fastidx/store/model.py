@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx._util.state import State
-from fastidx.store.files import MappedFile, as_arrow, values_of, write_file
+from fastidx.store.files import MappedFile, as_list, values_of, write_file
 from fastidx.store.manifest import FileEntry
 
 
@@ -17,19 +17,15 @@ def write_schema(stem: Path, schema: pa.Schema) -> FileEntry:
     return write_file(Path(f"{stem}.schema.arrow"), schema, [])
 
 
-def write_model(stem: Path, state: State) -> FileEntry:
+def write_model(stem: Path, state: State, role: str = "model") -> FileEntry:
     """Arrays as the columns of one row, settings as JSON in the schema's metadata."""
     arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
     description = {
         "settings": json.dumps({name: value for name, value in state.items() if name not in arrays}),
         "arrays": json.dumps({name: [array.dtype.name, array.shape] for name, array in arrays.items()}),
     }
-    columns = [
-        pa.LargeListArray.from_arrays(as_arrow(np.array([0, array.size], np.int64)), as_arrow(array))
-        for array in arrays.values()
-    ]
-    batch = pa.RecordBatch.from_arrays(columns, names=list(arrays), metadata=description)
-    return write_file(Path(f"{stem}.model.arrow"), batch.schema, [batch])
+    batch = pa.RecordBatch.from_arrays(list(map(as_list, arrays.values())), names=list(arrays), metadata=description)
+    return write_file(Path(f"{stem}.{role}.arrow"), batch.schema, [batch])
 
 
 def read_model(file: MappedFile) -> State:

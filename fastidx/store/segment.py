@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from fastidx.arrays import Postings
 from fastidx.store.files import MappedFile, values_of
 from fastidx.store.manifest import SegmentEntry, damaged
+from fastidx.store.postings import read_postings
 from fastidx.store.slabs import TABLE_ROLES, Slab, read_slabs
 
 MOST_SEGMENT_ROWS = 1 << 31  # positions within a segment are uint32; across segments they are int64
@@ -24,6 +26,13 @@ class Segment:
             self._slabs = read_slabs(self.files, width, self.rows)
             self.release_tables()
         return self._slabs
+
+    @cached_property
+    def postings(self) -> list[tuple[Postings, range]]:
+        """(inverted lists, their rows), for a segment that has such a file."""
+        parts = read_postings(self.files["postings"], self.rows)
+        self.release_tables()
+        return parts
 
     def release_tables(self) -> None:
         self.release(*TABLE_ROLES)

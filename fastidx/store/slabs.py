@@ -14,7 +14,7 @@ from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Blocks
 from fastidx.store.files import ArrowWriter, MappedFile, as_arrow, values_of
 from fastidx.store.manifest import FileEntry, damaged
 
-TABLE_ROLES = ("sketches", "buckets", "members")
+TABLE_ROLES = ("sketches", "buckets", "members", "postings")
 _TERMS = {"scale": np.float32, "bias": np.float32, "residual": np.float32, "position": np.uint32}
 
 

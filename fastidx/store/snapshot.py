@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx._util.memory_maps import may_stay
-from fastidx._util.state import State
+from fastidx._util.state import State, nested
 from fastidx.errors import CorruptIndexError
 from fastidx.store.columns import Columns
 from fastidx.store.files import MappedFile
@@ -99,7 +99,10 @@ class Snapshot:
 
     @cached_property
     def model_state(self) -> State:
-        return read_model(self.files[self.manifest.files["model"].name])
+        states = {
+            role: read_model(self.files[file.name]) for role, file in self.manifest.files.items() if role != "schema"
+        }
+        return states["model"] | nested("tables.means", states.get("means", {}))
 
     @cached_property
     def columns(self) -> Columns:

@@ -20,8 +20,8 @@ LOCK = "write.lock"
 LOCK_WAIT_SECONDS = 60
 _LARGE_BYTES = 1 << 22
 # Strict, because files with such names get deleted: a user's 202401.vectors.arrow must not match.
-_SEGMENT_ROLES = "rows|vectors|links|lookup|deleted|sketches|buckets|members"
-_DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|schema)|(-\d{{6,}})+\.({_SEGMENT_ROLES}))\.arrow")
+_SEGMENT_ROLES = "rows|vectors|links|lookup|deleted|sketches|buckets|members|postings"
+_DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|schema)|(-\d{{6,}})+\.({_SEGMENT_ROLES}))\.arrow")
 _TEMPORARY = re.compile(rf"({_DATA_FILE.pattern}|{re.escape(MANIFEST)}|{re.escape(JOURNAL)})\.[0-9a-f]{{8}}\.tmp")
 
 

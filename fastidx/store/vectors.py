@@ -8,6 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,13 @@ class RunGroup(NamedTuple):
     runs: Runs
     dtype: np.dtype
     owners: tuple[MappedFile | LinkedSource, ...]
+
+    def locate(self, positions: np.ndarray, row_values: int) -> tuple[np.ndarray, np.ndarray]:
+        """(which of the positions lie in these runs, the addresses of their rows)."""
+        starts, addresses = self.runs
+        inside = np.flatnonzero((positions >= starts[0]) & (positions < starts[-1]))
+        runs = starts.searchsorted(positions[inside], "right") - 1
+        return inside, addresses[runs] + (positions[inside] - starts[runs]) * (row_values * self.dtype.itemsize)
 
     def release(self) -> None:
         for owner in self.owners:
@@ -150,6 +158,16 @@ class StructuredVectors:
         if not parts:
             return self._form.empty(self._shape)
         return parts[0] if len(parts) == 1 else self._form.concatenate(parts)
+
+    @cached_property
+    def runs(self) -> Runs:
+        from fastidx.vectors.products import runs_of
+
+        batches = []
+        for number, (file, _) in enumerate(self._batches):
+            batches.append(self._batch(number))
+            file.release()
+        return runs_of(batches)
 
     def _batch(self, number: int) -> Structured:
         if number not in self._decoded:

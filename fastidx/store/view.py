@@ -38,6 +38,7 @@ class IndexView:
         self._firsts = np.cumsum([0, *sizes], dtype=np.int64)
         self.rows = int(self._firsts[-1])
         self.key_orders: dict[Any, Any] = {}  # the rows sorted by the columns of `same` and `different`
+        self.postings: list[Any] | None = None  # inverted lists of just these rows, once they have been made
         self.prepared: dict[Any, list[Any]] = {}  # for each kind of search, compiled calls that no thread is using
 
     @cached_property
@@ -48,7 +49,8 @@ class IndexView:
         """The rows that are in this view and in `masks` too."""
         both = [b if a is None else a if b is None else a & b for a, b in zip(self.masks, masks, strict=True)]
         view = IndexView(self.snapshot, both)
-        view.encoder = self.encoder
+        if self.snapshot.manifest.is_sketched:
+            view.encoder = self.encoder
         return view
 
     def only(self, positions: np.ndarray) -> IndexView:
@@ -61,8 +63,8 @@ class IndexView:
     def slabs(self) -> list[tuple[Slab, int, Segment]]:
         """(a slab in which the other rows have an infinite bias, its segment's first position, its segment)."""
         slabs = []
-        for segment, base, mask in self._segments():
-            own = segment.slabs(self.encoder.quantizer.width)
+        for segment, base, mask in self.used_segments():
+            own = segment.slabs(self.encoder.width)
             slabs += [(slab, base, segment) for slab in (own if mask is None else _masked(own, mask))]
         return slabs
 
@@ -89,14 +91,14 @@ class IndexView:
 
         stored, shown = np.zeros((2, len(keys)))
         for segment in self.snapshot.segments:
-            for slab in segment.slabs(self.encoder.quantizer.width):
-                stored += np.bincount(keys.searchsorted(slab.keys), np.diff(slab.bounds), len(keys) + 1)[:-1]
+            for slab in segment.slabs(self.encoder.width):
+                stored += _totals(keys, slab.keys, np.diff(slab.bounds))
         for slab, _, _ in self.slabs:
             biases, counts = slab.blocks.biases, np.empty(len(slab.keys), np.int64)
             if len(slab.members):
                 biases = np.concatenate([biases[slab.slots(np.arange(slab.bounds[-1]))], biases[:BLOCK_ROWS]])
             count_shown(biases, slab.bounds, counts)
-            shown += np.bincount(keys.searchsorted(slab.keys), counts, len(keys) + 1)[:-1]
+            shown += _totals(keys, slab.keys, counts)
         return (shown / np.maximum(stored, 1)).astype(np.float32)
 
     @cached_property
@@ -110,7 +112,7 @@ class IndexView:
 
     def position_batches(self, most: int) -> Iterator[np.ndarray]:
         """All positions in order, at most `most` at a time."""
-        for segment, base, mask in self._segments():
+        for segment, base, mask in self.used_segments():
             step = most if mask is None else max(most, 1 << 20)
             for start in range(0, segment.rows, step):
                 stop = min(start + step, segment.rows)
@@ -165,9 +167,16 @@ class IndexView:
         ranges = [range(*edges) for edges in zip(starts, [*starts[1:], self.rows], strict=True)]
         return [rows for rows in ranges if len(rows) >= FEWEST_IN_COHORT] or [range(self.rows)]
 
-    def _segments(self) -> Iterator[tuple[Segment, int, np.ndarray | None]]:
+    def used_segments(self) -> Iterator[tuple[Segment, int, np.ndarray | None]]:
+        """(a segment that has rows in the view, its first position, its mask)."""
         parts = zip(self.snapshot.segments, self.snapshot.bases.tolist(), self.masks, strict=False)
         return (part for part, size in zip(parts, np.diff(self._firsts), strict=True) if size)
+
+
+def _totals(keys: np.ndarray, own: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The counts of `own` keys, at their places among the ascending `keys`. Added rows may have other keys."""
+    places = keys.searchsorted(own).clip(max=len(keys) - 1)
+    return np.bincount(places, counts * (keys[places] == own), len(keys))
 
 
 def _masked(slabs: list[Slab], mask: np.ndarray) -> Iterator[Slab]:

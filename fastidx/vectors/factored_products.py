@@ -1,130 +1,130 @@
-"""Drives the kernels for inner products of CP and tensor-train tensors."""
+"""Drives the kernels that compare and expand CP and tensor-train tensors."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastidx._util.threads import spans
-from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.kernels.cpu.runtime.simd import LANES
-from fastidx.kernels.cpu.structured.factored_products import Layout, Workspace, contract, interleave
+from fastidx.arrays import Nearest, Runs
+from fastidx.kernels.cpu.runtime.compiler import formula_address
+from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, aligned_zeros
+from fastidx.kernels.cpu.search.heap import push_pairs
+from fastidx.kernels.cpu.search.rerank import from_products, measure_pairs
+from fastidx.kernels.cpu.structured import factored_products as kernels
+from fastidx.kernels.cpu.structured.expansion import OVERRUN, expand
+from fastidx.metrics import Metric
 from fastidx.vectors.factored import Factored
+from fastidx.vectors.nested import offsets_of
+from fastidx.vectors.tt import TTTensors
 
-_TILE_VALUES = 1 << 18  # float64 values of the rows that are interleaved at a time
-_BLOCK_VALUES = 1 << 20  # of the queries that are flattened, or the rows that are expanded, at a time
+_TILE_VALUES = 1 << 15  # of the loaded or expanded rows that stay in the second-level cache
+_BLOCK_VALUES = 1 << 20
+
+
+def runs_of(batches: Sequence[Factored]) -> Runs:
+    addresses = [
+        [rows.dtype.itemsize, *(n for part in rows.parts for n in (address_of(part), *(1, *part.shape[1:])[-3:]))]
+        for rows in batches
+    ]
+    return Runs(offsets_of(np.array([len(rows) for rows in batches])), np.array(addresses, np.int64))
+
+
+def expanded(rows: Factored, dtype: DTypeLike) -> np.ndarray:
+    """(n, d). Sums run in the `dtype`."""
+    modes, dimension = runs_of([rows]).addresses[0, 1:].reshape(-1, 4), math.prod(rows.shape[1:])
+    room = aligned_zeros((2, int(modes[:, 3].max()) * dimension // rows.shape[1] + OVERRUN), dtype)
+    out = aligned_empty((len(rows) * dimension + OVERRUN,), dtype)
+    expand(modes, rows.form == "tt", np.empty(0, rows.dtype), len(rows), room, out)
+    return out[:-OVERRUN].reshape(len(rows), dimension)
+
+
+def in_one_form(one: Factored, other: Factored) -> tuple[Factored, Factored]:
+    return (one, other) if one.form == other.form else (_as_train(one), _as_train(other))
+
+
+def _as_train(rows: Factored) -> Factored:
+    if rows.form == "tt":
+        return rows
+    cores = [part[:, None] * np.eye(part.shape[2], dtype=part.dtype)[:, None] for part in rows.parts]
+    cores[0] = cores[0].sum(axis=1, keepdims=True)
+    cores[-1] = cores[-1].sum(axis=3, keepdims=True, dtype=np.float64 if len(cores) == 1 else None)
+    return TTTensors(cores)
 
 
 def squared_norms(rows: Factored) -> np.ndarray:
-    numbers = _in_tiles(len(rows))
-    out = np.empty(numbers.shape)
-    contraction = _Contraction(rows, rows, len(numbers))
-    for span in spans(len(numbers), len(contraction.tiles)):
-        tiles = contraction.load(numbers[span])
-        out[span] = contraction.run(tiles, np.arange(len(tiles)), np.arange(len(tiles)))
-    return out.reshape(-1)[: len(rows)]
-
-
-def pair_products(queries: Factored, rows: Factored, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    query_numbers, row_numbers = pairs
-    # The lanes of a tile share a query, so each query's pairs start a new tile.
-    starts = np.flatnonzero(np.diff(query_numbers, prepend=-1))
-    lengths = np.diff(starts, append=len(query_numbers))
-    tile_counts = -(-lengths // LANES)
-    places = np.arange(len(query_numbers)) + np.repeat((np.cumsum(tile_counts) - tile_counts) * LANES - starts, lengths)
-    tile_queries = np.repeat(query_numbers[starts], tile_counts)
-    numbers = np.zeros((len(tile_queries), LANES), np.int64)
-    numbers.reshape(-1)[places] = row_numbers
-
-    out = np.empty(numbers.shape)
-    contraction = _Contraction(queries, rows, len(numbers))
-    for block in spans(len(numbers), _BLOCK_VALUES // _values(queries)):
-        flat = _flatten(queries, tile_queries[block])
-        for span in spans(len(flat), len(contraction.tiles)):
-            tiles = contraction.load(numbers[block][span])
-            out[block][span] = contraction.run(flat[span], np.arange(len(tiles)), np.arange(len(tiles)))
-    return out.reshape(-1)[places]
-
-
-def all_products(queries: Factored, rows: Factored) -> np.ndarray:
-    out = np.empty((len(queries), len(rows)))
-    numbers = _in_tiles(len(rows))
-    contraction = _Contraction(queries, rows, len(numbers))
-    for asked in spans(len(queries), min(_BLOCK_VALUES // _values(queries), 512)):
-        flat = _flatten(queries, asked)
-        for span in spans(len(numbers), min(len(contraction.tiles), 64)):
-            tiles = contraction.load(numbers[span])
-            # Tile by tile, so that a tile stays in the cache for all queries.
-            tile_numbers, query_numbers = np.indices((len(tiles), len(flat))).reshape(2, -1)
-            products = contraction.run(flat, query_numbers, tile_numbers).reshape(len(tiles), len(flat), LANES)
-            block = out[asked, span.start * LANES : span.stop * LANES]
-            block[:] = products.transpose(1, 0, 2).reshape(len(flat), -1)[:, : block.shape[1]]
+    out, runs = np.empty(len(rows)), runs_of([rows])
+    room = _Room(rows, None, runs)
+    kernels.measure_norms(runs, room.loaded(1), room.work, out)
     return out
 
 
-def dense_pair_products(queries: np.ndarray, rows: Factored, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    query_numbers, row_numbers = pairs
-    out = np.empty(len(query_numbers))
-    for span in spans(len(out), _BLOCK_VALUES // queries.shape[1]):
-        out[span] = np.einsum("ij,ij->i", queries[query_numbers[span]], _expand(rows[row_numbers[span]]))
+def measure(metric: Metric, queries: Factored, rows: Runs, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    out, own = np.empty(len(pairs[0])), runs_of([queries])
+    room = _Room(queries, metric, own, rows)
+    kernels.measure_factored(own, rows, pairs, room.loaded(1), room.loaded(1), room.work, out)
     return out
 
 
-def dense_all_products(queries: np.ndarray, rows: Factored) -> np.ndarray:
+def measure_dense(
+    metric: Metric, queries: np.ndarray, rows: Factored, pairs: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    (numbers, places), out = pairs, np.empty(len(pairs[0]))
+    for span in spans(len(out), 4 * _TILE_VALUES // queries.shape[1]):
+        first, stop = numbers[span].min(), numbers[span].max() + 1
+        own, dense = queries[first:stop].astype(np.float64), expanded(rows[places[span]], np.float64)
+        addresses = address_of(dense) + np.arange(len(dense)) * dense.strides[0]
+        out[span] = measure_pairs(own, numbers[span] - first, addresses, dense.dtype, metric)
+    return out
+
+
+def push_all(
+    metric: Metric, queries: np.ndarray | Factored, rows: Factored, positions: np.ndarray, out: Nearest
+) -> None:
+    """Push every row, which is at its place in `positions`, to every query."""
+    if isinstance(queries, np.ndarray):
+        _push_expanded(metric, queries, rows, positions, out)
+        return
+    queries, rows = in_one_form(queries, rows)
+    room = _Room(queries, metric, runs_of([queries]), runs_of([rows]))
+    for asked in spans(len(queries), _BLOCK_VALUES // room.values):
+        own = room.with_tails(queries[asked])
+        for span in spans(len(rows), max(16, _TILE_VALUES // room.values)):
+            kernels.push_factored(own, room.with_tails(rows[span]), positions[span], room.work, out.pick(asked))
+
+
+def _push_expanded(metric: Metric, queries: np.ndarray, rows: Factored, positions: np.ndarray, out: Nearest) -> None:
     """A dense query is as large as an expanded row, and one expansion serves all queries."""
-    out = np.empty((len(queries), len(rows)))
-    wide = np.asarray(queries, np.float64)
+    wide = queries.astype(np.float64, copy=False)
+    norms = np.einsum("ij,ij->i", wide, wide)[:, None]
     for span in spans(len(rows), _BLOCK_VALUES // queries.shape[1]):
-        out[:, span] = wide @ _expand(rows[span]).T
-    return out
+        dense = expanded(rows[span], np.float64)
+        distances = from_products(metric, wide @ dense.T, np.einsum("ij,ij->i", dense, dense), norms)
+        useful = np.flatnonzero(distances <= out.distances[:, :1])
+        push_pairs(out, useful // len(dense), distances.reshape(-1)[useful], positions[span][useful % len(dense)])
 
 
-class _Contraction:
-    """The buffers for products of one batch with another, a few tiles of rows at a time."""
+class _Room:
+    """For tensors like the example, with ranks up to the greatest in some runs."""
 
-    def __init__(self, left: Factored, rows: Factored, tile_count: int) -> None:
-        self.rows, self.left_layout, self.layout = rows, _layout(left), _layout(rows)
-        at_once = max(1, min(tile_count, _TILE_VALUES // (_values(rows) * LANES)))
-        self.tiles = aligned_empty((at_once, _values(rows), LANES), np.float64)
-        self.square = aligned_empty((LANES, LANES), np.float32)
-        ranks = int(self.left_layout.modes[:, 3].max() * self.layout.modes[:, 3].max())
-        partial = ranks * (max(rows.shape[1:]) if self.left_layout.train and self.layout.train else 1)
-        self.work = Workspace(*(aligned_empty((1, size, LANES), np.float64) for size in (ranks, ranks, partial)))
+    def __init__(self, example: Factored, metric: Metric | None, *runs: Runs) -> None:
+        train, step = example.form == "tt", kernels.RANK_STEP
+        _, left, size, right = np.vstack([own.addresses[:, 1:] for own in runs]).max(axis=0).reshape(-1, 4).T
+        padded = -(-right // step) * step
+        cores, self._order, self._rank = left * size * padded, len(left), int(padded.max())
+        self.values = int(cores.sum()) + 2 * OVERRUN
+        state, partial = (aligned_zeros((size + OVERRUN,), np.float64) for size in (self._rank**2, int(cores.max())))
+        formula = 0 if metric is None else formula_address(metric.from_products)
+        self.work = kernels.Workspace(train, formula, state, partial)
 
-    def load(self, numbers: np.ndarray) -> np.ndarray:
-        """Interleave the rows of (tiles, LANES) numbers."""
-        for part, start in zip(self.rows.parts, self.layout.modes[:, 0], strict=True):
-            words = part.reshape(len(part), -1).view(np.float32)
-            interleave(words, part.dtype == np.float64, numbers, start, self.square, self.tiles)
-        return self.tiles[: len(numbers)]
+    def loaded(self, count: int) -> kernels.Loaded:
+        modes, tails = np.empty((count, self._order, 4), np.int64), np.empty((count, self._order, self._rank))
+        return kernels.Loaded(aligned_zeros((count, self.values), np.float64), modes, tails, np.empty(count))
 
-    def run(self, left: np.ndarray, left_numbers: np.ndarray, tile_numbers: np.ndarray) -> np.ndarray:
-        """(jobs, LANES) products with the loaded tiles."""
-        jobs, out = np.stack([left_numbers, tile_numbers], axis=1), np.empty((len(left_numbers), LANES))
-        contract(left, self.left_layout, self.tiles, self.layout, jobs, self.work, out)
-        return out
-
-
-def _layout(tensors: Factored) -> Layout:
-    shapes = np.array([(1, *part.shape[1:])[-3:] for part in tensors.parts])
-    sizes = shapes.prod(axis=1)
-    return Layout(np.column_stack([np.cumsum(sizes) - sizes, shapes]), tensors.form == "tt")
-
-
-def _values(tensors: Factored) -> int:
-    """The numbers that one tensor is stored as."""
-    return sum(math.prod(part.shape[1:]) for part in tensors.parts)
-
-
-def _in_tiles(count: int) -> np.ndarray:
-    """(tiles, LANES) row numbers in order; the last one fills its tile."""
-    return np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
-
-
-def _flatten(tensors: Factored, rows: slice | np.ndarray) -> np.ndarray:
-    return np.concatenate([part.reshape(len(part), -1)[rows] for part in tensors.parts], axis=1, dtype=np.float64)
-
-
-def _expand(tensors: Factored) -> np.ndarray:
-    return type(tensors)([part.astype(np.float64) for part in tensors.parts]).to_dense().reshape(len(tensors), -1)
+    def with_tails(self, rows: Factored) -> kernels.Loaded:
+        loaded = self.loaded(len(rows))
+        kernels.load_with_tails(runs_of([rows]), loaded, self.work)
+        return loaded

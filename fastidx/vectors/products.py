@@ -1,16 +1,16 @@
-"""Exact float64 inner products of sparse and factored rows. Serial, and free of the GIL where the time goes.
+"""Exact float64 distances of sparse and factored rows. Serial, and free of the GIL where the time goes.
 
-For identical rows of one form the three functions agree to the last bit, so a distance made from them is exactly 0.
 Queries have the form of the rows; against factored rows they may also be dense (n, d) or of the other factored form.
 """
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from fastidx.errors import InputError
+from fastidx.arrays import Runs
+from fastidx.metrics import Metric
 from fastidx.vectors import factored_products, sparse_products
 from fastidx.vectors.base import Structured, Vectors
 from fastidx.vectors.factored import Factored
@@ -21,49 +21,40 @@ def squared_norms(rows: Structured) -> np.ndarray:
     """(rows,)"""
     if isinstance(rows, Factored):
         return factored_products.squared_norms(rows)
-    if isinstance(rows, SparseRows):
-        return sparse_products.squared_norms(rows)
-    raise _mismatch(rows, rows)
+    assert isinstance(rows, SparseRows)
+    return sparse_products.squared_norms(rows)
 
 
-def pair_products(queries: Vectors, rows: Structured, query_numbers: np.ndarray, row_numbers: np.ndarray) -> np.ndarray:
-    """(pairs,) ⟨queries[query_numbers[i]], rows[row_numbers[i]]⟩, fastest when the pairs are sorted by query."""
-    _check_shapes(queries, rows)
-    pairs = _numbers(query_numbers, len(queries)), _numbers(row_numbers, len(rows))
-    if len(pairs[0]) != len(pairs[1]):
-        raise ValueError("every pair needs a query and a row")
-    if isinstance(queries, SparseRows) and isinstance(rows, SparseRows):
-        return sparse_products.pair_products(queries, rows, pairs)
+def runs_of(batches: Sequence[Structured]) -> Runs:
+    """Where kernels find the rows of some batches of one form, numbered through. The caller keeps them alive."""
+    module = factored_products if isinstance(batches[0], Factored) else sparse_products
+    return module.runs_of(batches)
+
+
+def measure_runs(
+    metric: Metric, queries: Structured, rows: Runs, numbers: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    """The distance of query numbers[i] from the row at positions[i], of the same form. Sort the pairs by query."""
+    pairs = _numbers(numbers, len(queries)), _numbers(positions, int(rows.starts[-1]))
+    if isinstance(queries, Factored):
+        return factored_products.measure(metric, queries, rows, pairs)
+    assert isinstance(queries, SparseRows)
+    return sparse_products.measure(metric, queries, rows, pairs)
+
+
+def measure_batch(
+    metric: Metric, queries: Vectors, rows: Structured, numbers: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """`measure_runs` for rows in one batch, and queries of any form that can meet them."""
+    if isinstance(queries, np.ndarray):
+        assert isinstance(rows, Factored)
+        return factored_products.measure_dense(metric, queries, rows, (numbers, places))
     if isinstance(queries, Factored) and isinstance(rows, Factored):
-        return factored_products.pair_products(queries, rows, pairs)
-    if isinstance(queries, np.ndarray) and isinstance(rows, Factored):
-        return factored_products.dense_pair_products(queries, rows, pairs)
-    raise _mismatch(queries, rows)
-
-
-def all_products(queries: Vectors, rows: Structured) -> np.ndarray:
-    """(queries, rows)"""
-    _check_shapes(queries, rows)
-    if isinstance(queries, SparseRows) and isinstance(rows, SparseRows):
-        return sparse_products.all_products(queries, rows)
-    if isinstance(queries, Factored) and isinstance(rows, Factored):
-        return factored_products.all_products(queries, rows)
-    if isinstance(queries, np.ndarray) and isinstance(rows, Factored):
-        return factored_products.dense_all_products(queries, rows)
-    raise _mismatch(queries, rows)
-
-
-def _check_shapes(queries: Vectors, rows: Structured) -> None:
-    if queries.shape[1:] != ((math.prod(rows.shape[1:]),) if isinstance(queries, np.ndarray) else rows.shape[1:]):
-        raise _mismatch(queries, rows)
+        queries, rows = factored_products.in_one_form(queries, rows)
+    return measure_runs(metric, queries, runs_of([rows]), numbers, places)
 
 
 def _numbers(numbers: np.ndarray, count: int) -> np.ndarray:
     if len(numbers) and not 0 <= numbers.min() <= numbers.max() < count:
         raise IndexError(f"a pair names a row outside the {count} given")
     return np.ascontiguousarray(numbers, np.int64)
-
-
-def _mismatch(queries: Vectors, rows: Structured) -> InputError:
-    asked, held = (f"{getattr(batch, 'form', 'dense')} of shape {batch.shape[1:]}" for batch in (queries, rows))
-    return InputError(f"the queries are {asked}, which cannot be compared with rows that are {held}")

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_SPARSE_DIMENSION
+from fastidx._util.scrambling import scrambled
 from fastidx.errors import InputError
 from fastidx.vectors.base import Structured
 from fastidx.vectors.nested import (
@@ -78,6 +79,17 @@ class SparseRows(Structured):
     def plus(self, other: Self) -> Self:
         both = self.concatenate([self, other])[np.arange(2 * len(self)).reshape(2, -1).T.reshape(-1)]
         return type(self)(both.indptr[::2], both.indices, both.values, self.dimension)._sorted()
+
+    def as_sets(self) -> Self:
+        """1 for every value that is not zero. NaN and infinity stay, to be reported."""
+        kept = self.values != 0
+        values = np.where(np.isfinite(self.values[kept]), np.float32(1), np.float32(np.nan))
+        return type(self)(offsets_of(kept)[self.indptr], self.indices[kept], values, self.dimension)
+
+    def fingerprints(self) -> np.ndarray:
+        """(rows,) int64, the same for equal rows."""
+        terms = scrambled(scrambled(self.indices) ^ self.values.astype(np.float64).view(np.uint64))
+        return np.diff(offsets_of(terms.view(np.int64))[self.indptr])
 
     def owners(self) -> np.ndarray:
         """(non-zeros,) the row of each value."""

@@ -30,7 +30,7 @@ Backend = Callable[[RowReader, Advance], Encoded]
 
 def backend(device: str, encoder: Encoder, threads: int) -> Backend:
     """What hashes rows as `encoder.encode` does, on a device that has passed `check_device`."""
-    dense = not isinstance(encoder.quantizer.reducer, Projected)
+    dense = not isinstance(encoder.quantizer.reducer, Projected) and not encoder.preprocessor.expands
     return _on_gpu(encoder, threads) if goes_to_gpu(device, dense) else _on_cpu(encoder, threads)
 
 
@@ -68,7 +68,7 @@ def _on_gpu(encoder: Encoder, threads: int) -> Backend:
 
 
 def _empty(count: int, encoder: Encoder) -> Encoded:
-    return Encoded(np.empty((count, encoder.key_count), np.int64), Sketches.empty(count, encoder.quantizer.width))
+    return Encoded(np.empty((count, encoder.key_count), np.int64), Sketches.empty(count, encoder.width))
 
 
 def _put(out: Encoded, rows: slice, fields: Sequence[np.ndarray], advance: Advance) -> None:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
+from fastidx._util.limits import MAX_PACKED_BYTES
 from fastidx._util.progress import is_shown
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.hashing.family import Family
+from fastidx.metrics import metric_named
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
 from fastidx.sources.tabular.types import stored_type, without_null_types
@@ -26,7 +30,9 @@ from fastidx.writing.writer import IndexWriter
 
 def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:
     """`options` holds metric, family, seed, copy_vectors and on_invalid."""
-    schema = _schema(source)
+    schema, counts_bits = _schema(source), metric_named(options["metric"]).counts_bits
+    if counts_bits:
+        _check_countable(source, options["metric"])
     recipe = options | {"columns": source.columns, "keep": source.kept_schema.names, "source": source.fingerprint()}
     if resume and recipe["source"] is None:
         raise InputError(f"{source.name} can be read only once, so its build cannot be resumed: save it to a file")
@@ -46,9 +52,9 @@ def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overw
             start = _started(transaction, source, schema, recipe)
         writer = IndexWriter(transaction, start, job, journals=True)
         try:
-            fitted, copies = "model" in writer.manifest.files, options["copy_vectors"]
+            fitted, copies = bool(writer.manifest.model), options["copy_vectors"]
             if not fitted:
-                copies_now = copies and not can_copy_late(source, job)
+                copies_now = copies and (counts_bits or not can_copy_late(source, job))
                 writer.ingest(source, options["on_invalid"] == "skip", copies_now, writer.manifest.next_row)
                 writer.refuse_repeated_ids(source, 0)
             with copying(writer) if copies else contextlib.nullcontext():
@@ -63,6 +69,16 @@ def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overw
                 resume and not isinstance(error, InputError)
             )
             raise
+
+
+def _check_countable(source: Source, metric: str) -> None:
+    if source.form not in ("dense", "sparse"):
+        raise InputError(f"{source.name} holds {source.form} rows, but {metric} takes packed bits or sparse rows")
+    if source.form == "dense" and math.prod(source.shape) > MAX_PACKED_BYTES:
+        raise InputError(
+            f"{source.name} has rows of {math.prod(source.shape):,} bytes, above the limit of {MAX_PACKED_BYTES:,} for "
+            "packed bits: pack them with numpy.packbits if they are not, or else give them as sparse rows"
+        )
 
 
 def _schema(source: Source) -> pa.Schema:
@@ -89,6 +105,8 @@ def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe
         recipe=recipe,
         files={"schema": write_schema(transaction.stem(), schema)},
     )
+    if manifest.coerced_form == "bits":
+        manifest = dataclasses.replace(manifest, dtype="uint8")
     transaction.write_journal(manifest)
     return Snapshot(transaction.folder, manifest, trusted=True)
 

@@ -9,27 +9,63 @@ from pathlib import Path
 import numpy as np
 
 from fastidx._util.progress import Advance
-from fastidx._util.threads import one_ahead, spans
-from fastidx.arrays import BUCKET_BITS, BUCKET_MASK, Blocks, Sketches
+from fastidx._util.threads import map_threads, one_ahead, spans
+from fastidx.arrays import BUCKET_BITS, BUCKET_MASK, Blocks, Postings, Sketches
+from fastidx.gpu.devices import goes_to_gpu
 from fastidx.hashing.encoder import Encoded, Encoder
 from fastidx.kernels.cpu.encode.interleave import to_blocks
+from fastidx.metrics import metric_named
 from fastidx.store.files import writing
 from fastidx.store.manifest import FileEntry
+from fastidx.store.postings import write_postings
 from fastidx.store.slabs import Slab, write_slabs
 from fastidx.store.snapshot import Snapshot
-from fastidx.writing.backends import Backend
+from fastidx.writing.backends import Backend, backend
 from fastidx.writing.job import Job
 from fastidx.writing.reading import ConsecutiveRows
 
 _RUNS_PER_SLAB = 8  # from each sorted chunk; about one bucket in this many ends up split between two slabs
 
 
-def write_inverted_lists(
+class Inverter:
+    """Writes the tables of any segment of the indexes that share a snapshot's model."""
+
+    def __init__(self, snapshot: Snapshot, device: str, threads: int) -> None:
+        self._hashing: tuple[Encoder, Backend] | None = None
+        if snapshot.manifest.is_sketched:
+            encoder = Encoder.from_state(snapshot.model_state)
+            self._hashing = encoder, backend(device, encoder, threads)
+        else:
+            goes_to_gpu(device, dense=False)  # says that it does not
+
+    def write(self, snapshot: Snapshot, number: int, stem: Path, job: Job, advance: Advance) -> dict[str, FileEntry]:
+        files = {}
+        if self._hashing is not None:
+            files, advance = _write_buckets(snapshot, number, *self._hashing, stem, job, advance), lambda rows: None
+        if snapshot.manifest.form == "sparse":
+            files["postings"] = write_postings(stem, _postings(snapshot, number, job, advance))
+        return files
+
+
+def _postings(snapshot: Snapshot, number: int, job: Job, advance: Advance) -> Iterator[Postings]:
+    from fastidx.hashing.postings import invert, rows_at_once
+
+    read = ConsecutiveRows(snapshot, range(*snapshot.bases[number : number + 2]), job)
+    metric, most = (
+        metric_named(snapshot.manifest.metric),
+        rows_at_once(snapshot.vectors.row_values, job.memory // 2 // job.threads),
+    )
+    parts = spans(read.count, -(-read.count // -(-read.count // most)))
+    for wave in spans(len(parts), job.threads):
+        yield from map_threads(lambda rows: invert(read(rows), metric), parts[wave], job.threads)  # type: ignore[arg-type]
+        advance(parts[wave][-1].stop - parts[wave][0].start)
+
+
+def _write_buckets(
     snapshot: Snapshot, number: int, encoder: Encoder, encode: Backend, stem: Path, job: Job, advance: Advance
 ) -> dict[str, FileEntry]:
-    """Write the tables of the snapshot's segment `number`."""
     base, rows = int(snapshot.bases[number]), snapshot.segments[number].rows
-    shape, spills = (encoder.quantizer.width, encoder.key_count), encoder.partitioner.spills
+    shape, spills = (encoder.width, encoder.key_count), encoder.partitioner.spills
     slab_rows, chunks = job.slab_rows(*shape), spans(rows, job.sort_rows(*shape))
 
     def hashed(chunk: slice) -> Encoded:

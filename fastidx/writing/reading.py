@@ -28,7 +28,7 @@ class Sample:
         self._view, self._vectors, self._threads = view, view.snapshot.vectors, job.threads
         self._window = view.snapshot.window(job.memory, job.threads)
         self._tile = _tile(view.snapshot, job)
-        self.rows, self.row_values = view.rows, self._vectors.row_values
+        self.form, self.rows, self.row_values = view.snapshot.manifest.form, view.rows, self._vectors.row_values
 
     def take(self, count: int) -> Vectors:
         return self._vectors.take(self._positions(count), self._window)

@@ -51,7 +51,8 @@ def add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies:
         _supersede(writer, source, old_segments, replace)
     manifest = writer.manifest
     dtype = np.dtype(manifest.dtype)
-    dtype = dtype if dtype == source.dtype or not added else np.result_type(np.float32, dtype, source.dtype)
+    if added and dtype != source.dtype and manifest.coerced_form != "bits":
+        dtype = np.result_type(np.float32, dtype, source.dtype)
     writer.change(changed_rows=manifest.changed_rows + added, dtype=dtype.name, recipe={})
     refits = manifest.live_rows > _REFIT_GROWTH * manifest.model["rows"]
     if refits:
@@ -124,7 +125,7 @@ def _is_unlike_earlier_rows(writer: IndexWriter, first: int) -> bool:
     """Whether the rows from position `first` on differ from every cohort in how much of them the sketch holds."""
     view = IndexView(writer.snapshot)
     start, random = view.rows_before(first), np.random.default_rng(0)
-    if min(start, view.rows - start) < FEWEST_IN_COHORT:
+    if min(start, view.rows - start) < FEWEST_IN_COHORT or not writer.manifest.is_sketched:
         return False
     window = writer.snapshot.window(writer.job.memory, 1)
 

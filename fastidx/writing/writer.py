@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fastidx.errors import InputError
 from fastidx.hashing.encoder import Encoder
 from fastidx.hashing.family import Family
 from fastidx.query.searcher import Searcher
-from fastidx.query.tuning.calibration import calibrate
+from fastidx.query.tuning.calibration import calibrate, probing_cost
 from fastidx.sources import Source
 from fastidx.store.links import describe_file
 from fastidx.store.lookup import find_repeat
@@ -27,11 +27,18 @@ from fastidx.store.slabs import TABLE_ROLES
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction
 from fastidx.store.view import IndexView
-from fastidx.writing.backends import backend
 from fastidx.writing.ingest import Intake, ingest, unlinkable
-from fastidx.writing.inverted_lists import write_inverted_lists
+from fastidx.writing.inverted_lists import Inverter
 from fastidx.writing.job import Job
+from fastidx.writing.means import bucket_means
 from fastidx.writing.reading import Sample
+
+_COUNTED_ROWS = 1024
+
+
+class _Calibrated(NamedTuple):
+    view: IndexView
+    calibration: dict[str, Any]
 
 
 class IndexWriter:
@@ -60,7 +67,7 @@ class IndexWriter:
             source,
             self.transaction.folder,
             self.transaction.version,
-            self.manifest.form,
+            self.manifest.coerced_form,
             self.snapshot.columns.schema,
             self.manifest.next_row - start,
             self.manifest.family.get("tables", 1),
@@ -119,16 +126,21 @@ class IndexWriter:
         """Fit a new model on the live rows. It voids every table."""
         manifest, view = self.manifest, IndexView(self.snapshot)
         sample = Sample(view, self.job)
-        family = Family(**manifest.family)
-        encoder = Encoder.fit(view.metric, family, manifest.shape, sample, manifest.seed, self.job.threads)
+        family, files = Family(**manifest.family), {"schema": manifest.files["schema"]}
+        model: dict[str, Any] = {"family": {"name": "auto", "tables": 1}, "sketch_width": 0, "rows": sample.rows}
+        is_sketched = True
+        if manifest.form == "sparse":
+            from fastidx.hashing.postings import needs_sketches, shared_columns
+
+            model["shared_columns"] = shared_columns(sample.take(_COUNTED_ROWS))  # type: ignore[arg-type]
+            is_sketched = needs_sketches(family, sample.rows, model["shared_columns"])
+        if is_sketched:
+            encoder = Encoder.fit(view.metric, family, manifest.shape, sample, manifest.seed, self.job.threads)
+            chosen, files["model"] = encoder.partitioner, write_model(self.transaction.stem(), encoder.state())
+            model |= {"family": chosen.family.settings(), "sketch_width": encoder.width, "spills": chosen.spills}
         self.change(
-            model={
-                "family": encoder.partitioner.family.settings(),
-                "sketch_width": encoder.quantizer.width,
-                "spills": encoder.partitioner.spills,
-                "rows": sample.rows,
-            },
-            files=manifest.files | {"model": write_model(self.transaction.stem(), encoder.state())},
+            model=model,
+            files=files,
             segments=tuple(
                 dataclasses.replace(entry, files={r: file for r, file in entry.files.items() if r not in TABLE_ROLES})
                 for entry in manifest.segments
@@ -137,7 +149,9 @@ class IndexWriter:
 
     def write_inverted_lists(self) -> None:
         """Give tables to the segments that have none."""
-        numbers = [number for number, entry in enumerate(self.manifest.segments) if "sketches" not in entry.files]
+        numbers = [
+            number for number, entry in enumerate(self.manifest.segments) if not entry.files.keys() & TABLE_ROLES
+        ]
         total = sum(self.manifest.segments[number].rows for number in numbers)
         with bar(self.job.progress, "hashing", total) as advance:
             for number, files in self._tables(numbers, advance):
@@ -150,17 +164,25 @@ class IndexWriter:
         if job.workers is not None:
             yield from job.workers.invert(snapshot, numbers, self.transaction.version, job, advance)
             return
-        encoder = Encoder.from_state(snapshot.model_state)
-        encode = backend(job.device, encoder, job.threads)
+        inverter = Inverter(snapshot, job.device, job.threads)
         for number in numbers:
-            yield (
-                number,
-                write_inverted_lists(snapshot, number, encoder, encode, self.transaction.stem(number), job, advance),
-            )
+            yield number, inverter.write(snapshot, number, self.transaction.stem(number), job, advance)
 
     def calibrate(self) -> None:
-        searcher = Searcher(IndexView(self.snapshot), self.job.threads, self.job.memory)
-        self.change(calibration=calibrate(searcher), changed_rows=0)
+        """Hash tables are tried with and without the means of their buckets, and get whichever costs less."""
+        files = {role: file for role, file in self.manifest.files.items() if role != "means"}
+        choices = [self._calibrated(files)]
+        if (means := bucket_means(choices[0].view, self.job)) is not None:
+            choices.append(
+                self._calibrated(files | {"means": write_model(self.transaction.stem(), means.state(), "means")})
+            )
+        view, calibration = min(choices, key=lambda choice: probing_cost(*choice))
+        self.change(files=view.snapshot.manifest.files, calibration=calibration, changed_rows=0)
+
+    def _calibrated(self, files: dict[str, FileEntry]) -> _Calibrated:
+        manifest = dataclasses.replace(self.manifest, files=files)
+        view = IndexView(Snapshot(self.transaction.folder, manifest, self.snapshot, trusted=True))
+        return _Calibrated(view, calibrate(Searcher(view, self.job.threads, self.job.memory)))
 
     def commit(self) -> Snapshot:
         self.snapshot.check_linked()

@@ -6,6 +6,11 @@ import numpy as np
 def distances(queries, rows, metric="l2"):
     """(queries, rows)"""
     queries, rows = (np.asarray(x, np.float64).reshape(len(x), -1) for x in (queries, rows))
+    if metric in ("hamming", "jaccard"):  # of rows with a value for each bit
+        queries, rows = (queries != 0).astype(np.float64), (rows != 0).astype(np.float64)
+        shared = queries @ rows.T
+        either = queries.sum(axis=1)[:, None] + rows.sum(axis=1) - shared
+        return either - shared if metric == "hamming" else (either - shared) / np.maximum(either, 1)
     if metric == "dot":
         return -queries @ rows.T
     if metric == "cosine":

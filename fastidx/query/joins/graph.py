@@ -24,7 +24,7 @@ from fastidx.kernels.cpu.search.heap import sort_heaps
 from fastidx.query.distances import distance_computer
 from fastidx.query.joins.lists import LINKS, NeighbourLists
 from fastidx.query.joins.probing import without_own
-from fastidx.query.joins.sketches import may_be_listed
+from fastidx.query.joins.sketches import keeps_distances, may_be_listed
 from fastidx.query.parameters import EXACT, RECALLS, Costs, SearchParameters, calibrated_parameters
 from fastidx.query.searcher import Searcher
 from fastidx.query.tuning.self_check import recalls
@@ -62,10 +62,11 @@ class BucketGraph:
 
     @staticmethod
     def suits(searcher: Searcher, k: int, recall: float, search: SearchParameters) -> bool:
-        view, partitioner = searcher.view, searcher.view.encoder.partitioner
+        view = searcher.view
         if view.rows < _FEWEST_ROWS or k > _MOST_K or recall > _MOST_RECALL or search == EXACT:
             return False
-        return view.metric.euclidean and isinstance(partitioner, KMeansPartitioner) and may_be_listed(searcher)
+        has_centroids = isinstance(view.encoder.partitioner, KMeansPartitioner)
+        return view.metric.euclidean and has_centroids and keeps_distances(view) and may_be_listed(searcher)
 
     def link(self) -> bool:
         """False if a search for every row would cost less, or if the recall is out of reach."""

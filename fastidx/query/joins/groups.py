@@ -115,10 +115,7 @@ def _without_copies(searcher: Searcher, asked: Radius, ranks: np.ndarray | None)
     view, parents = searcher.view, np.arange(searcher.view.snapshot.bases[-1])
     if not view.rows or not view.metric.euclidean or asked.keys.different is not None:
         return parents, searcher
-    sketches = StoredSketches(searcher)
-    most = searcher.batch_bytes // (8 * sketches.record_bytes)
-    keys = np.concatenate(map_spans(lambda span: _fingerprints(sketches, span), len(sketches), most, searcher.threads))
-    positions, same = sketches.positions, KeyOrder.of(view, asked.keys).same if asked.keys else None
+    (positions, keys), same = _fingerprinted(searcher), KeyOrder.of(view, asked.keys).same if asked.keys else None
     if same is not None:
         keys = keys ^ scrambled(same[positions]).view(np.int64)
     ordered = np.sort(keys)
@@ -134,6 +131,17 @@ def _without_copies(searcher: Searcher, asked: Radius, ranks: np.ndarray | None)
         alike &= (same[copies] == same[originals]) & (same[copies] >= 0)
     parents[copies[alike]] = originals[alike]
     return parents, searcher.within(view.only(parents == np.arange(len(parents)))) if alike.any() else searcher
+
+
+def _fingerprinted(searcher: Searcher) -> tuple[np.ndarray, np.ndarray]:
+    """(the positions of the rows, numbers that are the same for copies)."""
+    if not searcher.view.snapshot.manifest.is_sketched:
+        positions = searcher.view.all_positions()
+        return positions, np.concatenate([rows.fingerprints() for _, rows in stored_batches(searcher, positions)])  # type: ignore[union-attr]
+    sketches = StoredSketches(searcher)
+    most = searcher.batch_bytes // (8 * sketches.record_bytes)
+    parts = map_spans(lambda span: _fingerprints(sketches, span), len(sketches), most, searcher.threads)
+    return sketches.positions, np.concatenate(parts)
 
 
 def _fingerprints(sketches: StoredSketches, span: slice) -> np.ndarray:

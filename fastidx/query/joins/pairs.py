@@ -15,12 +15,19 @@ from fastidx.arrays import Matches
 from fastidx.query.execution import Stream
 from fastidx.query.joins import probing
 from fastidx.query.joins.hashing import SelfJoin
-from fastidx.query.joins.sketches import may_be_listed
+from fastidx.query.joins.sketches import keeps_distances, may_be_listed
 from fastidx.query.joins.tables import MOST_TABLES, Tables, rotated_length, shapes
 from fastidx.query.keys.order import KeyOrder
 from fastidx.query.options import Radius
 from fastidx.query.parameters import ALWAYS_EXACT_ROWS, Costs, calibrated_parameters
-from fastidx.query.range import SAMPLE_QUERIES, count_within, find_range_parameters, range_matches, refuse_too_many
+from fastidx.query.range import (
+    SAMPLE_QUERIES,
+    count_within,
+    find_range_parameters,
+    may_probe,
+    range_matches,
+    refuse_too_many,
+)
 from fastidx.query.searcher import Searcher
 
 _FIRST_LOOK = 64  # queries
@@ -49,11 +56,11 @@ def plan_pairs(searcher: Searcher, asked: Radius, most_pairs: float = np.inf) ->
             functools.partial(_hashed_pairs, asked, tables),
             f"joined in {shape}" if tables.number else "compared all sketches",
         )
-    method = "compared exactly" if recall == 1 else "probed the index for every row"
+    method = "compared exactly" if not may_probe(searcher, recall) else "probed the index for every row"
     if keys:
         return PairPlan(functools.partial(probing.keyed_pairs, radius, recall, keys), method)
     parameters = None
-    if view.rows and recall < 1:
+    if view.rows and may_probe(searcher, recall):
         sample = searcher.stored(own := view.spread(SAMPLE_QUERIES, random))
         counts = count_within(searcher, sample, radius, None, own)
         refuse_too_many(counts.mean() * view.rows / 2, most_pairs, radius)
@@ -78,9 +85,8 @@ def _pairs_of_each(searcher: Searcher, asked: Radius, own: np.ndarray) -> float:
 
 
 def _can_hash(searcher: Searcher, asked: Radius) -> bool:
-    """The sketches of factored rows keep their distances too loosely for the collision law."""
     view = searcher.view
-    if asked.recall == 1 or not view.metric.euclidean or view.snapshot.manifest.form not in ("dense", "sparse"):
+    if asked.recall == 1 or not view.metric.euclidean or not keeps_distances(view):
         return False
     rows = len(KeyOrder.of(view, asked.keys).positions) if asked.keys else view.rows
     return rows > ALWAYS_EXACT_ROWS and may_be_listed(searcher)

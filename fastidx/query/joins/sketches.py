@@ -13,9 +13,14 @@ from fastidx.kernels.cpu.join.records import TERMS, copy_records
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
 from fastidx.query.stages import Stages
 from fastidx.store.slabs import Slab
+from fastidx.store.view import IndexView
 
 _COPIED_AT_ONCE = 1 << 15  # slots
 _BYTES_PER_ROW, _ALWAYS_LISTED = 64, 1 << 20
+
+
+def keeps_distances(view: IndexView) -> bool:
+    return view.snapshot.manifest.is_sketched and view.encoder.keeps_distances
 
 
 def may_be_listed(stages: Stages) -> bool:
@@ -29,7 +34,7 @@ class StoredSketches:
     def __init__(self, stages: Stages) -> None:
         view = stages.view
         self._view, self._releases = view, stages.window is not None
-        self.width = view.encoder.quantizer.width
+        self.width = view.encoder.width
         self.record_bytes = self.width + 4 * TERMS
         self._slots = [_own_slots(slab) for slab, _, _ in view.slabs]
         self._firsts = np.cumsum([0, *map(len, self._slots)])

@@ -13,7 +13,7 @@ from fastidx.arrays import Matches, Nearest
 from fastidx.kernels.cpu.encode.prepare import LARGEST, squared_lengths
 from fastidx.kernels.cpu.search.heap import push_pairs
 from fastidx.kernels.cpu.search.screen_ranges import Bounded, Passing, screen_ranges
-from fastidx.query.distances import distance_computer
+from fastidx.query.distances import DenseDistanceComputer, distance_computer
 from fastidx.query.keys.order import KeyRanges
 from fastidx.query.stages import Stages
 from fastidx.vectors.base import Vectors
@@ -43,7 +43,7 @@ def listed_matches(
 ) -> Iterator[Matches]:
     """Serial. The rows within the radius; with `k`, maybe only some, among which are each query's k nearest."""
     exact = distance_computer(stages.view, queries, stages.window)
-    dense = isinstance(queries, np.ndarray)
+    dense = isinstance(exact, DenseDistanceComputer)
     for numbers, places in _screened(stages, queries, allowed, radius, k) if dense else _all_pairs(allowed.edges):
         positions = allowed.positions[places]
         found = Matches(numbers, positions, exact.of_pairs(numbers, positions))

@@ -116,7 +116,9 @@ class _Prices:
         usual = calibrated_parameters(view.snapshot.manifest.calibration, 10, DEFAULT_RECALL)
         self._costs, self._rows, self._per_query = costs, view.rows, costs.per_query(usual)
         self._per_view = _PER_VIEW + _PER_VIEW_ROW * float(view.snapshot.bases[-1])
-        self._per_pair = 2 + costs.per_compared if view.snapshot.manifest.form == "dense" else costs.per_reranked
+        self._per_pair = (
+            2 + costs.per_compared if view.snapshot.manifest.coerced_form == "dense" else costs.per_reranked
+        )
 
     def of_listing(self, sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return sizes * (2 * self._costs.per_reranked + counts * self._per_pair)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastidx.kernels.cpu.search.effort import CAUTIOUS_MARGIN, CAUTIOUS_PROBES, DIFFICULTY_RANK, Adaptation
+from fastidx.query.options import DEFAULT_RECALL
 from fastidx.query.parameters import (
     ALWAYS_EXACT_ROWS,
     EXACT,
@@ -17,9 +18,11 @@ from fastidx.query.parameters import (
     Costs,
     SearchParameters,
     as_calibration,
+    calibrated_parameters,
 )
 from fastidx.query.searcher import Searcher
 from fastidx.query.tuning.trials import Trials, blends, run_trials, size_up
+from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors, joined
 
 # (the values of k, stored rows, blends). A query says more for a large k, and costs more.
@@ -36,10 +39,14 @@ _PROBE_STEPS, _MARGIN_STEPS = 96, 32
 _LEAST_MARGIN = 0.25
 
 
+def is_always_exact(view: IndexView) -> bool:
+    return view.rows <= ALWAYS_EXACT_ROWS or not view.snapshot.manifest.is_sketched
+
+
 def calibrate(searcher: Searcher) -> dict[str, Any]:
     """Calibrate on stored rows, each left out of its own answer, and on blends of them. It covers every cohort."""
     view = searcher.view
-    if view.rows <= ALWAYS_EXACT_ROWS:
+    if is_always_exact(view):
         return {}
     random = np.random.default_rng([view.snapshot.manifest.seed, 2])
     drawn = [(ks, _stored_trials(searcher, stored, blended, random)) for ks, stored, blended in _TRIALS]
@@ -52,11 +59,19 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
 
 
 def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:
-    if searcher.view.rows <= ALWAYS_EXACT_ROWS:
+    if is_always_exact(searcher.view):
         return {}
     calibrated, count = size_up(searcher, queries), len(queries)
     trials = run_trials(searcher, queries, np.zeros(count, np.int64), np.full(count, -1), KS[-1], calibrated)
     return _calibration(searcher, [(KS, trials)], calibrated, "queries")
+
+
+def probing_cost(view: IndexView, calibration: dict[str, Any]) -> float:
+    """Of a usual search, to compare two ways of probing the same buckets."""
+    usual = calibrated_parameters(calibration, DIFFICULTY_RANK, DEFAULT_RECALL)
+    if usual.calibrated is None:
+        return np.inf
+    return max(usual.probes, usual.calibrated.first_probes) * Costs(view).per_probe(usual.calibrated.bucket_share)
 
 
 def _stored_trials(

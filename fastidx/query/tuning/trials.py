@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,14 +37,30 @@ class Trials(NamedTuple):
 def blends(rows: Vectors, count: int, preprocessor: Preprocessor) -> Vectors:
     """Hard queries: each is as far from the mean as a row is, but lies between two unrelated rows."""
     pairs = np.arange(count), np.arange(1, count + 1) % len(rows)
+    if preprocessor.metric.counts_bits:
+        return _crossed(rows[pairs[0]], rows[pairs[1]])
     factors = preprocessor.factors(rows).astype(np.float64) / np.sqrt(2)
     if isinstance(rows, Structured):
         one, other = (rows[chosen].scaled(factors[chosen]) for chosen in pairs)
-        return one.plus(other)
+        if not preprocessor.expands:
+            return one.plus(other)
+        third = np.arange(2, count + 2) % len(rows)  # stands for the mean, which has no factors
+        return one.plus(other).plus(rows[third].scaled(factors[third] * (np.sqrt(2) - 2)))
     mean = preprocessor.mean if len(preprocessor.mean) else np.median(rows[:_SIZED_QUERIES], axis=0)
     mixed = sum(rows[chosen] * factors[chosen, None] for chosen in pairs) - (np.sqrt(2) - 1) * mean.astype(np.float64)
     limit = np.finfo(np.float32).max
     return mixed.clip(-limit, limit).astype(np.float64 if rows.itemsize == 8 else np.float32)
+
+
+def _crossed(one: Any, other: Any) -> Vectors:
+    """Sets with their even bytes or columns from one row, and the rest from another."""
+    if isinstance(one, np.ndarray):
+        return np.where(np.arange(one.shape[1]) % 2, other, one)
+    halves = (
+        type(rows)(rows.indptr, rows.indices, rows.indices % 2 == odd, rows.dimension)
+        for odd, rows in enumerate((one, other))
+    )
+    return next(halves).plus(next(halves)).as_sets()
 
 
 def size_up(searcher: Searcher, queries: Vectors) -> Calibrated:

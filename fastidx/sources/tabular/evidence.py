@@ -20,24 +20,26 @@ _ENCODED = re.compile(rb"[\w+/=\\\r\n-]+")  # in base64, hexadecimal or the like
 _FRACTION = re.compile(rb"(?<![0-9.])[0-9]++[.,][0-9]++(?!\.)")
 
 
-def _layouts() -> Iterator[tuple[type[Layout], Kind]]:
+def _layouts(bits: bool) -> Iterator[tuple[type[Layout], Kind]]:
     yield Lists, "vector"
     yield SparkVectors, "vector"
     yield Structs, "vector"
     # These take longer to import, and most tables have been settled by now.
-    from fastidx.sources.tabular.packed import Packed
+    from fastidx.sources.tabular.packed import Packed, PackedBits
     from fastidx.sources.text.layouts import ListsOfText, SparseText, Written
 
+    if bits:
+        yield PackedBits, "encoded"
     yield SparseText, "encoded"
     yield Written, "vector"
     yield ListsOfText, "encoded"
     yield Packed, "encoded"
 
 
-def layout_of(sample: pa.Array) -> type[Layout]:
+def layout_of(sample: pa.Array, bits: bool) -> type[Layout]:
     """Of a column that `weigh` finds readable."""
-    sure = next((layout for layout, _ in _layouts() if layout.fits(sample)), None)
-    return sure or next(layout for layout, _ in _layouts() if layout.may_fit(sample))
+    sure = next((layout for layout, _ in _layouts(bits) if layout.fits(sample)), None)
+    return sure or next(layout for layout, _ in _layouts(bits) if layout.may_fit(sample))
 
 
 def needs_sample(kind: pa.DataType) -> bool:
@@ -45,13 +47,13 @@ def needs_sample(kind: pa.DataType) -> bool:
     return is_text(kind) or is_bytes(kind) or (is_list(kind) and is_text(kind.value_type))
 
 
-def weigh(sample: pa.Array, named: bool) -> Kind:
+def weigh(sample: pa.Array, named: bool, bits: bool) -> Kind:
     """The kind of a column that is not one of numbers. `sample` has no nulls."""
     if element_type(sample.type) == pa.null():
         return "encoded"  # lists that are all empty so far
-    if kind := next((kind for layout, kind in _layouts() if layout.fits(sample)), None):
+    if kind := next((kind for layout, kind in _layouts(bits) if layout.fits(sample)), None):
         return kind
-    if named and any(layout.may_fit(sample) for layout, _ in _layouts()):
+    if named and any(layout.may_fit(sample) for layout, _ in _layouts(bits)):
         return "encoded"
     if not (len(sample) and (is_text(sample.type) or is_bytes(sample.type))):
         return "unreadable" if _spells_out_numbers(sample.type) else "other"

@@ -1,4 +1,4 @@
-"""Vectors as the bytes of little-endian floats: a BLOB, or the same in base64."""
+"""Vectors as the bytes of little-endian floats, in a BLOB or in base64, and as the bytes of packed bits."""
 
 from __future__ import annotations
 
@@ -43,6 +43,15 @@ class Packed(Layout):
             faults[row] = f"the vector has {found} bytes, not {size}" if found else "the vector is missing or garbled"
         rows = np.frombuffer(b"".join(blobs[row] for row in good), self.dtype).reshape(len(good), *self.shape)
         return spread(rows, np.array(good, np.int64), len(blobs))
+
+
+class PackedBits(Packed):
+    @staticmethod
+    def fits(sample: pa.Array) -> bool:
+        return is_bytes(sample.type) and any(_usual(sample))
+
+    def _inspect(self, sample: pa.Array, request: ReadOptions) -> None:
+        self.dtype, self.shape = np.dtype(np.uint8), (len(_usual(sample)[0]),)
 
 
 def from_base64(text: str | bytes) -> bytes:

@@ -108,7 +108,7 @@ class TableReader(Reader):
             return "number"
         if not len(sample) and (needs_sample(sample.type) or not _is_nested(sample.type)):
             return "other"
-        kind = weigh(sample, column in (*self._request.column, *self._request.usual))
+        kind = weigh(sample, column in (*self._request.column, *self._request.usual), self._request.bits)
         return "encoded" if kind == "vector" and column in self._nested else kind
 
     def _first_values(self, column: str) -> pa.Array:
@@ -126,7 +126,7 @@ class TableReader(Reader):
 
     def _layout_for(self, column: str) -> Layout:
         sample = self._first_values(column)
-        return layout_of(sample)(self.name, sample, self._request)
+        return layout_of(sample, self._request.bits)(self.name, sample, self._request)
 
     def _no_vectors(self, column: str) -> None:
         if any(len(batch) for _, batch in self._batches([column], _PEEK_ROWS, 0)):

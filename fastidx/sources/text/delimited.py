@@ -61,11 +61,12 @@ class DelimitedReader(Reader):
         kinds: dict[str, Kind] = dict(zip(dialect.names, dialect.kinds, strict=True))
         firsts = self._first_values(sample, kinds, request)
         kinds |= {
-            column: weigh(values, column in (*request.column, *request.usual)) for column, values in firsts.items()
+            column: weigh(values, column in (*request.column, *request.usual), request.bits)
+            for column, values in firsts.items()
         }
 
         def layout(column: str) -> Layout:
-            return layout_of(firsts[column])(file.name, firsts[column], request)
+            return layout_of(firsts[column], request.bits)(file.name, firsts[column], request)
 
         self._choice = choice = choose_columns(
             file.name,

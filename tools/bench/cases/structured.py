@@ -65,7 +65,6 @@ def find_planted(scratch: Path, form: str, share: float) -> Steps:
     seconds, hits = timed(index.search, queries, K)
     yield {
         "rows": count,
-        "family": index.info()["family"],
         "build_seconds": build_seconds,
         "speed": QUERIES / seconds,
         "found": float(np.mean(hits.ids[:, 0] == planted)),

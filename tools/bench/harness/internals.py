@@ -14,6 +14,10 @@ def parameter_bytes(index: Index) -> int:
     return _array_bytes(index._view.encoder.partitioner.state())
 
 
+def has_means(index: Index) -> bool:
+    return "means" in index._manifest.files
+
+
 def _array_bytes(state: Any) -> int:
     if isinstance(state, dict):
         state = list(state.values())

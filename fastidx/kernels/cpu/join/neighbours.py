@@ -162,7 +162,7 @@ def _make_offers(tile: Tile, first_row: int, first: int, count: int, rows: np.nd
 
 @inline
 def _entry(distance: np.float32, number: int) -> Any:
-    return np.int64(max(np.float32(distance), _LEAST).view(np.int32)) << 32 | np.int64(number)
+    return np.int64(np.float32(max(distance, _LEAST)).view(np.int32)) << 32 | np.int64(number)
 
 
 @inline

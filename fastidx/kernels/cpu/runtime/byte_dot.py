@@ -53,6 +53,14 @@ def _register_step(builder: Any, sums: Any, rows: Any, query: Any) -> Any:
     return _as(builder, builder.add(halves, products), 32)
 
 
+def _register_count(builder: Any, sums: Any, rows: Any, query: Any) -> Any:
+    """The bits that each byte shares, summed as its product with 1."""
+    shared = _as(builder, builder.and_(rows, query), 8)
+    counts = call_llvm(builder, f"llvm.ctpop.v{shared.type.count}i8", shared.type, [shared])
+    biased = builder.xor(counts, _constant(counts, -CODE_BIAS)) if _SIGNED else counts
+    return _register_step(builder, sums, biased, _constant(counts, 1))
+
+
 def _by_register(builder: Any, step: Callable[..., Any], *vectors: Any) -> Any:
     """Apply `step` to each register's worth of some int32 vectors."""
     parts = [
@@ -69,12 +77,14 @@ def _by_register(builder: Any, step: Callable[..., Any], *vectors: Any) -> Any:
 def dot_step(typing: Any, sums: Any, rows: Any, word: Any) -> Any:
     """Add to each int32 lane the products of its row's four bytes with the four signed bytes of `word`.
 
-    `word` is one for all lanes, or a vector of them.
+    `word` is one for all lanes, or a vector of them. An unsigned word is 32 bits, and then the bits that it shares
+    with each row are added, to sums that start from 0.
     """
+    is_bits = word == types.uint32
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         words = args[2] if isinstance(word, Vector) else repeat(builder, args[2], sums.lanes)
-        step = functools.partial(_register_step, builder)
+        step = functools.partial(_register_count if is_bits else _register_step, builder)
         return _by_register(builder, step, args[0], _as(builder, args[1], 32), words)
 
     return sums(sums, Vector(types.uint8, 4 * sums.lanes), sums if isinstance(word, Vector) else types.int32), emit

@@ -369,6 +369,13 @@ def count_bits(typing: Any, word: Any) -> Any:
 
 
 @operation
+def lane_bit_counts(typing: Any, vector: Any) -> Any:
+    return vector(vector), lambda context, builder, sig, args: call_llvm(
+        builder, f"llvm.ctpop.{_suffix(vector)}", args[0].type, args
+    )
+
+
+@operation
 def lowest_bit(typing: Any, word: Any) -> Any:
     """The number of the lowest set bit."""
     return types.int64(types.int64), lambda context, builder, sig, args: builder.cttz(args[0], cgutils.false_bit)

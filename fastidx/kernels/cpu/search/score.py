@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastidx.arrays import BLOCK_ROWS, Blocks, Sketches
+from fastidx.arrays import BLOCK_ROWS, CODE_BIAS, Blocks, Sketches
 from fastidx.kernels.cpu.runtime.byte_dot import dot_start, dot_step, dot_total
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
@@ -41,7 +41,7 @@ TILE_ROWS = 256  # the most that a tile holds
 
 
 class Queries(NamedTuple):
-    words: np.ndarray  # (n, width / 4) int32: the codes, four to a word
+    words: np.ndarray  # (n, width / 4) int32: the codes, four to a word; or uint32 of packed bits
     starts: np.ndarray  # (n,) int32, from dot_start
     scales: np.ndarray  # (n,) float32, times -2
     residuals: np.ndarray  # (n,) float32, times -2 * residual_cosine
@@ -61,6 +61,13 @@ def as_queries(sketches: Sketches, residual_cosine: float, capped: bool = False)
     queries = Queries.empty(sketches.codes)
     fill_queries(sketches, residual_cosine, capped, queries)
     return queries
+
+
+def as_bit_queries(sketches: Sketches) -> Queries:
+    """For `bits.as_sketches`. Only an empty row has a residual, and it is the same as any other's."""
+    queries = as_queries(sketches, 1.0)
+    words = (sketches.codes.view(np.uint8) ^ CODE_BIAS).view(np.uint32)
+    return queries._replace(words=words, starts=np.zeros_like(queries.starts))
 
 
 @kernel

@@ -1,177 +1,267 @@
-"""Inner products of CP and tensor-train tensors from their factors, in float64, one row to a lane.
+"""Exact distances between CP tensors, or between tensor trains, from their factors in float64.
 
-Every sum runs in one fixed order with explicit fused multiply-adds. A product therefore depends on neither its lane
-nor on zero padding of the ranks, and ⟨x, x⟩ comes out the same whether x is a query or a row.
+A tensor is first *loaded*: converted, less any ranks that are all zero, and padded to whole vectors. Copies of a
+tensor are then the same however they were stored, so they are at distance 0.
+
+The *state* of a pair holds the inner products of their terms over the modes so far. A *tail* is the length of a term
+over the modes that are left. The state and the tails bound the whole product, so a far pair is given up early.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from fastidx.arrays import Nearest, Runs
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
-from fastidx.kernels.cpu.runtime.shuffles import load_columns, store_square
+from fastidx.kernels.cpu.runtime.loads import load_left
+from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
 from fastidx.kernels.cpu.runtime.simd import (
     LANES,
+    absolute,
+    call_formula,
     convert,
     fma,
     item,
+    lane_sum,
     load,
     load_first,
+    pointer,
     prefetch,
-    reinterpret,
     splat,
     store,
 )
+from fastidx.kernels.cpu.search.heap import push
+from fastidx.kernels.cpu.search.scan import last_at_most
+from fastidx.kernels.cpu.structured.expansion import combine
+
+RANK_STEP = 4
 
 
-class Layout(NamedTuple):
-    """Where the modes lie in a flattened tensor. A CP factor counts as a core of left rank 1."""
+class Loaded(NamedTuple):
+    """A CP factor counts as a core of left rank 1. The last core of a train is (left rank, 1, its size)."""
 
-    modes: np.ndarray  # (order, 4) int64: start, left rank, size, right rank
-    train: bool
+    values: np.ndarray  # (tensors, room) float64
+    modes: np.ndarray  # (tensors, order, 4) int64: start, left rank, size, padded right rank
+    tails: np.ndarray  # (tensors, order, the greatest padded rank) float64: after each mode
+    norms: np.ndarray  # (tensors,) float64, squared
 
 
 class Workspace(NamedTuple):
-    """float64 arrays of shape (1, values, LANES): one type with the tiles, so that helpers compile once."""
-
-    state: np.ndarray  # (left tensor's rank, right tensor's rank): the product over the modes so far
-    following: np.ndarray  # the same after the current mode
-    partial: np.ndarray  # half a step
-
-
-@kernel
-def interleave(
-    words: np.ndarray, doubles: bool, numbers: np.ndarray, start: int, square: np.ndarray, tiles: np.ndarray
-) -> None:
-    """tiles[t, start + j, lane] = value j of row numbers[t, lane]. `square` is room for (LANES, LANES) float32.
-
-    `words` is the rows viewed as float32: `doubles` are transposed as their two halves, and then joined again.
-    """
-    length = words.shape[1]
-    for tile in range(len(numbers)):
-        first = tile * tiles.shape[1] + start
-        for word in range(0, length, LANES):
-            for lane in range(LANES):
-                at = item(numbers, tile * LANES + lane) * length + word
-                prefetch(words, at + 2 * LANES)
-                store(square, lane * LANES, load_first(words, at, length - word))
-            store_square(square, 0, LANES, load_columns(square, 0, LANES))
-            for column in range(0, min(LANES, length - word), 1 + doubles):
-                if doubles:
-                    joined = _bits(square, column + 1) << 32 | _bits(square, column)
-                    store(tiles, (first + (word + column) // 2) * LANES, reinterpret(joined, np.float64))
-                else:
-                    store(tiles, (first + word + column) * LANES, convert(load(square, column * LANES), np.float64))
+    train: bool
+    formula: int  # the address of `Metric.from_products`
+    state: np.ndarray
+    partial: np.ndarray  # a core of one train times the state
 
 
-@inline
-def _bits(square: np.ndarray, column: int) -> Any:
-    return convert(reinterpret(load(square, column * LANES), np.uint32), np.int64)
+# The addresses of a run are the size of a value and then, for each mode, its address, left rank, size and right rank.
 
 
 @kernel
-def contract(
-    left: np.ndarray,
-    left_layout: Layout,
-    tiles: np.ndarray,
-    tile_layout: Layout,
-    jobs: np.ndarray,
-    work: Workspace,
-    out: np.ndarray,
+def measure_norms(rows: Runs, own: Loaded, work: Workspace, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        _load(rows, row, own, np.int64(0), work)
+        out[row] = own.norms[0]
+
+
+@kernel
+def measure_factored(
+    queries: Runs, rows: Runs, pairs: tuple, own: Loaded, other: Loaded, work: Workspace, out: np.ndarray
 ) -> None:
-    """out[j] (LANES,) = the products of left[jobs[j, 0]] with the rows of tiles[jobs[j, 1]].
+    """out[i] = the distance of query pairs[0][i] from the row at pairs[1][i]."""
+    (numbers, positions), only = pairs, np.int64(0)
+    for pair in range(len(out)):
+        _prefetch(rows, item(positions, min(pair + 1, len(out) - 1)))
+        if pair == 0 or item(numbers, pair) != item(numbers, pair - 1):
+            _load(queries, item(numbers, pair), own, only, work)
+        _load(rows, item(positions, pair), other, only, work)
+        product = _product(own, only, other, only, np.inf, work)
+        out[pair] = call_formula(work.formula, product, other.norms[0], own.norms[0])
 
-    `left` is (queries, values), each shared by all lanes, or (tiles, values, LANES) like `tiles`.
-    """
-    state, following, partial = work
-    zero, one = np.int64(0), np.int64(1)  # as literals, each would compile `_multiply` again
-    for job in range(len(jobs)):
-        for entry in range(left_layout.modes[0, 3] * tile_layout.modes[0, 3]):
-            store(state, entry * LANES, splat(1.0))
-        entries = 0
-        for mode in range(len(left_layout.modes)):
-            left_at, left_in, size, left_out = _mode(left_layout, mode, jobs[job, 0] * left.shape[1])
-            tile_at, tile_in, size, tile_out = _mode(tile_layout, mode, jobs[job, 1] * tiles.shape[1])
-            entries = left_out * tile_out
-            if left_layout.train and tile_layout.train:
-                _multiply(state, (zero, tile_in, one), tiles, tile_at, (left_in, tile_in, size * tile_out), partial)
-                _multiply(
-                    left, (left_at, one, left_out), partial, zero, (left_out, left_in * size, tile_out), following
-                )
-            else:
-                for entry in range(entries):
-                    store(following, entry * LANES, splat(0.0))
-                for slab in range(left_in * tile_in):  # at most one side is a train, with more than one slab
-                    left_slab = left_at + (slab * size * left_out if left_layout.train else 0)
-                    tile_slab = tile_at + (slab * size * tile_out if tile_layout.train else 0)
-                    _multiply(left, (left_slab, one, left_out), tiles, tile_slab, (left_out, size, tile_out), partial)
-                    for i in range(left_out):
-                        for j in range(tile_out):
-                            before = (slab if left_layout.train else i) * (tile_in if tile_layout.train else tile_out)
-                            before += slab if tile_layout.train else j
-                            at = (i * tile_out + j) * LANES
-                            store(
-                                following, at, fma(load(state, before * LANES), load(partial, at), load(following, at))
-                            )
-            state, following = following, state
-        total = splat(0.0)
-        for entry in range(entries):
-            total += load(state, entry * LANES)
-        store(out, job * LANES, total)
+
+@kernel
+def load_with_tails(rows: Runs, out: Loaded, work: Workspace) -> None:
+    for row in range(len(out.norms)):
+        _load(rows, row, out, row, work)
+        _find_tails(out, row, work)
+
+
+@kernel
+def push_factored(queries: Loaded, rows: Loaded, positions: np.ndarray, work: Workspace, out: Nearest) -> None:
+    for query in range(len(queries.norms)):
+        distances, found = out.distances[query], out.positions[query]
+        for row in range(len(positions)):
+            product = _product(queries, query, rows, row, item(distances, 0), work)
+            if product > -np.inf:
+                distance = call_formula(work.formula, product, item(rows.norms, row), item(queries.norms, query))
+                push(distances, found, distance, item(positions, row))
 
 
 @inline
-def _mode(layout: Layout, mode: int, first: int) -> tuple[int, int, int, int]:
-    return first + layout.modes[mode, 0], layout.modes[mode, 1], layout.modes[mode, 2], layout.modes[mode, 3]
+def _stored(rows: Runs, position: int, mode: int) -> tuple:
+    """(a core's address, the size of its values, its left rank, size and right rank)."""
+    run = last_at_most(rows.starts, np.int64(0), len(rows.addresses), position)
+    at, width = run * rows.addresses.shape[1] + 4 * mode, item(rows.addresses, run * rows.addresses.shape[1])
+    left, size, right = item(rows.addresses, at + 2), item(rows.addresses, at + 3), item(rows.addresses, at + 4)
+    address = item(rows.addresses, at + 1) + (position - item(rows.starts, run)) * left * size * right * width
+    return address, width, left, size, right
 
 
 @inline
-def _operand(memory: np.ndarray, index: int) -> Any:
-    if memory.ndim == 2:
-        return splat(item(memory, index))
-    return load(memory, index * LANES)
-
-
-@inline
-def _four_sums(
-    left: np.ndarray, left_at: tuple[int, int, int], last: int, right: np.ndarray, right_at: tuple[int, int], depth: int
-) -> tuple:
-    """Σ_k left[start + i·across + k·down] right[start + k·down] for i = 0 to 3, repeating i = `last` past it."""
-    at, across, down = left_at
-    second, third, fourth = min(1, last) * across, min(2, last) * across, last * across
-    sum0 = sum1 = sum2 = sum3 = splat(0.0)
-    for step in range(depth):
-        shared = load(right, (right_at[0] + step * right_at[1]) * LANES)
-        sum0 = fma(_operand(left, at), shared, sum0)
-        sum1 = fma(_operand(left, at + second), shared, sum1)
-        sum2 = fma(_operand(left, at + third), shared, sum2)
-        sum3 = fma(_operand(left, at + fourth), shared, sum3)
-        at += down
-    return sum0, sum1, sum2, sum3
+def _prefetch(rows: Runs, position: int) -> None:
+    for mode in range(rows.addresses.shape[1] >> 2):
+        address, width, left, size, right = _stored(rows, position, mode)
+        for at in range(0, min(left * size * right * width, 2048) + CACHE_LINE - 1, CACHE_LINE):
+            prefetch(pointer(address, np.uint8), at)
 
 
 @subroutine
-def _multiply(
-    left: np.ndarray,
-    left_at: tuple[int, int, int],
-    right: np.ndarray,
-    right_start: int,
-    sizes: tuple[int, int, int],
-    out: np.ndarray,
-) -> None:
-    """out (rows, columns) = left (rows, depth) times right (depth, columns); `left_at` is its start and strides."""
-    rows, depth, columns = sizes
-    start, across, down = left_at
-    for row in range(0, rows, 4):
-        last = min(4, rows - row) - 1
-        for column in range(columns):
-            sums = _four_sums(
-                left, (start + row * across, across, down), last, right, (right_start + column, columns), depth
-            )
-            at = row * columns + column
-            store(out, at * LANES, sums[0])
-            store(out, (at + min(1, last) * columns) * LANES, sums[1])
-            store(out, (at + min(2, last) * columns) * LANES, sums[2])
-            store(out, (at + last * columns) * LANES, sums[3])
+def _load(rows: Runs, position: int, out: Loaded, slot: int, work: Workspace) -> None:
+    order, at, used = out.modes.shape[1], slot * out.values.shape[1], 1
+    for mode in range(order):
+        address, width, _, size, right = _stored(rows, position, mode)
+        left = used if work.train else 1
+        if work.train and mode == order - 1:
+            size, right, used = 1, size, size
+        elif work.train or not mode:
+            used = right
+            while used > 1 and _is_zero(address + (used - 1) * width, width, left * size, right):
+                used -= 1
+        padded = (used + RANK_STEP - 1) & -RANK_STEP
+        if width == 4:
+            _copy(pointer(address, np.float32), (left * size, right, used, padded), out.values, at)
+        else:
+            _copy(pointer(address, np.float64), (left * size, right, used, padded), out.values, at)
+        shape = out.modes[slot, mode]
+        shape[0], shape[1], shape[2], shape[3] = at, left, size, padded
+        at += left * size * padded
+    out.norms[slot] = _product(out, slot, out, slot, np.inf, work)
+
+
+@inline
+def _is_zero(address: int, width: int, count: int, stride: int) -> bool:
+    for at in range(0, count * stride, stride):
+        if item(pointer(address, np.float32), at) if width == 4 else item(pointer(address, np.float64), at):
+            return False
+    return True
+
+
+@inline
+def _copy(source: np.ndarray, sizes: tuple, out: np.ndarray, start: int) -> None:
+    rows, stride, used, padded = sizes
+    if stride == used == padded:
+        for at in range(0, rows * used, LANES):
+            store(out, start + at, convert(load_left(source, at, rows * used - at), np.float64))
+    else:
+        for at in range(0, padded, RANK_STEP):
+            for row in range(rows):
+                values = load_first(source, row * stride + at, used - at, RANK_STEP)
+                store(out, start + row * padded + at, convert(values, np.float64))
+
+
+@inline
+def _mode(tensors: Loaded, slot: int, mode: int) -> tuple:
+    at, modes = 4 * (slot * tensors.modes.shape[1] + mode), tensors.modes
+    return item(modes, at), item(modes, at + 1), item(modes, at + 2), item(modes, at + 3)
+
+
+@subroutine
+def _product(queries: Loaded, query: int, rows: Loaded, row: int, limit: float, work: Workspace) -> float:
+    """-infinity if the pair proves to be further apart than the limit."""
+    order, state, own, other = queries.modes.shape[1], work.state, queries.values[0], rows.values[0]
+    state[0], stride, own_right = 1, 0, 0
+    for mode in range(order):
+        own_at, own_left, size, own_right = _mode(queries, query, mode)
+        (at, left, _, right), source = _mode(rows, row, mode), other
+        if work.train and (mode or order == 1):
+            combine(state, (np.int64(0), stride, at, np.int64(0)), (own_left, left, size * right), other, work.partial)
+            if mode == order - 1:
+                return _dot(own, own_at, work.partial, 0, own_left * right)
+            source, at = work.partial, 0
+        _gram((own, own_at, own_right), (source, at, right), own_left * size, mode > 0 and not work.train, state)
+        stride = right
+        if limit < np.inf and mode < order - 1:
+            most = _bound(state, queries.tails[query, mode], own_right, rows.tails[row, mode], right)
+            if call_formula(work.formula, most, item(rows.norms, row), item(queries.norms, query)) > limit:
+                return -np.inf
+    total = splat(0.0)
+    for at in range(0, own_right * stride, LANES):
+        total += load(state, at)
+    return lane_sum(total)
+
+
+@inline
+def _gram(one: tuple, other: tuple, depth: int, multiplies: bool, out: np.ndarray) -> None:
+    """out = oneᵀ other, or out times that entry by entry. Each is (memory, start, columns) of a matrix `depth` deep."""
+    (own, own_start, own_columns), (values, start, columns) = one, other
+    zero = splat(0.0, RANK_STEP)
+    for first in range(0, own_columns, RANK_STEP):
+        for column in range(0, columns, RANK_STEP):
+            own_at, at = own_start + first, start + column
+            even = odd = (zero, zero, zero, zero)  # eight sums hide the latency of a multiply-add
+            for _ in range(depth >> 1):
+                even = _outer(own, own_at, load(values, at, RANK_STEP), even)
+                odd = _outer(own, own_at + own_columns, load(values, at + columns, RANK_STEP), odd)
+                own_at, at = own_at + 2 * own_columns, at + 2 * columns
+            if depth & 1:
+                even = _outer(own, own_at, load(values, at, RANK_STEP), even)
+            at = first * columns + column
+            _put(out, at, even[0] + odd[0], multiplies)
+            _put(out, at + columns, even[1] + odd[1], multiplies)
+            _put(out, at + 2 * columns, even[2] + odd[2], multiplies)
+            _put(out, at + 3 * columns, even[3] + odd[3], multiplies)
+
+
+@inline
+def _outer(own: np.ndarray, at: int, values: np.ndarray, sums: tuple) -> tuple:
+    return (
+        fma(values, item(own, at), sums[0]),
+        fma(values, item(own, at + 1), sums[1]),
+        fma(values, item(own, at + 2), sums[2]),
+        fma(values, item(own, at + 3), sums[3]),
+    )
+
+
+@inline
+def _put(out: np.ndarray, at: int, values: np.ndarray, multiplies: bool) -> None:
+    store(out, at, values * load(out, at, RANK_STEP) if multiplies else values)
+
+
+@inline
+def _dot(one: np.ndarray, one_at: int, other: np.ndarray, other_at: int, length: int) -> float:
+    total = splat(0.0)
+    for at in range(0, length, LANES):
+        total = fma(load_left(one, one_at + at, length - at), load_left(other, other_at + at, length - at), total)
+    return lane_sum(total)
+
+
+@inline
+def _bound(state: np.ndarray, own_tails: np.ndarray, own_rank: int, tails: np.ndarray, rank: int) -> float:
+    total = splat(0.0, RANK_STEP)
+    for column in range(0, rank, RANK_STEP):
+        for term in range(own_rank):
+            sizes = absolute(load(state, term * rank + column, RANK_STEP)) * load(tails, column, RANK_STEP)
+            total = fma(sizes, item(own_tails, term), total)
+    return lane_sum(total) * (1 + 1e-6)
+
+
+@inline
+def _find_tails(tensors: Loaded, slot: int, work: Workspace) -> None:
+    """From the last mode back, the state holds the inner products of the tensor's own terms."""
+    order, values, state, partial = tensors.modes.shape[1], tensors.values[0], work.state, work.partial
+    for mode in range(order - 1, 0, -1):
+        (at, left, size, right), rank = _mode(tensors, slot, mode), _mode(tensors, slot, mode - 1)[3]
+        if not work.train:
+            _gram((values, at, right), (values, at, right), size, mode < order - 1, state)
+        else:
+            length, source, start = size * right, values, at
+            if mode < order - 1:
+                combine(values, (at, right, np.int64(0), np.int64(0)), (left * size, right, right), state, partial)
+                source, start = partial, 0
+            for term in range(rank):
+                for other in range(term + 1):
+                    product = _dot(values, at + term * length, source, start + other * length, length * (term < left))
+                    state[term * rank + other] = state[other * rank + term] = product
+        for term in range(rank):
+            tensors.tails[slot, mode - 1, term] = np.sqrt(abs(item(state, term * rank + term)))

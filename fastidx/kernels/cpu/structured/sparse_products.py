@@ -1,6 +1,7 @@
-"""Inner products of sparse rows, in float64.
+"""Exact distances between sparse rows, in float64.
 
-Every kernel adds a pair's terms in rising column order with a fused multiply-add, so all give the same bits.
+A product and a squared length both add their terms in rising column order with a fused multiply-add, so that a row is
+at distance 0 from its copy.
 """
 
 from __future__ import annotations
@@ -9,36 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.simd import LANES, count_bits, fma, item, lane_sum, load, prefetch, splat, store
+from fastidx.arrays import Runs
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.runtime.simd import call_formula, fma, item, lane_sum, pointer, prefetch, splat
+from fastidx.kernels.cpu.search.scan import last_at_most
 
-FOLD_BITS = 21  # columns are looked up by their low bits, in a bitmap that fits the second-level cache
-_FOLD_MASK = (1 << FOLD_BITS) - 1
-MARKS = 1 << 14  # the same for one query, in the first-level cache
+MARKS = 1 << 13  # a query's columns are looked up by their low bits, in the first-level cache
+_RUN = 4  # the addresses of a run are the size of a value, and where its row offsets, columns and values lie
+AHEAD = 3  # rows
 
 
-class Compressed(NamedTuple):
+class SparseQueries(NamedTuple):
     indptr: np.ndarray
     indices: np.ndarray
-    values: np.ndarray
-
-
-class Postings(NamedTuple):
-    """The queries by column. An entry is a column that some query uses; entries are sorted by `folded_key`."""
-
-    bitmap: np.ndarray  # int64 words: which low bits occur
-    entries_before: np.ndarray  # int32, for each word
-    keys: np.ndarray  # (entries + 1,) int64, ending in one above all keys
-    lists: Compressed  # for each entry, its queries and their values; empty for a common entry
-    common_rows: np.ndarray  # (entries,) int32: a common entry's row in `common`, else -1
-    common: np.ndarray  # (common entries, queries rounded up to LANES): columns so popular that vectors pay
-
-
-def folded_key(columns: np.ndarray) -> np.ndarray:
-    return (columns & _FOLD_MASK) << 32 | columns
-
-
-_folded_key = inline(folded_key)
+    values: np.ndarray  # float64
+    norms: np.ndarray  # (queries,) float64, squared
+    marks: np.ndarray  # (MARKS,) int32, all -1 between queries: the first of a query's entries with those low bits
 
 
 @inline
@@ -47,77 +34,67 @@ def _add_product(left: float, right: float, total: float) -> float:
 
 
 @kernel
-def sparse_squared_norms(rows: Compressed, out: np.ndarray) -> None:
+def sparse_squared_norms(indptr: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(out)):
         total = 0.0
-        for at in range(rows.indptr[row], rows.indptr[row + 1]):
-            total = _add_product(item(rows.values, at), item(rows.values, at), total)
+        for at in range(indptr[row], indptr[row + 1]):
+            total = _add_product(item(values, at), item(values, at), total)
         out[row] = total
 
 
 @kernel
-def sparse_pair_products(
-    queries: Compressed, rows: Compressed, pairs: tuple[np.ndarray, np.ndarray], marks: np.ndarray, out: np.ndarray
+def measure_sparse(
+    queries: SparseQueries, rows: Runs, numbers: np.ndarray, positions: np.ndarray, formula: int, out: np.ndarray
 ) -> None:
-    """`marks` is (MARKS,) of False. It spares a merge its unpredictable branch on every column."""
-    query_numbers, row_numbers = pairs
-    first = stop = 0
+    """out[i] = the distance of query numbers[i] from the row at positions[i]."""
     for pair in range(len(out)):
-        query, row = query_numbers[pair], row_numbers[pair]
-        if pair == 0 or query != query_numbers[pair - 1]:
-            _mark(queries.indices, first, stop, marks, False)
-            first, stop = queries.indptr[query], queries.indptr[query + 1]
-            _mark(queries.indices, first, stop, marks, True)
-        upcoming = row_numbers[min(pair + 2, len(out) - 1)]
-        for at in range(rows.indptr[upcoming], rows.indptr[upcoming + 1], LANES):
-            prefetch(rows.indices, at)
-        total, cursor = 0.0, first
-        for at in range(rows.indptr[row], rows.indptr[row + 1]):
-            column = item(rows.indices, at)
-            if marks[column & (MARKS - 1)]:
-                while cursor < stop - 1 and item(queries.indices, cursor) < column:
-                    cursor += 1
-                if item(queries.indices, cursor) == column:
-                    total = _add_product(item(queries.values, cursor), item(rows.values, at), total)
-        out[pair] = total
+        query = item(numbers, pair)
+        if pair == 0 or query != item(numbers, pair - 1):
+            mark(queries, query, True)
+        prefetch_row(rows, item(positions, min(pair + AHEAD, len(out) - 1)))
+        out[pair] = distance_from(queries, query, rows, item(positions, pair), formula)
+        if pair == len(out) - 1 or query != item(numbers, pair + 1):
+            mark(queries, query, False)
 
 
 @inline
-def _mark(indices: np.ndarray, first: int, stop: int, marks: np.ndarray, value: bool) -> None:
-    for at in range(first, stop):
-        marks[item(indices, at) & (MARKS - 1)] = value
-
-
-@kernel
-def sparse_all_products(postings: Postings, rows: Compressed, out: np.ndarray) -> None:
-    """out (rows, queries rounded up to LANES). `rows.indptr` may start anywhere."""
-    lists, width = postings.lists, out.shape[1]
-    for row in range(len(out)):
-        for query in range(0, width, LANES):
-            store(out, row * width + query, splat(0.0))
-        for at in range(rows.indptr[row], rows.indptr[row + 1]):
-            entry = _find(postings, np.int64(item(rows.indices, at)))
-            if entry < 0:
-                continue
-            value, common_row = item(rows.values, at), item(postings.common_rows, entry)
-            if common_row >= 0:
-                for query in range(0, width, LANES):
-                    weights = load(postings.common, common_row * width + query)
-                    store(out, row * width + query, fma(weights, value, load(out, row * width + query)))
-            for posting in range(item(lists.indptr, entry), item(lists.indptr, entry + 1)):
-                asker = np.uint32(item(lists.indices, posting))  # unsigned: no test for a negative index
-                out[row, asker] = _add_product(item(lists.values, posting), value, out[row, asker])
+def mark(queries: SparseQueries, query: int, begins: bool) -> None:
+    for at in range(item(queries.indptr, query + 1) - 1, item(queries.indptr, query) - 1, -1):
+        queries.marks[np.uint32(item(queries.indices, at) & (MARKS - 1))] = at if begins else -1
 
 
 @inline
-def _find(postings: Postings, column: int) -> int:
-    """A column's entry, or -1."""
-    word_number, bit = (column & _FOLD_MASK) >> 6, column & 63
-    word = item(postings.bitmap, word_number)
-    if not word >> bit & 1:
-        return -1
-    entry = item(postings.entries_before, word_number) + count_bits(word & ((1 << bit) - 1))
-    key = _folded_key(column)
-    while item(postings.keys, entry) < key:  # only where columns share their low bits
-        entry += 1
-    return entry if item(postings.keys, entry) == key else -1
+def _row(rows: Runs, position: int) -> tuple:
+    """(the number of its entries, the addresses of its columns and its values, the size of a value)."""
+    run = last_at_most(rows.starts, np.int64(0), len(rows.addresses), position)
+    indptr, row = pointer(item(rows.addresses, _RUN * run + 1), np.int64), position - item(rows.starts, run)
+    first, size = item(indptr, row), item(rows.addresses, _RUN * run)
+    columns, values = item(rows.addresses, _RUN * run + 2), item(rows.addresses, _RUN * run + 3)
+    return item(indptr, row + 1) - first, columns + 4 * first, values + size * first, size
+
+
+@inline
+def prefetch_row(rows: Runs, position: int) -> None:
+    count, columns, values, size = _row(rows, position)
+    for at in range(0, 4 * count + 63, 64):
+        prefetch(pointer(columns, np.uint8), at)
+        prefetch(pointer(values, np.uint8), at * size >> 2)
+
+
+@subroutine
+def distance_from(queries: SparseQueries, query: int, rows: Runs, position: int, formula: int) -> float:
+    """Of the query that is marked. The marks spare a merge its unpredictable branch on every column."""
+    count, columns, values, size = _row(rows, position)
+    last, product, norm = item(queries.indptr, query + 1) - 1, 0.0, 0.0
+    for at in range(count):
+        column = item(pointer(columns, np.int32), at)
+        value = (
+            np.float64(item(pointer(values, np.float32), at)) if size == 4 else item(pointer(values, np.float64), at)
+        )
+        norm, own = _add_product(value, value, norm), np.int64(item(queries.marks, column & (MARKS - 1)))
+        if own >= 0:
+            if item(queries.indices, own) != column:
+                own = last_at_most(queries.indices, own, last + 1, column)
+            if item(queries.indices, own) == column:
+                product = _add_product(item(queries.values, own), value, product)
+    return call_formula(formula, product, norm, item(queries.norms, query))

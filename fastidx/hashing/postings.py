@@ -1,0 +1,63 @@
+"""Turns sparse rows into inverted lists, and says what a search of them costs."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastidx.arrays import BLOCK_ROWS, POSTINGS_ROWS, Postings
+from fastidx.hashing.family import Family
+from fastidx.metrics import Metric
+from fastidx.vectors.sparse import SparseRows
+from fastidx.vectors.sparse_products import squared_norms
+
+_COMMON_SHARE, _LEAST_COMMON = 64, 16
+_BYTES_PER_ENTRY = 48  # while lists are made
+_MOST_ENTRIES = 1 << 22
+# Nanoseconds: for a query; for each row; for each entry of its lists. For a search by sketches, and for each of √rows.
+_PER_QUERY, _PER_ROW, _PER_ENTRY = 4000, 0.15, 0.5
+_PER_SKETCHED, _PER_ROOT = 30_000, 450
+
+
+def rows_at_once(row_values: int, memory: int) -> int:
+    """For rows of this many stored numbers, two to an entry."""
+    return max(1, min(POSTINGS_ROWS, 2 * min(_MOST_ENTRIES, memory // _BYTES_PER_ENTRY) // row_values))
+
+
+def invert(rows: SparseRows, metric: Metric) -> Postings:
+    lengths, owners = np.sqrt(squared_norms(rows)), rows.owners()
+    unit = 1.0 if metric.ignores_length else 2.0 ** -min(max(math.frexp(lengths.max())[1], -400), 400)
+    factors = np.divide(1, lengths, out=np.zeros(len(rows)), where=lengths > 0) if metric.ignores_length else unit
+    keys = np.sort(rows.indices.astype(np.int64) << 32 | np.arange(len(owners)))
+    order, columns = keys & 0xFFFFFFFF, (keys >> 32).astype(np.int32)
+    bounds, slots = np.flatnonzero(np.diff(columns, prepend=-1, append=-2)), owners[order]
+    weights = rows.values[order] * np.broadcast_to(factors, len(rows))[slots]
+    sizes, common_size = np.diff(bounds), max(_LEAST_COMMON, len(rows) // _COMMON_SHARE)
+    common = np.sqrt(np.bincount(slots, weights**2 * (sizes >= common_size).repeat(sizes), len(rows)))
+    padding = 0, -len(rows) % BLOCK_ROWS
+    return Postings(
+        columns[bounds[:-1]],
+        bounds,
+        slots.astype(np.uint16),
+        weights.astype(np.float32),
+        np.pad((lengths * factors).astype(np.float32), padding),
+        np.pad(common.astype(np.float32), padding, constant_values=-np.inf),
+        common_size,
+        unit,
+    )
+
+
+def shared_columns(sample: SparseRows) -> float:
+    """The mean number of columns that two rows share."""
+    counts = np.unique(sample.indices, return_counts=True)[1]
+    return float(counts @ (counts - 1)) / max(1, len(sample) * (len(sample) - 1))
+
+
+def search_cost(rows: float, shared: float) -> float:
+    return _PER_QUERY + rows * (_PER_ROW + shared * _PER_ENTRY)
+
+
+def needs_sketches(family: Family, rows: int, shared: float) -> bool:
+    """Whoever names a family or its options gets it. Otherwise sketches must promise to be cheaper than the lists."""
+    return family != Family("auto") or search_cost(rows, shared) > _PER_SKETCHED + _PER_ROOT * math.sqrt(rows)
