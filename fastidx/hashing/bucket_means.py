@@ -5,7 +5,6 @@ A hash says little about which other buckets are near, since it reads only a few
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -44,9 +43,9 @@ class BucketMeans(NamedTuple):
             add_to_centroids(sketches, labels, sums)
             sizes += np.bincount(labels, minlength=len(keys))
         sums /= np.maximum(sizes, 1).astype(np.float32)[:, None]
-        if P := float(os.environ.get("P", 0)):
-            l = np.linalg.norm(sums, axis=1, keepdims=True) + 1e-30
-            sums *= (np.median(l) / l) ** P
+        if metric.spherical:  # or the short mean of a loose bucket would attract every query
+            lengths = np.linalg.norm(sums, axis=1, keepdims=True) + np.float32(1e-30)
+            sums *= np.median(lengths) / lengths
         tree = grow_tree([sketched(sums)], metric.spherical, np.random.default_rng([seed, 8]), threads)
         return cls(with_fitted_beam(tree, trials), keys)
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _BASIS_ROWS = 4096
 _PREPROCESSOR_VALUES = 1 << 19
 _MOST_EXPANDED = 1 << 17  # values of a tensor
-_WIDEST_FOR_BITS = 128
+_WIDEST_FOR_BITS = 192  # a sketch that only chooses buckets gains little from more
 
 
 class Encoded(NamedTuple):

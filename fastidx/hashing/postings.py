@@ -12,9 +12,9 @@ from fastidx.metrics import Metric
 from fastidx.vectors.sparse import SparseRows
 from fastidx.vectors.sparse_products import squared_norms
 
-_COMMON_SHARE, _LEAST_COMMON = 64, 16
+_COMMON_SHARE, _LEAST_COMMON = 16, 16
 _BYTES_PER_ENTRY = 48  # while lists are made
-_MOST_ENTRIES = 1 << 22
+_MOST_ENTRIES = 1 << 21
 # Nanoseconds: for a query; for each row; for each entry of its lists. For a search by sketches, and for each of √rows.
 _PER_QUERY, _PER_ROW, _PER_ENTRY = 4000, 0.15, 0.5
 _PER_SKETCHED, _PER_ROOT = 30_000, 450

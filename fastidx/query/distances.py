@@ -69,7 +69,7 @@ class PairwiseDistanceComputer:
         from fastidx.vectors.products import measure_batch, measure_runs
 
         if self._window is None and isinstance(queries, Structured) and queries.form == self._snapshot.manifest.form:
-            return measure_runs(self._metric, queries, vectors.runs, numbers, positions)
+            return measure_runs(self._metric, queries, vectors.runs, vectors.norms, numbers, positions)
         distances = np.empty(len(numbers))
         for pairs in spans(len(numbers), _GATHERED_BYTES // vectors.row_bytes):
             distinct, places = np.unique(positions[pairs], return_inverse=True)

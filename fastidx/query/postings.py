@@ -20,7 +20,6 @@ from fastidx.store.view import IndexView
 from fastidx.vectors.sparse import SparseRows
 from fastidx.vectors.sparse_products import as_queries
 
-SKIPPED_SHARE = 0.3
 _BATCH_QUERIES, _FEWEST_PER_THREAD = 4096, 16
 _INVERTING_COST = 30  # nanoseconds for each stored number
 _INVERTING_BYTES = 1 << 28
@@ -51,9 +50,9 @@ def search_postings(
         room = Room.empty(int(np.diff(own.indptr).max()))
         for postings, positions, extremes, segment in slabs or _slabs(view, len(queries), window):
             entries = postings.columns.searchsorted(columns)
-            entries[np.append(postings.columns, -1)[entries] != columns] = -1
+            known = postings.columns.take(entries, mode="clip") == columns if len(postings.columns) else False
             rows = np.arange(positions.start, positions.stop) if isinstance(positions, range) else positions
-            lists = Lists(postings, rows, entries[places], extremes, SKIPPED_SHARE)
+            lists = Lists(postings, rows, np.where(known, entries, -1)[places], extremes, view.density < 1)
             search_lists(lists, own, vectors.runs, formulas, room, found)
             if window is not None:
                 view.snapshot.release() if segment is None else segment.release("postings", "vectors")

@@ -14,7 +14,7 @@ from fastidx.store.files import ArrowWriter, as_arrow, write_file
 from fastidx.store.lookup import LOOKUP_SCHEMA, id_keys
 from fastidx.store.manifest import FileEntry, SegmentEntry
 from fastidx.store.segment import Segment
-from fastidx.vectors.base import Vectors
+from fastidx.vectors.base import Structured, Vectors
 
 _ROW_BATCH_BYTES = 1 << 22
 
@@ -36,7 +36,12 @@ def vector_array(vectors: Vectors) -> pa.Array:
 
 
 def copied(rows: pa.RecordBatch, vectors: Vectors) -> SegmentBatch:
-    return SegmentBatch(rows, "vectors", pa.record_batch({"vector": vector_array(vectors)}), vectors.dtype.name)
+    columns = {"vector": vector_array(vectors)}
+    if isinstance(vectors, Structured) and vectors.form != "sparse":
+        from fastidx.vectors.products import squared_norms
+
+        columns["norm"] = as_arrow(squared_norms(vectors))  # it would be half the work of every distance
+    return SegmentBatch(rows, "vectors", pa.record_batch(columns), vectors.dtype.name)
 
 
 class SegmentWriter:

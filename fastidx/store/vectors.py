@@ -141,10 +141,10 @@ class StructuredVectors:
         from fastidx.vectors.forms import FORMS
 
         self._form, self._shape = FORMS[form], (math.prod(shape),) if form == "sparse" else tuple(shape)
-        self._batches = [(s.files["vectors"], batch[0]) for s in segments for batch in s.vector_batches]
+        self._batches = [(s.files["vectors"], batch) for s in segments for batch in s.vector_batches]
         self._decoded: dict[int, Structured] = {}
-        self._starts = np.cumsum([0, *(len(array) for _, array in self._batches)])
-        self.row_bytes = max(16, sum(array.nbytes for _, array in self._batches) // max(1, int(self._starts[-1])))
+        self._starts = np.cumsum([0, *(len(batch) for _, batch in self._batches)])
+        self.row_bytes = max(16, sum(batch[0].nbytes for _, batch in self._batches) // max(1, int(self._starts[-1])))
         self.row_values = self.row_bytes // 4
 
     def take(self, positions: np.ndarray, window: int | None = None) -> Structured:
@@ -169,11 +169,23 @@ class StructuredVectors:
             file.release()
         return runs_of(batches)
 
+    @cached_property
+    def norms(self) -> np.ndarray:
+        """Squared, of every factored row. Format 1 does not store them."""
+        from fastidx.vectors.products import squared_norms
+
+        parts = [np.empty(0)]
+        for number, (file, batch) in enumerate(self._batches if self._form.form != "sparse" else ()):
+            with file.decoding():
+                is_stored = "norm" in batch.schema.names
+                parts.append(values_of(batch["norm"], np.float64) if is_stored else squared_norms(self._batch(number)))
+        return np.concatenate(parts)
+
     def _batch(self, number: int) -> Structured:
         if number not in self._decoded:
-            file, array = self._batches[number]
+            file, batch = self._batches[number]
             try:
-                self._decoded[number] = self._form.from_arrow(array, self._shape)
+                self._decoded[number] = self._form.from_arrow(batch[0], self._shape)
             except InputError as error:
                 raise damaged(file.path, "holds a malformed row") from error
         return self._decoded[number]

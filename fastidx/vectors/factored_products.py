@@ -56,16 +56,20 @@ def _as_train(rows: Factored) -> Factored:
 
 
 def squared_norms(rows: Factored) -> np.ndarray:
-    out, runs = np.empty(len(rows)), runs_of([rows])
-    room = _Room(rows, None, runs)
-    kernels.measure_norms(runs, room.loaded(1), room.work, out)
-    return out
+    return _products(rows, runs_of([rows]), np.tile(np.arange(len(rows)), (2, 1)))
 
 
-def measure(metric: Metric, queries: Factored, rows: Runs, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    out, own = np.empty(len(pairs[0])), runs_of([queries])
-    room = _Room(queries, metric, own, rows)
-    kernels.measure_factored(own, rows, pairs, room.loaded(1), room.loaded(1), room.work, out)
+def measure(
+    metric: Metric, queries: Factored, rows: Runs, pairs: tuple[np.ndarray, np.ndarray], row_norms: np.ndarray
+) -> np.ndarray:
+    """`row_norms` are those of the pairs' rows."""
+    return from_products(metric, _products(queries, rows, np.stack(pairs)), row_norms, squared_norms(queries)[pairs[0]])
+
+
+def _products(queries: Factored, rows: Runs, pairs: np.ndarray) -> np.ndarray:
+    out, sides = np.empty(pairs.shape[1]), (runs_of([queries]), rows)
+    room = _Room(queries, None, *sides)
+    kernels.multiply_pairs(sides, pairs, room.loaded(2), room.work, out)
     return out
 
 
@@ -92,7 +96,7 @@ def push_all(
     room = _Room(queries, metric, runs_of([queries]), runs_of([rows]))
     for asked in spans(len(queries), _BLOCK_VALUES // room.values):
         own = room.with_tails(queries[asked])
-        for span in spans(len(rows), max(16, _TILE_VALUES // room.values)):
+        for span in spans(len(rows), max(32, _TILE_VALUES // room.values)):
             kernels.push_factored(own, room.with_tails(rows[span]), positions[span], room.work, out.pick(asked))
 
 
@@ -125,6 +129,6 @@ class _Room:
         return kernels.Loaded(aligned_zeros((count, self.values), np.float64), modes, tails, np.empty(count))
 
     def with_tails(self, rows: Factored) -> kernels.Loaded:
-        loaded = self.loaded(len(rows))
+        loaded = self.loaded(len(rows))._replace(norms=squared_norms(rows))
         kernels.load_with_tails(runs_of([rows]), loaded, self.work)
         return loaded

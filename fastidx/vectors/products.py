@@ -32,12 +32,15 @@ def runs_of(batches: Sequence[Structured]) -> Runs:
 
 
 def measure_runs(
-    metric: Metric, queries: Structured, rows: Runs, numbers: np.ndarray, positions: np.ndarray
+    metric: Metric, queries: Structured, rows: Runs, norms: np.ndarray, numbers: np.ndarray, positions: np.ndarray
 ) -> np.ndarray:
-    """The distance of query numbers[i] from the row at positions[i], of the same form. Sort the pairs by query."""
+    """The distance of query numbers[i] from the row at positions[i], of the same form. Sort the pairs by query.
+
+    `norms` holds the `squared_norms` of all the rows if they are factored. A sparse row's comes with its product.
+    """
     pairs = _numbers(numbers, len(queries)), _numbers(positions, int(rows.starts[-1]))
     if isinstance(queries, Factored):
-        return factored_products.measure(metric, queries, rows, pairs)
+        return factored_products.measure(metric, queries, rows, pairs, norms[positions])
     assert isinstance(queries, SparseRows)
     return sparse_products.measure(metric, queries, rows, pairs)
 
@@ -51,7 +54,7 @@ def measure_batch(
         return factored_products.measure_dense(metric, queries, rows, (numbers, places))
     if isinstance(queries, Factored) and isinstance(rows, Factored):
         queries, rows = factored_products.in_one_form(queries, rows)
-    return measure_runs(metric, queries, runs_of([rows]), numbers, places)
+    return measure_runs(metric, queries, runs_of([rows]), squared_norms(rows), numbers, places)
 
 
 def _numbers(numbers: np.ndarray, count: int) -> np.ndarray:

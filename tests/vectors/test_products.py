@@ -80,7 +80,8 @@ def test_rows_in_batches_of_other_ranks_and_types(form):
     queries, dense_queries = make(form, rng, 20, (20, 15), 2)
     batches, dense = zip(*(make(form, rng, 30, (20, 15), rank) for rank in (2, 7, 4)), strict=True)
     asked, named = np.sort(rng.integers(20, size=300)), rng.integers(90, size=300)
-    found = measure_runs(METRICS["l2"], queries, runs_of(batches), asked, named)
+    norms = np.concatenate(list(map(squared_norms, batches)))
+    found = measure_runs(METRICS["l2"], queries, runs_of(batches), norms, asked, named)
     np.testing.assert_allclose(found, naive_search.distances(dense_queries, np.vstack(dense))[asked, named], atol=1e-9)
 
 

@@ -123,13 +123,21 @@ def _first_counted(trials: Trials, k: int) -> np.ndarray:
     return trials.counted & (trials.counted.cumsum(axis=1) <= k)
 
 
+def _easiest_answer(trials: Trials, k: int) -> np.ndarray:
+    """Any k of the rows that are as near as the k-th are a right answer, and a search comes to the earliest."""
+    distances = trials.truth.nearest.distances
+    kth = np.where(_first_counted(trials, k), distances, -np.inf).max(axis=1, keepdims=True)
+    right = trials.counted & (distances <= kth)
+    return right & (np.where(right, trials.probes, np.inf).argsort(axis=1, kind="stable").argsort(axis=1) < k)
+
+
 def _cheapest(trials: Trials, k: int, calibrated: Calibrated, costs: Costs) -> list[SearchParameters]:
     """An effort for each of RECALLS.
 
     A search finds a neighbour if it probes its bucket and its score is within the margin. So one count over what the
     neighbours need of the two gives the recall of every effort.
     """
-    how, truth, counted = calibrated.adaptation, trials.truth, _first_counted(trials, k)
+    how, truth, counted = calibrated.adaptation, trials.truth, _easiest_answer(trials, k)
     difficulties = np.minimum(trials.difficulties, how.hardest)
     cautions = np.clip((difficulties - how.caution_start) / (how.caution_stop - how.caution_start), 0, 1)
     factors = np.exp(how.slope * (difficulties - how.usual)) * CAUTIOUS_PROBES**cautions * trials.thinness

@@ -17,6 +17,7 @@ from fastidx.vectors.base import Structured, Vectors
 
 _FIRST_ROUND_ROWS, _MOST_FIRST_PROBES = 320, 32
 _LEAP = 3.0  # in squared distance
+_MOST_TIES = 16
 _SIZED_QUERIES, _SIZED_PROBES = 64, 8
 
 
@@ -88,6 +89,7 @@ def run_trials(
     A stored row is expected to have so many `copies`, itself included.
     """
     is_stored, metric = own >= 0, searcher.view.metric
+    k += min(k, _MOST_TIES) * metric.counts_bits  # counts often tie
     truth, covered = find_ground_truth(searcher, queries, k + copies)
     found = _usual_copies(_near_copies(metric, truth.nearest.distances[is_stored & covered]))
     if found > copies + k // 4:  # they took the places of neighbours

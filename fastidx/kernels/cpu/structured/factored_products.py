@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastidx.arrays import Nearest, Runs
-from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel
 from fastidx.kernels.cpu.runtime.loads import load_left
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
 from fastidx.kernels.cpu.runtime.simd import (
@@ -59,25 +59,14 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def measure_norms(rows: Runs, own: Loaded, work: Workspace, out: np.ndarray) -> None:
-    for row in range(len(out)):
-        _load(rows, row, own, np.int64(0), work)
-        out[row] = own.norms[0]
-
-
-@kernel
-def measure_factored(
-    queries: Runs, rows: Runs, pairs: tuple, own: Loaded, other: Loaded, work: Workspace, out: np.ndarray
-) -> None:
-    """out[i] = the distance of query pairs[0][i] from the row at pairs[1][i]."""
-    (numbers, positions), only = pairs, np.int64(0)
+def multiply_pairs(sides: tuple[Runs, Runs], pairs: np.ndarray, room: Loaded, work: Workspace, out: np.ndarray) -> None:
+    """out[i] = the product of row pairs[0, i] of the first side and row pairs[1, i] of the second."""
     for pair in range(len(out)):
-        _prefetch(rows, item(positions, min(pair + 1, len(out) - 1)))
-        if pair == 0 or item(numbers, pair) != item(numbers, pair - 1):
-            _load(queries, item(numbers, pair), own, only, work)
-        _load(rows, item(positions, pair), other, only, work)
-        product = _product(own, only, other, only, np.inf, work)
-        out[pair] = call_formula(work.formula, product, other.norms[0], own.norms[0])
+        _prefetch(sides[1], pairs[1, min(pair + 1, len(out) - 1)])
+        for side in range(2):
+            if pair == 0 or pairs[side, pair] != pairs[side, pair - 1]:
+                _load(sides[side], pairs[side, pair], room, side, work)
+        out[pair] = _product(room, np.int64(0), room, np.int64(1), np.inf, work)
 
 
 @kernel
@@ -112,11 +101,11 @@ def _stored(rows: Runs, position: int, mode: int) -> tuple:
 def _prefetch(rows: Runs, position: int) -> None:
     for mode in range(rows.addresses.shape[1] >> 2):
         address, width, left, size, right = _stored(rows, position, mode)
-        for at in range(0, min(left * size * right * width, 2048) + CACHE_LINE - 1, CACHE_LINE):
+        for at in range(0, min(left * size * right * width, 4096) + CACHE_LINE - 1, CACHE_LINE):
             prefetch(pointer(address, np.uint8), at)
 
 
-@subroutine
+@inline
 def _load(rows: Runs, position: int, out: Loaded, slot: int, work: Workspace) -> None:
     order, at, used = out.modes.shape[1], slot * out.values.shape[1], 1
     for mode in range(order):
@@ -136,7 +125,6 @@ def _load(rows: Runs, position: int, out: Loaded, slot: int, work: Workspace) ->
         shape = out.modes[slot, mode]
         shape[0], shape[1], shape[2], shape[3] = at, left, size, padded
         at += left * size * padded
-    out.norms[slot] = _product(out, slot, out, slot, np.inf, work)
 
 
 @inline
@@ -166,7 +154,7 @@ def _mode(tensors: Loaded, slot: int, mode: int) -> tuple:
     return item(modes, at), item(modes, at + 1), item(modes, at + 2), item(modes, at + 3)
 
 
-@subroutine
+@inline
 def _product(queries: Loaded, query: int, rows: Loaded, row: int, limit: float, work: Workspace) -> float:
     """-infinity if the pair proves to be further apart than the limit."""
     order, state, own, other = queries.modes.shape[1], work.state, queries.values[0], rows.values[0]

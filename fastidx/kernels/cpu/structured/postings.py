@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastidx.arrays import Nearest, Postings, Runs
+from fastidx.arrays import POSTINGS_ROWS, Nearest, Postings, Runs
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
 from fastidx.kernels.cpu.runtime.simd import (
@@ -25,18 +25,24 @@ from fastidx.kernels.cpu.runtime.simd import (
     lane_numbers,
     load,
     lowest_bit,
+    maximum,
+    prefetch,
     reinterpret,
-    select,
     splat,
     store,
 )
 from fastidx.kernels.cpu.search.heap import push
+from fastidx.kernels.cpu.search.selection import bisect
 from fastidx.kernels.cpu.structured.sparse_products import AHEAD, SparseQueries, distance_from, mark, prefetch_row
 
 _UNTOUCHED = np.float32(-0.0)  # no sum that a list has been added to has this sign, but for an underflow
 _UNTOUCHED_BITS = np.int32(-(1 << 31))
 _ROUNDING, _UNDERFLOW, _LARGEST = 2.0**-20, 1e-30, 1e37
+_SKIPPED_SHARE = 0.35  # of the product that a usual row needs, which the skipped lists may be able to add
 _MEASURED = np.float32(-np.inf)
+_PREFETCHED = 96  # entries
+_HALF, _STRIDE = 32, 64  # rows that are looked at together
+_GROUPS_PER_SEED, _PLACE = 4, (POSTINGS_ROWS >> 4) - 1
 
 
 class Lists(NamedTuple):
@@ -46,7 +52,7 @@ class Lists(NamedTuple):
     positions: np.ndarray  # (rows,) int64, ascending
     entries: np.ndarray  # (the queries' non-zeros,) int64: the list of each one's column, or -1
     extremes: tuple[float, float, float, float]  # the least and the usual length; the usual and the most common length
-    skipped_share: float  # of the product that a usual row needs, which the skipped lists may be able to add
+    hides: bool  # any rows
 
 
 class Formulas(NamedTuple):
@@ -81,12 +87,13 @@ def search_lists(lists: Lists, queries: SparseQueries, rows: Runs, metric: Formu
         error = (item(queries.indptr, query + 1) - item(queries.indptr, query) + 16) * 2.0**-23
         mark(queries, query, True)
         commons, skipped, slack = _add_rare(lists, queries, query, factor, room), 0, 0.0
+        _prefetch_lists(lists, queries, min(query + 1, len(queries.norms) - 1))
         for seeding in range(item(distances, 0) == np.inf, -1, -1):
             least, weight = _needs(metric, 0.5 if seeding else item(distances, 0), norm, factor, postings.unit)
             if seeding:
-                count = _list_best(postings, weight, 2 * len(distances), room)
+                count = _list_best(lists, weight, len(distances), room)
             else:
-                allowed = lists.skipped_share * max(least + weight * usual_length**2, 0.0)
+                allowed = _SKIPPED_SHARE * max(least + weight * usual_length**2, 0.0)
                 for turn in range(commons):
                     at = item(room.commons, turn)
                     value = item(queries.values, at) * factor
@@ -115,6 +122,18 @@ def search_lists(lists: Lists, queries: SparseQueries, rows: Runs, metric: Formu
 
 
 @inline
+def _prefetch_lists(lists: Lists, queries: SparseQueries, query: int) -> None:
+    """Most lists are over before the hardware has noticed them."""
+    for at in range(item(queries.indptr, query), item(queries.indptr, query + 1)):
+        entry = item(lists.entries, at)
+        if entry >= 0:
+            start = item(lists.postings.bounds, entry)
+            for ahead in range(start, min(item(lists.postings.bounds, entry + 1), start + _PREFETCHED), LANES):
+                prefetch(lists.postings.slots, ahead)
+                prefetch(lists.postings.weights, ahead)
+
+
+@inline
 def _add_rare(lists: Lists, queries: SparseQueries, query: int, factor: float, room: Room) -> int:
     """Returns the number of the query's common lists. They are left in the room, those least worth their cost first."""
     count, bounds = 0, lists.postings.bounds
@@ -134,8 +153,19 @@ def _add_rare(lists: Lists, queries: SparseQueries, query: int, factor: float, r
 
 @inline
 def _add(postings: Postings, entry: int, value: np.float32, sums: np.ndarray) -> None:
-    for at in range(item(postings.bounds, entry), item(postings.bounds, entry + 1)):
-        sums[item(postings.slots, at)] += value * item(postings.weights, at)
+    start, stop = item(postings.bounds, entry), item(postings.bounds, entry + 1)
+    slots, weights = postings.slots, postings.weights
+    whole = stop - (stop - start & 3)
+    for at in range(start, whole, 4):  # a list has each slot once, so the four loads need not wait for the stores
+        a, b, c, d = item(slots, at), item(slots, at + 1), item(slots, at + 2), item(slots, at + 3)
+        sums[a], sums[b], sums[c], sums[d] = (
+            sums[a] + value * item(weights, at),
+            sums[b] + value * item(weights, at + 1),
+            sums[c] + value * item(weights, at + 2),
+            sums[d] + value * item(weights, at + 3),
+        )
+    for at in range(whole, stop):
+        sums[item(slots, at)] += value * item(weights, at)
 
 
 @subroutine
@@ -164,22 +194,28 @@ def _beats_unrelated(metric: Formulas, norm: float, distances: np.ndarray, posit
 
 
 @inline
-def _list_best(postings: Postings, weight: float, wanted: int, room: Room) -> int:
-    """List the best row so far of each of about `wanted` groups, and leave those out of later lists."""
-    count, rows = 0, len(postings.lengths)
-    step = max(1, rows // max(wanted, LANES)) * LANES
+def _list_best(lists: Lists, weight: float, wanted: int, room: Room) -> int:
+    """List about `wanted` of the best rows so far, and leave those out of later lists. Each is the best of a group."""
+    postings, count, rows = lists.postings, 0, len(lists.postings.lengths)
+    step = max(1, rows // (_GROUPS_PER_SEED * wanted + LANES)) * LANES
     for first in range(0, rows, step):
-        best, slots = splat(_MEASURED), splat(np.int32(-1))
+        best = splat(_MEASURED)
         for slot in range(first, min(first + step, rows), LANES):
-            lengths = load(postings.lengths, slot)
-            scores = fma(load(postings.common_lengths, slot), 0, fma(lengths * lengths, -weight, load(room.sums, slot)))
-            best, slots = select(scores > best, scores, best), select(scores > best, lane_numbers() + slot, slots)
-        store(room.slots, count, slots)
-        for lane in range(count, count + LANES):
-            chosen = item(room.slots, lane)
-            if chosen >= 0:
-                room.slots[count], room.sums[chosen], count = chosen, _MEASURED, count + 1
-    return count
+            scores = load(room.sums, slot)
+            if weight or lists.hides or slot + LANES == rows:  # the padding is hidden too
+                lengths = load(postings.lengths, slot)
+                scores = fma(load(postings.common_lengths, slot), 0, fma(lengths * lengths, -weight, scores))
+            # The last bits of a score make way for its place. A hidden row's is NaN, which never wins.
+            best = maximum(reinterpret(reinterpret(scores, np.int32) & ~_PLACE | slot >> 4, np.float32), best)
+        store(room.slot_sums, count, 0 - best)
+        store(room.slots, count, (reinterpret(best, np.int32) & _PLACE) * LANES + lane_numbers())
+        count += LANES
+    limit, kept = bisect(room.slot_sums, count, wanted, wanted >> 2), 0
+    for group in range(count):
+        if item(room.slot_sums, group) <= limit:
+            slot = int(item(room.slots, group))
+            room.slots[kept], room.sums[slot], kept = slot, _MEASURED, kept + 1
+    return kept
 
 
 @inline
@@ -188,17 +224,17 @@ def _list_passing(lists: Lists, needs: tuple, touched_only: bool, room: Room) ->
     (least, weight, slack, error), postings, count = needs, lists.postings, 0
     shortest, _, _, most_common = lists.extremes
     floor = np.float32(least + weight * shortest**2 - slack * most_common - 2 * error)  # no length is above 1
-    for slot in range(0, len(postings.lengths), LANES):
-        sums = load(room.sums, slot)
-        if bits(sums >= floor):
-            lengths = load(postings.lengths, slot)
-            most = fma(lengths, fma(lengths, -weight, error), fma(load(postings.common_lengths, slot), slack, sums))
-            chosen = bits(most >= least)
-            if touched_only:
-                chosen &= bits(reinterpret(sums, np.int32) != _UNTOUCHED_BITS)
-            while chosen:
-                lane = slot + lowest_bit(chosen)
-                room.slots[count], room.slot_sums[count] = lane, item(room.sums, lane)
-                count, chosen = count + 1, chosen & (chosen - 1)
-        store(room.sums, slot, splat(_UNTOUCHED))
+    for first in range(0, len(postings.lengths), _STRIDE):
+        if bits(maximum(load(room.sums, first, _HALF), load(room.sums, first + _HALF, _HALF)) >= floor):
+            for slot in range(first, min(first + _STRIDE, len(postings.lengths)), LANES):
+                sums, lengths = load(room.sums, slot), load(postings.lengths, slot)
+                most = fma(lengths, fma(lengths, -weight, error), fma(load(postings.common_lengths, slot), slack, sums))
+                chosen = bits(most >= least)
+                if touched_only:
+                    chosen &= bits(reinterpret(sums, np.int32) != _UNTOUCHED_BITS)
+                while chosen:
+                    lane = slot + lowest_bit(chosen)
+                    room.slots[count], room.slot_sums[count] = lane, item(room.sums, lane)
+                    count, chosen = count + 1, chosen & (chosen - 1)
+        store(room.sums, first, splat(_UNTOUCHED, _STRIDE))
     return count
