@@ -20,6 +20,7 @@ lint: $(VENV)/.$(TEST_EXTRAS)
 
 workloads: $(VENV)/.bench
 	$(BIN)/python -m tools.workloads workloads
+	$(BIN)/python -m tools.form_workloads workloads
 
 bench: workloads
 	$(BIN)/python -m tools.bench.peers workloads

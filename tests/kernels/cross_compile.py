@@ -36,11 +36,13 @@ def array(dtype, rank=1):
 
 blocks = Blocks(array("u1"), array("f4"), array("f4"), array("f4"), array("u4"))
 queries, floats, numbers = Queries(array("i4", 2), array("i4"), *[array("f4")] * 4), array("f4", 2), array("i8")
+bit_queries = queries._replace(words=array("u4", 2))
 runs, nearest = Runs(numbers, numbers), Nearest.empty(1, 1)
 nodes = Tree(blocks, np.array([0, 1]), 1, 1)
 spill, descent = centroids._Spill(array("u1", 2), array("f4"), array("i4")), tree.new_descent(nodes, 1, 1, 1)
 kernels = [
     (scan.scan_ranges, (array("i8", 2), array("i8", 2), numbers, queries, scan.new_candidates(1, 1, 1), floats)),
+    (scan.scan_ranges, (array("i8", 2), array("i8", 2), numbers, bit_queries, scan.new_candidates(1, 1, 1), floats)),
     (centroids._assign, (nodes, 0, queries, spill, descent, array("i8", 2))),
     (matmul.multiply, (floats, array("f4", 3), floats)),
     (
@@ -78,9 +80,9 @@ machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, o
 codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library, "_finalized", True)
 codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
 numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
-for kernel, arguments in kernels if target.ARM else kernels[1:3]:  # on x86, those that choose instructions
+for kernel, arguments in kernels if target.ARM else kernels[1:4]:  # on x86, those that choose instructions
     kernel.compile(tuple(map(numba.typeof, arguments)))
-    (compiled,) = kernel.overloads.values()
+    *_, compiled = kernel.overloads.values()
     with numba.core.compiler_lock.global_compiler_lock:
         compiled.library.finalize()
         module = llvm.parse_assembly(compiled.library.get_llvm_str())

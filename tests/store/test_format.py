@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import scipy.sparse
 import xxhash
 from lifecycle import points, spilling_rows
 from naive_tree import Tree, unblocked
@@ -162,6 +163,26 @@ def test_rows_spill_into_a_second_bucket_of_the_tree_which_is_exported_as_a_tabl
     codes = pq.read_table(index.export(tmp_path / "export") / "codes.parquet").to_pylist()
     exported = {(code["id"], code["table"] << 48 | code["bucket"]) for code in codes}
     assert exported == {(name, key) for name, keys in zip(stored["id"], stored["keys"], strict=True) for key in keys}
+
+
+def test_inverted_lists_hold_the_rows(tmp_path):
+    rows = points(3000, 50) * (points(3000, 50, seed=1) > 1.5)
+    folder = fastidx.build(scipy.sparse.csr_array(rows), tmp_path / "index", memory="1MB").path
+    parts = [part for s in read_manifest(folder)["segments"] for part in read_file(folder, s, "postings").to_pylist()]
+    stored = [np.zeros((part["rows"], 50)) for part in parts]
+    for own, part in zip(stored, parts, strict=True):
+        own[part["slot"], np.repeat(part["column"], np.diff(part["bound"]))] = part["weight"]
+        np.testing.assert_allclose(part["length"][: len(own)], np.linalg.norm(own, axis=1), rtol=1e-6)
+        own /= part["unit"]
+    assert len(parts) > 1 and np.array_equal(np.vstack(stored), rows)
+
+
+def test_blocks_hold_packed_bits_as_they_are(tmp_path):
+    rows = np.packbits(points(300, 160) > 0, axis=1)
+    folder = fastidx.build(rows, tmp_path / "index", metric="hamming").path
+    stored, gain = read_index(folder), read_model(folder, read_manifest(folder))["sketch.frame.gain"]
+    np.testing.assert_array_equal(stored["sketch"] / gain + 128, np.pad(rows, ((0, 0), (0, 12))))
+    np.testing.assert_array_equal(stored["bias"], gain**2 * np.unpackbits(rows, axis=1).sum(axis=1))
 
 
 def test_the_score_chooses_the_rows_that_a_search_measures(tmp_path):
