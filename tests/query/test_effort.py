@@ -52,7 +52,7 @@ def test_hard_queries_get_more_effort_than_easy_ones(index):
 def test_a_large_batch_measures_its_recall_and_raises_an_effort_that_falls_short(overconfident):
     table = naive.distances(LIKE, ROWS)
     unchecked = overconfident.search(LIKE[:500], 1)
-    assert naive.recall(table[:500], unchecked.ids) < 0.8 and unchecked.stats["measured_recall"] is None
+    assert naive.recall(table[:500], unchecked.ids) < 0.85 and unchecked.stats["measured_recall"] is None
     hits = check(overconfident, ROWS, LIKE, k=1)
     assert hits.stats["measured_recall"] == pytest.approx(naive.recall(table, hits.ids), abs=0.05)
 

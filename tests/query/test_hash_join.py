@@ -96,9 +96,8 @@ def test_other_kinds_of_row(tmp_path, method, form):
     if form == "sparse":
         rows = random.random((5000, 1500), np.float32) * (random.random((5000, 1500)) < 0.02)
         rows, radius = np.concatenate([rows, rows[:1000] * random.uniform(0.8, 1.2, (1000, 1500))]), 0.008
-    index = fastidx.build(
-        scipy.sparse.csr_array(rows) if form == "sparse" else rows, tmp_path / "index", metric="cosine"
-    )
+    source = scipy.sparse.csr_array(rows) if form == "sparse" else rows
+    index = fastidx.build(source, tmp_path / "index", metric="cosine", family="voronoi")
     found, true = as_set(index.pairs(radius)), naive.close_pairs(rows, radius + 1e-7, "cosine")
     assert "exactly" not in method() and "probed" not in method()
     assert found <= true and len(found) >= 0.95 * len(true) > 300
