@@ -41,7 +41,24 @@ def _names(context: click.Context, parameter: click.Parameter, values: tuple[str
     return [name for value in values for name in value.split(",")] or None
 
 
-_index = click.argument("index")
+def _settings(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> dict[str, str] | None:
+    if not all("=" in value for value in values):
+        raise click.BadParameter("write each as NAME=VALUE")
+    return {name: setting for name, _, setting in (value.partition("=") for value in values)} or None
+
+
+def _opened(index: str, options: dict[str, Any]) -> fastidx.Index:
+    return fastidx.open(index, storage_options=options.pop("storage_options"))
+
+
+_storage = click.option(
+    "--storage-options",
+    multiple=True,
+    callback=_settings,
+    metavar="NAME=VALUE",
+    help="A setting for s3://, gs:// and az:// URLs. Default: the environment.",
+)
+_index = _options(click.argument("index"), _storage)
 _k = click.option("-k", "--k", default=10, show_default=True, help="Neighbours for each query or row.")
 _radius = click.option("--radius", type=float, required=True, help="The greatest distance, in the index's metric.")
 _column = click.option("--column", multiple=True, callback=_names, help="The vector column, or one for each dimension.")
@@ -111,8 +128,7 @@ def commands() -> None:
 @click.option("--seed", default=0, show_default=True)
 @click.option("--overwrite", is_flag=True, help="Replace an index that is there.")
 @click.option("--resume", is_flag=True, help="Carry an unfinished build on.")
-@_family_options
-@_json
+@_options(_family_options, _storage, _json)
 def build(sources: tuple[str, ...], path: str, family: str, as_json: bool, **options: Any) -> None:
     """Build an index from files, folders or globs."""
     from fastidx.results.info import summary
@@ -133,8 +149,8 @@ def build(sources: tuple[str, ...], path: str, family: str, as_json: bool, **opt
 def search(index: str, queries: tuple[str, ...], progress: bool | None, **options: Any) -> None:
     """Find the nearest rows of each query."""
     with _closing_remarks() as remarks:
-        found = fastidx.open(index).search(list(queries), progress=is_shown(progress), **options)
-    _show(found if isinstance(found, Path) else found.to_arrow(), remarks=remarks)
+        found = _opened(index, options).search(list(queries), progress=is_shown(progress), **options)
+    _show(found.to_arrow() if isinstance(found, fastidx.Hits) else found, remarks=remarks)
 
 
 @commands.command("range-search")
@@ -143,7 +159,7 @@ def search(index: str, queries: tuple[str, ...], progress: bool | None, **option
 @_options(_radius, _answer, _column, _query_id)
 def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
     """Find all rows within a radius of each query."""
-    _show(fastidx.open(index).range_search(list(queries), **options))
+    _show(_opened(index, options).range_search(list(queries), **options))
 
 
 @commands.command("knn-graph")
@@ -151,7 +167,7 @@ def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
 def knn_graph(index: str, **options: Any) -> None:
     """Find every row's nearest other rows."""
     with _closing_remarks() as remarks:
-        _show(fastidx.open(index).knn_graph(**options), remarks=remarks)
+        _show(_opened(index, options).knn_graph(**options), remarks=remarks)
 
 
 @commands.command()
@@ -159,7 +175,7 @@ def knn_graph(index: str, **options: Any) -> None:
 def pairs(index: str, **options: Any) -> None:
     """Find the pairs of rows within a radius."""
     with _closing_remarks() as remarks:
-        _show(fastidx.open(index).pairs(**options), remarks=remarks)
+        _show(_opened(index, options).pairs(**options), remarks=remarks)
 
 
 @commands.command()
@@ -174,7 +190,7 @@ def pairs(index: str, **options: Any) -> None:
 def duplicates(index: str, **options: Any) -> None:
     """Group the rows that are near-duplicates."""
     with _closing_remarks() as remarks:
-        _show(fastidx.open(index).duplicates(**options), remarks=remarks)
+        _show(_opened(index, options).duplicates(**options), remarks=remarks)
 
 
 @commands.command()
@@ -189,7 +205,7 @@ def duplicates(index: str, **options: Any) -> None:
 @click.option("--recall", type=float, help="The share of the close pairs to find.  [default: 0.95]")
 @click.option("--report", help="A .parquet, .csv or .jsonl file of each dropped row, its kept row and their distance.")
 @click.option("--plot", metavar="FILE", help="In a preview, draw the nearest distances as .png, .svg or .pdf.")
-@_options(_resources, _scheduler)
+@_options(_resources, _scheduler, _storage)
 def dedup(sources: tuple[str, ...], out: str | None, radius: float | None, plot: str | None, **options: Any) -> None:
     """Write rows to Parquet, less their near-duplicates. Without --radius, show what some radii would drop."""
     options["against"] = list(options["against"]) or None
@@ -209,9 +225,11 @@ def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> N
     from fastidx.dedup.job import Settings
     from fastidx.dedup.preview import preview
     from fastidx.results.plot import Plot
+    from fastidx.storage.places import Access, located
 
-    picture = Plot(plot) if plot else None
-    found = preview(sources, Settings(*map(options.get, Settings._fields)))  # type: ignore[arg-type]
+    picture, access = Plot(plot) if plot else None, Access(options["storage_options"])
+    options["against"] = located(options["against"], access)
+    found = preview(located(sources, access), Settings(*map(options.get, Settings._fields)))  # type: ignore[arg-type]
     sys.stdout.buffer.write("\n".join(found.lines()).encode())
     sys.stdout.flush()
     if picture:
@@ -226,7 +244,7 @@ def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> N
 @_incoming
 def add(index: str, sources: tuple[str, ...], **options: Any) -> None:
     """Add rows to an index."""
-    opened = fastidx.open(index)
+    opened = _opened(index, options)
     _say(f"added {opened.add(list(sources), **options):,} rows; {index} now has {len(opened):,}")
 
 
@@ -235,9 +253,9 @@ def add(index: str, sources: tuple[str, ...], **options: Any) -> None:
 @click.argument("ids", nargs=-1)
 @click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
 @click.option("--missing-ok", is_flag=True, help="Pass over ids that are not in the index.")
-def delete(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool) -> None:
+def delete(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool, **options: Any) -> None:
     """Delete rows by id."""
-    opened = fastidx.open(index)
+    opened = _opened(index, options)
     count = opened.delete(_ids(opened, ids, ids_from), missing_ok=missing_ok)
     _say(f"deleted {count:,} rows; {index} now has {len(opened):,}")
 
@@ -248,36 +266,36 @@ def delete(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool) ->
 @click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
 @click.option("--missing-ok", is_flag=True, help="Pass over ids that are not in the index.")
 @click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
-def get(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool, out: str | None) -> None:
+def get(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool, out: str | None, **options: Any) -> None:
     """Show stored rows by id."""
-    opened = fastidx.open(index)
-    _show(opened.get(_ids(opened, ids, ids_from), missing_ok=missing_ok), out)
+    opened = _opened(index, options)
+    _show(opened.get(_ids(opened, ids, ids_from), missing_ok=missing_ok), opened._located(out, None))
 
 
 @commands.command()
 @_options(_index, _resources)
 def compact(index: str, **options: Any) -> None:
     """Merge segments, drop deleted rows and refit the buckets."""
-    opened = fastidx.open(index)
+    opened = _opened(index, options)
     opened.compact(**options)
     _say(f"compacted {index}: {len(opened):,} rows")
 
 
 @commands.command()
 @_index
-def verify(index: str) -> None:
+def verify(index: str, **options: Any) -> None:
     """Check every file against its checksum."""
-    fastidx.open(index).verify()
+    _opened(index, options).verify()
     _say(f"{index} is whole")
 
 
 @commands.command()
 @_options(_index, _json)
-def info(index: str, as_json: bool) -> None:
+def info(index: str, as_json: bool, **options: Any) -> None:
     """Show settings, sizes and bucket statistics."""
     from fastidx.results.info import listing
 
-    described = fastidx.open(index).info()
+    described = _opened(index, options).info()
     click.echo(json.dumps(described, indent=2) if as_json else listing(described))
     _say(*described["warnings"])
 
@@ -294,9 +312,9 @@ def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | 
     from fastidx.results.plot import Plot
     from fastidx.sources.paths import list_files
 
-    if out:
-        checked_output(out, list_files(queries))
-    picture, opened = Plot(plot) if plot else None, fastidx.open(index)
+    picture, opened = Plot(plot) if plot else None, _opened(index, options)
+    if out := opened._located(out, None):
+        checked_output(out, list_files(opened._located(queries, None)))
     table = opened.evaluate(list(queries), **options)
     _show(table, out)
     if picture:
@@ -309,7 +327,7 @@ def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | 
 @_options(_column, _threads)
 def tune(index: str, queries: tuple[str, ...], **options: Any) -> None:
     """Calibrate --recall on your own queries."""
-    fastidx.open(index).tune(list(queries), **options)
+    _opened(index, options).tune(list(queries), **options)
     _say(f"tuned {index}")
 
 
@@ -323,7 +341,7 @@ def export(index: str, folder: str | None, out: str | None, **options: Any) -> N
     """Write rows, codes and buckets as Parquet."""
     if (folder is None) == (out is None):
         raise click.UsageError("name one folder to write to")
-    _show(fastidx.open(index).export(str(folder or out), **options))
+    _show(_opened(index, options).export(str(folder or out), **options))
 
 
 def _ids(index: fastidx.Index, listed: tuple[str, ...], file: Any) -> list[str] | list[int]:
@@ -365,7 +383,7 @@ def _show(result: Any, out: str | None = None, remarks: Sequence[str] = ()) -> N
     from fastidx.results.text import write_aligned, write_csv
 
     result = write_tables([result], checked_output(out)) if out else result
-    if isinstance(result, Path):
+    if isinstance(result, (Path, str)):
         _say("; ".join([f"wrote {result}", *remarks]))
     else:
         (write_aligned if sys.stdout.isatty() else write_csv)([result], sys.stdout.buffer)

@@ -6,16 +6,17 @@ That code is imported by the call that needs it, so that opening an index and as
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, TypedDict, TypeVar, Unpack, overload
 
 import pyarrow as pa
 
-from fastidx._util.checks import checked_path, whole_number
+from fastidx._util.checks import whole_number
 from fastidx._util.resources import memory_budget, thread_count
-from fastidx.errors import FastidxError, InputError
+from fastidx.errors import FastidxError, IndexLockedError, InputError
 from fastidx.hashing.family import Family, as_family
 from fastidx.metrics import metric_named
 from fastidx.query.execution import Execution, open_queries
@@ -23,6 +24,7 @@ from fastidx.query.options import Radius, checked_keys, checked_recall, search_o
 from fastidx.query.search import search
 from fastidx.query.searcher import Searcher
 from fastidx.results.hits import Hits
+from fastidx.storage.places import Access, Place, Url, checked_place, located
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot, verify
 from fastidx.store.view import IndexView
@@ -30,12 +32,15 @@ from fastidx.store.view import IndexView
 if TYPE_CHECKING:
     from distributed import Client
 
+    from fastidx.sources import Source
     from fastidx.writing.job import Job
     from fastidx.writing.writer import IndexWriter
 
+Result = TypeVar("Result")
 PathLike = str | os.PathLike[str]
 Columns = str | Sequence[str] | None
 Memory = int | str | None
+Options = Mapping[str, Any] | None
 
 
 # The options that do not decide a result's type, so that the overloads for `out=` need not repeat them.
@@ -48,6 +53,7 @@ class _Answering(TypedDict, total=False):
     threads: int | None
     memory: Memory
     progress: bool | None
+    storage_options: Options
 
 
 class _Joining(_Answering, total=False):
@@ -89,6 +95,7 @@ def build(
     progress: bool | None = None,
     device: str = "cpu",
     client: Client | str | None = None,
+    storage_options: Options = None,
 ) -> Index:
     """Index the rows of a source in a new folder.
 
@@ -97,7 +104,7 @@ def build(
     source : path, list of paths, array, table or iterable of batches
         The rows: files, folders or globs in any known format, or data in memory. An array is (n, *shape).
     path : path
-        The folder to write, which is new or empty.
+        The folder to write, which is new or empty. Any path may also be a URL with s3://, gs:// or az://.
     metric : {"l2", "cosine", "dot", "hamming", "jaccard"}, default "l2"
         Euclidean distance, 1 − cosine, the negated inner product, the number of differing bits, or 1 − shared / either.
         Smaller is nearer. The last two take bytes of packed bits, or sparse rows as sets of their non-zero columns.
@@ -133,6 +140,8 @@ def build(
         Where dense rows are projected and hashed.
     client : distributed.Client or str, optional
         A Dask client, or the address of a scheduler, whose workers do the work.
+    storage_options : dict, optional
+        Credentials and settings for URLs. By default they come from the environment. The index uses them from then on.
 
     Returns
     -------
@@ -160,21 +169,25 @@ def build(
         "copy_vectors": bool(copy_vectors),
         "on_invalid": _checked_on_invalid(on_invalid),
     }
+    access = _access(path, storage_options)
+    source, metadata = located(source, access), located(metadata, access)
     with _job(threads, memory, progress, device, client) as job:
         columns = {"column": column, "id_column": id_column, "ids": ids, "keep": keep, "metadata": metadata}
         opened = open_source(source, bits=metric_named(metric).counts_bits, **columns)
-        return Index(building.build(opened, _folder(path), options, job, overwrite, resume), threads)
+        return Index(building.build(opened, _folder(path, access), options, job, overwrite, resume), threads, access)
 
 
-def open(path: PathLike, *, threads: int | None = None) -> Index:
+def open(path: PathLike, *, threads: int | None = None, storage_options: Options = None) -> Index:
     """Open the latest version of an index, by memory map.
 
     Parameters
     ----------
     path : path
-        The folder that a build wrote.
+        The folder that a build wrote, or its URL.
     threads : int, optional
         The default of the index's calls. Without it they use every core that the process may use.
+    storage_options : dict, optional
+        Credentials and settings for URLs. By default they come from the environment. The index uses them from then on.
 
     Returns
     -------
@@ -190,7 +203,8 @@ def open(path: PathLike, *, threads: int | None = None) -> Index:
     FormatVersionError
         If a newer fastidx wrote it.
     """
-    return Index(Snapshot.latest(_folder(path)), threads)
+    access = _access(path, storage_options)
+    return Index(Snapshot.latest(_folder(path, access)), threads, access)
 
 
 class Index:
@@ -201,12 +215,12 @@ class Index:
 
     Attributes
     ----------
-    path : pathlib.Path
-        The index's folder.
+    path : pathlib.Path or str
+        The index's folder, or its URL.
     """
 
-    def __init__(self, snapshot: Snapshot, threads: int | None) -> None:
-        self.path = snapshot.folder
+    def __init__(self, snapshot: Snapshot, threads: int | None, access: Access | None = None) -> None:
+        self.path, self._access = snapshot.folder, access or Access()
         self._threads = threads if threads is None else thread_count(threads)
         self._current: IndexView | None = IndexView(snapshot)
         self._last_filter: tuple[IndexView, Any, IndexView] | None = None
@@ -214,7 +228,7 @@ class Index:
     @overload
     def search(self, queries: Any, k: int = 10, *, out: None = None, **options: Unpack[_Searching]) -> Hits: ...
     @overload
-    def search(self, queries: Any, k: int = 10, *, out: PathLike, **options: Unpack[_Searching]) -> Path: ...
+    def search(self, queries: Any, k: int = 10, *, out: PathLike, **options: Unpack[_Searching]) -> Place: ...
     def search(
         self,
         queries: Any,
@@ -234,7 +248,8 @@ class Index:
         memory: Memory = None,
         progress: bool | None = None,
         client: Client | str | None = None,
-    ) -> Hits | Path:
+        storage_options: Options = None,
+    ) -> Hits | Place:
         """Find the k nearest rows of each query. Every distance returned is exact.
 
         Parameters
@@ -273,6 +288,8 @@ class Index:
             Whether to show a progress bar. By default one is shown on a terminal when `out` or `client` is given.
         client : distributed.Client or str, optional
             A Dask client, or the address of a scheduler, whose workers do the work.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -290,14 +307,22 @@ class Index:
         if same is not None or different is not None:
             options = options._replace(keys=checked_keys(same, different))
         shown = bool(progress) if out is client is None else progress
-        return search(searcher, queries, column, query_id, options, execution_for(out, shown, client))
+        queries = self._located(queries, storage_options)
+        return search(
+            searcher,
+            queries,
+            column,
+            query_id,
+            options,
+            execution_for(self._located(out, storage_options), shown, client),
+        )
 
     @overload
     def range_search(
         self, queries: Any, radius: float, *, out: None = None, **options: Unpack[_Querying]
     ) -> pa.Table: ...
     @overload
-    def range_search(self, queries: Any, radius: float, *, out: PathLike, **options: Unpack[_Querying]) -> Path: ...
+    def range_search(self, queries: Any, radius: float, *, out: PathLike, **options: Unpack[_Querying]) -> Place: ...
     def range_search(
         self,
         queries: Any,
@@ -314,7 +339,8 @@ class Index:
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
-    ) -> pa.Table | Path:
+        storage_options: Options = None,
+    ) -> pa.Table | Place:
         """Find all rows within a radius of each query.
 
         Parameters
@@ -345,6 +371,8 @@ class Index:
             A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
         progress : bool, optional
             Whether to show a progress bar. By default one is shown when stderr is a terminal.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -361,13 +389,13 @@ class Index:
         from fastidx.query.analytics import range_search
 
         searcher, asked = self._searcher(threads, memory, where), self._radius(radius, recall, exact, same, different)
-        source = open_queries(searcher, queries, column, query_id, asked.keys)
-        return range_search(searcher, source, asked, execution_for(out, progress))
+        source = open_queries(searcher, self._located(queries, storage_options), column, query_id, asked.keys)
+        return range_search(searcher, source, asked, execution_for(self._located(out, storage_options), progress))
 
     @overload
     def knn_graph(self, k: int = 10, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
     @overload
-    def knn_graph(self, k: int = 10, *, out: PathLike, **options: Unpack[_Joining]) -> Path: ...
+    def knn_graph(self, k: int = 10, *, out: PathLike, **options: Unpack[_Joining]) -> Place: ...
     def knn_graph(
         self,
         k: int = 10,
@@ -382,7 +410,8 @@ class Index:
         memory: Memory = None,
         progress: bool | None = None,
         client: Client | str | None = None,
-    ) -> pa.Table | Path:
+        storage_options: Options = None,
+    ) -> pa.Table | Place:
         """Find every row's k nearest other rows.
 
         Parameters
@@ -409,6 +438,8 @@ class Index:
             Whether to show a progress bar. By default one is shown when stderr is a terminal.
         client : distributed.Client or str, optional
             A Dask client, or the address of a scheduler, whose workers do the work.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -425,12 +456,16 @@ class Index:
         from fastidx.query.analytics import knn_graph
 
         options = search_options(k, recall, exact=exact)._replace(keys=checked_keys(same, different))
-        return knn_graph(self._searcher(threads, memory, where), options, execution_for(out, progress, client))
+        return knn_graph(
+            self._searcher(threads, memory, where),
+            options,
+            execution_for(self._located(out, storage_options), progress, client),
+        )
 
     @overload
     def pairs(self, radius: float, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
     @overload
-    def pairs(self, radius: float, *, out: PathLike, **options: Unpack[_Joining]) -> Path: ...
+    def pairs(self, radius: float, *, out: PathLike, **options: Unpack[_Joining]) -> Place: ...
     def pairs(
         self,
         radius: float,
@@ -445,7 +480,8 @@ class Index:
         memory: Memory = None,
         progress: bool | None = None,
         client: Client | str | None = None,
-    ) -> pa.Table | Path:
+        storage_options: Options = None,
+    ) -> pa.Table | Place:
         """Find the pairs of rows that are within a radius of each other.
 
         Parameters
@@ -472,6 +508,8 @@ class Index:
             Whether to show a progress bar. By default one is shown when stderr is a terminal.
         client : distributed.Client or str, optional
             A Dask client, or the address of a scheduler, whose workers do the work.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -489,12 +527,16 @@ class Index:
         from fastidx.query.analytics import pairs
 
         asked = self._radius(radius, recall, exact, same, different)
-        return pairs(self._searcher(threads, memory, where), asked, execution_for(out, progress, client))
+        return pairs(
+            self._searcher(threads, memory, where),
+            asked,
+            execution_for(self._located(out, storage_options), progress, client),
+        )
 
     @overload
     def duplicates(self, radius: float, *, out: None = None, **options: Unpack[_Grouping]) -> pa.Table: ...
     @overload
-    def duplicates(self, radius: float, *, out: PathLike, **options: Unpack[_Grouping]) -> Path: ...
+    def duplicates(self, radius: float, *, out: PathLike, **options: Unpack[_Grouping]) -> Place: ...
     def duplicates(
         self,
         radius: float,
@@ -509,7 +551,8 @@ class Index:
         threads: int | None = None,
         memory: Memory = None,
         progress: bool | None = None,
-    ) -> pa.Table | Path:
+        storage_options: Options = None,
+    ) -> pa.Table | Place:
         """Group the rows that are near-duplicates of each other.
 
         Parameters
@@ -538,6 +581,8 @@ class Index:
             A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
         progress : bool, optional
             Whether to show a progress bar. By default one is shown when stderr is a terminal.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -555,7 +600,12 @@ class Index:
         from fastidx.query.analytics import duplicates
 
         asked = self._radius(radius, recall, exact, same, different)
-        return duplicates(self._searcher(threads, memory, where), asked, linkage, execution_for(out, progress))
+        return duplicates(
+            self._searcher(threads, memory, where),
+            asked,
+            linkage,
+            execution_for(self._located(out, storage_options), progress),
+        )
 
     def get(self, ids: Any, *, missing_ok: bool = False) -> pa.Table:
         """Read stored rows by id.
@@ -587,7 +637,15 @@ class Index:
         snapshot.check_linked()
         return row_table(snapshot, find_wanted(snapshot, matching_ids(ids, snapshot), missing_ok), with_vectors=True)
 
-    def evaluate(self, queries: Any, k: int = 10, *, column: Columns = None, threads: int | None = None) -> pa.Table:
+    def evaluate(
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        column: Columns = None,
+        threads: int | None = None,
+        storage_options: Options = None,
+    ) -> pa.Table:
         """Measure recall and speed on a sample of at most 2,000 of the queries.
 
         Parameters
@@ -600,6 +658,8 @@ class Index:
             The column that holds the vectors, or one column for each dimension. By default it is found.
         threads : int, optional
             The number of threads. By default it is that of the index, or every core that the process may use.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -615,11 +675,21 @@ class Index:
         from fastidx.query.tuning.evaluation import evaluate
         from fastidx.sources.matching import some_queries
 
-        return evaluate(self._searcher(threads), some_queries(queries, self._manifest, column), search_options(k).k)
+        return evaluate(
+            self._searcher(threads),
+            some_queries(self._located(queries, storage_options), self._manifest, column),
+            search_options(k).k,
+        )
 
     def export(
-        self, folder: PathLike, *, vectors: bool = False, memory: Memory = None, progress: bool | None = None
-    ) -> Path:
+        self,
+        folder: PathLike,
+        *,
+        vectors: bool = False,
+        memory: Memory = None,
+        progress: bool | None = None,
+        storage_options: Options = None,
+    ) -> Place:
         """Write the index as rows.parquet, codes.parquet and buckets.parquet.
 
         Parameters
@@ -632,6 +702,8 @@ class Index:
             A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
         progress : bool, optional
             Whether to show a progress bar. By default one is shown when stderr is a terminal.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -648,8 +720,9 @@ class Index:
         from fastidx.results.export import export
 
         self._view.snapshot.check_linked()
+        folder = self._located(folder, storage_options)
         export(self._view.snapshot, folder, vectors, memory_budget(memory), progress)
-        return Path(folder)
+        return folder if isinstance(folder, Url) else Path(folder)
 
     def info(self) -> dict[str, Any]:
         """Describe the index.
@@ -694,6 +767,7 @@ class Index:
         progress: bool | None = None,
         device: str = "cpu",
         client: Client | str | None = None,
+        storage_options: Options = None,
     ) -> int:
         """Add rows in one commit. The columns default to those of the build. Small segments are merged on the way.
 
@@ -725,6 +799,8 @@ class Index:
             Where dense rows are projected and hashed.
         client : distributed.Client or str, optional
             A Dask client, or the address of a scheduler, whose workers do the work.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Returns
         -------
@@ -746,9 +822,19 @@ class Index:
         from fastidx.writing.update import add
 
         skips = _checked_on_invalid(on_invalid) == "skip"
-        with self._updating(threads, memory, progress, device, client) as writer:
-            opened = open_matching(source, writer.snapshot, column, id_column, ids, metadata)
-            return add(writer, opened, replace, skips, copy_vectors)
+        source, metadata = self._located(source, storage_options), self._located(metadata, storage_options)
+        opened: list[Source] = []
+
+        def add_rows(writer: IndexWriter) -> int:
+            if opened and opened[0].reads_once:
+                raise IndexLockedError(
+                    f"another writer changed {self.path} first, and {opened[0].name} can be read only once, "
+                    "so nothing was added: add it again"
+                )
+            opened[:] = opened or [open_matching(source, writer.snapshot, column, id_column, ids, metadata)]
+            return add(writer, opened[0], replace, skips, copy_vectors)
+
+        return self._update(add_rows, threads, memory, progress, device, client)
 
     def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
         """Delete rows in one commit. `compact` frees their space.
@@ -777,8 +863,8 @@ class Index:
         from fastidx.sources.matching import matching_ids
         from fastidx.writing.update import delete
 
-        with self._updating() as writer:
-            return delete(writer, matching_ids(ids, writer.snapshot), missing_ok)
+        listed = list(ids) if isinstance(ids, Iterator) else ids
+        return self._update(lambda writer: delete(writer, matching_ids(listed, writer.snapshot), missing_ok))
 
     def compact(self, *, memory: Memory = None, threads: int | None = None, progress: bool | None = None) -> None:
         """Merge the segments, drop the deleted rows and refit the buckets, in one commit.
@@ -803,10 +889,11 @@ class Index:
         """
         from fastidx.writing.compact import compact
 
-        with self._updating(threads, memory, progress) as writer:
-            compact(writer)
+        self._update(compact, threads, memory, progress)
 
-    def tune(self, queries: Any, *, column: Columns = None, threads: int | None = None) -> None:
+    def tune(
+        self, queries: Any, *, column: Columns = None, threads: int | None = None, storage_options: Options = None
+    ) -> None:
         """Calibrate `recall=` on a sample of at most 2,000 of these queries, and commit that.
 
         Parameters
@@ -817,6 +904,8 @@ class Index:
             The column that holds the vectors, or one column for each dimension. By default it is found.
         threads : int, optional
             The number of threads. By default it is that of the index, or every core that the process may use.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
 
         Raises
         ------
@@ -830,8 +919,8 @@ class Index:
         from fastidx.sources.matching import some_queries
         from fastidx.writing.update import tune
 
-        with self._updating(threads) as writer:
-            tune(writer, some_queries(queries, writer.manifest, column))
+        sample = functools.cache(lambda: some_queries(self._located(queries, storage_options), self._manifest, column))
+        self._update(lambda writer: tune(writer, sample()), threads)
 
     def close(self) -> None:
         """Let go of the memory maps. Results that were returned stay valid."""
@@ -847,7 +936,7 @@ class Index:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (self.path, self._manifest, self._threads)
+        return _reopen, (self.path, self._manifest, self._threads, self._access)
 
     def __repr__(self) -> str:
         state = "closed" if self._current is None else f"{len(self):,} rows, {self._manifest.metric}"
@@ -863,12 +952,16 @@ class Index:
     def _manifest(self) -> Manifest:
         return self._view.snapshot.manifest
 
+    def _located(self, value: Any, storage_options: Options) -> Any:
+        return located(value, self._access if storage_options is None else Access(storage_options))
+
     def _radius(self, radius: float, recall: float | None, exact: bool, *keys: str | None) -> Radius:
         return Radius(self._view.metric.checked_radius(radius), checked_recall(recall, exact), checked_keys(*keys))
 
     def _searcher(self, threads: int | None, memory: Memory = None, where: Any = None) -> Searcher:
         view = self._view
         view.snapshot.check_linked()
+        view.snapshot.read_layout()
         if where is not None:
             from fastidx.query.filters import filtered, same_filter
 
@@ -879,18 +972,20 @@ class Index:
         budget = None if memory is None else memory_budget(memory)
         return Searcher(view, thread_count(self._threads if threads is None else threads), budget)
 
-    @contextlib.contextmanager
-    def _updating(
-        self, threads: int | None = None, memory: Memory = None, progress: bool | None = False, *where_to_run: Any
-    ) -> Iterator[IndexWriter]:
-        from fastidx.writing.update import updating
+    def _update(
+        self,
+        change: Callable[[IndexWriter], Result],
+        threads: int | None = None,
+        memory: Memory = None,
+        progress: bool | None = False,
+        *where_to_run: Any,
+    ) -> Result:
+        from fastidx.writing.update import update
 
-        with (
-            _job(self._threads if threads is None else threads, memory, progress, *where_to_run) as job,
-            updating(self._view.snapshot, job) as writer,
-        ):
-            yield writer
-            self._current, self._last_filter = IndexView(writer.commit()), None
+        with _job(self._threads if threads is None else threads, memory, progress, *where_to_run) as job:
+            result, snapshot = update(self._view.snapshot, job, change)
+        self._current, self._last_filter = IndexView(snapshot), None
+        return result
 
 
 def execution_for(out: PathLike | None, progress: bool | None, client: Client | str | None = None) -> Execution:
@@ -926,13 +1021,19 @@ def _checked_on_invalid(on_invalid: str) -> str:
     return on_invalid
 
 
-def _folder(path: PathLike) -> Path:
-    return checked_path(path, "the index's folder").absolute()
+def _access(path: PathLike, storage_options: Options) -> Access:
+    """A URL that fastidx has handed back knows its options."""
+    return path.access if isinstance(path, Url) and storage_options is None else Access(storage_options)
 
 
-def _reopen(folder: Path, manifest: Manifest, threads: int | None) -> Index:
+def _folder(path: PathLike, access: Access) -> Place:
+    place = checked_place(located(path[:] if isinstance(path, Url) else path, access), "the index's folder")
+    return place if isinstance(place, Url) else place.absolute()
+
+
+def _reopen(folder: Place, manifest: Manifest, threads: int | None, access: Access | None = None) -> Index:
     """The same version if its files are still there, and the latest if they are not."""
     try:
-        return Index(Snapshot(folder, manifest), threads)
+        return Index(Snapshot(folder, manifest), threads, access)
     except FastidxError:
-        return open(folder, threads=threads)
+        return Index(Snapshot.latest(folder), threads, access)

@@ -26,7 +26,7 @@ def run(*arguments):
 def program(page):
     parts = []
     for language, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
-        lines = (line for line in text.splitlines() if line.startswith("fastidx ") and "--scheduler" not in line)
+        lines = (line for line in text.splitlines() if line.startswith("fastidx ") and "://" not in line)
         commands = [shlex.split(line, comments=True) for line in lines]
         parts += [text] if language == "python" else [f"run(*{command})" for command in commands]
     return "\n".join(parts)

@@ -14,6 +14,7 @@ LAYERS = [
         "errors",
         "__init__",
         "_util",
+        "storage",
         "arrays",
         "metrics",
         "kernels",

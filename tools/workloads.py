@@ -35,6 +35,7 @@ NEIGHBOURS = 100
 PHOTO_PACKAGES = ("mate-backgrounds", "plasma-workspace-wallpapers", "opencv-doc")
 RESIZED_COPY = re.compile(r"screenshot|Elephants(_3840x2160)?\.|720x|1080x|1622x|_dark")
 DICTIONARY_MARKUP = re.compile(r"\[[^\]]*\]|\\[^\\]*\\")
+SQUEEZES = (0.65, 1), (1, 0.65)
 PATCH_SIDE, PATCH_STRIDE, LEAST_TEXTURE = 64, 40, 8
 
 Split = tuple[np.ndarray, np.ndarray]  # base, queries
@@ -82,15 +83,33 @@ def fashion(cache: Path) -> Split:
     return fashion_file("train-images-idx3", cache), fashion_file("t10k-images-idx3", cache)[:QUERIES]
 
 
-def sift(cache: Path) -> Split:
+def descriptors(cache: Path, across: float = 1, down: float = 1) -> np.ndarray:
+    """The distinct ones of all the photographs, squeezed by these factors."""
     import cv2
 
     detector, parts = cv2.SIFT_create(nfeatures=150_000, contrastThreshold=0.01), []
     for pixels in photographs(cache):
-        _, descriptors = detector.detectAndCompute(pixels, None)
-        if descriptors is not None:
-            parts.append(descriptors.astype(np.uint8))
-    return held_out(np.unique(np.vstack(parts), axis=0), 1_000_000)
+        _, found = detector.detectAndCompute(
+            cv2.resize(pixels, None, fx=across, fy=down, interpolation=cv2.INTER_AREA), None
+        )
+        if found is not None:
+            parts.append(found.astype(np.uint8))
+    return np.unique(np.vstack(parts), axis=0)
+
+
+def sift(cache: Path) -> Split:
+    return held_out(descriptors(cache), 1_000_000)
+
+
+def squeezed_sift(cache: Path) -> np.ndarray:
+    """More descriptors like those of `sift`: the photographs as if seen from the side, and from above."""
+    kept = cache / "squeezed-sift.npy"
+    if not kept.exists():
+        np.save(
+            unfinished := cache / "squeezed-sift.partial.npy", np.vstack([descriptors(cache, *how) for how in SQUEEZES])
+        )
+        unfinished.rename(kept)
+    return np.load(kept)
 
 
 def definitions(cache: Path) -> Iterator[str]:

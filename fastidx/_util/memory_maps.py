@@ -6,12 +6,15 @@ import ctypes
 import mmap
 import os
 import weakref
+from collections.abc import Iterable
 
 import pyarrow as pa
 
 _madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_DONTNEED") else None
 if _madvise is not None:
     _madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+
+_MOST_ADVISED = 1 << 17  # Linux reads no more at one call than its read-ahead, which may be this small
 
 # Readers of one file share a map: faulting its pages in costs as much as reading them.
 _maps: weakref.WeakValueDictionary[tuple[object, ...], pa.Buffer] = weakref.WeakValueDictionary()
@@ -26,6 +29,24 @@ def map_file(path: str | os.PathLike[str]) -> pa.Buffer:
         # Network file systems may repeat inode numbers, so those alone do not name a file.
         identity = os.path.abspath(path), status.st_dev, status.st_ino, status.st_mtime_ns, file.size()
         return _maps.setdefault(identity, file.read_buffer())
+
+
+def blank_map(size: int) -> pa.Buffer:
+    """Zeros that take no memory."""
+    private = {"flags": mmap.MAP_PRIVATE, "prot": mmap.PROT_READ} if hasattr(mmap, "MAP_PRIVATE") else {}
+    return pa.py_buffer(mmap.mmap(-1, size, **private) if size else b"")
+
+
+def set_read_ahead(mapped: pa.Buffer, reads_ahead: bool) -> None:
+    if _madvise is not None and mapped.size:
+        _madvise(mapped.address, mapped.size, mmap.MADV_NORMAL if reads_ahead else mmap.MADV_RANDOM)
+
+
+def fetch_ahead(addresses: Iterable[int], stops: Iterable[int]) -> None:
+    """Start the disk on these parts of maps, all at once."""
+    for address, stop in zip(addresses, stops, strict=True) if _madvise is not None else ():
+        for start in range(address & -mmap.PAGESIZE, stop, _MOST_ADVISED):
+            _madvise(start, min(stop - start, _MOST_ADVISED), mmap.MADV_WILLNEED)  # type: ignore[misc]
 
 
 def may_stay(mapped_bytes: int, memory: int) -> bool:

@@ -26,11 +26,15 @@ def memory_budget(memory: int | str | None) -> int:
     """Bytes for a budget such as "512MB" (units are powers of 1,024); by default a quarter of the memory."""
     if memory is None:
         return _usable_memory() // 4
-    match = re.fullmatch(r"\s*(\d+(?:\.\d*)?)\s*([kmgt]?)(?:i?b)?\s*", str(memory).lower())
-    budget = int(float(match[1]) * _UNITS[match[2]]) if match else 0
-    if budget < _LEAST_MEMORY:
-        raise InputError(f"memory must be a size of at least 1MB, such as '512MB' or '4GB', not {memory!r}")
-    return budget
+    return parsed_size(memory, "memory")
+
+
+def parsed_size(size: int | str, name: str) -> int:
+    match = re.fullmatch(r"\s*(\d+(?:\.\d*)?)\s*([kmgt]?)(?:i?b)?\s*", str(size).lower())
+    count = int(float(match[1]) * _UNITS[match[2]]) if match else 0
+    if count < _LEAST_MEMORY:
+        raise InputError(f"{name} must be a size of at least 1MB, such as '512MB' or '4GB', not {size!r}")
+    return count
 
 
 @functools.cache

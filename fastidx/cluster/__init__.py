@@ -1,1 +1,1 @@
-"""Runs the jobs of one machine on a Dask cluster that shares a file system."""
+"""Runs the jobs of one machine on a Dask cluster, which shares a file system or an object store."""

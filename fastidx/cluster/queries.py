@@ -9,14 +9,12 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastidx._util.checks import checked_path
 from fastidx._util.progress import Advance, bar
 from fastidx.cluster.connection import connected
 from fastidx.cluster.readiness import check_workers
@@ -29,6 +27,8 @@ from fastidx.query.filters import filtered
 from fastidx.query.searcher import Searcher
 from fastidx.results.output import SUFFIXES, new_folder, write_tables
 from fastidx.sources import Source
+from fastidx.storage.files import child
+from fastidx.storage.places import Place, Url, checked_place
 from fastidx.store.files import sync
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
@@ -46,7 +46,7 @@ _MOST_SPLIT_ROWS = 1 << 20
 class _Split:
     """Some rows of the index, or some queries, and all that a worker needs to answer them."""
 
-    folder: Path
+    folder: Place
     manifest: Manifest
     where: Any
     masks: Sequence[np.ndarray | None] | None  # of a view that no filter describes
@@ -54,14 +54,15 @@ class _Split:
     rows: range
     queries: Source | None
 
-    def answer(self, folder: Path | None, number: int, task: Task) -> list[Any]:
+    def answer(self, folder: Place | None, number: int, task: Task) -> list[Any]:
         """The results, or none if they go to a part in `folder`. A part is replaced whole, so a rerun does no harm."""
         results = self._results(task)
         if folder is None:
             return list(results)
         tables = results if self.queries is None or self.queries.id_type is not None else map(self._renumbered, results)
         write_tables(tables, folder / f"part-{number:06d}.parquet")
-        sync(folder)
+        if not isinstance(folder, Url):
+            sync(folder)
         return []
 
     def _results(self, task: Task) -> Iterator[Any]:
@@ -70,6 +71,7 @@ class _Split:
 
     def _view(self) -> IndexView:
         view = IndexView(Snapshot(self.folder, self.manifest), self.masks)
+        view.snapshot.read_layout()
         return view if self.where is None else filtered(view, self.where)
 
     def _renumbered(self, hits: pa.Table) -> pa.Table:
@@ -88,7 +90,7 @@ class ClusterExecution(Execution):
     def check(self, source: Source | None = None) -> None:
         if source is not None:
             files_of(source)
-        if self.out is not None and checked_path(self.out, "out").suffix.lower() in set(SUFFIXES) - {".parquet"}:
+        if self.out is not None and checked_place(self.out, "out").suffix.lower() in set(SUFFIXES) - {".parquet"}:
             raise InputError(
                 f"a cluster writes a folder of Parquet parts, which {self.out} does not name: drop its suffix"
             )
@@ -98,22 +100,30 @@ class ClusterExecution(Execution):
         with connected(self._client) as client, self._running(client, stage, searcher, stream, source, None) as results:
             yield results
 
-    def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Path:
+    def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Place:
         assert self.out is not None
         self.check()
         with connected(self._client) as client, new_folder(self.out) as folder:
             with self._running(client, stage, searcher, stream, source, folder) as results:
                 list(results)
-            for unfinished in folder.glob(".*.tmp"):  # of a worker that was killed
+            for unfinished in () if isinstance(folder, Url) else folder.glob(".*.tmp"):  # of a worker that was killed
                 unfinished.unlink()
-        return Path(self.out).expanduser()
+        return checked_place(self.out, "out")
 
     @contextlib.contextmanager
     def _running(
-        self, client: Client, stage: str, searcher: Searcher, stream: Stream, source: Source | None, folder: Path | None
+        self,
+        client: Client,
+        stage: str,
+        searcher: Searcher,
+        stream: Stream,
+        source: Source | None,
+        folder: Place | None,
     ) -> Iterator[Iterator[Any]]:
         snapshot = searcher.view.snapshot
-        reads = [str(file.path) for file in snapshot.files.values()] + [file.path for file in snapshot.manifest.linked]
+        reads = [child(snapshot.folder, name) for name in snapshot.files] + [
+            file.path for file in snapshot.manifest.linked
+        ]
         check_workers(client, reads + ([] if source is None else files_of(source).files), folder)
         splits = _splits(client, searcher, stream, source)
         works = [functools.partial(split.answer, folder, number) for number, split in enumerate(splits)]

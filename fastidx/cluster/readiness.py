@@ -4,36 +4,38 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import functools
 import os
 import pkgutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import fastidx
 from fastidx.cluster.connection import talking
+from fastidx.cluster.tasks import sealed
 from fastidx.errors import FastidxError, InputError, UnavailableError
 from fastidx.gpu.devices import check_device
 from fastidx.sources.base import reading
+from fastidx.storage import objects
+from fastidx.storage.files import is_file, size_of
+from fastidx.storage.places import Place, Url
 from fastidx.store.files import temporary_name, writing
-from fastidx.store.transaction import stem
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_SHARE_IT = "put it on a file system that every worker mounts at the same path"
 
-
-def check_workers(client: Client, reads: Iterable[str], writes: Path | None, device: str = "cpu") -> None:
+def check_workers(client: Client, reads: Iterable[str], writes: Place | None, device: str = "cpu") -> None:
     """Every worker must have this fastidx and the device, see the files `reads`, and share the folder `writes`."""
     _check_versions(client)
     sizes = {}
-    for path in reads:
+    for path in {path.bucket if isinstance(path, Url) else path: path for path in reads}.values():  # one of a bucket
         with reading(path):
-            sizes[path] = os.path.getsize(path)
+            sizes[Url(path, path.access) if isinstance(path, Url) else path] = size_of(path)
     with _marked(writes) if writes else contextlib.nullcontext() as marker, talking():
-        faults = client.run(_fault, sizes, marker, device, on_error="return")
+        faults = client.run(_fault, sealed(functools.partial(_check_here, sizes, marker, device)), on_error="return")
     for worker, fault in sorted(faults.items()):
         if isinstance(fault, FastidxError):
             raise type(fault)(f"on the worker {worker}, {fault}")
@@ -59,32 +61,40 @@ def _has_left(answer: object) -> bool:
 
 
 @contextlib.contextmanager
-def _marked(folder: Path) -> Iterator[Path]:
+def _marked(folder: Place) -> Iterator[Place]:
     """A new file tells a shared folder from a worker's own of that name. If it is left behind, a sweep takes it."""
-    marker = temporary_name(stem(folder, 0).with_suffix(".schema.arrow"))
+    marker = folder / temporary_name(Path("000000.schema.arrow")).name
     with writing(folder):
-        marker.touch()
+        objects.put(marker, b"") if isinstance(marker, Url) else marker.touch()
     try:
         yield marker
     finally:
-        marker.unlink(missing_ok=True)
+        objects.delete([marker]) if isinstance(marker, Url) else marker.unlink(missing_ok=True)
 
 
-async def _fault(sizes: dict[str, int], marker: Path | None, device: str) -> FastidxError | None:
+async def _fault(check: Callable[[], None]) -> FastidxError | None:
     try:
-        await asyncio.to_thread(_check_here, sizes, marker, device)  # the worker's event loop must keep answering
+        await asyncio.to_thread(check)  # the worker's event loop must keep answering
     except FastidxError as error:
         return error
     return None
 
 
-def _check_here(sizes: dict[str, int], marker: Path | None, device: str) -> None:
-    if marker is not None:
-        if not os.path.exists(marker):
-            raise InputError(f"the folder {marker.parent} cannot be seen: {_SHARE_IT}")
+def _check_here(sizes: dict[str, int], marker: Place | None, device: str) -> None:
+    if marker is not None and not is_file(marker):
+        raise InputError(f"the folder {marker.parent} cannot be seen: {_remedy(marker)}")
+    if isinstance(marker, Url):
+        objects.put(marker, b"")
+    elif marker is not None:
         with writing(marker.parent):
             tempfile.TemporaryFile(dir=marker.parent).close()
     for path, size in sizes.items():
-        if not os.access(path, os.R_OK) or os.path.getsize(path) != size:
-            raise InputError(f"{path} cannot be seen, or is another file: {_SHARE_IT}")
+        if not (is_file(path) if isinstance(path, Url) else os.access(path, os.R_OK)) or size_of(path) != size:
+            raise InputError(f"{path} cannot be seen, or is another file: {_remedy(path)}")
     check_device(device)
+
+
+def _remedy(path: Place | str) -> str:
+    if isinstance(path, Url):
+        return "give the workers the driver's endpoint, in their environment or in storage_options"
+    return "put it in an object store, or on a file system that every worker mounts at the same path"

@@ -20,6 +20,7 @@ from fastidx.sources.files import Files
 from fastidx.sources.formats.registry import format_by_name
 from fastidx.sources.ids import WithIds
 from fastidx.sources.metadata import WithMetadata
+from fastidx.storage.files import open_bytes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -129,6 +130,6 @@ def _count(file: Source, task: Task) -> int:
 def _row_group_sizes(path: str) -> list[int]:
     import pyarrow.parquet as pq
 
-    with reading(path):
-        metadata = pq.read_metadata(path)
+    with reading(path), open_bytes(path) as file:
+        metadata = pq.read_metadata(file)
     return [metadata.row_group(number).num_rows for number in range(metadata.num_row_groups)]

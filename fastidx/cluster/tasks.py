@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from fastidx.cluster.connection import talking
 from fastidx.cluster.worker import Task, Terms, perform, stop
 from fastidx.errors import FastidxError
+from fastidx.storage.places import sharing_secrets
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -41,7 +42,7 @@ def running(
         waiting = enumerate(works)
         for _ in works:
             for number, work in itertools.islice(waiting, _AHEAD_PER_THREAD * terms.cluster_threads - len(sent)):
-                key, call = (f"fastidx-{stage}-{terms.job}", number), _sealed(functools.partial(perform, terms, work))
+                key, call = (f"fastidx-{stage}-{terms.job}", number), sealed(functools.partial(perform, terms, work))
                 with talking():
                     sent.append(client.submit(call, key=key, priority=-number))
             result = _awaited(client, sent[0])
@@ -58,11 +59,12 @@ def running(
             client.run(stop, terms.job, on_error="ignore")
 
 
-def _sealed(call: Callable[[], Any]) -> Callable[[], Any]:
+def sealed(call: Callable[[], Any]) -> Callable[[], Any]:
     """The call as bytes that only a worker opens, so that the scheduler needs no fastidx."""
     from distributed.protocol.pickle import dumps
 
-    packed = dumps(call)
+    with sharing_secrets():
+        packed = dumps(call)
     return lambda: pickle.loads(packed)()
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import secrets
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,10 +19,12 @@ from fastidx.cluster.splits import Splitter, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
 from fastidx.sources import Source
+from fastidx.storage.places import Place, Url
+from fastidx.store.cache import CachedFile
 from fastidx.store.files import sync, writing
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.transaction import stem
+from fastidx.store.transaction import private_version, stem
 from fastidx.writing.ingest import Ingested, Intake, ingest
 from fastidx.writing.inverted_lists import Inverter
 from fastidx.writing.job import Job
@@ -55,7 +56,7 @@ class ClusterWorkers:
                 for part in parts:
                     entry, stop = part.entry, rows.start + part.stop
                     if entry is not None:
-                        entry = entry.with_files(_adopted(entry.files, stem(folder, intake.version, start)))
+                        entry = entry.with_files(_adopted(entry.files, folder, intake.version, start))
                     yield part._replace(entry=entry, stop=stop)
                     advance(stop - start)
                     start = stop
@@ -70,7 +71,7 @@ class ClusterWorkers:
         works = [functools.partial(_invert, folder, one, job.device) for one in alone]
         with running(self._client, "tabulate", works, job.memory) as results:
             for number, files in zip(numbers, results, strict=True):
-                yield number, _adopted(files, stem(folder, version, number))
+                yield number, _adopted(files, folder, version, number)
                 advance(manifest.segments[number].rows)
 
 
@@ -82,36 +83,47 @@ def _split_count(source: Source, rows: int, threads: list[int]) -> int:
 
 
 def _ingest(intake: Intake, task: Task) -> list[Ingested]:
-    intake = dataclasses.replace(intake, version=_private_version())
-    parts = list(ingest(intake, Job(task.threads, task.memory), 0, None, task.advance))
-    _make_durable(intake.folder, (file for part in parts if part.entry for file in part.entry.files.values()))
+    intake = dataclasses.replace(intake, version=private_version())
+    parts = []
+    for part in ingest(intake, Job(task.threads, task.memory), 0, None, task.advance):
+        parts.append(part)
+        if isinstance(intake.folder, Url):  # or all its segments would wait on the local disk
+            _make_durable(intake.folder, _files_of([part]))
+    if not isinstance(intake.folder, Url):
+        _make_durable(intake.folder, _files_of(parts))
     return parts
 
 
-def _invert(folder: Path, manifest: Manifest, device: str, task: Task) -> dict[str, FileEntry]:
+def _files_of(parts: list[Ingested]) -> list[FileEntry]:
+    return [file for part in parts if part.entry for file in part.entry.files.values()]
+
+
+def _invert(folder: Place, manifest: Manifest, device: str, task: Task) -> dict[str, FileEntry]:
     """`manifest` lists one segment."""
     snapshot, job = Snapshot(folder, manifest, trusted=True), Job(task.threads, task.memory, device=device)
     files = Inverter(snapshot, device, job.threads).write(
-        snapshot, 0, stem(folder, _private_version(), 0), job, task.advance
+        snapshot, 0, stem(folder, private_version(), 0), job, task.advance
     )
     _make_durable(folder, files.values())
     return files
 
 
-def _private_version() -> int:
-    return (1 << 48) + secrets.randbits(48)
-
-
-def _make_durable(folder: Path, files: Iterable[FileEntry]) -> None:
+def _make_durable(folder: Place, files: Iterable[FileEntry]) -> None:
     """The commit's own fsync does not reach what another machine still holds in its cache."""
+    if isinstance(folder, Url):
+        for file in files:
+            CachedFile(folder, file, is_staged=True).upload()
+        return
     for file in files:
         sync(folder / file.name)
     sync(folder)
 
 
-def _adopted(files: dict[str, FileEntry], final_stem: Path) -> dict[str, FileEntry]:
-    """Rename a task's files to what a local job would have called them."""
-    adopted = {}
+def _adopted(files: dict[str, FileEntry], folder: Place, version: int, number: int) -> dict[str, FileEntry]:
+    """Rename a task's files to what a local job would have called them. In an object store, all names are random."""
+    if isinstance(folder, Url):
+        return files
+    adopted, final_stem = {}, stem(folder, version, number)
     for role, file in files.items():
         path = final_stem.with_suffix("".join(Path(file.name).suffixes))
         with writing(path):

@@ -13,13 +13,16 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from fastidx.dedup.rows import Rows, key
-from fastidx.errors import InputError
+from fastidx.errors import FastidxError, InputError
 from fastidx.index import Index, build, open
 from fastidx.metrics import metric_named
 from fastidx.query.execution import checked_key_fields
 from fastidx.query.options import Keys
 from fastidx.query.searcher import Searcher
 from fastidx.sources.tabular.types import is_text
+from fastidx.storage import objects
+from fastidx.storage.files import is_file
+from fastidx.storage.places import Place, Url
 from fastidx.store.files import writing
 from fastidx.store.manifest import MANIFEST
 from fastidx.writing.ingest import SKIPPING_REMEDY
@@ -74,14 +77,13 @@ class Job:
         """The rows' column of `same`, under the name that it has in the index."""
         return columns.rename_columns([self.keys.same])
 
-    def searcher(self, beside: Path | None) -> Searcher:
+    def searcher(self, beside: Place | None) -> Searcher:
         """Builds the index, in a temporary folder within `beside` or the system's."""
         settings, index = self._settings, self._index
         if index is None:
             assert self.indexed is not None
-            with writing(beside or tempfile.gettempdir()):
-                scratch = tempfile.TemporaryDirectory(".tmp", ".fastidx-", beside, ignore_cleanup_errors=True)
-            folder, client = self._stack.enter_context(scratch), settings.client if self.indexed.is_on_disk else None
+            client = settings.client if self.indexed.is_on_disk else None
+            folder = self._stack.enter_context(_temporary_folder(beside, is_shared=client is not None))
             resources = {"memory": settings.memory, "threads": settings.threads, "progress": settings.progress}
             with _without_skipping():
                 index = build(self.indexed.vectors, folder, metric=settings.metric, client=client, **resources)  # type: ignore[arg-type]
@@ -89,10 +91,30 @@ class Job:
         return index._searcher(settings.threads, settings.memory)
 
 
+@contextlib.contextmanager
+def _temporary_folder(beside: Place | None, is_shared: bool) -> Iterator[str]:
+    """Only a cluster needs it in an object store."""
+    if isinstance(beside, Url) and is_shared:
+        folder = beside / f".fastidx-{os.urandom(4).hex()}.tmp"
+        try:
+            yield folder
+        finally:
+            with contextlib.suppress(FastidxError):
+                objects.delete(objects.listing(folder)[0])
+        return
+    parent = None if isinstance(beside, Url) else beside
+    with writing(parent or tempfile.gettempdir()):
+        scratch = tempfile.TemporaryDirectory(".tmp", ".fastidx-", parent, ignore_cleanup_errors=True)
+    with scratch as name:
+        yield name
+
+
 def _given_index(settings: Settings) -> Index | None:
     against = settings.against
     against = against[0] if isinstance(against, (list, tuple)) and len(against) == 1 else against
-    if isinstance(against, (str, os.PathLike)) and (Path(against).expanduser() / MANIFEST).is_file():
+    if isinstance(against, (str, os.PathLike)) and is_file(
+        (against if isinstance(against, Url) else Path(against).expanduser()) / MANIFEST
+    ):
         against = open(against)
     if not isinstance(against, Index):
         return None

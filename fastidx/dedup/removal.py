@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastidx._util.checks import checked_path
 from fastidx._util.progress import Advance, bar
 from fastidx._util.threads import one_ahead
 from fastidx.arrays import Matches
 from fastidx.dedup.job import Job, Settings
 from fastidx.dedup.rows import key
 from fastidx.errors import InputError
-from fastidx.index import Columns, Memory, PathLike, execution_for
+from fastidx.index import Columns, Memory, Options, PathLike, execution_for
 from fastidx.metrics import metric_named
 from fastidx.query.execution import read_queries
 from fastidx.query.joins.groups import represented
@@ -27,6 +25,7 @@ from fastidx.query.options import Radius, checked_recall
 from fastidx.query.range import nearest_within
 from fastidx.query.searcher import Searcher
 from fastidx.results.output import checked_output, write_tables
+from fastidx.storage.places import Access, Place, Url, checked_place, located
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,6 +47,7 @@ def deduplicate(
     threads: int | None = None,
     progress: bool | None = None,
     client: Client | str | None = None,
+    storage_options: Options = None,
 ) -> dict[str, int]:
     """Write a source to Parquet, with all its columns and in order, less its near-duplicates.
 
@@ -84,6 +84,8 @@ def deduplicate(
         Whether to show progress bars. By default they are shown when stderr is a terminal.
     client : distributed.Client or str, optional
         A Dask client, or the address of a scheduler, whose workers build the index and find the pairs.
+    storage_options : dict, optional
+        Credentials and settings for URLs. By default they come from the environment.
 
     Returns
     -------
@@ -98,7 +100,9 @@ def deduplicate(
         If a write fails, or the disk is too small.
     """
     asked = Radius(metric_named(metric).checked_radius(radius), checked_recall(recall))
-    if checked_path(out, "out").suffix.lower() != ".parquet":
+    access = Access(storage_options)
+    source, out, against, report = (located(place, access) for place in (source, out, against, report))
+    if checked_place(out, "out").suffix.lower() != ".parquet":
         raise InputError(f"the rows are written as Parquet, which {out} does not name: end its name with .parquet")
     with contextlib.ExitStack() as stack:
         job = Job(stack, source, Settings(metric, column, prefer, against, same, memory, threads, progress, client))
@@ -106,9 +110,12 @@ def deduplicate(
             checked_output(out, job.files()),
             None if report is None else checked_output(report, job.files()),
         )
-        if report_path is not None and report_path.resolve() == path.resolve():
+        if report_path is not None and _resolved(report_path) == _resolved(path):
             raise InputError(f"out and report are both {path}: write the report to another file")
-        searcher, asked = job.searcher(path.absolute().parent), asked._replace(keys=job.keys)
+        searcher, asked = (
+            job.searcher(path.parent if isinstance(path, Url) else path.absolute().parent),
+            asked._replace(keys=job.keys),
+        )
         if against is None:
             rows, ranks = searcher.view.rows, None if prefer is None else _ranks(searcher, prefer)
             dropped = _dropped(searcher, represented(searcher, asked, execution_for(None, progress, client), ranks))
@@ -120,6 +127,10 @@ def deduplicate(
         if report_path is not None:
             _write_report(searcher, dropped, report_path)
     return {"rows": rows, "kept": rows - len(dropped.queries), "dropped": len(dropped.queries)}
+
+
+def _resolved(place: Place) -> Place:
+    return place if isinstance(place, Url) else place.resolve()
 
 
 def _ranks(searcher: Searcher, prefer: str) -> np.ndarray:
@@ -161,6 +172,6 @@ def _without(tables: Iterator[pa.Table], dropped: np.ndarray, rows: int, advance
         raise InputError(f"the source had {rows:,} rows, and now has {first:,}: run again once it has stopped changing")
 
 
-def _write_report(searcher: Searcher, dropped: Matches, path: Path) -> None:
+def _write_report(searcher: Searcher, dropped: Matches, path: Place) -> None:
     kept = searcher.view.snapshot.columns.id_array(dropped.positions)
     write_tables([pa.table({"dropped": dropped.queries, "kept": kept, "distance": dropped.distances})], path)

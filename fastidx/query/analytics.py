@@ -6,7 +6,6 @@ import functools
 import itertools
 import logging
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -27,18 +26,19 @@ from fastidx.query.search import plan
 from fastidx.query.searcher import Searcher
 from fastidx.results.tables import graph_table, group_tables, pair_table, range_table
 from fastidx.sources import Source
+from fastidx.storage.places import Place
 
 _BYTES_PER_RESULT = 64  # while a table is put together in memory
 _MOST_SORTED = 1 << 22  # pairs, on their way to a file
 _LINKAGES = {"connected": groups.connected, "representative": groups.represented}
 
 
-def range_search(searcher: Searcher, source: Source, asked: Radius, execution: Execution) -> pa.Table | Path:
+def range_search(searcher: Searcher, source: Source, asked: Radius, execution: Execution) -> pa.Table | Place:
     most = _most_results(searcher, execution)
     return execution.deliver("searching", searcher, functools.partial(_in_range, asked, most), source)
 
 
-def knn_graph(searcher: Searcher, options: SearchOptions, execution: Execution) -> pa.Table | Path:
+def knn_graph(searcher: Searcher, options: SearchOptions, execution: Execution) -> pa.Table | Place:
     execution.check()
     k, recall, parameters = options.k, options.recall or DEFAULT_RECALL, plan(searcher.view, options)
     stream: Stream = functools.partial(probing.neighbours, k, parameters)
@@ -54,7 +54,7 @@ def knn_graph(searcher: Searcher, options: SearchOptions, execution: Execution) 
     return execution.deliver("linking", searcher, functools.partial(_graph, stream))
 
 
-def pairs(searcher: Searcher, asked: Radius, execution: Execution) -> pa.Table | Path:
+def pairs(searcher: Searcher, asked: Radius, execution: Execution) -> pa.Table | Place:
     execution.check()
     most = _most_results(searcher, execution)
     stream, method = plan_pairs(searcher, asked, most)
@@ -66,7 +66,7 @@ def pairs(searcher: Searcher, asked: Radius, execution: Execution) -> pa.Table |
     return execution.deliver("pairing", searcher, tables, watch=watch)
 
 
-def duplicates(searcher: Searcher, asked: Radius, linkage: str, execution: Execution) -> pa.Table | Path:
+def duplicates(searcher: Searcher, asked: Radius, linkage: str, execution: Execution) -> pa.Table | Place:
     if not isinstance(linkage, str) or linkage not in _LINKAGES:
         raise InputError(f"linkage must be {' or '.join(map(repr, _LINKAGES))}, not {linkage!r}")
     execution.check()

@@ -33,7 +33,8 @@ class DenseDistanceComputer:
     def push(self, positions: np.ndarray, counts: np.ndarray, nearest: Nearest) -> None:
         """Push to each query the first `counts` of its row of `positions`; a single row serves all queries."""
         for group in self._run_groups:
-            rerank(self._queries, positions, counts, group.runs, group.dtype, self._metric, nearest)
+            with group.loaded(lambda: _listed(positions, counts), self._dimension):
+                rerank(self._queries, positions, counts, group.runs, group.dtype, self._metric, nearest)
             if self._releases:
                 group.release()
 
@@ -42,7 +43,8 @@ class DenseDistanceComputer:
         distances = np.empty(len(numbers))
         for group in self._run_groups:
             inside, rows = group.locate(positions, self._dimension)
-            distances[inside] = measure_pairs(self._queries, numbers[inside], rows, group.dtype, self._metric)
+            with group.loaded(positions.view, self._dimension):
+                distances[inside] = measure_pairs(self._queries, numbers[inside], rows, group.dtype, self._metric)
             if self._releases:
                 group.release()
         return distances
@@ -57,7 +59,7 @@ class PairwiseDistanceComputer:
     def push(self, positions: np.ndarray, counts: np.ndarray, nearest: Nearest) -> None:
         numbers = np.arange(len(nearest.positions))
         counts = np.broadcast_to(counts, len(numbers))
-        wanted = positions.reshape(-1)[ranges(numbers % len(positions) * positions.shape[1], counts)]
+        wanted = _listed(positions, counts)
         stored = wanted < self._snapshot.bases[-1]  # a damaged file may name any
         numbers, wanted = numbers.repeat(counts)[stored], wanted[stored]
         push_pairs(nearest, numbers, self.of_pairs(numbers, wanted), wanted)
@@ -69,7 +71,8 @@ class PairwiseDistanceComputer:
         from fastidx.vectors.products import measure_batch, measure_runs
 
         if self._window is None and isinstance(queries, Structured) and queries.form == self._snapshot.manifest.form:
-            return measure_runs(self._metric, queries, vectors.runs, vectors.norms, numbers, positions)
+            with vectors.loaded(positions.view):
+                return measure_runs(self._metric, queries, vectors.runs, vectors.norms, numbers, positions)
         distances = np.empty(len(numbers))
         for pairs in spans(len(numbers), _GATHERED_BYTES // vectors.row_bytes):
             distinct, places = np.unique(positions[pairs], return_inverse=True)
@@ -83,10 +86,16 @@ class PairwiseDistanceComputer:
         distances = np.empty(len(numbers))
         for group in vectors.run_groups(self._window):
             inside, rows = group.locate(positions, vectors.dimension)
-            distances[inside] = measure_bits(np.asarray(self._queries), numbers[inside], rows, self._metric)
+            with group.loaded(positions.view, vectors.dimension):
+                distances[inside] = measure_bits(np.asarray(self._queries), numbers[inside], rows, self._metric)
             if self._window is not None:
                 group.release()
         return distances
+
+
+def _listed(positions: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The first `counts` of each row of the positions, or of their only one."""
+    return positions.reshape(-1)[ranges(np.arange(len(counts)) % len(positions) * positions.shape[1], counts)]
 
 
 def distance_computer(

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
@@ -18,6 +17,7 @@ from fastidx._util.progress import Advance, bar
 from fastidx.query.options import Keys, stored_name
 from fastidx.query.searcher import Searcher
 from fastidx.results.tables import QueryNames
+from fastidx.storage.places import Place
 from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors
 
@@ -48,7 +48,7 @@ class Execution:
         with bar(self.progress, stage, searcher.view.rows if source is None else source.rows) as advance:
             yield stream(searcher, range(searcher.view.rows) if source is None else source, advance)
 
-    def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Path:
+    def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Place:
         from fastidx.results.output import checked_output, write_tables
 
         assert self.out is not None
@@ -63,7 +63,7 @@ class Execution:
         stream: Stream,
         source: Source | None = None,
         watch: Callable[[Iterator[pa.Table]], Iterator[pa.Table]] = iter,
-    ) -> pa.Table | Path:
+    ) -> pa.Table | Place:
         """The stream's tables in `out`, or else as one table. Those that are gathered in memory pass `watch`."""
         if self.out is not None:
             return self.write(stage, searcher, stream, source)

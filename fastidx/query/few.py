@@ -36,7 +36,12 @@ _MOST_KEPT = 16  # kinds of search, for each view
 def search_few(stages: Stages, rows: np.ndarray, options: SearchOptions, plan: Plan) -> tuple[Nearest, Work] | None:
     """The answer to some unchecked float32 queries, or None if they need the path of a batch."""
     view, count = stages.view, len(rows)
-    if not 0 < count <= _MOST_QUERIES or stages.window is not None or options.k > view.rows:
+    if (
+        not 0 < count <= _MOST_QUERIES
+        or stages.window is not None
+        or options.k > view.rows
+        or not view.snapshot.is_ready
+    ):
         return None
     if count < 2 * _FEWEST_PER_THREAD or stages.threads == 1:
         return _answer(view, rows, options, plan)

@@ -31,14 +31,16 @@ def filtered(view: IndexView, where: Any) -> IndexView:
         raise InputError(
             f"where must be a PyArrow expression, such as pc.field('lang') == 'de', not a {type(where).__name__}"
         )
-    batches = [batch for segment in snapshot.segments for batch in segment.row_batches]
-    if len(schema) > len(snapshot.schema):
-        batches = [batch.append_column(alias, batch["id"]) for batch in batches]
+    # An expression does not say which columns it reads, but it prints their names.
+    text = str(where)
+    names = [name for name in schema.names if name in text or "FieldPath" in text or not name.isidentifier()] or ["id"]
+    stored = [name if name in snapshot.schema.names else "id" for name in names]
+    table = snapshot.columns.whole(stored).rename_columns(names)
     try:
-        rows = pyarrow.dataset.InMemoryDataset(pa.Table.from_batches(batches, schema))
+        rows = pyarrow.dataset.InMemoryDataset(table)
         passes = rows.to_table(columns={"passes": where}, use_threads=False)["passes"]
     except pa.ArrowException as error:
-        reason = str(error).splitlines()[0].split(" in id:")[0]
+        reason = str(error).splitlines()[0].split(f" in {names[0]}:")[0]
         raise InputError(
             f"{_shown(where)} cannot be used ({reason}): the columns are {', '.join(schema.names)}; keep= adds more"
         ) from error

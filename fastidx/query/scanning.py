@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ from fastidx.arrays import Blocks, Candidates, Visits
 from fastidx.kernels.cpu.search.scan import RANGE, ScanRoom, directory_entry, scan_ranges, scan_visits, scan_whole
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.visits import group_visits
+from fastidx.store.mapped import Ranges, joined_ranges, loaded
 from fastidx.store.slabs import Slab
 from fastidx.store.view import IndexView
 
@@ -34,9 +36,11 @@ class Scanner:
         )
         chosen.take(visits.queries, out=visits.queries, mode="clip")
         if self._window is None and encoder.table_count == 1:
-            scan_visits(view.directory, visits, self._queries, found, self._room)
+            files = (segment.files["sketches"] for _, _, segment in view.unloaded_slabs)
+            with loaded(files, lambda: joined_ranges(_visited(slab, visits) for slab, _, _ in view.unloaded_slabs)):
+                scan_visits(view.directory, visits, self._queries, found, self._room)
             return
-        for entry, slab, base in self._slabs():
+        for entry, slab, base in self._slabs(visits):
             scan_visits(entry, visits, self._queries, found, self._room)
             if len(slab.members):
                 self._gather(slab, base, _scattered_ranges(slab, visits), visits.queries, found)
@@ -58,12 +62,21 @@ class Scanner:
             piece[:, 1], piece[:, 2] = sizes.cumsum() - sizes, sizes.cumsum()
             scan_ranges(entry, piece, visitors, self._queries, found, self._room.scores)
 
-    def _slabs(self) -> Iterator[tuple[np.ndarray, Slab, int]]:
-        """(a directory of just the slab, the slab, its segment's first position)."""
-        for number, (slab, base, segment) in enumerate(self._view.slabs):
-            yield self._view.directory[number : number + 1], slab, base
+    def _slabs(self, visits: Visits | None = None) -> Iterator[tuple[np.ndarray, Slab, int]]:
+        """(a directory of just the slab, the slab, its segment's first position), loaded for the visits or whole."""
+        for number, (slab, base, segment) in enumerate(self._view.unloaded_slabs):
+            with loaded([segment.files["sketches"]], functools.partial(_visited, slab, visits)):
+                yield self._view.directory[number : number + 1], slab, base
             if self._window is not None:
                 segment.release_tables()
+
+
+def _visited(slab: Slab, visits: Visits | None) -> Ranges:
+    if visits is None or len(slab.members):  # the rows of a further table's bucket may lie anywhere
+        return slab.ranges()
+    buckets = np.minimum(slab.keys.searchsorted(visits.keys), len(slab.keys) - 1)
+    buckets = buckets[slab.keys[buckets] == visits.keys]
+    return slab.ranges(slab.bounds[buckets], slab.bounds[buckets + 1])
 
 
 def _scattered_ranges(slab: Slab, visits: Visits) -> np.ndarray:

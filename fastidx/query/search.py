@@ -7,7 +7,6 @@ import functools
 import logging
 import math
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from fastidx.query.searcher import Searcher
 from fastidx.query.tuning.self_check import FEWEST_CHECKED, MOST_SAMPLED, SelfCheck
 from fastidx.results.hits import Hits
 from fastidx.results.tables import QueryNames, hit_table
+from fastidx.storage.places import Place
 from fastidx.store.manifest import Manifest
 from fastidx.store.view import IndexView
 from fastidx.vectors.base import Vectors, joined
@@ -40,7 +40,7 @@ _UNCHECKED_RAISE = 2.0
 
 def search(
     searcher: Searcher, queries: Any, column: Any, query_id: str | None, options: SearchOptions, execution: Execution
-) -> Hits | Path:
+) -> Hits | Place:
     snapshot, k = searcher.view.snapshot, options.k
     if options.recall is not None and options.probes is not None and options.rerank is not None:
         logging.getLogger("fastidx").warning("fastidx: recall is ignored, because probes and rerank are both given")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastidx.store.mapped import loaded
 from fastidx.store.segment import Segment
 from fastidx.store.slabs import Slab
 from fastidx.store.snapshot import Snapshot
@@ -21,7 +22,8 @@ def _slabs(snapshot: Snapshot) -> Iterator[tuple[Slab, Segment, int]]:
 
 
 def _entry_rows(slab: Slab, segment: Segment) -> np.ndarray:
-    rows = slab.blocks.positions[slab.slots(np.arange(slab.bounds[-1]))]
+    with loaded([segment.files["sketches"]], slab.term_ranges):
+        rows = slab.blocks.positions[slab.slots(np.arange(slab.bounds[-1]))]
     return np.minimum(rows, segment.rows - 1).astype(np.int64)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -12,30 +13,47 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
-from fastidx._util.checks import checked_path
-from fastidx.errors import InputError
+from fastidx.errors import FastidxError, InputError
+from fastidx.storage import objects
+from fastidx.storage.files import entries_in, is_file
+from fastidx.storage.places import Place, Url, checked_place
+from fastidx.store.cache import staging_folder
 from fastidx.store.files import sync, temporary_name, writing
 
 SUFFIXES = (".parquet", ".csv", ".jsonl")
+_OWN_FILE = re.compile(r"(rows|codes|buckets|part-\d+)\.parquet")
 _ROW_GROUP_BYTES = 1 << 24
 
 
-def checked_output(out: str | os.PathLike[str], inputs: Sequence[str] = ()) -> Path:
+def checked_output(out: str | os.PathLike[str], inputs: Sequence[str] = ()) -> Place:
     """Refuse a file that could not, or must not, be written, before any work is done."""
-    path = checked_path(out, "out")
+    path = checked_place(out, "out")
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"cannot tell the format of {path}: end its name with {', '.join(SUFFIXES)}")
-    if path.is_dir():
+    if isinstance(path, Url):
+        is_input = path in inputs
+        objects.check_bucket(path)
+    elif path.is_dir():
         raise InputError(f"{path} is a folder: give the name of a file")
-    if not path.parent.is_dir():
+    elif not path.parent.is_dir():
         raise InputError(f"the folder of {path} does not exist: make it first")
-    if path.exists() and any(os.path.samefile(path, file) for file in inputs):
+    else:
+        is_input = path.exists() and any(os.path.samefile(path, file) for file in inputs if not isinstance(file, Url))
+    if is_input:
         raise InputError(f"{path} is also the input: write the results to another file")
     return path
 
 
-def write_tables(tables: Iterable[pa.Table], path: Path) -> Path:
+def write_tables(tables: Iterable[pa.Table], path: Place) -> Place:
     """`tables` holds at least one, if only for its schema. An existing file is replaced."""
+    if isinstance(path, Url):
+        local = staging_folder(path) / f"{os.urandom(8).hex()}{path.suffix}"
+        try:
+            write_tables(tables, local)
+            objects.upload(path, local)
+        finally:
+            local.unlink(missing_ok=True)
+        return path
     temporary = temporary_name(path.with_name(f".{path.name}"))
     try:
         with writing(path):
@@ -73,9 +91,29 @@ def _write_parquet(tables: Iterable[pa.Table], sink: BinaryIO) -> None:
 
 
 @contextlib.contextmanager
-def new_folder(folder: str | os.PathLike[str]) -> Iterator[Path]:
+def new_folder(folder: str | os.PathLike[str]) -> Iterator[Place]:
     """Yields a place to write in, which becomes `folder` at the end."""
-    path = checked_path(folder, "the folder to write").absolute()
+    place = checked_place(folder, "the folder to write")
+    with _new_prefix(place) if isinstance(place, Url) else _new_local_folder(place) as inside:
+        yield inside
+
+
+@contextlib.contextmanager
+def _new_prefix(folder: Url) -> Iterator[Url]:
+    """A store cannot rename, so the files appear one by one, and are removed again after a failure."""
+    if entries_in(folder) or is_file(folder):
+        raise InputError(f"{folder} already exists: remove it, or choose another folder")
+    try:
+        yield folder
+    except BaseException:
+        with contextlib.suppress(FastidxError):
+            objects.delete(url for url in objects.listing(folder)[0] if _OWN_FILE.fullmatch(url.name))
+        raise
+
+
+@contextlib.contextmanager
+def _new_local_folder(folder: Path) -> Iterator[Path]:
+    path = folder.absolute()
     if os.path.lexists(path) and not (path.is_dir() and not any(path.iterdir())):
         raise InputError(f"{folder} already exists: remove it, or choose another folder")
     temporary = temporary_name(path.with_name(f".{path.name}"))

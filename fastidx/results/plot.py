@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from fastidx.errors import InputError, import_extra
 from fastidx.results.buckets import bucket_sizes
+from fastidx.storage.places import Place
 from fastidx.store.files import writing
 from fastidx.store.snapshot import Snapshot
 
@@ -22,7 +23,7 @@ class Plot:
         if self._path.suffix.lower() not in (".png", ".svg", ".pdf") or not self._path.parent.is_dir():
             raise InputError(f"cannot draw {file}: give a .png, .svg or .pdf file in a folder that exists")
 
-    def evaluation(self, evaluation: pa.Table, k: int, folder: Path) -> None:
+    def evaluation(self, evaluation: pa.Table, k: int, folder: Place) -> None:
         speed, buckets = self._figure.subplots(1, 2)
         rows = list({(row["probes"], row["rerank"]): row for row in evaluation.to_pylist()}.values())
         speed.semilogy([row["recall"] for row in rows], [row["queries_per_second"] for row in rows], "o-")

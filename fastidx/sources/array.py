@@ -12,27 +12,45 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib.array_utils import byte_bounds
 
-from fastidx._util.memory_maps import map_file
+from fastidx._util.memory_maps import blank_map, map_file
 from fastidx.errors import InputError
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.fingerprints import of_content, of_files
 from fastidx.sources.options import ReadOptions
+from fastidx.storage.files import size_of
+from fastidx.storage.objects import read_into
+from fastidx.storage.places import Url
 from fastidx.vectors.base import DENSE_TYPES
 
 BFLOAT16 = np.dtype("V2")  # NumPy has no such type, and saves its values as pairs of bytes
 
 
 class MappedSource(NamedTuple):
-    """A shared mapping of a file, from `offset` on."""
+    """A shared mapping of a file, from `offset` on.
+
+    For an object in a store the mapping is blank, and views of it only say which bytes are to be `fetched`.
+    """
 
     path: str
     buffer: pa.Buffer
     offset: int = 0
+    is_blank: bool = False
 
     @classmethod
     def open(cls, path: str) -> MappedSource:
+        if isinstance(path, Url):
+            return cls(path, blank_map(size_of(path)), is_blank=True)
         return cls(path, map_file(path))
+
+    def fetched(self, array: np.ndarray) -> np.ndarray:
+        """The values of a view of the mapping."""
+        if not self.is_blank or not array.size:
+            return array
+        assert isinstance(self.path, Url)
+        low, high = byte_bounds(array)
+        read_into(self.path, low - self.buffer.address, memoryview(values := bytearray(high - low)))
+        return np.ndarray(array.shape, array.dtype, values, 0, array.strides)
 
     @classmethod
     def behind(cls, array: np.ndarray) -> MappedSource | None:
@@ -115,7 +133,8 @@ class ArrayReader(Reader):
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
         step = self._rows_in(chunk_bytes)
         for first in range(start, len(self._array), step):
-            yield self._chunk(self._array[first : first + step], first)
+            block = self._array[first : first + step]
+            yield self._chunk(block if self._file is None else self._file.fetched(block), first)
 
     def _chunk(self, block: np.ndarray, first: int) -> Chunk:
         vectors = dense_rows(block, self.dtype)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.threads import map_threads, spans
 from fastidx.errors import InputError
 from fastidx.sources.array import dense_type
 from fastidx.sources.base import SCAN_BYTES, Reader, Source, reading
@@ -20,6 +20,9 @@ from fastidx.sources.joining import check_alike, column_order, harmonised
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.paths import list_files, partition_of, warn_of_text_order
 from fastidx.sources.tabular.types import is_text, without_null_types
+from fastidx.storage.files import absolute
+from fastidx.storage.objects import REQUESTS_AT_ONCE
+from fastidx.storage.places import Url, located
 
 
 @dataclass
@@ -50,9 +53,10 @@ class _File:
 
 class Files(Source):
     def __init__(self, entries: Sequence[str], request: ReadOptions) -> None:
-        super().__init__(entries[0] if len(entries) == 1 else f"{entries[0]} and {len(entries) - 1} more")
+        entries = located(entries)
+        super().__init__(entries[0][:] if len(entries) == 1 else f"{entries[0]} and {len(entries) - 1} more")
         self._request = request
-        files = [_File(os.path.abspath(name), name, request) for name in list_files(entries)]
+        files = [_File(absolute(name), name[:], request) for name in list_files(entries)]
         self.files = [file.path for file in files]
         warn_of_text_order(entries)
         _add_partitions(files, replace(request, is_part=len(files) > 1))
@@ -60,8 +64,7 @@ class Files(Source):
         self._parts: list[_File] = []
         first: Source | None = None
         typed_columns = []
-        for file in files:
-            reader = file.open()
+        for file, reader in zip(files, _opened(files), strict=True):
             if reader.rows == 0:
                 if first is None and (reader.shape or not self.shape):
                     self._adopt(reader, file)
@@ -131,9 +134,16 @@ class Files(Source):
         return self.rows
 
 
+def _opened(files: list[_File]) -> Iterator[Reader]:
+    """Several at a time from an object store, where opening one is mostly waiting."""
+    at_once = REQUESTS_AT_ONCE if isinstance(files[0].path, Url) else 1
+    for wave in spans(len(files), at_once):
+        yield from map_threads(_File.open, files[wave], at_once)
+
+
 def _agree_on_options(files: list[_File]) -> None:
     if len(files) > 1:
-        request = files[0].open().options_for_parts(files[0].request, (file.open() for file in files[1:]))
+        request = files[0].open().options_for_parts(files[0].request, _opened(files[1:]))
         for file in files if request != files[0].request else ():
             file.request, file.reader = request, None
 

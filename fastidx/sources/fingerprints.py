@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 import pyarrow as pa
 import xxhash
 
 from fastidx.sources.base import SCAN_BYTES, Source, reading
+from fastidx.storage.files import version_of
 
 
 def of_files(paths: list[str], settings: object) -> str:
     digest = xxhash.xxh3_128(ascii(settings).encode())
     for path in paths:
         with reading(path):
-            status = os.stat(path)
-        digest.update(ascii((path, status.st_size, status.st_mtime_ns)).encode())
+            digest.update(ascii((path, *version_of(path))).encode())
     return digest.hexdigest()
 
 

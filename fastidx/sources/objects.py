@@ -30,6 +30,7 @@ from fastidx.sources.records import (
 )
 from fastidx.sources.structured import StructuredReader
 from fastidx.sources.tabular.table import MemoryTable
+from fastidx.storage.places import located
 from fastidx.vectors.forms import as_structured
 
 _MIXED = "its values are not of one kind: give vectors, (id, vector) pairs, like records, or columns of one length"
@@ -42,7 +43,7 @@ def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
         return _open_array(source, name or "the array", request)
     entries = source if isinstance(source, (list, tuple)) else [source]
     if entries and all(isinstance(entry, (str, os.PathLike)) for entry in entries):
-        return Files([os.fsdecode(entry) for entry in entries], request)
+        return Files([os.fsdecode(entry) for entry in located(entries)], request)
     if (vectors := as_structured(source)) is not None:
         return StructuredReader(vectors, name or f"the {vectors.form} input", request)
     if isinstance(source, (list, tuple)):

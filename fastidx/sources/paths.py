@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import fnmatch
 import glob
 import itertools
 import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import PurePath
 from urllib.parse import unquote
 
@@ -16,9 +17,11 @@ from fastidx.sources.base import reading
 from fastidx.sources.formats.registry import format_by_content, format_by_name
 from fastidx.sources.manifests import listed_files
 from fastidx.sources.options import listing
-from fastidx.sources.storage import names_in, size_of
+from fastidx.storage.files import Entry, child, entries_in, is_file, size_of
+from fastidx.storage.places import Url, located
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_INDEX_SCHEMA = re.compile(r"[0-9]{6,}\.schema\.arrow")
 _NOTES = re.compile(
     r"(readme|licen[cs]e|notice|dataset_info|state|metadata|manifest|config)\.(txt|json)", re.IGNORECASE
 )
@@ -26,7 +29,7 @@ _NOTES = re.compile(
 
 def list_files(entries: Sequence[str]) -> list[str]:
     """The entries keep their order. Within a folder or glob, `part-2` comes before `part-10`."""
-    return [file for entry in entries for file in _files_of(os.path.expanduser(entry))]
+    return [file for entry in entries for file in _files_of(located(entry))]
 
 
 def warn_of_text_order(entries: Sequence[str]) -> None:
@@ -50,24 +53,52 @@ def partition_of(path: str) -> dict[str, str | None]:
 
 
 def _files_of(entry: str) -> list[str]:
-    if os.path.isfile(entry):
+    entry, is_pattern = entry if isinstance(entry, Url) else os.path.expanduser(entry), glob.escape(entry) != entry
+    if is_file(entry):
         return [entry]
-    if os.path.isdir(entry):
+    if isinstance(entry, Url):
+        matches = _remote_matches(entry.bucket, entry.key.split("/")) if is_pattern else ()
+        found = _in_folder(entry) or _matched(entry, matches)
+        if not found and not is_pattern:
+            raise InputError(f"{entry} does not exist, or holds no data files")
+    elif os.path.isdir(entry):
         found = _in_folder(entry)
     elif os.path.exists(entry):
         raise InputError(f"{entry} is not a regular file: save the data to a file first")
     elif "://" in entry:
-        raise InputError(f"{entry} is not a local path: download or mount it first")
-    elif glob.escape(entry) == entry:
+        raise InputError(
+            f"{entry.partition('://')[0]}://… is not a local path, or an s3, gs or az URL: download it first"
+        )
+    elif not is_pattern:
         raise InputError(f"{entry} does not exist" if entry else "the path is empty")
     else:
-        matches = [match for match in glob.glob(entry, recursive=True) if _is_data(match, entry)]
-        found = [file for match in matches for file in (_in_folder(match) if os.path.isdir(match) else [match])]
+        found = _matched(entry, (Entry(match, os.path.isdir(match)) for match in glob.glob(entry, recursive=True)))
     if not found:
         raise InputError(f"{entry} {'holds' if os.path.isdir(entry) else 'matches'} no data files")
     # Jobs write empty parts for empty partitions. One stays if there is nothing else, to be reported as empty.
     with reading(entry):
         return sorted({file for file in found if size_of(file)} or found[:1], key=_natural_order)
+
+
+def _matched(pattern: str, matches: Iterable[Entry]) -> list[str]:
+    wanted = (match for match in matches if _is_data(match.path, pattern))
+    return [file for path, is_folder in wanted for file in (_in_folder(path) if is_folder else [path])]
+
+
+def _remote_matches(folder: str, parts: list[str]) -> Iterator[Entry]:
+    """As `glob.glob`, with a listing of each folder that has to be looked into."""
+    if not parts:
+        yield Entry(folder, True)
+    elif len(parts) > 1 and glob.escape(parts[0]) == parts[0]:
+        yield from _remote_matches(child(folder, parts[0]), parts[1:])
+    else:
+        is_deep = parts[0] == "**"
+        yield from _remote_matches(folder, parts[1:]) if is_deep else ()
+        for name, entry in entries_in(folder).items():
+            if entry.is_folder and fnmatch.fnmatchcase(name, parts[0]):
+                yield from _remote_matches(entry.path, parts if is_deep else parts[1:])
+            elif len(parts) == 1 and not is_deep and fnmatch.fnmatchcase(name, parts[0]):
+                yield entry
 
 
 def _is_data(match: str, pattern: str) -> bool:
@@ -80,20 +111,18 @@ def _is_marker(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _is_index(folder: str) -> bool:
-    return bool(glob.glob("[0-9]" * 6 + "*.schema.arrow", root_dir=folder))
-
-
-def _walk(folder: str) -> Iterator[str]:
+def _walk(folder: str, is_nested: bool = False) -> Iterator[str]:
     with reading(folder):
-        names = names_in(folder)
-    if (listed := listed_files(folder, names)) is not None:
+        entries = entries_in(folder)
+    if is_nested and any(map(_INDEX_SCHEMA.fullmatch, entries)):
+        return
+    if (listed := listed_files(folder, list(entries))) is not None:
         yield from listed
         return
-    for name, path in ((name, os.path.join(folder, name)) for name in names if not _is_marker(name)):
-        if os.path.isdir(path):
-            yield from () if _is_index(path) else _walk(path)
-        elif (os.path.isfile(path) or os.path.islink(path)) and not _NOTES.fullmatch(name):
+    for name, (path, is_folder) in entries.items():
+        if is_folder and not _is_marker(name):
+            yield from _walk(path, is_nested=True)
+        elif not _is_marker(name) and not _NOTES.fullmatch(name):
             yield path
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +11,18 @@ import pyarrow as pa
 
 from fastidx.store.files import as_arrow, values_of
 from fastidx.store.manifest import damaged
+from fastidx.store.mapped import load, whole_ranges
+from fastidx.store.row_ranges import rows_loaded
 from fastidx.store.segment import Segment
+
+Group = tuple[pa.RecordBatch, np.ndarray, np.ndarray]
 
 
 class Columns:
     def __init__(self, segments: Sequence[Segment], bases: np.ndarray, schema: pa.Schema) -> None:
         self._segments, self._bases, self.schema = segments, bases, schema
         self.has_text_ids = not pa.types.is_integer(schema.field("id").type)
+        self._files = [segment.files["rows"] for segment in segments]
         self._codes: dict[str, tuple[np.ndarray, pa.Array]] = {}
         firsts = [segment.entry.first_id for segment in segments]
         self._first_ids = None if None in firsts or self.has_text_ids else np.array(firsts, np.int64)
@@ -40,7 +46,8 @@ class Columns:
         if schema.names == ["id"] and not self.has_text_ids:
             return pa.Table.from_arrays([as_arrow(self.ids(positions))], schema=schema)
         groups = self._groups(positions)
-        parts = [batch.select(schema.names).take(as_arrow(rows)) for batch, _, rows in groups]
+        with self._loaded(groups, schema.names):
+            parts = [batch.select(schema.names).take(as_arrow(rows)) for batch, _, rows in groups]
         table = pa.Table.from_batches(parts, schema)
         if len(parts) <= 1:
             return table
@@ -48,12 +55,20 @@ class Columns:
         places[np.concatenate([chosen for _, chosen, _ in groups])] = np.arange(len(positions))
         return table.take(as_arrow(places))
 
+    def whole(self, names: Sequence[str]) -> pa.Table:
+        table = pa.Table.from_batches(self._batches[0], self.schema).select(names)
+        load(self._files, whole_ranges([own for column in table for chunk in column.chunks for own in chunk.buffers()]))
+        return table
+
+    def _loaded(self, groups: list[Group], names: Sequence[str]) -> AbstractContextManager[None]:
+        return rows_loaded(self._files, lambda: ((batch[name], rows) for batch, _, rows in groups for name in names))
+
     def codes(self, name: str) -> tuple[np.ndarray, pa.Array]:
         """(for each position, the place of its value among the distinct ones, or -1 for a null; those values)."""
         import pyarrow.compute as pc
 
         if name not in self._codes:
-            column = pa.chunked_array([batch[name] for batch in self._batches[0]], self.schema.field(name).type)
+            column = self.whole([name])[name]
             values = pc.unique(column.drop_null())
             codes = pc.index_in(column, values).fill_null(-1).to_numpy() if len(values) else np.full(len(column), -1)
             self._codes[name] = codes, values
@@ -73,11 +88,12 @@ class Columns:
         if self.has_text_ids:
             return np.array(self.id_array(flat).to_pylist(), object).reshape(positions.shape)
         ids = np.empty(len(flat), np.int64)
-        for batch, chosen, rows in self._groups(flat):
-            ids[chosen] = values_of(batch["id"], np.int64)[rows]
+        with self._loaded(groups := self._groups(flat), ["id"]):
+            for batch, chosen, rows in groups:
+                ids[chosen] = values_of(batch["id"], np.int64)[rows]
         return ids.reshape(positions.shape)
 
-    def _groups(self, positions: np.ndarray) -> list[tuple[pa.RecordBatch, np.ndarray, np.ndarray]]:
+    def _groups(self, positions: np.ndarray) -> list[Group]:
         """(a batch, which of the positions lie in it, their rows there). Arrow's own take would join all batches."""
         batches, starts = self._batches
         numbers = starts.searchsorted(positions, "right") - 1

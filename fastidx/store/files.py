@@ -1,4 +1,4 @@
-"""Writes and reads the checksummed Arrow IPC files that hold an index's data."""
+"""Writes the checksummed Arrow IPC files that hold an index's data."""
 
 from __future__ import annotations
 
@@ -17,21 +17,22 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from fastidx._util import memory_maps
 from fastidx._util.threads import Background
 from fastidx.errors import FastidxError, StorageError
-from fastidx.store.manifest import FileEntry, damaged
+from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES, page_sums
+from fastidx.storage.places import Place, Url
+from fastidx.store.manifest import FileEntry
+from fastidx.store.pages import LEAST_PAGED_BYTES, PAGE_STEP, Tail
 
-_ALIGNMENT = 64
+_ALIGNMENT, _END_MARK_BYTES = 64, 8
 # Whole aligned pieces let the page cache use huge pages, so that reading them back takes few faults and TLB misses.
 _WRITE_BYTES = 1 << 21
-_CHECKSUM_WINDOW = 1 << 24
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)
 _sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None) if sys.platform == "linux" else None
 
 
 @contextlib.contextmanager
-def writing(path: Path | str) -> Iterator[None]:
+def writing(path: Place | str) -> Iterator[None]:
     """Report a failed write as one line."""
     try:
         yield
@@ -42,8 +43,8 @@ def writing(path: Path | str) -> Iterator[None]:
         raise StorageError(f"cannot write {path}: {reason}; check the free space and permissions there") from error
 
 
-def require_space(folder: Path, size: int) -> None:
-    free = shutil.disk_usage(folder).free
+def require_space(folder: Place, size: int) -> None:
+    free = size if isinstance(folder, Url) else shutil.disk_usage(folder).free
     if size > free:
         raise StorageError(
             f"{folder} needs about {size / 2**20:,.0f} MB, and its disk has {free / 2**20:,.0f} MB free: "
@@ -95,9 +96,14 @@ class _Sink:
         self.size = 0
         self._disk = Background(threads=2)  # the call blocks while the disk is behind, and the job must not
         self._waiting = bytearray()
+        self.sums: list[np.ndarray] | None = []  # of the pages so far; None once they have ended
+        self.held: bytearray | None = None  # what is written while this is set goes no further
 
     def write(self, data: Any) -> None:
         view = memoryview(data).cast("B")
+        if self.held is not None:
+            self.held += view
+            return
         self.size += len(view)
         while len(self._waiting) + len(view) >= _WRITE_BYTES:
             room = _WRITE_BYTES - len(self._waiting)
@@ -115,6 +121,8 @@ class _Sink:
 
     def _put(self, piece: memoryview) -> None:
         self.hash.update(piece)
+        if self.sums is not None and len(piece):
+            self.sums.append(page_sums(pa.py_buffer(piece).address, np.arange(len(piece) // PAGE_BYTES)))
         whole = len(piece) == _WRITE_BYTES
         while piece:
             piece = piece[os.write(self.file.fileno(), piece) :]
@@ -144,18 +152,22 @@ class ArrowWriter:
         with writing(path):
             self._sink = _Sink(self._temporary)
             self._writer = pa.ipc.new_file(pa.PythonFile(self._sink, mode="w"), schema)
-        self._started = False
+        self._headers: list[tuple[int, int]] = []
+        # A batch's metadata is no longer than that of an empty one. The first has the schema before it.
+        empty = pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in schema], schema=schema)
+        self._most_header_bytes = pa.ipc.get_record_batch_size(empty) + schema.serialize().size + 8 * _ALIGNMENT
 
     def write(self, batch: pa.RecordBatch) -> None:
+        start = self._sink.size if self._headers else 0
         with writing(self.path):
             self._writer.write_batch(batch, custom_metadata={"padding": self._padding(batch)})
-        self._started = True
+        self._headers.append((start, min(self._sink.size, start + self._most_header_bytes)))
 
     def _padding(self, batch: pa.RecordBatch) -> str:
         """Arrow aligns a batch's body to 8 bytes; metadata of the right length moves it to a cache line."""
         counter = pa.MockOutputStream()
         with pa.ipc.new_file(counter, self.schema) as trial:
-            if self._started:
+            if self._headers:
                 trial.write_batch(batch.slice(0, 0))
             before = counter.size()
             trial.write_batch(batch, custom_metadata={"padding": ""})
@@ -165,11 +177,30 @@ class ArrowWriter:
 
     def finish(self) -> FileEntry:
         with writing(self.path), self._sink.file:
-            self._writer.close()
+            paged = self._close_with_checksums() if self._sink.size >= LEAST_PAGED_BYTES else self._close_plainly()
             self._sink.drain()
         with writing(self.path):
             os.replace(self._temporary, self.path)
-        return FileEntry(self.path.name, self._sink.size, self._sink.hash.hexdigest())
+        return FileEntry(self.path.name, self._sink.size, self._sink.hash.hexdigest(), *paged)
+
+    def _close_plainly(self) -> tuple[int, str]:
+        self._sink.sums = None
+        self._writer.close()
+        return 0, ""
+
+    def _close_with_checksums(self) -> tuple[int, str]:
+        """Readers find Arrow's footer from the end of the file, so they pass over what is put before it."""
+        sink = self._sink
+        ending = sink.held = bytearray()
+        self._writer.close()
+        sink.held = None
+        sink.write(ending[:_END_MARK_BYTES] + bytes(-(sink.size + _END_MARK_BYTES) % (PAGE_STEP * PAGE_BYTES)))
+        sink.drain()
+        sums, sink.sums = np.concatenate(sink.sums or []), None
+        tail = Tail(np.uint64(sink.hash.intdigest()), np.array(self._headers))
+        last = tail.encode() + ending[_END_MARK_BYTES:]
+        sink.write(tail.checksums(sums, np.arange(len(sums))).astype("<u8").tobytes() + last)
+        return len(sums), xxhash.xxh3_64_hexdigest(last)
 
     def close(self) -> None:
         """Give up on the file, unless it is finished."""
@@ -182,60 +213,6 @@ def write_file(path: Path, schema: pa.Schema, batches: Iterable[pa.RecordBatch])
         for batch in batches:
             writer.write(batch)
         return writer.finish()
-
-
-class MappedFile:
-    """A file of the index, mapped at once so that it outlives a later commit that deletes it."""
-
-    def __init__(self, folder: Path, entry: FileEntry) -> None:
-        self.path, self.entry = folder / entry.name, entry
-        self.checked = False
-        try:
-            self.buffer = memory_maps.map_file(self.path)
-        except OSError as error:
-            raise damaged(self.path, "cannot be read" if self.path.exists() else "is missing") from error
-        if self.buffer.size != entry.size:
-            raise damaged(self.path, f"has {self.buffer.size:,} bytes, not {entry.size:,}")
-
-    def check(self) -> None:
-        digest = xxhash.xxh3_64()
-        for start in range(0, self.buffer.size, _CHECKSUM_WINDOW):
-            window = self.buffer[start : start + _CHECKSUM_WINDOW]
-            digest.update(memoryview(window))
-            memory_maps.release(window)
-        if digest.hexdigest() != self.entry.checksum:
-            raise damaged(self.path, "fails its checksum")
-        self.checked = True
-
-    def check_once(self) -> None:
-        if not self.checked:
-            self.check()
-
-    def release(self) -> None:
-        memory_maps.release(self.buffer)
-
-    def schema(self) -> pa.Schema:
-        with self.decoding():
-            return pa.ipc.open_file(self.buffer).schema
-
-    def batches(self) -> list[pa.RecordBatch]:
-        """Views of the map. Offsets inside them are checked unless the checksum already vouches for them."""
-        with self.decoding():
-            reader = pa.ipc.open_file(self.buffer)
-            batches = []
-            for number in range(reader.num_record_batches):
-                batches.append(reader.get_batch(number))
-                batches[-1].validate(full=not self.checked)
-                if self.buffer.size > _CHECKSUM_WINDOW and number % 8 == 7:
-                    self.release()  # reading a batch's header maps the pages around it too
-            return batches
-
-    @contextlib.contextmanager
-    def decoding(self) -> Iterator[None]:
-        try:
-            yield
-        except (pa.ArrowException, OSError, ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
-            raise damaged(self.path, "is not laid out as the manifest says") from error
 
 
 def values_of(array: pa.Array, dtype: Any, count: int | None = None) -> np.ndarray:

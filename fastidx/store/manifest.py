@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import os
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import xxhash
 
-from fastidx.errors import CorruptIndexError, FormatVersionError, InputError
+from fastidx.errors import CorruptIndexError, FastidxError, FormatVersionError, InputError
 from fastidx.metrics import metric_named
+from fastidx.storage.files import entries_in, read_bytes
+from fastidx.storage.places import Place
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
@@ -26,6 +28,8 @@ class FileEntry:
     name: str
     size: int
     checksum: str
+    pages: int = 0  # that have a checksum each; none in a small file, or in format 1
+    tail_checksum: str = ""  # of what follows those checksums
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ class Manifest:
     linked: tuple[LinkedFile, ...] = ()
     segments: tuple[SegmentEntry, ...] = ()
     replaced: tuple[tuple[str, int], ...] = ()  # files kept for readers of older versions, and since when
+    commits: tuple[int, ...] = ()  # the latest writers to an object store, by the numbers that their files start with
     format_version: int = 1  # as it was read; the default serves pickles from before this field
 
     @property
@@ -108,7 +113,7 @@ def is_intact(text: bytes) -> bool:
     return stated is not None and stated[0].decode() == xxhash.xxh3_64_hexdigest(blank)
 
 
-def decode(text: bytes, path: Path) -> Manifest:
+def decode(text: bytes, path: Place) -> Manifest:
     stated = re.search(rb'"format_version":\s*(\d{1,9})', text)
     if stated and int(stated[1]) > FORMAT_VERSION:
         raise FormatVersionError(
@@ -122,6 +127,7 @@ def decode(text: bytes, path: Path) -> Manifest:
         "cohorts": tuple(fields["cohorts"]),
         "files": _file_entries(fields),
         "replaced": tuple((name, since) for name, since in fields.get("replaced", ())),
+        "commits": tuple(fields.get("commits", ())),
         "linked": tuple(LinkedFile(**file) for file in fields["linked"]),
         "segments": tuple(SegmentEntry(**entry | {"files": _file_entries(entry)}) for entry in fields["segments"]),
     }
@@ -132,22 +138,30 @@ def _file_entries(owner: dict[str, Any]) -> dict[str, FileEntry]:
     return {role: FileEntry(**file) for role, file in owner["files"].items()}
 
 
-def read_manifest(folder: Path) -> Manifest:
+def read_manifest(folder: Place) -> Manifest:
     path = folder / MANIFEST
     try:
-        return decode(path.read_bytes(), path)
+        return decode(read_bytes(path), path)
+    except FastidxError:
+        raise
     except (FileNotFoundError, NotADirectoryError):
-        if (folder / JOURNAL).exists():
-            raise InputError(
-                f"the build of {folder} has not finished: wait for it, or run it again with resume"
-            ) from None
-        if any(folder.glob("*.model.arrow")) or any(folder.glob("*.postings.arrow")):
-            raise damaged(path, "is missing") from None
-        found = "is not a fastidx index" if folder.exists() else "does not exist"
-        raise InputError(f"{folder} {found}: give the folder that a build wrote") from None
+        raise _without_manifest(folder) from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from error
 
 
-def damaged(path: Path | str, how: str) -> CorruptIndexError:
+def _without_manifest(folder: Place) -> FastidxError:
+    try:
+        names = list(entries_in(folder))
+    except OSError:
+        names = []
+    if JOURNAL in names:
+        return InputError(f"the build of {folder} has not finished: wait for it, or run it again with resume")
+    if any(name.endswith((".model.arrow", ".postings.arrow")) for name in names):
+        return damaged(folder / MANIFEST, "is missing")
+    found = "is not a fastidx index" if names or os.path.exists(folder) else "does not exist"
+    return InputError(f"{folder} {found}: give the folder that a build wrote")
+
+
+def damaged(path: Place | str, how: str) -> CorruptIndexError:
     return CorruptIndexError(f"{path} {how}: restore it from a copy, or build the index again")

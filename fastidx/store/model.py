@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx._util.state import State
-from fastidx.store.files import MappedFile, as_list, values_of, write_file
+from fastidx.store.files import as_list, values_of, write_file
 from fastidx.store.manifest import FileEntry
+from fastidx.store.mapped import MappedFile
 
 
 def write_schema(stem: Path, schema: pa.Schema) -> FileEntry:

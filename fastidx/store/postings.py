@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.arrays import BLOCK_ROWS, POSTINGS_ROWS, Postings
-from fastidx.store.files import MappedFile, as_arrow, as_list, values_of, write_file
+from fastidx.store.files import as_arrow, as_list, values_of, write_file
 from fastidx.store.manifest import FileEntry
+from fastidx.store.mapped import MappedFile
 
 _LISTS = {
     "column": np.int32,

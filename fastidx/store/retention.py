@@ -1,7 +1,7 @@
 """How long the files of a replaced version stay.
 
 A local file that is mapped outlives its deletion. On a network file system, a deletion by another host takes the pages
-away, and the system ends the reader.
+away, and the system ends the reader. A reader of an object store fetches its ranges as it goes.
 """
 
 from __future__ import annotations
@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 import os
 import time
-from pathlib import Path
 
 from fastidx.errors import InputError
+from fastidx.storage.places import Place, Url
 from fastidx.store.manifest import Manifest
 
 HOURS_VARIABLE = "FASTIDX_KEEP_REPLACED_HOURS"
@@ -22,7 +22,7 @@ _SHARED_FILE_SYSTEMS = (
 )
 
 
-def kept_files(folder: Path, old: Manifest | None, new: Manifest) -> tuple[tuple[str, int], ...]:
+def kept_files(folder: Place, old: Manifest | None, new: Manifest) -> tuple[tuple[str, int], ...]:
     """The files that stay although `new` does not use them, each with the time at which it was replaced."""
     if old is None:
         return ()
@@ -44,9 +44,11 @@ def stated_hours() -> float | None:
     return hours
 
 
-def _hours(folder: Path) -> float:
+def _hours(folder: Place) -> float:
     if (hours := stated_hours()) is not None:
         return hours
+    if isinstance(folder, Url):
+        return _SHARED_HOURS
     import psutil
 
     real = folder.resolve()

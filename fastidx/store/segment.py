@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from fastidx.arrays import Postings
-from fastidx.store.files import MappedFile, values_of
+from fastidx.store.files import values_of
 from fastidx.store.manifest import SegmentEntry, damaged
+from fastidx.store.mapped import MappedFile, load, loaded
 from fastidx.store.postings import read_postings
 from fastidx.store.slabs import TABLE_ROLES, Slab, read_slabs
 
@@ -20,12 +22,33 @@ class Segment:
     def __init__(self, entry: SegmentEntry, files: dict[str, MappedFile]) -> None:
         self.entry, self.files, self.rows = entry, files, entry.rows
         self._slabs: list[Slab] | None = None
+        self._has_terms = False
+
+    def read_layout(self, width: int) -> None:
+        _ = self.slabs(width) if width else self.postings, "vectors" in self.files and self.vector_batches
 
     def slabs(self, width: int) -> list[Slab]:
+        """Their blocks must be loaded before they are read."""
         if self._slabs is None:
             self._slabs = read_slabs(self.files, width, self.rows)
             self.release_tables()
         return self._slabs
+
+    def slabs_with_terms(self, width: int) -> list[Slab]:
+        """All of their blocks but the codes may be read."""
+        slabs, file = self.slabs(width), self.files["sketches"]
+        if not self._has_terms and not file.is_ready:
+            for slab in slabs:
+                load([file], slab.term_ranges())
+                file.release()
+        self._has_terms = True
+        return slabs
+
+    def loaded(self, slab: Slab, slots: np.ndarray | None = None) -> AbstractContextManager[None]:
+        """Inside it, some slots of one of its slabs may be read, or all."""
+        return loaded(
+            [self.files["sketches"]], lambda: slab.ranges() if slots is None else slab.ranges(slots, slots + 1)
+        )
 
     @cached_property
     def postings(self) -> list[tuple[Postings, range]]:
@@ -33,6 +56,12 @@ class Segment:
         parts = read_postings(self.files["postings"], self.rows)
         self.release_tables()
         return parts
+
+    def check_unpaged(self) -> None:
+        """Before its rows are copied under a fresh checksum. Files with pages are checked as they are read."""
+        for file in self.files.values():
+            if not file.entry.pages:
+                file.load_all()
 
     def release_tables(self) -> None:
         self.release(*TABLE_ROLES)
@@ -44,12 +73,12 @@ class Segment:
 
     @cached_property
     def row_batches(self) -> list[pa.RecordBatch]:
-        """The id and the kept columns."""
-        return self._whole("rows")
+        """The id and the kept columns. Like the vectors, they must be loaded before they are read."""
+        return self._whole("rows", loads=False)
 
     @cached_property
     def vector_batches(self) -> list[pa.RecordBatch]:
-        return self._whole("vectors")
+        return self._whole("vectors", loads=False)
 
     @cached_property
     def lookup(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -68,8 +97,8 @@ class Segment:
                 live[values_of(batch["position"], np.uint32)] = False
         return live
 
-    def _whole(self, role: str) -> list[pa.RecordBatch]:
-        batches = self.files[role].batches()
+    def _whole(self, role: str, loads: bool = True) -> list[pa.RecordBatch]:
+        batches = self.files[role].batches(loads)
         if sum(map(len, batches)) != self.rows:
             raise damaged(self.files[role].path, "does not hold every row")
         return batches

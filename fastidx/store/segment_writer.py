@@ -115,7 +115,7 @@ def write_linked_vectors(segment: Segment, parts: Iterable[Vectors], dimension: 
     links, dtype = segment.files["links"].path, pa.from_numpy_dtype(np.dtype(segment.entry.dtype))
     schema = pa.schema({"vector": pa.list_(dtype, dimension)})
     batches = (pa.record_batch([vector_array(part)], schema=schema) for part in parts)
-    return write_file(links.with_name(links.name.replace(".links.", ".vectors.")), schema, batches)
+    return write_file(Path(links).with_name(links.name.replace(".links.", ".vectors.")), schema, batches)
 
 
 def with_deleted(segment: Segment, rows: np.ndarray, stem: Path) -> SegmentEntry:

@@ -11,8 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Blocks
-from fastidx.store.files import ArrowWriter, MappedFile, as_arrow, values_of
+from fastidx.kernels.cpu.runtime.memory import address_of
+from fastidx.store.files import ArrowWriter, as_arrow, values_of
 from fastidx.store.manifest import FileEntry, damaged
+from fastidx.store.mapped import MappedFile, Ranges
 
 TABLE_ROLES = ("sketches", "buckets", "members", "postings")
 _TERMS = {"scale": np.float32, "bias": np.float32, "residual": np.float32, "position": np.uint32}
@@ -46,6 +48,18 @@ class Slab(NamedTuple):
         stops = np.stack([self.bounds[1:] - self.spilled, self.bounds[1:]], axis=1).reshape(-1)
         used = np.diff(stops, prepend=0) > 0
         return keys[used], np.concatenate([[0], stops[used]])
+
+    def ranges(self, starts: np.ndarray | None = None, stops: np.ndarray | None = None) -> Ranges:
+        """Where the blocks lie that hold some stretches of slots, or all."""
+        count = len(self.blocks.scales) // BLOCK_ROWS
+        firsts = np.array([0]) if starts is None else starts // BLOCK_ROWS
+        ends = np.array([count]) if stops is None else -(-stops // BLOCK_ROWS)
+        addresses, sizes = np.array([(address_of(field), field.nbytes // count) for field in self.blocks]).T[:, :, None]
+        return (addresses + firsts * sizes).reshape(-1), (addresses + ends * sizes).reshape(-1)
+
+    def term_ranges(self) -> Ranges:
+        starts, stops = self.ranges()
+        return starts[1:], stops[1:]
 
     def each_row_once(self) -> np.ndarray:
         """(stretches, 2): the first and the stop slot of each."""
@@ -83,7 +97,7 @@ def _batches(slab: Slab) -> dict[str, pa.RecordBatch]:
 def read_slabs(files: dict[str, MappedFile], width: int, rows: int) -> list[Slab]:
     """Views of the files, with every size and offset checked that a kernel will trust."""
     with files["sketches"].decoding():
-        blocks = [_blocks(batch, width) for batch in files["sketches"].batches()]
+        blocks = [_blocks(batch, width) for batch in files["sketches"].batches(loads=False)]
     members = [np.empty(0, np.uint32)] * len(blocks)
     if "members" in files:
         with files["members"].decoding():

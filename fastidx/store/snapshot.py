@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from fastidx._util.memory_maps import may_stay
+from fastidx._util.resources import memory_budget
 from fastidx._util.state import State, nested
+from fastidx._util.threads import map_threads
 from fastidx.errors import CorruptIndexError
+from fastidx.storage.files import is_file, read_bytes
+from fastidx.storage.objects import REQUESTS_AT_ONCE
+from fastidx.storage.places import Place, Url
 from fastidx.store.columns import Columns
-from fastidx.store.files import MappedFile
 from fastidx.store.links import LinkedSource
-from fastidx.store.manifest import MANIFEST, Manifest, damaged, is_intact, read_manifest
+from fastidx.store.manifest import MANIFEST, FileEntry, Manifest, damaged, is_intact, read_manifest
+from fastidx.store.mapped import MappedFile
 from fastidx.store.model import read_model
 from fastidx.store.segment import Segment
 from fastidx.store.vectors import DenseVectors, StructuredVectors
 
-_CHECKED_AT_OPEN = 1 << 28  # bytes, smallest files first: a huge index must still open at once
+_CHECKED_AT_OPEN = 1 << 22  # bytes, smallest files first. The others are checked as they are read.
+_ALWAYS_STAYING = 1 << 28
 
 
 class Snapshot:
@@ -28,12 +34,17 @@ class Snapshot:
     segments: list[Segment]
 
     def __init__(
-        self, folder: Path, manifest: Manifest, earlier: Snapshot | None = None, trusted: bool = False
+        self,
+        folder: Place,
+        manifest: Manifest,
+        earlier: Snapshot | None = None,
+        trusted: bool = False,
+        staged: Iterable[MappedFile] = (),
     ) -> None:
         """Files are shared with an `earlier` snapshot. `trusted` says that the others have only just been written."""
         self.folder, self.manifest = folder, manifest
-        known = {file.entry: file for file in earlier.files.values()} if earlier else {}
-        self.files = {entry.name: known.get(entry) or MappedFile(folder, entry) for entry in manifest.all_files()}
+        known = {file.entry: file for file in (*staged, *(earlier.files.values() if earlier else ()))}
+        self.files = {entry.name: known.get(entry) or _opened(folder, entry) for entry in manifest.all_files()}
         self._check([file for file in self.files.values() if file.entry not in known], trusted)
         sources = {source.entry: source for source in earlier.linked} if earlier else {}
         self.linked = [sources.get(entry) or LinkedSource(entry) for entry in manifest.linked]
@@ -46,9 +57,13 @@ class Snapshot:
         ]
         self.bases = np.cumsum([0, *(segment.rows for segment in self.segments)], dtype=np.int64)
         self.mapped_bytes = sum(owner.buffer.size for owner in self._owners())
+        if self.mapped_bytes > _ALWAYS_STAYING and self.mapped_bytes > 3 * memory_budget(None):
+            for file in self.files.values():
+                file.stays = False
+        self._is_ready = self._has_layout = False
 
     @classmethod
-    def latest(cls, folder: Path, earlier: Snapshot | None = None) -> Snapshot:
+    def latest(cls, folder: Place, earlier: Snapshot | None = None) -> Snapshot:
         manifest = read_manifest(folder)
         while not (earlier and earlier.manifest == manifest):
             try:
@@ -65,13 +80,29 @@ class Snapshot:
         for file in sorted(files, key=lambda file: file.entry.size):
             total += file.entry.size
             if trusted:
-                file.checked = True
-            elif total <= _CHECKED_AT_OPEN or file.entry in self.manifest.files.values():
-                file.check()
+                file.trust()
+            elif (total <= _CHECKED_AT_OPEN and not file.is_remote) or file.entry in self.manifest.files.values():
+                file.load_all()
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether a search may read any sketch and any vector without loading it."""
+        if not self._is_ready:
+            searched = (segment.files.get(role) for segment in self.segments for role in ("sketches", "vectors"))
+            self._is_ready = all(file.is_ready for file in searched if file)
+        return self._is_ready
+
+    def read_layout(self) -> None:
+        """Reads the layout of all segments side by side, where each takes several round trips to an object store."""
+        if isinstance(self.folder, Url) and not self._has_layout:
+            width = self.manifest.model["sketch_width"]
+            map_threads(lambda segment: segment.read_layout(width), self.segments, REQUESTS_AT_ONCE)
+            self._has_layout = True
 
     def check_all(self) -> None:
         for file in self.files.values():
-            file.check_once()
+            if file.is_remote or not file.checked:
+                file.check()
         for source in self.linked:
             source.check()
 
@@ -115,9 +146,17 @@ class Snapshot:
         return StructuredVectors(self.segments, self.manifest.form, self.manifest.shape)
 
 
-def verify(folder: Path) -> None:
+def _opened(folder: Place, entry: FileEntry) -> MappedFile:
+    if isinstance(folder, Url):
+        from fastidx.store.cache import CachedFile
+
+        return CachedFile(folder, entry)
+    return MappedFile(folder, entry)
+
+
+def verify(folder: Place) -> None:
     """Check every byte of the current version as it is on disk now."""
     path = folder / MANIFEST
-    if path.exists() and not is_intact(path.read_bytes()):
+    if is_file(path) and not is_intact(read_bytes(folder / MANIFEST)):
         raise damaged(path, "fails its checksum")
     Snapshot.latest(folder).check_all()

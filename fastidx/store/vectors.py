@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ import numpy as np
 from fastidx.arrays import Runs
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.runtime.memory import address_of
-from fastidx.store.files import MappedFile, values_of
+from fastidx.store.files import values_of
 from fastidx.store.links import LinkedSource, read_links
 from fastidx.store.manifest import damaged
+from fastidx.store.mapped import MappedFile, Ranges, load, loaded, whole_ranges
+from fastidx.store.row_ranges import rows_loaded
 from fastidx.store.segment import Segment
 from fastidx.vectors.base import Structured
 
@@ -36,6 +39,15 @@ class RunGroup(NamedTuple):
         inside = np.flatnonzero((positions >= starts[0]) & (positions < starts[-1]))
         runs = starts.searchsorted(positions[inside], "right") - 1
         return inside, addresses[runs] + (positions[inside] - starts[runs]) * (row_values * self.dtype.itemsize)
+
+    def loaded(self, positions_of: Callable[[], np.ndarray], row_values: int) -> AbstractContextManager[None]:
+        """Inside it, the rows at those of the positions that lie in these runs may be read."""
+
+        def ranges_of() -> Ranges:
+            addresses = self.locate(positions_of(), row_values)[1]
+            return addresses, addresses + row_values * self.dtype.itemsize
+
+        return loaded((owner for owner in self.owners if isinstance(owner, MappedFile)), ranges_of)
 
     def release(self) -> None:
         for owner in self.owners:
@@ -118,7 +130,8 @@ class DenseVectors:
                 wanted, (starts, addresses) = positions[first:stop], part.runs
                 runs = starts.searchsorted(wanted, "right") - 1
                 rows = out[first:stop] if part.dtype == self.dtype else np.empty(out[first:stop].shape, part.dtype)
-                copy_rows(addresses[runs] + (wanted - starts[runs]) * rows.strides[0], rows.view(np.uint8))
+                with part.loaded(wanted.view, self.dimension):
+                    copy_rows(addresses[runs] + (wanted - starts[runs]) * rows.strides[0], rows.view(np.uint8))
                 if part.dtype != self.dtype:
                     out[first:stop] = rows
                 if window is not None:
@@ -130,7 +143,10 @@ class DenseVectors:
         run = starts.searchsorted(first, "right") - 1
         if last - first + 1 != len(positions) or last >= starts[run + 1]:
             return None
-        dtype, buffer = self._dtypes[self._run_dtypes[run]], self._owners[self._run_owners[run]].buffer
+        dtype, owner = self._dtypes[self._run_dtypes[run]], self._owners[self._run_owners[run]]
+        if isinstance(owner, MappedFile) and not owner.is_ready:
+            return None
+        buffer = owner.buffer
         offset = addresses[run] - buffer.address + (first - starts[run]) * self.dimension * dtype.itemsize
         view = np.frombuffer(buffer, dtype, len(positions) * self.dimension, offset).reshape(-1, self.dimension)
         return view if dtype == self.dtype and view.flags.aligned else None
@@ -144,20 +160,34 @@ class StructuredVectors:
         self._batches = [(s.files["vectors"], batch) for s in segments for batch in s.vector_batches]
         self._decoded: dict[int, Structured] = {}
         self._starts = np.cumsum([0, *(len(batch) for _, batch in self._batches)])
-        self.row_bytes = max(16, sum(batch[0].nbytes for _, batch in self._batches) // max(1, int(self._starts[-1])))
+        self._files = [segment.files["vectors"] for segment in segments]
+        size = sum(batch[0].get_total_buffer_size() for _, batch in self._batches)
+        self.row_bytes = max(16, size // max(1, int(self._starts[-1])))
         self.row_values = self.row_bytes // 4
 
     def take(self, positions: np.ndarray, window: int | None = None) -> Structured:
         """The rows at ascending positions."""
-        edges = positions.searchsorted(self._starts)
         parts: list[Any] = []
-        for number in np.flatnonzero(np.diff(edges)).tolist():
-            parts.append(self._batch(number)[positions[edges[number] : edges[number + 1]] - self._starts[number]])
+        for number, rows in self._by_batch(positions):
+            with self.loaded((rows + self._starts[number]).view):
+                parts.append(self._batch(number)[rows])
             if window is not None:
                 self._batches[number][0].release()
         if not parts:
             return self._form.empty(self._shape)
         return parts[0] if len(parts) == 1 else self._form.concatenate(parts)
+
+    def _by_batch(self, positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        edges = positions.searchsorted(self._starts)
+        for number in np.flatnonzero(np.diff(edges)).tolist():
+            yield number, positions[edges[number] : edges[number + 1]] - self._starts[number]
+
+    def loaded(self, positions_of: Callable[[], np.ndarray]) -> AbstractContextManager[None]:
+        """Inside it, the rows at the positions may be read through `runs`."""
+        return rows_loaded(
+            self._files if self._form.form != "sparse" else (),
+            lambda: ((self._batches[number][1][0], rows) for number, rows in self._by_batch(np.sort(positions_of()))),
+        )
 
     @cached_property
     def runs(self) -> Runs:
@@ -178,12 +208,15 @@ class StructuredVectors:
         for number, (file, batch) in enumerate(self._batches if self._form.form != "sparse" else ()):
             with file.decoding():
                 is_stored = "norm" in batch.schema.names
+                load([file], whole_ranges(batch[-1].buffers()))
                 parts.append(values_of(batch["norm"], np.float64) if is_stored else squared_norms(self._batch(number)))
         return np.concatenate(parts)
 
     def _batch(self, number: int) -> Structured:
         if number not in self._decoded:
             file, batch = self._batches[number]
+            if self._form.form == "sparse":  # decoding checks every row
+                load([file], whole_ranges(batch[0].buffers()))
             try:
                 self._decoded[number] = self._form.from_arrow(batch[0], self._shape)
             except InputError as error:

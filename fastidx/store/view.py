@@ -61,10 +61,20 @@ class IndexView:
 
     @cached_property
     def slabs(self) -> list[tuple[Slab, int, Segment]]:
-        """(a slab in which the other rows have an infinite bias, its segment's first position, its segment)."""
+        """(a slab in which the other rows have an infinite bias, its segment's first position, its segment).
+
+        Codes must be loaded before they are read.
+        """
+        for segment, _, _ in self.used_segments():
+            segment.slabs_with_terms(self.encoder.width)
+        return self.unloaded_slabs
+
+    @cached_property
+    def unloaded_slabs(self) -> list[tuple[Slab, int, Segment]]:
+        """`slabs`, for a reader that loads the terms too."""
         slabs = []
         for segment, base, mask in self.used_segments():
-            own = segment.slabs(self.encoder.width)
+            own = (segment.slabs if mask is None else segment.slabs_with_terms)(self.encoder.width)
             slabs += [(slab, base, segment) for slab in (own if mask is None else _masked(own, mask))]
         return slabs
 
@@ -72,7 +82,8 @@ class IndexView:
     def directory(self) -> np.ndarray:
         """Where the scan finds each of `slabs`, with the buckets whose rows lie side by side: the first table's."""
         entries = [
-            directory_entry(s.blocks, s.keys[: s.bounds.searchsorted(s.rows)], s.bounds, b) for s, b, _ in self.slabs
+            directory_entry(s.blocks, s.keys[: s.bounds.searchsorted(s.rows)], s.bounds, b)
+            for s, b, _ in self.unloaded_slabs
         ]
         return np.array(entries, np.int64)
 

@@ -6,29 +6,30 @@ import contextlib
 import dataclasses
 import logging
 import math
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from fastidx._util.limits import MAX_PACKED_BYTES
 from fastidx._util.progress import is_shown
-from fastidx.errors import CorruptIndexError, InputError
+from fastidx.errors import InputError
 from fastidx.hashing.family import Family
 from fastidx.metrics import metric_named
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
 from fastidx.sources.tabular.types import stored_type, without_null_types
+from fastidx.storage.places import Place, Url
+from fastidx.store.commits import creating
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.transaction import Transaction, check_target, creating
+from fastidx.store.transaction import Transaction, check_target
 from fastidx.writing.job import Job
 from fastidx.writing.late_copy import can_copy_late, copying
 from fastidx.writing.writer import IndexWriter
 
 
-def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:
+def build(source: Source, folder: Place, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:
     """`options` holds metric, family, seed, copy_vectors and on_invalid."""
     schema, counts_bits = _schema(source), metric_named(options["metric"]).counts_bits
     if counts_bits:
@@ -54,7 +55,7 @@ def build(source: Source, folder: Path, options: dict[str, Any], job: Job, overw
         try:
             fitted, copies = bool(writer.manifest.model), options["copy_vectors"]
             if not fitted:
-                copies_now = copies and (counts_bits or not can_copy_late(source, job))
+                copies_now = copies and (counts_bits or isinstance(folder, Url) or not can_copy_late(source, job))
                 writer.ingest(source, options["on_invalid"] == "skip", copies_now, writer.manifest.next_row)
                 writer.refuse_repeated_ids(source, 0)
             with copying(writer) if copies else contextlib.nullcontext():
@@ -108,7 +109,7 @@ def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe
     if manifest.coerced_form == "bits":
         manifest = dataclasses.replace(manifest, dtype="uint8")
     transaction.write_journal(manifest)
-    return Snapshot(transaction.folder, manifest, trusted=True)
+    return transaction.snapshot(manifest)
 
 
 def _resumed(transaction: Transaction, recipe: dict[str, Any]) -> Snapshot | None:
@@ -122,11 +123,4 @@ def _resumed(transaction: Transaction, recipe: dict[str, Any]) -> Snapshot | Non
             f"the build in {transaction.folder} cannot be resumed, because its {' and '.join(changed)} changed: "
             "go back to what it was, or build without resume to start again"
         )
-    try:
-        snapshot = Snapshot(transaction.folder, journal)
-        snapshot.check_all()
-    except CorruptIndexError:
-        return None  # a power cut came before the files reached the disk
-    transaction.keeps_journal, transaction.version = True, journal.version
-    transaction.sweep()
-    return snapshot
+    return transaction.resume(journal)

@@ -25,7 +25,8 @@ _MOST_MERGED_BYTES = 1 << 28  # the most that one add rewrites
 
 def compact(writer: IndexWriter) -> None:
     """Leave one segment, with a model and a calibration fitted to its rows."""
-    writer.snapshot.check_all()  # or damaged rows would be copied under a fresh checksum
+    for source in writer.snapshot.linked:
+        source.check()
     _merge(writer, 0)
     writer.fit()
     writer.write_inverted_lists()
@@ -53,15 +54,14 @@ def merge_small_segments(writer: IndexWriter, first_new: int) -> None:
             break
         first, rows = first - 1, rows + live
     if first < first_new:
-        for segment in segments[first:]:
-            for file in segment.files.values():
-                file.check_once()
         _merge(writer, first)
 
 
 def _merge(writer: IndexWriter, first: int) -> None:
     """Replace the segments from number `first` on with their live rows, as segments without tables."""
     snapshot, manifest, job, folder = writer.snapshot, writer.manifest, writer.job, writer.transaction.folder
+    for segment in snapshot.segments[first:]:
+        segment.check_unpaged()
     masks = [
         np.zeros(0, np.bool_) if number < first else segment.live for number, segment in enumerate(snapshot.segments)
     ]

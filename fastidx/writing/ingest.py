@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
 from fastidx.sources.coercion import coerced, unusable
 from fastidx.sources.tabular.types import as_stored
+from fastidx.storage.places import Place
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
 from fastidx.store.manifest import SegmentEntry
@@ -42,7 +42,7 @@ class Intake:
     """What to read and where to put it. Small enough to send to a worker."""
 
     source: Source
-    folder: Path
+    folder: Place
     version: int
     form: str
     schema: pa.Schema  # id and the kept columns

@@ -12,6 +12,7 @@ import math
 import os
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fastidx._util.memory_maps import may_stay
 from fastidx._util.threads import spans
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.sources import Source
+from fastidx.storage.places import Url
 from fastidx.store.files import require_space, sync
 from fastidx.store.manifest import FileEntry
 from fastidx.store.segment_writer import write_linked_vectors
@@ -36,7 +38,12 @@ def can_copy_late(source: Source, job: Job) -> bool:
     if job.threads == 1 or job.workers is not None or source.form != "dense" or source.id_type is not None:
         return False
     size = (source.rows or 0) * math.prod(source.shape) * source.dtype.itemsize
-    if len(source.files) != 1 or size < _LEAST_BYTES or not may_stay(size, job.memory):
+    if (
+        len(source.files) != 1
+        or isinstance(source.files[0], Url)
+        or size < _LEAST_BYTES
+        or not may_stay(size, job.memory)
+    ):
         return False
     first = next(source.chunks(job.chunk_bytes, 0, 1))
     if first.location is None or first.location[1] + size != os.path.getsize(first.location[0]):
@@ -81,5 +88,5 @@ def _copy(snapshot: Snapshot, number: int, job: Job, stopped: threading.Event) -
     )
     file = write_linked_vectors(segment, map(read, parts), vectors.row_values)
     if not stopped.is_set():
-        sync(snapshot.folder / file.name)
+        sync(Path(snapshot.folder) / file.name)
     return file

@@ -35,6 +35,7 @@ def _members(view: IndexView) -> Iterator[tuple[np.ndarray, Sketches]]:
     for slab, _, segment in view.slabs:
         keys = slab.keys.repeat(np.diff(slab.bounds))
         for span in spans(len(keys), _ENTRIES_AT_ONCE):
-            blocks = gather_blocks(slab.blocks, slab.slots(np.arange(span.start, span.stop)))
+            with segment.loaded(slab, slots := slab.slots(np.arange(span.start, span.stop))):
+                blocks = gather_blocks(slab.blocks, slots)
             yield keys[span], from_blocks(blocks).pick(slice(span.stop - span.start))
         segment.release_tables()

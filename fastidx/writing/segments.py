@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 from fastidx._util.threads import Background
+from fastidx.storage.places import Place
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment_writer import SegmentBatch, SegmentWriter
 from fastidx.store.transaction import stem
@@ -21,7 +21,7 @@ class Numbered(NamedTuple):
 
 
 def write_segments(
-    batches: Iterable[Numbered], folder: Path, version: int, job: Job, most_rows: int, most_bytes: float
+    batches: Iterable[Numbered], folder: Place, version: int, job: Job, most_rows: int, most_bytes: float
 ) -> Iterator[tuple[SegmentEntry, int]]:
     """Yields each finished segment, and where its stretch of the source ends."""
     background, items = Background(job.threads), iter(batches)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+import itertools
+import random
+import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,10 +16,11 @@ from fastidx.errors import InputError
 from fastidx.query.searcher import Searcher
 from fastidx.query.tuning.calibration import calibrate_on
 from fastidx.sources import Source
+from fastidx.store.commits import changing
 from fastidx.store.lookup import find_live, find_wanted
 from fastidx.store.manifest import read_manifest
+from fastidx.store.remote_transaction import ConflictError
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.transaction import transaction
 from fastidx.store.view import FEWEST_IN_COHORT, IndexView
 from fastidx.vectors.base import Vectors
 from fastidx.writing.compact import merge_small_segments
@@ -27,17 +31,30 @@ from fastidx.writing.writer import IndexWriter
 _REFIT_GROWTH = 8
 _RECALIBRATE_SHARE = 0.2
 _DRIFT_SAMPLE = 512
+_MOST_ATTEMPTS, _FIRST_WAIT_SECONDS = 10, 0.05
+
+Result = TypeVar("Result")
 
 
-@contextlib.contextmanager
-def updating(seen: Snapshot, job: Job) -> Iterator[IndexWriter]:
-    """A writer of the version after the latest, which may be newer than the one that the caller has `seen`."""
+def update(seen: Snapshot, job: Job, change: Callable[[IndexWriter], Result]) -> tuple[Result, Snapshot]:
+    """Commit a change to the latest version, which may be newer than the one that the caller has `seen`.
+
+    In an object store, a writer that another beats to the commit starts again from that one's version.
+    """
     read_manifest(seen.folder)  # before the lock, which would make a removed folder again
-    with transaction(seen.folder) as current:
-        latest = Snapshot.latest(seen.folder, seen)
-        latest.check_linked()
-        current.begin()
-        yield IndexWriter(current, latest, job)
+    for attempt in itertools.count(1):
+        try:
+            with changing(seen.folder) as current:
+                seen = Snapshot.latest(seen.folder, seen)
+                seen.check_linked()
+                current.begin()
+                writer = IndexWriter(current, seen, job)
+                return change(writer), writer.commit()
+        except ConflictError:
+            if attempt == _MOST_ATTEMPTS:
+                raise
+        time.sleep(random.uniform(0, _FIRST_WAIT_SECONDS * 2**attempt))
+    raise AssertionError
 
 
 def add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies: bool) -> int:
@@ -124,13 +141,13 @@ def _is_stale(writer: IndexWriter) -> bool:
 def _is_unlike_earlier_rows(writer: IndexWriter, first: int) -> bool:
     """Whether the rows from position `first` on differ from every cohort in how much of them the sketch holds."""
     view = IndexView(writer.snapshot)
-    start, random = view.rows_before(first), np.random.default_rng(0)
+    start, generator = view.rows_before(first), np.random.default_rng(0)
     if min(start, view.rows - start) < FEWEST_IN_COHORT or not writer.manifest.is_sketched:
         return False
     window = writer.snapshot.window(writer.job.memory, 1)
 
     def profile(rows: range) -> list[np.ndarray]:
-        vectors = writer.snapshot.vectors.take(view.spread(_DRIFT_SAMPLE, random, rows), window)
+        vectors = writer.snapshot.vectors.take(view.spread(_DRIFT_SAMPLE, generator, rows), window)
         sketches = view.encoder.quantizer.sketch(vectors)
         return [np.sort(sketches.scales), np.sort(sketches.residuals)]
 

@@ -18,6 +18,7 @@ from fastidx.hashing.family import Family
 from fastidx.query.searcher import Searcher
 from fastidx.query.tuning.calibration import calibrate, probing_cost
 from fastidx.sources import Source
+from fastidx.storage.places import Url
 from fastidx.store.links import describe_file
 from fastidx.store.lookup import find_repeat
 from fastidx.store.manifest import FileEntry, Manifest
@@ -50,12 +51,12 @@ class IndexWriter:
     @property
     def snapshot(self) -> Snapshot:
         if self._snapshot.manifest is not self.manifest:
-            self._snapshot = Snapshot(self.transaction.folder, self.manifest, self._snapshot, trusted=True)
+            self._snapshot = self.transaction.snapshot(self.manifest, self._snapshot)
         return self._snapshot
 
     def change(self, **changes: Any) -> None:
         self.manifest = dataclasses.replace(self.manifest, **changes)
-        self.transaction.sync_ahead(self.manifest)
+        self.transaction.save_ahead(self.manifest)
         if self._journals:
             self.transaction.write_journal(self.manifest)
 
@@ -96,6 +97,8 @@ class IndexWriter:
             logging.getLogger("fastidx").warning("fastidx: skipped %d unusable rows; the first is %s", skipped, example)
 
     def _link(self, source: Source) -> None:
+        if any(isinstance(place, Url) for place in (self.transaction.folder, *source.files)):
+            raise InputError("copy_vectors=False needs a local source and a local index: leave the option out")
         if not source.files or source.form != self.manifest.form or source.form != "dense":
             raise InputError(unlinkable(source.name))
         known = {file.path for file in self.manifest.linked}
@@ -181,10 +184,10 @@ class IndexWriter:
 
     def _calibrated(self, files: dict[str, FileEntry]) -> _Calibrated:
         manifest = dataclasses.replace(self.manifest, files=files)
-        view = IndexView(Snapshot(self.transaction.folder, manifest, self.snapshot, trusted=True))
+        view = IndexView(self.transaction.snapshot(manifest, self.snapshot))
         return _Calibrated(view, calibrate(Searcher(view, self.job.threads, self.job.memory)))
 
     def commit(self) -> Snapshot:
         self.snapshot.check_linked()
         manifest: Manifest = self.transaction.commit(self.manifest)
-        return Snapshot(self.transaction.folder, manifest, self.snapshot, trusted=True)
+        return self.transaction.snapshot(manifest, self.snapshot)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from lifecycle import Fork, listed_files, manifest_of, points, spilling_rows, table_of
+from released.record import HERE
 
 import fastidx
-from fastidx.store import snapshot
+from fastidx.store import mapped, snapshot
 
 ROWS = points(400)
 KINDS = ("dense", "many tables", "string ids", "sparse", "linked", "spilled")
@@ -64,12 +65,10 @@ def flip(path, offset, mask):
         file.write(bytes([byte ^ mask]))
 
 
-@pytest.mark.parametrize(("checked_at_open", "trials"), [(True, 100), (False, 100)])
-def test_a_changed_byte_never_crashes_or_hangs(built, checked_at_open, trials):
+@pytest.mark.parametrize("checked_at_open", [True, False])
+def test_a_changed_byte_gives_an_error_or_the_right_answer(built, checked_at_open):
     folder, ids, files = built
-    right = use(folder, ids)
-    if not checked_at_open:  # these are checked whatever the size of the index
-        files = [file for file in files if "-" in file.name]
+    right, trials = use(folder, ids), 100
 
     def work():
         if not checked_at_open:
@@ -84,15 +83,62 @@ def test_a_changed_byte_never_crashes_or_hangs(built, checked_at_open, trials):
             os.write(2, f"{file.name} {offset} {mask}\n".encode())
             flip(file, offset, mask)
             try:
-                use(folder, ids)
+                assert use(folder, ids) == right
             except fastidx.FastidxError:
                 refused += 1
             flip(file, offset, mask)
         return refused
 
-    refused = Fork(work).result()
-    assert refused == trials if checked_at_open else 0 < refused < trials
+    assert Fork(work).result() > trials // 2
     assert use(folder, ids) == right
+
+
+def test_damage_in_a_large_file_is_found_where_it_is_read(tmp_path):
+    rows, texts = points(40_000, 64), [f"text number {number:09}" * 9 for number in range(40_000)]
+    folder = fastidx.build(table_of(rows, text=texts), tmp_path / "index", keep="text").path
+    files = {role: folder / file["name"] for role, file in manifest_of(folder)["segments"][0]["files"].items()}
+    for role, value in ("vectors", rows[30_000].tobytes()), ("rows", texts[30_000].encode()):
+        flip(files[role], offset := files[role].read_bytes().index(value), 4)
+        index = fastidx.open(folder)
+        assert index.search(rows[5], 1, probes=1, rerank=1).to_arrow()["text"].to_pylist() == [texts[5]]
+        for call in lambda: index.search(rows[30_000]).to_arrow(), lambda: index.get([30_000]), index.compact:  # noqa: B023
+            with pytest.raises(fastidx.CorruptIndexError, match=f"{files[role].name} fails its checksum at byte"):
+                call()
+        flip(files[role], offset, 4)
+
+
+def test_an_index_in_long_use_comes_to_need_no_loading(tmp_path):
+    rows = points(40_000, 64)
+    index = fastidx.open(fastidx.build(rows, tmp_path / "index").path)
+    first = index.search(rows[0], probes=4, rerank=20)
+    assert not index._view.snapshot.is_ready
+    for _ in range(100):
+        np.testing.assert_array_equal(index.search(rows[0], probes=4, rerank=20).ids, first.ids)
+    assert index._view.snapshot.is_ready
+
+
+def test_a_large_file_of_format_1_never_crashes_a_search(tmp_path):
+    """It has no checksums by page, and is too large to check whole."""
+    folder = shutil.copytree(HERE / "format-1" / "tables", tmp_path / "index")
+    files, queries = (
+        [folder / name for name in listed_files(folder) if "-" in name],
+        HERE / "format-1" / "tables.queries.parquet",
+    )
+
+    def work():
+        snapshot._CHECKED_AT_OPEN = mapped._MOST_CHECKED_WHOLE = 0
+        random, refused = np.random.default_rng(0), 0
+        for file in files * 20:
+            offset, mask = int(random.integers(-900, 900) % file.stat().st_size), int(random.integers(1, 256))
+            flip(file, offset, mask)
+            try:
+                fastidx.open(folder, threads=1).search(queries, probes=50, rerank=20).to_arrow()
+            except fastidx.FastidxError:
+                refused += 1
+            flip(file, offset, mask)
+        return refused
+
+    assert Fork(work).result() > 0
 
 
 def test_verify_names_the_file_with_a_flipped_bit(built):

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import polars
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -27,6 +28,15 @@ def read_file(folder, owner, role):
     entry = owner["files"][role]
     data = (folder / entry["name"]).read_bytes()
     assert (len(data), xxhash.xxh3_64_hexdigest(data)) == (entry["size"], entry["checksum"])
+    if pages := entry["pages"]:
+        tail, numbers = data[4104 * pages :], np.arange(1, 1025, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        for shift, multiplier in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+            numbers = (numbers ^ numbers >> shift) * np.uint64(multiplier)
+        sums = np.frombuffer(data, "<u4", 1024 * pages).reshape(pages, 1024) @ (numbers >> 32 | 1)
+        expected = sums + np.arange(pages, dtype=np.uint64) + np.frombuffer(tail, "<u8", 1)
+        np.testing.assert_array_equal(np.frombuffer(data, "<u8", pages, 4096 * pages), expected)
+        assert xxhash.xxh3_64_hexdigest(tail) == entry["tail_checksum"]
+    assert bool(pages) == (len(data) > 270_000) or 262_144 <= len(data) <= 270_000
     return pa.ipc.open_file(data).read_all()
 
 
@@ -163,6 +173,12 @@ def test_rows_spill_into_a_second_bucket_of_the_tree_which_is_exported_as_a_tabl
     codes = pq.read_table(index.export(tmp_path / "export") / "codes.parquet").to_pylist()
     exported = {(code["id"], code["table"] << 48 | code["bucket"]) for code in codes}
     assert exported == {(name, key) for name, keys in zip(stored["id"], stored["keys"], strict=True) for key in keys}
+
+
+def test_polars_reads_a_file_with_checksums_by_page(tmp_path):
+    rows = points(20_000, 16)
+    (file,) = fastidx.build(rows, tmp_path / "index").path.glob("*.vectors.arrow")
+    np.testing.assert_array_equal(polars.read_ipc(file)["vector"].to_numpy(), rows)
 
 
 def test_inverted_lists_hold_the_rows(tmp_path):

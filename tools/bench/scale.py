@@ -6,20 +6,18 @@ python -m tools.bench.scale WORKLOADS_DIR [--rows N]
 from __future__ import annotations
 
 import tempfile
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 from tools.bench.cases import scale as steps
 from tools.bench.harness.child import Figures
-from tools.bench.harness.markdown import at_least, at_most, cell, megabytes, ratio, table
+from tools.bench.harness.markdown import megabytes, table
 from tools.bench.harness.run import Run, parser_for
 from tools.bench.harness.warm import fill_kernel_cache
-from tools.bench.harness.workload import RECALL_SLACK, Workload
+from tools.bench.harness.workload import Workload
+from tools.workloads import squeezed_sift
 
 GROWTH = 10
-DEFAULT_RECALL = 0.95
-MOST_MEGABYTES = steps.BUDGET_MEGABYTES + 300
 NPY, PARQUET = "build from .npy", "build from Parquet"
 SEGMENTED, COMPACTED = "search as built", "search after compact"
 ONE_WORKER, TWO_WORKERS = "build on 1 Dask worker", "build on 2 Dask workers"
@@ -45,47 +43,32 @@ def measure(run: Run, size: str, workload: Workload, rows: int) -> None:
 def step_rows(cases: dict[str, Figures]) -> Iterator[list[object]]:
     for case, figures in cases.items():
         if case != "data":
-            others = (figures.get(key) for key in ("segments", "recall", "speed", "cold_speed"))
+            others = (figures.get(key) for key in ("segments", "recall", "scanned", "speed", "cold_speed"))
             yield [
                 cases["data"].get("rows"),
                 case,
                 figures.get("seconds"),
                 megabytes(figures.get("peak_bytes")),
                 *others,
+                megabytes(figures.get("cold_bytes")),
             ]
 
 
-def target_rows(small: dict[str, Figures], large: dict[str, Figures]) -> Iterator[list[object]]:
-    for case in NPY, PARQUET, "compact", "export":
-        peak = megabytes(large[case].get("peak_bytes"))
-        yield [f"{case}: peak memory ≤ {MOST_MEGABYTES} MiB", at_most(peak, MOST_MEGABYTES, " MiB")]
-    for case in NPY, PARQUET:
-        growth = ratio(large[case].get("seconds"), small[case].get("seconds"))
-        yield [f"{case}: time ≤ 13× that of a tenth of the rows", at_most(growth, 13, "×")]
-        least = DEFAULT_RECALL - RECALL_SLACK
-        yield [f"{case}: recall ≥ {least:g}, asked for {DEFAULT_RECALL}", at_least(large[case].get("recall"), least)]
-    slowdown = ratio(large[COMPACTED].get("speed"), large[SEGMENTED].get("speed"))
-    yield ["search over the segments takes ≤ 1.5× the compacted index's time", at_most(slowdown, 1.5, "×")]
-    two_workers = large[TWO_WORKERS].get("seconds")
-    yield [
-        "two Dask workers take ≤ 1.3× a local build's time",
-        at_most(ratio(two_workers, large[NPY].get("seconds")), 1.3, "×"),
-    ]
-    yield ["speed-up of two workers over one (no target)", ratio(large[ONE_WORKER].get("seconds"), two_workers)]
-
-
 def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
-    small, large = (defaultdict(dict, figures.get(size, {})) for size in ("small", "large"))
+    small, large = (figures.get(size, {}) for size in ("small", "large"))
     yield (
-        f"The rows are the workload's, repeated with their dimensions shifted and with noise of ±{steps.NOISE:g}: "
-        f"{cell(megabytes(large['data'].get('bytes')))} MiB of float32, as .npy and as Parquet of one row group. "
-        f'Every write has `memory="{steps.BUDGET}"`, and its peak counts mapped pages. Recall is measured on '
-        f"{steps.TRUTH_QUERIES} queries against a NumPy brute force. A cold search opens the index and answers the "
-        "batch after its files were dropped from the page cache. Dask workers have one thread each, on loopback."
+        "The rows are SIFT descriptors of the photographs of `sift`, as they are and squeezed along either side. Each "
+        "also comes as that of the mirrored, the inverted, and the mirrored and inverted photograph. Both sizes are "
+        f"random choices from those, so they are one population. Noise of ±{steps.NOISE:g} keeps them float32, and "
+        "they are saved as .npy and as Parquet of one row group."
     )
-    header = ["rows", "step", "s", "peak MiB", "segments", "recall", "queries/s", "cold queries/s"]
-    yield table(header, [*step_rows(small), *step_rows(large)])
-    yield table([f"target at {cell(large['data'].get('rows'))} rows", "measured"], target_rows(small, large))
+    yield (
+        f'Every write has `memory="{steps.BUDGET}"`, and its peak counts mapped pages. Recall is measured on '
+        f"{steps.TRUTH_QUERIES} queries against a NumPy brute force. A cold search opens the index and answers 2,000 "
+        "queries after its files were dropped from the page cache. Dask workers have one thread each, on loopback."
+    )
+    header = ["rows", "step", "s", "peak MiB", "segments", "recall", "rows scanned", "queries/s"]
+    yield table([*header, "cold queries/s", "cold MiB read"], [*step_rows(small), *step_rows(large)])
 
 
 def main() -> None:
@@ -93,6 +76,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10_000_000, help="the large size; the small one is a tenth of it")
     run = Run("scale", parser, ["distributed"])
     for workload in run.workloads[:1]:
+        squeezed_sift(workload.folder.parent / "packages")
         run.measure("warm-up", workload.name, fill_kernel_cache, workload)
         measure(run, "small", workload, run.options.rows // GROWTH)
         measure(run, "large", workload, run.options.rows)

@@ -84,7 +84,8 @@ class StoredSketches:
             index, span = part
             slab, _, segment = self._view.slabs[index]
             slots = self._slots[index][numbers[span] - self._firsts[index]].astype(np.int64)
-            copy_records(slab.blocks, slots, places[span], out)
+            with segment.loaded(slab, slots):
+                copy_records(slab.blocks, slots, places[span], out)
             if self._releases:
                 segment.release_tables()
 

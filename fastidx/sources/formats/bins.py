@@ -11,6 +11,7 @@ from fastidx.errors import InputError
 from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import Reader
 from fastidx.sources.options import ReadOptions
+from fastidx.storage.files import first_bytes
 
 _TYPES = {".fbin": "<f4", ".u8bin": "u1", ".i8bin": "i1"}
 _HEADER = struct.Struct("<II")
@@ -20,4 +21,6 @@ def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     file, dtype = MappedSource.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
     if file.buffer.size < _HEADER.size:
         raise InputError(f"{name} is cut off: it ends within its header")
-    return ArrayReader(file.array(dtype, _HEADER.unpack_from(file.buffer), _HEADER.size, name), name, request, file)
+    return ArrayReader(
+        file.array(dtype, _HEADER.unpack(first_bytes(path, _HEADER.size)), _HEADER.size, name), name, request, file
+    )

@@ -13,7 +13,9 @@ from fastidx.errors import InputError, import_extra
 from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Block, Member
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.storage import spilled
+from fastidx.sources.unpacking import spilled
+from fastidx.storage.files import open_bytes
+from fastidx.storage.places import Url
 
 _MOST_BAND_BYTES = 1 << 25
 
@@ -21,10 +23,13 @@ _MOST_BAND_BYTES = 1 << 25
 class Hdf5Reader(ArchiveReader):
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._path, self._h5py = path, import_extra("h5py", "hdf5", f"Reading {name}")
-        with self._h5py.File(path, "r") as file:
+        with self._opened() as file:
             super().__init__(name, self._find_members(file), request)
             for key in *self._vector_keys, *self._others:
                 self._check_parts(file[key], key)
+
+    def _opened(self) -> Any:
+        return self._h5py.File(open_bytes(self._path) if isinstance(self._path, Url) else self._path, "r")
 
     def _find_members(self, file: Any) -> dict[str, Member]:
         """Those behind links come last, so that an array with two names goes by its own."""
@@ -55,6 +60,8 @@ class Hdf5Reader(ArchiveReader):
         """HDF5 fills in, without a word, whatever a virtual data set cannot find."""
         if not getattr(dataset, "is_virtual", False):
             return
+        if isinstance(self._path, Url):
+            raise InputError(f"{self.name}: array {key!r} is virtual, which needs local files: download all its parts")
         own, covered = dataset.file.filename, 0
         for part in dataset.virtual_sources():
             covered += part.vspace.get_select_npoints()
@@ -75,11 +82,11 @@ class Hdf5Reader(ArchiveReader):
             raise InputError(f"{self.name}: array {key!r} is virtual, and its parts leave a gap: give it all of them")
 
     def _blocks(self, key: str, start: int, step: int) -> Iterator[Block]:
-        with self._h5py.File(self._path, "r") as file:
+        with self._opened() as file:
             yield from self._item_blocks(file[key], start, step)
 
     def _whole(self, keys: list[str]) -> list[Any]:
-        with self._h5py.File(self._path, "r") as file:
+        with self._opened() as file:
             return [next(self._item_blocks(file[key], 0, self._members[key].shape[0])) for key in keys]
 
     def _item_blocks(self, item: Any, start: int, step: int) -> Iterator[Block]:

@@ -1,9 +1,10 @@
-"""Arrow IPC files and streams (Feather version 2), memory-mapped."""
+"""Arrow IPC files and streams (Feather version 2). A local one is memory-mapped."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,23 +16,48 @@ from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.table import TableReader, numbered
+from fastidx.storage.files import first_bytes, open_bytes
+from fastidx.storage.places import Url
 
 
 class IpcReader(TableReader):
+    """Reads a record batch at a time."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
-        self._file = MappedSource.open(path)
-        magic = self._file.buffer[:6].to_pybytes()
+        self._path, magic = path, first_bytes(path, 6)
         if magic.startswith(b"FEA1"):
             raise InputError(f"{name} is Feather version 1: write it again as version 2, or as Parquet")
         self._open = pa.ipc.open_file if magic == b"ARROW1" else pa.ipc.open_stream
-        super().__init__(name, self._open(self._file.buffer).schema, self._count_in_place(), request)
-        memory_maps.release(self._file.buffer)
+        super().__init__(name, self._open(self._bytes()).schema, self._count_in_place(), request)
+
+    def _bytes(self) -> Any:
+        return pa.PythonFile(open_bytes(self._path), mode="r")
+
+    def _count_in_place(self) -> int | None:
+        return None
 
     def _stored(self) -> Iterator[pa.RecordBatch]:
-        reader = self._open(self._file.buffer)
+        reader = self._open(self._bytes())
         if isinstance(reader, pa.RecordBatchFileReader):
             return map(reader.get_batch, range(reader.num_record_batches))
         return iter(reader)
+
+    def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+        for first, batch in numbered(self._stored()):
+            if first + len(batch) > start:
+                for column in self._roots(columns):
+                    batch.column(column).validate(full=True)  # Arrow trusts the offsets in a file
+                yield first, batch
+
+
+class MappedIpcReader(IpcReader):
+    def __init__(self, path: str, name: str, request: ReadOptions) -> None:
+        self._file = MappedSource.open(path)
+        super().__init__(path, name, request)
+        memory_maps.release(self._file.buffer)
+
+    def _bytes(self) -> Any:
+        return self._file.buffer
 
     def _count_in_place(self) -> int | None:
         """None for a compressed file, whose batches have to be decoded to be counted."""
@@ -49,13 +75,6 @@ class IpcReader(TableReader):
             part for part in column.buffers() if part and 0 <= part.address - whole.address <= whole.size - part.size
         ]
 
-    def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-        for first, batch in numbered(self._stored()):
-            if first + len(batch) > start:
-                for column in self._roots(columns):
-                    batch.column(column).validate(full=True)  # Arrow trusts the offsets in a file
-                yield first, batch
-
     def _chunk(self, batch: pa.RecordBatch, first: int) -> Chunk:
         chunk = super()._chunk(batch, first)
         if not isinstance(chunk.vectors, np.ndarray) or (pages := self._file.pages(chunk.vectors)) is None:
@@ -67,4 +86,4 @@ class IpcReader(TableReader):
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    return IpcReader(path, name, request)
+    return (IpcReader if isinstance(path, Url) else MappedIpcReader)(path, name, request)

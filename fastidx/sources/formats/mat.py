@@ -12,7 +12,7 @@ from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Block, Member
 from fastidx.sources.formats.hdf5 import Hdf5Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.storage import first_bytes, open_bytes
+from fastidx.storage.files import first_bytes, open_bytes
 from fastidx.vectors.sparse import SparseRows
 
 

@@ -10,8 +10,8 @@ from fastidx.errors import InputError, import_extra
 from fastidx.sources.array import ArrayReader
 from fastidx.sources.base import Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.storage import open_unpacked
 from fastidx.sources.structured import StructuredReader
+from fastidx.sources.unpacking import open_unpacked
 from fastidx.vectors.sparse import SparseRows
 
 

@@ -10,9 +10,10 @@ from numpy.lib import format as npy_format
 
 from fastidx.errors import InputError
 from fastidx.sources.array import ArrayReader, MappedSource, dense_type
-from fastidx.sources.base import Reader
+from fastidx.sources.base import SCAN_BYTES, Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.storage import open_bytes
+from fastidx.sources.unpacking import spilled
+from fastidx.storage.files import open_bytes
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
@@ -21,6 +22,9 @@ def open_file(path: str, name: str, request: ReadOptions) -> Reader:
         offset = stream.tell()
     dense_type(dtype, name)
     file = MappedSource.open(path)
+    if file.is_blank and order == "F":  # no row's values lie together
+        with open_bytes(path) as stream:
+            file = MappedSource(path, spilled(iter(lambda: stream.read(SCAN_BYTES), b"")))
     return ArrayReader(file.array(dtype, shape, offset, name, order), name, request, file)
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,15 +13,17 @@ import pyarrow.parquet as pq
 from fastidx.sources.base import Reader
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.table import TableReader, numbered
+from fastidx.storage.files import open_bytes
+from fastidx.storage.places import Url
 
-_BUFFER_BYTES = 1 << 20
+_BUFFER_BYTES, _REMOTE_BUFFER_BYTES, _MOST_PEEKED = 1 << 20, 1 << 23, 1024
 _ALL_BUFFER_BYTES = 1 << 24  # every column has its own buffer
 
 
 class ParquetReader(TableReader):
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._path = path
-        with pq.ParquetFile(path) as file:
+        with _opened(path) as source, pq.ParquetFile(source) as file:
             self._metadata, schema = file.metadata, file.schema_arrow
         super().__init__(name, schema, self._metadata.num_rows, request)
 
@@ -37,16 +41,25 @@ class ParquetReader(TableReader):
         if group == groups:
             return
         # Without a buffer size, or with pre_buffer, Arrow holds whole row groups in memory.
-        buffer_size = max(1 << 12, min(_BUFFER_BYTES, _ALL_BUFFER_BYTES // len(columns)))
-        with pq.ParquetFile(
-            self._path,
-            metadata=self._metadata,
-            pre_buffer=False,
-            buffer_size=buffer_size,
-            page_checksum_verification=True,
-        ) as file:
+        most = _REMOTE_BUFFER_BYTES if isinstance(self._path, Url) and rows > _MOST_PEEKED else _BUFFER_BYTES
+        buffer_size = max(1 << 12, min(most, _ALL_BUFFER_BYTES // len(columns)))
+        with (
+            _opened(self._path) as source,
+            pq.ParquetFile(
+                source,
+                metadata=self._metadata,
+                pre_buffer=False,
+                buffer_size=buffer_size,
+                page_checksum_verification=True,
+            ) as file,
+        ):
             batches = file.iter_batches(min(rows, self._metadata.num_rows), range(group, groups), self._roots(columns))
             yield from numbered(batches, first)
+
+
+def _opened(path: str) -> AbstractContextManager[Any]:
+    """Arrow reads a local file without Python."""
+    return open_bytes(path) if isinstance(path, Url) else nullcontext(path)
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fastidx.errors import InputError
 from fastidx.sources.base import Reader, reading
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.storage import first_bytes
+from fastidx.storage.files import first_bytes
 
 
 class Format(NamedTuple):

@@ -13,6 +13,7 @@ from fastidx.sources.array import BFLOAT16, MappedSource, check_size
 from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Block, Member
 from fastidx.sources.options import ReadOptions
+from fastidx.storage.files import first_bytes
 
 _LENGTH_BYTES = 8
 _TYPES = {"BOOL": np.dtype(bool), "BF16": BFLOAT16} | {
@@ -25,11 +26,12 @@ _TYPES = {"BOOL": np.dtype(bool), "BF16": BFLOAT16} | {
 
 class SafetensorsReader(ArchiveReader):
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
-        self._buffer = buffer = MappedSource.open(path).buffer
-        end = _LENGTH_BYTES + int.from_bytes(buffer[:_LENGTH_BYTES].to_pybytes(), "little")
+        self._file = MappedSource.open(path)
+        buffer = self._file.buffer
+        end = _LENGTH_BYTES + int.from_bytes(first_bytes(path, _LENGTH_BYTES), "little")
         if end > buffer.size:
             raise InputError(f"{name} is cut off or damaged: it ends within its header")
-        header = json.loads(buffer[_LENGTH_BYTES:end].to_pybytes())
+        header = json.loads(first_bytes(path, end)[_LENGTH_BYTES:])
         header.pop("__metadata__", None)
         members, self._arrays = {}, {}
         for key, entry in header.items():
@@ -44,8 +46,8 @@ class SafetensorsReader(ArchiveReader):
 
     def _blocks(self, key: str, start: int, step: int) -> Iterator[Block]:
         for first in range(start, len(self._arrays[key]), step):
-            block = self._arrays[key][first : first + step].copy()
-            memory_maps.release(self._buffer)
+            block = self._file.fetched(self._arrays[key][first : first + step]).copy()
+            memory_maps.release(self._file.buffer)
             yield block
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import PurePath
 
 import numpy as np
@@ -11,8 +12,8 @@ from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import NoRows, Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.storage import size_of
 from fastidx.sources.tabular.lists import wrong_length
+from fastidx.storage.files import first_bytes, size_of
 
 _TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
 _PREFIX_BYTES = 4
@@ -22,21 +23,23 @@ class VecsReader(ArrayReader):
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         file, dtype = MappedSource.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
         size = file.buffer.size
-        self._dimension = int.from_bytes(file.buffer[:_PREFIX_BYTES].to_pybytes(), "little", signed=True)
+        self._dimension = int.from_bytes(first_bytes(path, _PREFIX_BYTES), "little", signed=True)
         row_bytes = _PREFIX_BYTES + self._dimension * dtype.itemsize
         if self._dimension < 1 or size % row_bytes:
             raise InputError(
                 f"{name} is cut off or damaged: {size:,} bytes are not whole rows of dimension {self._dimension:,}"
             )
-        rows = np.frombuffer(file.buffer, np.uint8).reshape(-1, row_bytes)
-        self._declared = rows[:, :_PREFIX_BYTES].view("<u4")[:, 0]
-        super().__init__(rows[:, _PREFIX_BYTES:].view(dtype), name, request, file)
+        self._source, self._records = file, np.frombuffer(file.buffer, np.uint8).reshape(-1, row_bytes)
+        super().__init__(self._records[:, _PREFIX_BYTES:].view(dtype), name, request, file)
 
-    def _chunk(self, block: np.ndarray, first: int) -> Chunk:
-        declared = self._declared[first : first + len(block)]
-        wrong = np.flatnonzero(declared != self._dimension).tolist()
-        faults = {row: wrong_length(int(declared[row]), self._dimension) for row in wrong}
-        return super()._chunk(block, first).with_faults(faults)
+    def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
+        step = self._rows_in(chunk_bytes)
+        for first in range(start, len(self._records), step):
+            records = self._source.fetched(self._records[first : first + step])
+            declared = records[:, :_PREFIX_BYTES].view("<u4")[:, 0]
+            wrong = np.flatnonzero(declared != self._dimension).tolist()
+            faults = {row: wrong_length(int(declared[row]), self._dimension) for row in wrong}
+            yield self._chunk(records[:, _PREFIX_BYTES:].view(self._array.dtype), first).with_faults(faults)
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:

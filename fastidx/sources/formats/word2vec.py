@@ -14,7 +14,7 @@ from fastidx.errors import InputError
 from fastidx.sources.base import SCAN_BYTES, Reader
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.storage import open_unpacked
+from fastidx.sources.unpacking import open_unpacked
 from fastidx.sources.vocabulary import Vocabulary, WordReader
 
 _HEADER = re.compile(rb"([0-9]{1,18}) ([0-9]{1,18}) *\r?\n")

@@ -17,7 +17,8 @@ from fastidx.sources.array import check_size
 from fastidx.sources.base import SCAN_BYTES
 from fastidx.sources.formats.archive import Member
 from fastidx.sources.formats.npy import read_header
-from fastidx.sources.storage import open_bytes, size_of, spilled
+from fastidx.sources.unpacking import spilled
+from fastidx.storage.files import open_bytes, size_of
 
 _MOST_DEFLATED = 1032  # the largest ratio that deflate can reach
 

@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 
 from fastidx._util.limits import MAX_LINE_BYTES
 from fastidx.errors import InputError
-from fastidx.sources.storage import open_unpacked
 from fastidx.sources.tabular.lists import to_numpy
+from fastidx.sources.unpacking import open_unpacked
 
 SAMPLE_BYTES = 1 << 16
 _SAMPLE_RECORDS = 256

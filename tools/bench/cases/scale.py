@@ -10,42 +10,50 @@ import pyarrow.parquet as pq
 
 import fastidx
 from tools.bench.harness.child import Steps
-from tools.bench.harness.measure import best_timed, cat_seconds, drop_from_page_cache, make_durable, peak_bytes, timed
+from tools.bench.harness.measure import (
+    best_timed,
+    bytes_read,
+    cat_seconds,
+    drop_from_page_cache,
+    make_durable,
+    peak_bytes,
+    timed,
+)
 from tools.bench.harness.truth import Truth, nearest
 from tools.bench.harness.warm import WARM_UP_ROWS, timed_build, warm_up
 from tools.bench.harness.workload import K, Workload
+from tools.workloads import squeezed_sift
 
 BUDGET_MEGABYTES = 512
 BUDGET = f"{BUDGET_MEGABYTES}MB"
 NOISE = 2.0
-SHIFT = 9  # dimensions for each repetition: one of SIFT's cells and one of its orientations
 GENERATED_AT_ONCE = 100_000
 TRUTH_QUERIES = 300
 
 
-def varied(rows: np.ndarray, repetitions: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """Shifted, so that repetitions are not near-copies, and with noise, since whole numbers are stored narrower."""
-    for repetition in np.unique(repetitions):
-        chosen = repetitions == repetition
-        rows[chosen] = np.roll(rows[chosen], SHIFT * repetition, axis=1)
-    return rows + NOISE * (2 * generator.random(rows.shape, np.float32) - 1)
-
-
 def write_rows(path: Path, workload: Workload, rows: int, generator: np.random.Generator) -> None:
-    """The workload's rows over and over."""
-    shape = rows, workload.dimension
+    """A random choice among SIFT descriptors, each in four forms. Noise keeps them from being stored as bytes.
+
+    A descriptor is 4 × 4 cells of 8 orientations. Mirroring a photograph, or inverting its greys, only reorders those.
+    """
+    pool = np.vstack([workload.base.astype(np.uint8), squeezed_sift(workload.folder.parent / "packages")])
+    cells = np.arange(workload.dimension).reshape(4, 4, 8)
+    mirrored = cells[::-1][:, :, -np.arange(8)]
+    orders = np.stack([cells, mirrored, cells[::-1, ::-1], mirrored[::-1, ::-1]]).reshape(4, -1)
+    chosen = generator.choice(4 * len(pool), rows, replace=False)
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f4", "fortran_order": False, "shape": (rows, cells.size)}
+        )
         for start in range(0, rows, GENERATED_AT_ONCE):
-            repetitions, numbers = np.divmod(np.arange(start, min(rows, start + GENERATED_AT_ONCE)), workload.rows)
-            varied(workload.base[numbers], repetitions, generator).tofile(file)
+            numbers, forms = np.divmod(chosen[start : start + GENERATED_AT_ONCE], 4)
+            part = np.take_along_axis(pool[numbers], orders[forms], axis=1)
+            (part + NOISE * (2 * generator.random(part.shape, np.float32) - 1)).tofile(file)
 
 
 def generate(scratch: Path, work: Path, workload: Workload, rows: int) -> Steps:
-    """The rows, and the workload's queries spread over their repetitions."""
-    write_rows(work / "rows.npy", workload, rows, generator := np.random.default_rng(0))
-    repetitions = generator.integers(rows, size=len(workload.queries)) // workload.rows
-    np.save(work / "queries.npy", queries := varied(workload.queries.copy(), repetitions, generator))
+    write_rows(work / "rows.npy", workload, rows, np.random.default_rng(0))
+    np.save(work / "queries.npy", queries := workload.queries)
     base = np.load(work / "rows.npy", mmap_mode="r")
     yield {"rows": rows, "dimension": workload.dimension, "bytes": base.nbytes}
     # In chunks, since the Parquet writer holds working arrays for a whole chunk.
@@ -78,11 +86,13 @@ def search(scratch: Path, work: Path, workload: Workload) -> Steps:
     warm_up(scratch, workload)
     queries = np.load(work / "queries.npy")
     drop_from_page_cache(work / "index")
+    before = bytes_read()
     open_seconds, index = timed(fastidx.open, work / "index")
     yield {"cold_speed": len(queries) / (open_seconds + timed(index.search, queries, K)[0])}
+    yield {"cold_bytes": bytes_read() - before}
     seconds, hits = best_timed(index.search, queries, K)
     yield {"speed": len(hits) / seconds, "recall": recall_of(index, work, workload)}
-    yield {"segments": index.info()["segments"]}
+    yield {"segments": index.info()["segments"], "scanned": hits.stats["scanned"]}
 
 
 def compact(scratch: Path, work: Path) -> Steps:

@@ -49,6 +49,11 @@ def peak_bytes() -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+def bytes_read() -> int:
+    """By this process, from the disk itself."""
+    return int(re.findall(r"read_bytes: (\d+)", Path("/proc/self/io").read_text())[0])
+
+
 def folder_bytes(folder: Path) -> int:
     return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
 

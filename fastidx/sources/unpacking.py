@@ -1,10 +1,9 @@
-"""How the bytes of a source's files are reached."""
+"""Unpacks compressed files: as a stream, or to a temporary file."""
 
 from __future__ import annotations
 
 import importlib
 import mmap
-import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -13,27 +12,11 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from fastidx.storage.files import open_bytes
 from fastidx.store.files import writing
 
 _CODECS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\xfd7zXZ": "lzma"}
 _ZSTD = rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"  # a frame of data, or the one to skip that pzstd writes first
-
-
-def open_bytes(path: str) -> IO[bytes]:
-    return open(path, "rb")
-
-
-def size_of(path: str) -> int:
-    return os.path.getsize(path)
-
-
-def names_in(folder: str) -> list[str]:
-    return os.listdir(folder)
-
-
-def first_bytes(path: str, count: int) -> bytes:
-    with open_bytes(path) as stream:
-        return stream.read(count)
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""The one way to the bytes of sources, indexes and results, whether they lie in local files or an object store."""

@@ -1,0 +1,181 @@
+"""A write to an index in a local folder: under a lock, and committed by a rename."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from fastidx.errors import CorruptIndexError, FastidxError, IndexLockedError, StorageError
+from fastidx.store.files import sync, temporary_name, writing
+from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, encode, read_manifest
+from fastidx.store.retention import stated_hours
+from fastidx.store.snapshot import Snapshot
+from fastidx.store.transaction import DATA_FILE, LOCK, TEMPORARY, Transaction, check_target, listed_names
+
+LOCK_WAIT_SECONDS = 60
+_LARGE_BYTES = 1 << 22
+
+
+class LocalTransaction(Transaction):
+    """Made by `transaction`, which holds the lock."""
+
+    folder: Path
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self._synced: set[FileEntry] = set()
+        self._commit_is_durable: bool | None = None  # of the published version; None until the folder is synced
+
+    def begin(self) -> None:
+        """Remove what a dead writer left, and take the next version number."""
+        stated_hours()  # a mistyped one must not cost a finished job
+        self.sweep()
+        names = (match for name in os.listdir(self.folder) if (match := DATA_FILE.fullmatch(name)))
+        published = self.published()
+        self.version = 1 + max([published.version if published else 0, *(int(match[1]) for match in names)])
+
+    def resume(self, journal: Manifest) -> Snapshot | None:
+        try:
+            snapshot = Snapshot(self.folder, journal)
+            snapshot.check_all()
+        except CorruptIndexError:
+            return None  # a power cut came before the files reached the disk
+        self.keeps_journal, self.version = True, journal.version
+        self.sweep()
+        return snapshot
+
+    def save_ahead(self, manifest: Manifest) -> None:
+        if large := [file for file in self._unsynced(manifest) if file.size > _LARGE_BYTES]:
+            self._synced.update(large)
+            self.background.queue(lambda: self._sync(large))
+
+    def _unsynced(self, manifest: Manifest) -> list[FileEntry]:
+        prefix = self.stem().name
+        return [file for file in manifest.all_files() if file.name.startswith(prefix) and file not in self._synced]
+
+    def _sync(self, files: list[FileEntry], and_folder: bool = False) -> None:
+        try:
+            for file in files:
+                sync(self.folder / file.name)
+            if and_folder:
+                sync(self.folder)
+        except StorageError:
+            # Pages that failed to reach the disk still read well, and a second fsync passes: nothing may resume them.
+            self.keeps_journal = False
+            with contextlib.suppress(OSError):
+                (self.folder / JOURNAL).unlink()
+            raise
+
+    def commit(self, manifest: Manifest) -> Manifest:
+        manifest = self._as_next(manifest, self.version)
+        self.background.wait()
+        self._sync(self._unsynced(manifest), and_folder=True)
+        self._commit_is_durable = None
+        self._replace(MANIFEST, encode(manifest), durable=True)
+        self.keeps_journal = False
+        if not self._make_commit_durable():
+            # Not an error: readers see the change, so a caller who tried again would make it twice.
+            logging.getLogger("fastidx").warning(
+                "fastidx: the change to %s is made, but its disk did not confirm it, so a power cut could undo it: "
+                "check the disk. The previous version's files stay until the next write.",
+                self.folder,
+            )
+        return manifest
+
+    def _make_commit_durable(self) -> bool:
+        if self._commit_is_durable is None:
+            try:
+                sync(self.folder)
+                self._commit_is_durable = True
+            except StorageError:
+                self._commit_is_durable = False
+        return self._commit_is_durable
+
+    def write_journal(self, manifest: Manifest) -> None:
+        """Not made durable: a resumed build checks the journal and its files against their checksums.
+
+        It goes after any sync, since replacing a file can block for as long as the disk is busy.
+        """
+        text = encode(dataclasses.replace(manifest, version=self.version))
+        self.background.then(lambda: self._replace(JOURNAL, text, durable=False))
+
+    def sweep(self) -> None:
+        """Delete our own files that the manifest on disk does not list. Other files are not ours to touch."""
+        published, journal = self.published(), self.read_journal() if self.keeps_journal else None
+        kept, names = listed_names(published, journal), os.listdir(self.folder)
+        unreadable = published is None and MANIFEST in names  # it may list any file, even those just committed
+        for name in names:
+            unlisted = DATA_FILE.fullmatch(name) if name not in kept and not unreadable else None
+            if unlisted and published and int(unlisted[1]) < published.version and not self._make_commit_durable():
+                continue  # after a power cut, the manifest that lists it could be back
+            if unlisted or TEMPORARY.fullmatch(name) or (name == JOURNAL and not journal):
+                with contextlib.suppress(OSError):  # Windows refuses while a reader maps it: the next write retries
+                    (self.folder / name).unlink()
+
+    def published(self) -> Manifest | None:
+        try:
+            return read_manifest(self.folder)
+        except FastidxError:
+            return None
+
+    def _replace(self, name: str, text: bytes, durable: bool) -> None:
+        path = self.folder / name
+        temporary = temporary_name(path)
+        with writing(path):
+            temporary.write_bytes(text)
+            if durable:
+                sync(temporary)
+            os.replace(temporary, path)
+
+
+@contextlib.contextmanager
+def transaction(folder: Path) -> Iterator[LocalTransaction]:
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / LOCK, timeout=LOCK_WAIT_SECONDS)  # the system's lock, which dies with its holder
+    with writing(folder):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise IndexLockedError(
+                f"another writer has held {folder} for {LOCK_WAIT_SECONDS} seconds: try again when it has finished"
+            ) from None
+    current = LocalTransaction(folder)
+    try:
+        yield current
+    finally:
+        try:
+            current.background.close()
+            if current.version:
+                with contextlib.suppress(OSError):
+                    current.sweep()
+        finally:
+            lock.release()
+
+
+@contextlib.contextmanager
+def creating(folder: Path, overwrite: bool) -> Iterator[LocalTransaction]:
+    """A transaction on a new index. If it fails, the folders that it made are removed."""
+    check_target(folder, overwrite)
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        for path in made:
+            sync(path.parent)
+        with transaction(folder) as current:
+            check_target(folder, overwrite)  # another build may have finished while this one waited
+            yield current
+    except IndexLockedError:
+        raise
+    except BaseException:
+        with contextlib.suppress(OSError):
+            if os.listdir(folder) == [LOCK]:
+                (folder / LOCK).unlink()
+            for path in made:
+                path.rmdir()
+        raise

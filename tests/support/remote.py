@@ -1,0 +1,35 @@
+"""Looks into an object store, and makes its replies up."""
+
+import json
+
+from werkzeug import Response
+
+from fastidx.storage import objects
+from fastidx.storage.files import entries_in, read_bytes
+from fastidx.storage.places import located
+
+
+def names_in(url):
+    return set(entries_in(located(url)))
+
+
+def bytes_of(url):
+    return read_bytes(located(url))
+
+
+def put(url, data):
+    objects.put(located(url), data)
+
+
+def leftovers(url):
+    manifest = json.loads(bytes_of(f"{url}/manifest.json"))
+    listed = [file["name"] for owner in (manifest, *manifest["segments"]) for file in owner["files"].values()]
+    return names_in(url) - {"manifest.json", *listed}
+
+
+def failure(status, code, more=""):
+    return Response(f"<Error><Code>{code}</Code>{more}</Error>", status, content_type="application/xml")
+
+
+def is_commit(request):
+    return request.method == "PUT" and request.path.endswith("/manifest.json")
