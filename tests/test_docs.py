@@ -1,4 +1,4 @@
-"""The Python examples and `fastidx` commands in the docs run, a page at a time, and the links lead somewhere."""
+"""The Python examples and `fastidx` commands in the docs run and print what is shown, and the links lead somewhere."""
 
 import os
 import re
@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/tutorials/*.md"))]
 NEED_A_GPU = {"cuda.md"}
 RUN_COMMAND = """
 import sys, fastidx.cli
@@ -43,6 +43,8 @@ def test_examples_run(page, tmp_path):
     command, environment = [sys.executable, "page.py"], os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
+    shown = re.findall(r"^```text\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    assert [text for text in shown if text not in done.stdout] == [], done.stdout[-3000:]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -12,7 +12,6 @@ import pytest
 
 from tools import demo
 from tools.bench.harness import truth
-from tools.bench.harness.markdown import at_least, at_most
 from tools.bench.harness.sweep import Point, around, ladder, pareto_front, speed_at, sweep
 
 
@@ -27,15 +26,18 @@ def test_the_demo_runs_twice_and_delivers_its_recall(tmp_path, monkeypatch, caps
     lines = [line.replace(",", "").split() for line in capsys.readouterr().out.splitlines() if "asked for" in line]
     assert len(lines) == 6
     assert all(float(words[5]) >= float(words[3]) - 0.02 for words in lines)
-    exported = pq.read_table(tmp_path / "demo-output" / "export" / "rows.parquet")
-    assert len(exported) == pq.read_metadata(demo.SAMPLE).num_rows - demo.QUERIES
+    output = tmp_path / "demo-output"
+    names = "export/rows", "distinct", "dropped"
+    exported, kept, dropped = (pq.read_metadata(output / f"{name}.parquet").num_rows for name in names)
+    assert exported == kept + dropped == pq.read_metadata(demo.DEFINITIONS).num_rows and dropped > 10
 
 
-def test_the_sample_is_small_and_labelled():
-    sample = pq.read_table(demo.SAMPLE)
-    assert demo.SAMPLE.stat().st_size <= 3_000_000
-    assert len(sample) >= 4000
-    assert len(sample["label"].unique()) == 10
+@pytest.mark.parametrize("file", sorted(demo.DEFINITIONS.parent.glob("*.parquet")), ids=lambda file: file.name)
+def test_a_sample_is_small_and_described(file):
+    description = file.with_name("README.md").read_text(encoding="utf-8")
+    assert file.stat().st_size <= 3_000_000
+    assert f"{pq.read_metadata(file).num_rows:,} " in description
+    assert [name for name in (file.name, *pq.read_schema(file).names) if f"`{name}`" not in description] == []
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
@@ -93,11 +95,6 @@ def test_a_sweep_raises_both_settings_and_stops_at_full_recall():
     found = list(sweep(search, exact, ladder(1, 64), ladder(1, 64), subsets=False))
     assert max(point.recall for point in found) == 1
     assert max(max(point.breadth, point.depth) for point in found) <= 6
-
-
-def test_a_near_miss_is_a_miss():
-    assert at_least(2.999, 3).endswith("**missed**")
-    assert at_most(1.5, 1.5).endswith("met")
 
 
 BENCH = Path(demo.__file__).with_name("bench")

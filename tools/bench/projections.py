@@ -17,10 +17,10 @@ from threadpoolctl import threadpool_limits
 
 from fastidx._util.resources import thread_count
 from fastidx.errors import UnavailableError
+from fastidx.gpu.devices import check_device
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch, Projection
 from fastidx.vectors.cp import CPTensors
 from fastidx.vectors.tt import TTTensors
-from fastidx.writing.backends import check_device
 
 PATCH = (64, 64, 3)
 TENSOR = (32, 32, 32, 32)
@@ -28,19 +28,18 @@ RANK = 4
 BLAS_SPIN_SECONDS = 0.2  # BLAS threads keep their cores busy for a moment after a product
 
 
-def patch_projections(device: str) -> list[tuple[str, Projection, float | None]]:
-    """A name, the projection, and the speed-up over NumPy that it should reach on the CPU."""
+def patch_projections(device: str) -> list[tuple[str, Projection]]:
     return [
-        ("count sketch 1 × 256", CountSketch(PATCH, 256, device=device), 7),
-        ("count sketch 10 × 16", CountSketch(PATCH, 16, tables=10, device=device), 4),
-        ("count sketch 50 × 8", CountSketch(PATCH, 8, tables=50, device=device), None),
-        ("HCS 1 × 256", HigherOrderCountSketch(PATCH, 256, device=device), 7),
-        ("HCS 10 × 16", HigherOrderCountSketch(PATCH, 16, tables=10, device=device), 4),
-        ("Hadamard 1,024", Hadamard(PATCH, 1024, device=device), 12),
-        ("CP 256, rank 1", CP(PATCH, 256, device=device), 1 / 1.5),
-        ("TRP 256", TRP(PATCH, 256, device=device), 1 / 1.5),
-        ("TT 256, rank 4", TT(PATCH, 256, RANK, device=device), None),
-        ("Gaussian 256", Gaussian(PATCH, 256, device=device), None),
+        ("count sketch 1 × 256", CountSketch(PATCH, 256, device=device)),
+        ("count sketch 10 × 16", CountSketch(PATCH, 16, tables=10, device=device)),
+        ("count sketch 50 × 8", CountSketch(PATCH, 8, tables=50, device=device)),
+        ("HCS 1 × 256", HigherOrderCountSketch(PATCH, 256, device=device)),
+        ("HCS 10 × 16", HigherOrderCountSketch(PATCH, 16, tables=10, device=device)),
+        ("Hadamard 1,024", Hadamard(PATCH, 1024, device=device)),
+        ("CP 256, rank 1", CP(PATCH, 256, device=device)),
+        ("TRP 256", TRP(PATCH, 256, device=device)),
+        ("TT 256, rank 4", TT(PATCH, 256, RANK, device=device)),
+        ("Gaussian 256", Gaussian(PATCH, 256, device=device)),
     ]
 
 
@@ -56,15 +55,11 @@ def best_seconds(calls: list[Callable[[], object]], repeats: int) -> list[float]
     return seconds[1:].min(axis=0).tolist()
 
 
-def verdict(speed_up: float, target: float | None) -> str:
-    return "" if target is None else f"{target:.3g}× {'met' if speed_up >= target else 'MISSED'}"
-
-
 def dense_table(rows: np.ndarray, threads: int, repeats: int, device: str) -> Iterator[str]:
     """Multiply-adds are counted as the dense product does them, whatever the projection really does."""
-    yield "| projection | ms | GB/s | as G multiply-adds/s | NumPy ms | NumPy G multiply-adds/s | speed-up | target |"
-    yield "| --- " * 8 + "|"
-    for name, projection, target in patch_projections(device):
+    yield "| projection | ms | GB/s | as G multiply-adds/s | NumPy ms | NumPy G multiply-adds/s | speed-up |"
+    yield "| --- " * 7 + "|"
+    for name, projection in patch_projections(device):
         matrix = np.random.default_rng(0).standard_normal((rows.shape[1], projection.outputs), np.float32)
         calls: list = [
             functools.partial(projection.transform, rows, threads=threads),
@@ -72,16 +67,15 @@ def dense_table(rows: np.ndarray, threads: int, repeats: int, device: str) -> It
         ]
         ours, numpy = best_seconds(calls, repeats)
         work = rows.size * projection.outputs / 1e9
-        met = verdict(numpy / ours, target if device == "cpu" else None)
         yield (
             f"| {name} | {ours * 1e3:.1f} | {rows.nbytes / ours / 1e9:.1f} | {work / ours:.0f} | {numpy * 1e3:.1f} "
-            f"| {work / numpy:.0f} | {numpy / ours:.2f}× | {met} |"
+            f"| {work / numpy:.0f} | {numpy / ours:.2f}× |"
         )
 
 
 def factored_table(count: int, threads: int, repeats: int) -> Iterator[str]:
-    yield "| projection | input | factored µs/row | dense µs/row | dense G multiply-adds/s | speed-up | target |"
-    yield "| --- " * 7 + "|"
+    yield "| projection | input | factored µs/row | dense µs/row | dense G multiply-adds/s | speed-up |"
+    yield "| --- " * 6 + "|"
     normal = functools.partial(np.random.default_rng(0).standard_normal, dtype=np.float32)
     ranks = (1, *[RANK] * (len(TENSOR) - 1), 1)
     inputs = {
@@ -96,8 +90,7 @@ def factored_table(count: int, threads: int, repeats: int) -> Iterator[str]:
             work = count * math.prod(TENSOR) * projection.outputs / 1e9
             yield (
                 f"| {type(projection).__name__} 256, rank {RANK} | {form}, rank {RANK} | {factored / count * 1e6:.1f} "
-                f"| {expanded / count * 1e6:.0f} | {work / expanded:.0f} | {expanded / factored:.0f}× "
-                f"| {verdict(expanded / factored, 100)} |"
+                f"| {expanded / count * 1e6:.0f} | {work / expanded:.0f} | {expanded / factored:.0f}× |"
             )
         del dense, calls
 

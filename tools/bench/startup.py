@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from tools.bench.harness.child import Figures, Steps
-from tools.bench.harness.markdown import MISSING, at_most, ratio, table, verdict
+from tools.bench.harness.markdown import ratio, table
 from tools.bench.harness.measure import best_timed, timed
 from tools.bench.harness.run import Run, parser_for
 from tools.bench.harness.warm import timed_build, warm_up
@@ -31,9 +31,8 @@ TARGETS = {
 }
 
 
-def python(*arguments: object) -> str:
-    """What a new Python process writes to stderr."""
-    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, check=True).stderr
+def python(*arguments: object) -> None:
+    subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, check=True)
 
 
 def start_up(scratch: Path, workload: Workload) -> Steps:
@@ -41,18 +40,15 @@ def start_up(scratch: Path, workload: Workload) -> Steps:
     index, query = scratch / "index", scratch / "query.npy"
     np.save(query, workload.queries[:1])
 
-    def build_and_search() -> str:
-        messages = python(
-            "-m", "fastidx", "build", workload.file, "-o", index, "--metric", workload.metric, "--overwrite"
-        )
-        return messages + python("-m", "fastidx", "search", index, workload.folder / "queries.npy")
+    def build_and_search() -> None:
+        python("-m", "fastidx", "build", workload.file, "-o", index, "--metric", workload.metric, "--overwrite")
+        python("-m", "fastidx", "search", index, workload.folder / "queries.npy")
 
     def best_of_three(*arguments: object) -> float:
         return min(timed(python, *arguments)[0] for _ in range(3))
 
     yield {"help": best_of_three("-m", "fastidx", "--help")}
-    seconds, messages = timed(build_and_search)
-    yield {"first": seconds, "announced": "compiling" in messages}
+    yield {"first": timed(build_and_search)[0]}
     yield {"second": timed(build_and_search)[0]}
     yield {"one_query": best_of_three("-c", ONE_QUERY, index, query)}
 
@@ -66,16 +62,10 @@ def build_and_search_speed(scratch: Path, workload: Workload) -> Steps:
 
 def start_up_rows(figures: Figures) -> Iterator[list[object]]:
     compiling = figures["first"] - figures["second"] if "second" in figures else None
-    announced = figures.get("announced")
-    yield ["`fastidx --help`", "0.3 s", at_most(figures.get("help"), 0.3, " s")]
-    yield ["a new process imports, opens and answers one query", "1.5 s", at_most(figures.get("one_query"), 1.5, " s")]
-    yield ["the very first `fastidx build` and `fastidx search`, s", "", figures.get("first")]
-    yield ["of which compiling: the first run less the second", "30 s", at_most(compiling, 30, " s")]
-    yield [
-        "says that it is compiling",
-        "yes",
-        MISSING if announced is None else verdict("yes" if announced else "no", announced),
-    ]
+    yield ["`fastidx --help`", figures.get("help")]
+    yield ["a new process imports, opens and answers one query", figures.get("one_query")]
+    yield ["the very first `fastidx build` and `fastidx search`", figures.get("first")]
+    yield ["of which compiling: the first run less the second", compiling]
 
 
 def target_rows(workload: str, targets: dict[str, Figures]) -> Iterator[list[object]]:
@@ -86,7 +76,7 @@ def target_rows(workload: str, targets: dict[str, Figures]) -> Iterator[list[obj
 
 def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
     for workload, measured in figures["start-up"].items():
-        yield table([f"on {workload}", "target", "measured"], start_up_rows(measured))
+        yield table([f"on {workload}", "s"], start_up_rows(measured))
     yield "Default build and search, with the kernels compiled for this CPU and for one without AVX-512:"
     rows = (row for group, targets in figures.items() if group != "start-up" for row in target_rows(group, targets))
     yield table(["workload", "compiled for", "build s", "recall", "queries/s", "of native queries/s"], rows)

@@ -1,4 +1,4 @@
-"""Tables and verdicts. A figure that was not measured is None, and shows as a dash."""
+"""Tables. A figure that was not measured is None, and shows as a dash."""
 
 from __future__ import annotations
 
@@ -24,15 +24,3 @@ def ratio(above: float | None, below: float | None) -> float | None:
 
 def megabytes(count: float | None) -> float | None:
     return ratio(count, MEGABYTE)
-
-
-def at_least(value: float | None, target: float, unit: str = "") -> str:
-    return MISSING if value is None else verdict(cell(value) + unit, value >= target)
-
-
-def at_most(value: float | None, target: float, unit: str = "") -> str:
-    return MISSING if value is None else verdict(cell(value) + unit, value <= target)
-
-
-def verdict(shown: str, met: bool) -> str:
-    return f"{shown} {'met' if met else '**missed**'}"

@@ -1,0 +1,88 @@
+site_name: fastidx
+site_description: Nearest-neighbour indexing in batch
+use_directory_urls: false  # so that site/index.html also works without a server
+hooks: [tools/docs_site.py]
+watch: [README.md, CONTRIBUTING.md, CHANGELOG.md, fastidx]
+
+theme:
+  name: material
+  font: false  # no requests to other hosts
+  features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [site.css]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            separate_signature: true
+            show_overloads: false
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+
+nav:
+  - Home: index.md
+  - Learn:
+      - Semantic search over Parquet: tutorials/semantic-search.md
+      - Cleaning a training set: tutorials/cleaning.md
+      - Matching two tables: tutorials/matching.md
+      - Coming from FAISS: faiss.md
+      - Glossary: glossary.md
+      - Sample data: samples.md
+  - Use:
+      - Installing: install.md
+      - Build, search and change: api.md
+      - Inputs: inputs.md
+      - Joins and exports: analytics.md
+      - Removing near-duplicates: dedup.md
+      - Sparse rows, bits and sets: sparse.md
+      - Factored tensors: tensors.md
+      - Cold disks and object stores: storage.md
+      - Clusters: cluster.md
+      - CUDA: cuda.md
+      - scikit-learn: sklearn.md
+      - API reference: reference.md
+  - Hashing:
+      - Families: families.md
+      - Projections: projections.md
+      - The papers: papers.md
+  - Inside:
+      - Design: design.md
+      - File format: format.md
+      - Benchmarks:
+          - Overview: benchmarks.md
+          - Peers: benchmarks/peers.md
+          - Recall: benchmarks/recall.md
+          - Upkeep: benchmarks/upkeep.md
+          - Families: benchmarks/families.md
+          - Forms: benchmarks/forms.md
+          - Joins: benchmarks/joins.md
+          - Scale: benchmarks/scale.md
+          - Storage: benchmarks/storage.md
+          - Start-up: benchmarks/startup.md
+          - Kernels: benchmarks/kernels.md
+          - Projections: benchmarks/projections.md
+      - Contributing: contributing.md
+      - Changelog: changelog.md
+
+not_in_nav: |
+  papers/
