@@ -115,7 +115,7 @@ _family_options = _options(
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(fastidx.__version__, prog_name="fastidx", message="%(prog)s %(version)s")
 def commands() -> None:
-    """Index vectors or tensors in one pass, and find their nearest neighbours."""
+    """Index vectors or tensors, and find their nearest neighbours."""
 
 
 @commands.command()
@@ -202,7 +202,7 @@ def duplicates(index: str, **options: Any) -> None:
 @click.option("--prefer", metavar="COLUMN", help="Keep the duplicate with the greatest value. Default: the earliest.")
 @click.option("--against", multiple=True, help="Drop the rows that are near one in this source or index instead.")
 @click.option("--same", metavar="COLUMN", help="Duplicates must have the same value in this column.")
-@click.option("--recall", type=float, help="The share of the close pairs to find.  [default: 0.95]")
+@click.option("--recall", type=float, help="The share of the close pairs to find.  [default: 0.99]")
 @click.option("--report", help="A .parquet, .csv or .jsonl file of each dropped row, its kept row and their distance.")
 @click.option("--plot", metavar="FILE", help="In a preview, draw the nearest distances as .png, .svg or .pdf.")
 @_options(_resources, _scheduler, _storage)

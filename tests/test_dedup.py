@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+from pathlib import Path
 
 import naive_search as naive
 import numpy as np
@@ -9,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
+from lifecycle import python
 
 import fastidx
 
@@ -154,3 +157,12 @@ def test_mistakes_are_named_and_nothing_is_written(options, message):
     with pytest.raises(fastidx.InputError, match=message):
         fastidx.deduplicate(**{"source": "rows.parquet", "out": "out.parquet", "radius": RADIUS} | options)
     assert sorted(os.listdir()) == ["l2.idx", "rows.parquet"] and len(pq.read_table("rows.parquet")) == 3000
+
+
+def test_the_preview_shows_the_longest_texts_and_no_pair_twice():
+    sample = Path(__file__).parents[1] / "data" / "definitions.parquet"
+    done = python("-m", "fastidx", "dedup", sample)
+    shown, texts = re.findall(r"row (\d+): (.*)", done.stdout), pq.read_table(sample)["text"].to_pylist()
+    pairs = [frozenset(pair) for pair in zip(shown[::2], shown[1::2], strict=True)]
+    assert len(set(pairs)) == len(pairs) > 8
+    assert all(texts[int(row)][:50] in words for row, words in shown)

@@ -68,7 +68,10 @@ def preview(source: Any, settings: Settings) -> Preview:
         order = closest.argsort(kind="stable")[: np.isfinite(closest).sum()]
         radii = np.unique([_rounded_up(closest[order[int(share * len(order))]]) for share in _SHARES])
         stops = closest[order].searchsorted(radii, "right")
-        shown = [order[max(start, stop - _EXAMPLES) : stop] for start, stop in zip([0, *stops], stops, strict=False)]
+        pairs = np.column_stack([numbers, nearest.positions[:, 0]])
+        if settings.against is None:
+            pairs.sort(axis=1)  # two rows are often each other's nearest
+        shown = [_last_distinct(places, pairs) for places in np.split(order, stops)[:-1]]
         chosen = np.concatenate(shown)
         own, others = numbers[chosen], nearest.positions[chosen, 0]
         if settings.against is None:
@@ -81,9 +84,14 @@ def preview(source: Any, settings: Settings) -> Preview:
         within = np.count_nonzero(nearest.distances <= max(radius, searcher.view.metric.copy_distance), axis=1)
         # Of a row and its d duplicates, one is kept.
         share = np.mean(within / (within + 1) if settings.against is None else within > 0)
-        pairs = [(own_words[numbers[at]], other_words[nearest.positions[at, 0]]) for at in places]
-        rungs.append(Rung(radius, float(share), list(map(Example, closest[places].tolist(), pairs))))
+        words = [(own_words[numbers[at]], other_words[nearest.positions[at, 0]]) for at in places]
+        rungs.append(Rung(radius, float(share), list(map(Example, closest[places].tolist(), words))))
     return Preview(rows, closest[order], rungs)
+
+
+def _last_distinct(places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    firsts = np.unique(pairs[places], axis=0, return_index=True)[1]
+    return places[np.sort(firsts)[-_EXAMPLES:]]
 
 
 def _among_themselves(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Nearest]:
@@ -125,14 +133,12 @@ def _rounded_up(distance: float) -> float:
 
 
 def _described(rows: Rows, numbers: np.ndarray) -> dict[int, str]:
-    numbers, first = np.unique(numbers), 0
-    words: dict[int, str] = {}
+    numbers, first, parts = np.unique(numbers), 0, []
     for table in rows.tables():
-        own = numbers[slice(*numbers.searchsorted([first, first + len(table)]))]
-        texts = _texts(table.take(own - first), rows.vector_columns())
-        words |= {number: f"row {number}{text}" for number, text in zip(own.tolist(), texts, strict=True)}
+        parts.append(table.take(numbers[slice(*numbers.searchsorted([first, first + len(table)]))] - first))
         first += len(table)
-    return words
+    texts = _texts(pa.concat_tables(parts), rows.vector_columns())
+    return {number: f"row {number}{text}" for number, text in zip(numbers.tolist(), texts, strict=True)}
 
 
 def _described_in_index(searcher: Searcher, positions: np.ndarray) -> dict[int, str]:
@@ -142,12 +148,12 @@ def _described_in_index(searcher: Searcher, positions: np.ndarray) -> dict[int, 
 
 
 def _texts(table: pa.Table, others: list[str]) -> list[str]:
-    """Each row's first columns of text, safe for a terminal."""
-    names = [field.name for field in table.schema if is_text(plain_type(field.type)) and field.name not in others][
-        :_TEXT_COLUMNS
-    ]
-    cells = [[_shortened(value) for value in table[name].to_pylist()] for name in names]
-    return [": " + " | ".join(row) for row in zip(*cells, strict=True)] if names else [""] * len(table)
+    """Each row's longest columns of text, in their order and safe for a terminal."""
+    names = [field.name for field in table.schema if is_text(plain_type(field.type)) and field.name not in others]
+    cells = {name: [_shortened(value) for value in table[name].to_pylist()] for name in names}
+    longest = sorted(names, key=lambda name: -sum(map(len, cells[name])))[:_TEXT_COLUMNS]
+    shown = [cells[name] for name in names if name in longest]
+    return [": " + " | ".join(row) for row in zip(*shown, strict=True)] if names else [""] * len(table)
 
 
 def _shortened(text: str | None) -> str:

@@ -30,6 +30,8 @@ from fastidx.storage.places import Access, Place, Url, checked_place, located
 if TYPE_CHECKING:
     from distributed import Client
 
+_RECALL = 0.99  # above that of a search, because finding the pairs is a small part of this job
+
 
 def deduplicate(
     source: Any,
@@ -72,7 +74,7 @@ def deduplicate(
     same : str, optional
         A column in which duplicates must have one value. A row with a null there is always kept.
     recall : float, optional
-        The share of the close pairs to find, above 0 and at most 1. The default is 0.95, and 1 finds all.
+        The share of the close pairs to find, above 0 and at most 1. The default is 0.99, and 1 finds all.
     report : path, optional
         A .parquet, .csv or .jsonl file to write, with the columns `dropped`, `kept` and `distance`. Rows are named by
         their numbers from 0, and those of an index by their ids.
@@ -99,7 +101,7 @@ def deduplicate(
     StorageError
         If a write fails, or the disk is too small.
     """
-    asked = Radius(metric_named(metric).checked_radius(radius), checked_recall(recall))
+    asked = Radius(metric_named(metric).checked_radius(radius), checked_recall(_RECALL if recall is None else recall))
     access = Access(storage_options)
     source, out, against, report = (located(place, access) for place in (source, out, against, report))
     if checked_place(out, "out").suffix.lower() != ".parquet":
