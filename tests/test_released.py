@@ -40,6 +40,14 @@ def test_a_released_index_gives_its_answers_and_can_be_changed(file, tmp_path):
     assert fastidx.open(index.path).search(queries, 5, exact=True).ids.tolist() == exact
 
 
+def test_the_newest_fixtures_hold_a_calibration_and_every_kind_of_file():
+    manifests = [json.loads(file.read_text()) for file in HERE.glob(f"format-{FORMAT_VERSION}/*/manifest.json")]
+    assert all(manifest["calibration"] for manifest in manifests if manifest["model"]["sketch_width"])
+    files = [owner["files"] for manifest in manifests for owner in (manifest, *manifest["segments"])]
+    assert {role for own in files for role in own} >= {"means", "lookup", "deleted", "members", "postings"}
+    assert any(file.get("pages") for own in files for file in own.values())
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("file", sorted(HERE.glob("pickles-*/*.pickle")), ids=lambda f: f"{f.parent.name}-{f.stem}")
 def test_a_released_pickle_loads_and_gives_its_answer(file, monkeypatch):

@@ -5,6 +5,7 @@ version and never again: they stand for the files that users have.
 """
 
 import inspect
+import itertools
 import json
 import pickle
 from pathlib import Path
@@ -23,6 +24,7 @@ from fastidx.store.manifest import FORMAT_VERSION
 from fastidx.vectors.sparse import SparseRows
 
 HERE = Path(__file__).parent
+ROWS = 2100  # an index of up to 2,048 rows has no calibration
 MEMBERS = {
     "Index": None,
     "Hits": ["to_arrow", "counts", "stats"],
@@ -48,9 +50,10 @@ def interface():
             for member in MEMBERS.get(name, []) or [m for m in vars(value) if name in MEMBERS and m[0] != "_"]:
                 yield from parameters(f"{path}.{member}", getattr(value, member))
     for name, command in fastidx.cli.commands.commands.items():
-        for place, option in enumerate(command.params):
+        places = itertools.count()
+        for option in command.params:
             if isinstance(option, click.Argument):
-                yield f"fastidx {name} {option.name.upper()} at {place}"
+                yield f"fastidx {name} {option.name.upper()} at {next(places)}"
             else:
                 yield from (f"fastidx {name} {flag}" for flag in (*option.opts, *option.secondary_opts))
 
@@ -62,6 +65,12 @@ def parameters(path, value):
         yield f"{path}({parameter.name}{default})" + (
             "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
         )
+
+
+def as_queries(rows):
+    if isinstance(rows, np.ndarray):
+        return pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
+    return (SparseRows.from_scipy(rows) if scipy.sparse.issparse(rows) else rows).to_arrow()
 
 
 def indexes(folder):
@@ -80,24 +89,33 @@ def indexes(folder):
     index.add(table(range(2150, 2260)), replace=True)
     index.delete([f"{n:05d}é" for n in range(0, 2200, 50)])
     yield index, vectors(8)
-    family = fastidx.Family("cs-e2lsh", tables=4)
-    yield (
-        fastidx.build(rng.normal(size=(300, 12)).astype("f2"), folder / "tables", family=family, metric="cosine"),
-        vectors(8),
-    )
-    family = fastidx.Family("cross-polytope", tables=2)
-    yield fastidx.build(vectors(40, 2100), folder / "wide", family=family, metric="dot"), vectors(2, 2100)
-    rows = scipy.sparse.random_array((208, 500), density=0.05, rng=rng, dtype=np.float32).tocsr()
-    yield fastidx.build(rows[8:], folder / "sparse", family="cs-srp"), SparseRows.from_scipy(rows[:8]).to_arrow()
-    tensors = fastidx.CPTensors([rng.normal(size=(108, size, 2)).astype("f4") for size in (4, 3, 5)])
-    yield fastidx.build(tensors[8:], folder / "cp", family="cp-srp"), tensors[:8].to_arrow()
-    tensors = fastidx.TTTensors([rng.normal(size=(108, *shape)).astype("f4") for shape in [(1, 4, 2), (2, 5, 1)]])
-    yield fastidx.build(tensors[8:], folder / "tt", family="tt-e2lsh"), tensors[:8].to_arrow()
+
+    def clustered(*shape):
+        return (
+            rng.normal(size=(40, *shape))[rng.integers(40, size=ROWS + 8)] * 8 + rng.normal(size=(ROWS + 8, *shape))
+        ).round()
+
+    def built(name, rows, **options):
+        return fastidx.build(rows[8:], folder / name, **options), as_queries(rows[:8])
+
+    def sparse(columns, density):
+        return scipy.sparse.random_array((ROWS + 8, columns), density=density, rng=rng, dtype=np.float32).tocsr()
+
+    yield built("tables", clustered(12).astype("f2"), family=fastidx.Family("cs-e2lsh", tables=4), metric="cosine")
+    yield built("means", clustered(24).astype("i1"), family="srp")
+    wide = np.tile(clustered(12).astype("i1"), 175)  # so that git can compress it
+    yield built("wide", wide, family=fastidx.Family("cross-polytope", tables=2), metric="dot")
+    yield built("bits", np.packbits(clustered(128) > 0, axis=1), metric="hamming")
+    yield built("sparse", sparse(60, 0.1), family="cs-srp")
+    yield built("sets", sparse(500, 0.01), metric="jaccard")
+    yield built("cp", fastidx.CPTensors([clustered(size, 2).astype("f4") for size in (4, 3, 5)]), family="cp-srp")
+    cores = [clustered(*shape).astype("f4") for shape in [(1, 4, 2), (2, 5, 1)]]
+    yield built("tt", fastidx.TTTensors(cores), family="tt-e2lsh")
     rows = (rng.normal(size=(2208, 96)) * np.geomspace(30, 2, 96)).astype("i1")
     with mock.patch("fastidx.hashing.spilling._LEAST_GAIN", 0):  # rows that gain from it would be too many
         index = fastidx.build(rows[8:], folder / "spilled", family=fastidx.Family("voronoi", buckets=800))
     assert index.info()["tables"] == 2
-    yield index, pa.FixedSizeListArray.from_arrays(rows[:8].ravel(), 96)
+    yield index, as_queries(rows[:8])
 
 
 def record_indexes(folder):
@@ -132,7 +150,7 @@ def answer(thing, rows):
 def record_pickles(folder):
     """One of each public class, with its answer. The index is named by a path relative to `folder`."""
     rng, projections = np.random.default_rng(0), fastidx.projections
-    rows = rng.normal(size=(40, 12)).astype("f4")
+    rows = rng.normal(size=(ROWS, 12)).astype("f4")
     index = fastidx.build(rows, folder / "index")
     (index.path / "write.lock").unlink(missing_ok=True)
     index.path = Path("index")
