@@ -1,22 +1,32 @@
 # Each target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 # The CUDA tests need no GPU, but their extra is large and exists only for Linux and Windows.
 TEST_EXTRAS ?= test
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test lint workloads bench clean
+.PHONY: demo test test-targets test-arm lint docs workloads bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/python -m tools.demo
 
 test: $(VENV)/.$(TEST_EXTRAS)
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile -m 'not other_targets'
+
+test-targets: $(VENV)/.$(TEST_EXTRAS)
+	$(PYTEST) --dist worksteal -m other_targets
+
+test-arm: $(VENV)/pyvenv.cfg
+	PYTHON=$(BIN)/python tools/test-under-qemu build/arm
 
 lint: $(VENV)/.$(TEST_EXTRAS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m mkdocs build --strict
 
 workloads: $(VENV)/.bench
 	$(BIN)/python -m tools.workloads workloads
@@ -26,15 +36,15 @@ bench: workloads
 	$(BIN)/python -m tools.bench.peers workloads
 
 clean:
-	rm -rf $(VENV) demo-output build dist *.egg-info
+	rm -rf $(VENV) demo-output build dist site *.egg-info
 
-$(BIN)/python:
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.core: pyproject.toml | $(BIN)/python
+$(VENV)/.core: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

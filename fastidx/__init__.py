@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from fastidx._util import resources as _resources  # noqa: F401  it reads the limits on threads at import
 from fastidx.errors import (
     CorruptIndexError,
     FastidxError,

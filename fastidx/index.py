@@ -980,11 +980,13 @@ class Index:
         progress: bool | None = False,
         *where_to_run: Any,
     ) -> Result:
+        from fastidx.store.local_transaction import delete_again
         from fastidx.writing.update import update
 
         with _job(self._threads if threads is None else threads, memory, progress, *where_to_run) as job:
-            result, snapshot = update(self._view.snapshot, job, change)
+            result, snapshot, undeleted = update(self._view.snapshot, job, change)
         self._current, self._last_filter = IndexView(snapshot), None
+        delete_again(undeleted)
         return result
 
 

@@ -110,7 +110,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         checked_recall(self.recall)
         rows, stored = validate_data(self, X, accept_sparse="csr"), _TemporaryIndex()
         options: dict[str, Any] = {"metric": _METRICS[self.metric], "family": self.family, "seed": self.seed}
-        stored.index = fastidx.build(rows, stored.folder, threads=self._threads(), progress=False, **options)
+        stored.hold(fastidx.build(rows, stored.folder, threads=self._threads(), progress=False, **options))
         self._stored = stored
         self.n_samples_fit_ = self._n_features_out = rows.shape[0]
         return self
@@ -229,7 +229,12 @@ class _TemporaryIndex:
 
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="fastidx-"))
-        weakref.finalize(self, _remove, self.folder, os.getpid())
+        self._opened: list[fastidx.Index] = []
+        weakref.finalize(self, _remove, self.folder, self._opened, os.getpid())
+
+    def hold(self, index: fastidx.Index) -> None:
+        self.index = index
+        self._opened.append(index)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _TemporaryIndex, (), {file.name: file.read_bytes() for file in sorted(self.folder.iterdir())}
@@ -237,12 +242,15 @@ class _TemporaryIndex:
     def __setstate__(self, files: dict[str, bytes]) -> None:
         for name, content in files.items():
             (self.folder / name).write_bytes(content)
-        self.index = fastidx.open(self.folder)
+        self.hold(fastidx.open(self.folder))
 
 
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # a forked child must leave its parent's folder alone
-        shutil.rmtree(folder, ignore_errors=True)
+def _remove(folder: Path, opened: list[fastidx.Index], owner: int) -> None:
+    if os.getpid() != owner:  # a forked child must leave its parent's folder alone
+        return
+    for index in opened:
+        index.close()  # Windows cannot delete a mapped file
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

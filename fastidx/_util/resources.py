@@ -14,6 +14,8 @@ from fastidx.errors import InputError
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 _LEAST_MEMORY = 1 << 20
 _CGROUP = Path("/sys/fs/cgroup")
+# Read once, as OpenMP does: a Dask cluster on this machine sets them to 1 for its workers, but in the driver too.
+_THREAD_SETTINGS = [os.environ.get(name, "").split(",")[0].strip() for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")]
 
 
 def thread_count(threads: int | None) -> int:
@@ -42,14 +44,15 @@ def _usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     old_style = [*_limits("cpu", "cpu.cfs_quota_us")[:1], *_limits("cpu", "cpu.cfs_period_us")[:1]]
     quotas = [*_limits("", "cpu.max"), [number for limit in old_style for number in limit]]
-    return min([cores, *(math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2)])
+    settings = [int(text) for text in _THREAD_SETTINGS if text.isdecimal() and int(text)]
+    return min([cores, *settings, *(math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2)])
 
 
 @functools.cache
 def _usable_memory() -> int:
     import psutil
 
-    limits = _limits("", "memory.max") + _limits("memory", "memory.limit_in_bytes")
+    limits = _limits("", "memory.max") + _limits("", "memory.high") + _limits("memory", "memory.limit_in_bytes")
     return min([psutil.virtual_memory().total, *(limit[0] for limit in limits)])
 
 

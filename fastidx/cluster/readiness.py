@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import asyncio
+import collections
 import contextlib
 import functools
+import itertools
 import os
 import pkgutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import fastidx
 from fastidx.cluster.connection import talking
@@ -35,12 +37,23 @@ def check_workers(client: Client, reads: Iterable[str], writes: Place | None, de
         with reading(path):
             sizes[Url(path, path.access) if isinstance(path, Url) else path] = size_of(path)
     with _marked(writes) if writes else contextlib.nullcontext() as marker, talking():
-        faults = client.run(_fault, sealed(functools.partial(_check_here, sizes, marker, device)), on_error="return")
+        check = functools.partial(_check_here, sizes, marker, device, gpu_turns(client, device))
+        faults = client.run(_fault, sealed(check), on_error="return")
     for worker, fault in sorted(faults.items()):
         if isinstance(fault, FastidxError):
             raise type(fault)(f"on the worker {worker}, {fault}")
         if fault is not None and not _has_left(fault):
             raise UnavailableError(f"the worker {worker} cannot load fastidx ({fault!r:.200}): install it again there")
+
+
+def gpu_turns(client: Client, device: str) -> dict[str, int]:
+    """Numbers the workers that see the same GPUs from 0, by their addresses, so that each can take another."""
+    from distributed.comm import get_address_host
+
+    with talking():
+        visible = client.run(os.getenv, "CUDA_VISIBLE_DEVICES", on_error="ignore") if device == "cuda" else {}
+    counters: dict[tuple[str, str | None], Iterator[int]] = collections.defaultdict(itertools.count)
+    return {worker: next(counters[get_address_host(worker), gpus]) for worker, gpus in sorted(visible.items())}
 
 
 def _check_versions(client: Client) -> None:
@@ -72,15 +85,15 @@ def _marked(folder: Place) -> Iterator[Place]:
         objects.delete([marker]) if isinstance(marker, Url) else marker.unlink(missing_ok=True)
 
 
-async def _fault(check: Callable[[], None]) -> FastidxError | None:
+async def _fault(check: Callable[[str], None], dask_worker: Any) -> FastidxError | None:
     try:
-        await asyncio.to_thread(check)  # the worker's event loop must keep answering
+        await asyncio.to_thread(check, dask_worker.address)  # the worker's event loop must keep answering
     except FastidxError as error:
         return error
     return None
 
 
-def _check_here(sizes: dict[str, int], marker: Place | None, device: str) -> None:
+def _check_here(sizes: dict[str, int], marker: Place | None, device: str, turns: dict[str, int], address: str) -> None:
     if marker is not None and not is_file(marker):
         raise InputError(f"the folder {marker.parent} cannot be seen: {_remedy(marker)}")
     if isinstance(marker, Url):
@@ -91,7 +104,7 @@ def _check_here(sizes: dict[str, int], marker: Place | None, device: str) -> Non
     for path, size in sizes.items():
         if not (is_file(path) if isinstance(path, Url) else os.access(path, os.R_OK)) or size_of(path) != size:
             raise InputError(f"{path} cannot be seen, or is another file: {_remedy(path)}")
-    check_device(device)
+    check_device(device, turns.get(address, 0))
 
 
 def _remedy(path: Place | str) -> str:

@@ -59,13 +59,13 @@ def running(
             client.run(stop, terms.job, on_error="ignore")
 
 
-def sealed(call: Callable[[], Any]) -> Callable[[], Any]:
+def sealed(call: Callable[..., Any]) -> Callable[..., Any]:
     """The call as bytes that only a worker opens, so that the scheduler needs no fastidx."""
     from distributed.protocol.pickle import dumps
 
     with sharing_secrets():
         packed = dumps(call)
-    return lambda: pickle.loads(packed)()
+    return lambda *arguments: pickle.loads(packed)(*arguments)
 
 
 def _awaited(client: Client, future: Future) -> Any:

@@ -45,7 +45,7 @@ class Task:
         from distributed import get_worker
 
         worker = get_worker()
-        self._job, self._presence = terms.job, presence
+        self._job, self._presence, self.address = terms.job, presence, worker.address
         # Dask runs a task on each of a worker's threads. With fewer tasks than that, they share the spare threads.
         self.threads = min(worker.state.nthreads, max(1, terms.cluster_threads // terms.tasks))
         at_once = min(worker.state.nthreads, terms.tasks)

@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from fastidx._util.progress import Advance
-from fastidx.cluster.readiness import check_workers
+from fastidx.cluster.readiness import check_workers, gpu_turns
 from fastidx.cluster.splits import Splitter, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
+from fastidx.gpu.devices import on_device
 from fastidx.sources import Source
 from fastidx.storage.places import Place, Url
 from fastidx.store.cache import CachedFile
@@ -68,7 +69,8 @@ class ClusterWorkers:
         check_workers(self._client, [file.path for file in manifest.linked], folder, job.device)
         numbers = sorted(numbers, key=lambda number: -manifest.segments[number].rows)  # small ones fill the last gaps
         alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],)) for number in numbers]
-        works = [functools.partial(_invert, folder, one, job.device) for one in alone]
+        turns = gpu_turns(self._client, job.device)
+        works = [functools.partial(_invert, folder, one, job.device, turns) for one in alone]
         with running(self._client, "tabulate", works, job.memory) as results:
             for number, files in zip(numbers, results, strict=True):
                 yield number, _adopted(files, folder, version, number)
@@ -98,12 +100,12 @@ def _files_of(parts: list[Ingested]) -> list[FileEntry]:
     return [file for part in parts if part.entry for file in part.entry.files.values()]
 
 
-def _invert(folder: Place, manifest: Manifest, device: str, task: Task) -> dict[str, FileEntry]:
+def _invert(folder: Place, manifest: Manifest, device: str, turns: dict[str, int], task: Task) -> dict[str, FileEntry]:
     """`manifest` lists one segment."""
     snapshot, job = Snapshot(folder, manifest, trusted=True), Job(task.threads, task.memory, device=device)
-    files = Inverter(snapshot, device, job.threads).write(
-        snapshot, 0, stem(folder, private_version(), 0), job, task.advance
-    )
+    with on_device(device, turns.get(task.address, 0)):
+        inverter = Inverter(snapshot, device, job.threads)
+        files = inverter.write(snapshot, 0, stem(folder, private_version(), 0), job, task.advance)
     _make_durable(folder, files.values())
     return files
 

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import gc
 import logging
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from fastidx.errors import CorruptIndexError, FastidxError, IndexLockedError, StorageError
 from fastidx.store.files import sync, temporary_name, writing
+from fastidx.store.locking import LOCK, locked
 from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, encode, read_manifest
 from fastidx.store.retention import stated_hours
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.transaction import DATA_FILE, LOCK, TEMPORARY, Transaction, check_target, listed_names
+from fastidx.store.transaction import DATA_FILE, TEMPORARY, Transaction, check_target, listed_names
 
-LOCK_WAIT_SECONDS = 60
+_RENAME_WAITS = [0.005 * 2**attempt for attempt in range(10)]
 _LARGE_BYTES = 1 << 22
 
 
@@ -110,11 +113,14 @@ class LocalTransaction(Transaction):
         unreadable = published is None and MANIFEST in names  # it may list any file, even those just committed
         for name in names:
             unlisted = DATA_FILE.fullmatch(name) if name not in kept and not unreadable else None
-            if unlisted and published and int(unlisted[1]) < published.version and not self._make_commit_durable():
+            is_replaced = unlisted and published and int(unlisted[1]) < published.version
+            if is_replaced and not self._make_commit_durable():
                 continue  # after a power cut, the manifest that lists it could be back
             if unlisted or TEMPORARY.fullmatch(name) or (name == JOURNAL and not journal):
-                with contextlib.suppress(OSError):  # Windows refuses while a reader maps it: the next write retries
+                try:
                     (self.folder / name).unlink()
+                except OSError:  # Windows refuses while anyone maps it
+                    self.undeleted += [self.folder / name] if is_replaced else []
 
     def published(self) -> Manifest | None:
         try:
@@ -129,32 +135,38 @@ class LocalTransaction(Transaction):
             temporary.write_bytes(text)
             if durable:
                 sync(temporary)
-            os.replace(temporary, path)
+            _rename(temporary, path)
 
 
 @contextlib.contextmanager
 def transaction(folder: Path) -> Iterator[LocalTransaction]:
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(folder / LOCK, timeout=LOCK_WAIT_SECONDS)  # the system's lock, which dies with its holder
-    with writing(folder):
+    with locked(folder):
+        current = LocalTransaction(folder)
         try:
-            lock.acquire()
-        except Timeout:
-            raise IndexLockedError(
-                f"another writer has held {folder} for {LOCK_WAIT_SECONDS} seconds: try again when it has finished"
-            ) from None
-    current = LocalTransaction(folder)
-    try:
-        yield current
-    finally:
-        try:
+            yield current
+        finally:
             current.background.close()
             if current.version:
                 with contextlib.suppress(OSError):
                     current.sweep()
-        finally:
-            lock.release()
+
+
+def delete_again(paths: list[Path]) -> None:
+    """For when the writer has let go of its own maps. What a reader still maps is left to the next write."""
+    if paths:
+        gc.collect()
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Windows refuses for as long as a reader or a virus scanner has either file open."""
+    for seconds in _RENAME_WAITS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(seconds)
+    os.replace(source, target)
 
 
 @contextlib.contextmanager

@@ -15,11 +15,11 @@ from fastidx.errors import FastidxError, InputError
 from fastidx.storage.files import entries_in, is_file, read_bytes
 from fastidx.storage.places import Place, Url
 from fastidx.store.files import writing
+from fastidx.store.locking import LOCK, MARKER
 from fastidx.store.manifest import FORMAT_VERSION, JOURNAL, MANIFEST, Manifest, decode
 from fastidx.store.retention import kept_files
 from fastidx.store.snapshot import Snapshot
 
-LOCK = "write.lock"
 # Strict, because files with such names get deleted: a user's 202401.vectors.arrow must not match.
 _SEGMENT_ROLES = "rows|vectors|links|lookup|deleted|sketches|buckets|members|postings"
 DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|schema)|(-\d{{6,}})+\.({_SEGMENT_ROLES}))\.arrow")
@@ -33,6 +33,7 @@ class Transaction(ABC):
         self.folder = folder
         self.keeps_journal = False  # after a failure, for `resume`
         self.version = 0
+        self.undeleted: list[Path] = []  # replaced for good, but the system would not delete them
         self.background = Background(threads=2)  # it only waits, so it is worth a thread on any machine
 
     @abstractmethod
@@ -105,5 +106,5 @@ def check_target(folder: Place, overwrite: bool) -> None:
     if MANIFEST in names and any(map(DATA_FILE.fullmatch, names)):
         if not overwrite:
             raise InputError(f"{folder} already exists: pass overwrite=True (--overwrite) to replace that index")
-    elif not all(name in (LOCK, JOURNAL) or DATA_FILE.fullmatch(name) or TEMPORARY.fullmatch(name) for name in names):
+    elif not all(DATA_FILE.fullmatch(name) or TEMPORARY.fullmatch(name) for name in {*names} - {LOCK, MARKER, JOURNAL}):
         raise InputError(f"{folder} already exists and is not an index, so it is left alone: choose another folder")

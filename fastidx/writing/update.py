@@ -6,6 +6,7 @@ import itertools
 import random
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -36,9 +37,10 @@ _MOST_ATTEMPTS, _FIRST_WAIT_SECONDS = 10, 0.05
 Result = TypeVar("Result")
 
 
-def update(seen: Snapshot, job: Job, change: Callable[[IndexWriter], Result]) -> tuple[Result, Snapshot]:
+def update(seen: Snapshot, job: Job, change: Callable[[IndexWriter], Result]) -> tuple[Result, Snapshot, list[Path]]:
     """Commit a change to the latest version, which may be newer than the one that the caller has `seen`.
 
+    Also returns the new version, and the replaced files that could not be deleted while they were mapped.
     In an object store, a writer that another beats to the commit starts again from that one's version.
     """
     read_manifest(seen.folder)  # before the lock, which would make a removed folder again
@@ -49,7 +51,8 @@ def update(seen: Snapshot, job: Job, change: Callable[[IndexWriter], Result]) ->
                 seen.check_linked()
                 current.begin()
                 writer = IndexWriter(current, seen, job)
-                return change(writer), writer.commit()
+                result, committed = change(writer), writer.commit()
+            return result, committed, current.undeleted
         except ConflictError:
             if attempt == _MOST_ATTEMPTS:
                 raise

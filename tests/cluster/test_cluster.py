@@ -19,6 +19,7 @@ import scipy.sparse
 from distributed import Client, LocalCluster
 
 import fastidx
+from fastidx.cluster.readiness import gpu_turns
 from fastidx.cluster.splits import Splitter
 from fastidx.cluster.tasks import running
 from fastidx.sources import open_source
@@ -288,6 +289,16 @@ def test_a_worker_without_a_gpu_is_named(client, shards, tmp_path):
     with pytest.raises(fastidx.FastidxError, match=r"on the worker .*(?i:cuda)"):
         fastidx.build(shards, tmp_path / "index", device="cuda", client=client)
     assert not os.listdir(tmp_path)
+
+
+def test_workers_that_see_the_same_gpus_take_them_in_turn(client):
+    first, second = sorted(client.nthreads())
+    assert gpu_turns(client, "cuda") == {first: 0, second: 1}
+    client.run(lambda: os.environ.update(CUDA_VISIBLE_DEVICES="1,0"), workers=[second])
+    try:
+        assert gpu_turns(client, "cuda") == {first: 0, second: 0}
+    finally:
+        client.run(lambda: os.environ.pop("CUDA_VISIBLE_DEVICES"), workers=[second])
 
 
 def test_a_cluster_without_workers_is_reported(shards, tmp_path):

@@ -62,6 +62,7 @@ def extra():
         (pytest.fail if "CI" in os.environ else pytest.skip)("the 'cuda' extra is not installed")
 
 
+@pytest.mark.other_targets
 @pytest.mark.usefixtures("extra")
 def test_every_kernel_gives_the_right_results_and_compiles_cleanly(tmp_path):
     """One test, because what is compiled is what the cases launched, with the same types."""
@@ -85,6 +86,26 @@ def test_without_a_gpu_cuda_fails_before_any_work(tmp_path):
     messages = python("-c", REFUSALS, tmp_path / "index", CUDA_VISIBLE_DEVICES="").splitlines()
     assert ["needs an NVIDIA GPU" in message for message in messages] == [True] * 3
     assert not (tmp_path / "index").exists()
+
+
+OLD_AND_NEW = """
+import types
+import pytest, fastidx
+from fastidx.gpu.devices import check_device
+from fastidx.kernels.cuda import runtime
+
+gpus = [types.SimpleNamespace(compute_capability=version) for version in [(7, 0), (7, 5)]]
+runtime.cuda = types.SimpleNamespace(is_available=lambda: True, gpus=gpus)
+assert check_device("cuda", turn=3) == "cuda" and runtime.selected(3) is gpus[1]
+with pytest.raises(fastidx.UnavailableError, match="GPU 0 has compute capability 7.0, below 7.5"):
+    fastidx.build("absent.npy", "index", device="cuda")
+print("refused")
+"""
+
+
+@pytest.mark.usefixtures("extra")
+def test_a_gpu_that_is_too_old_is_refused_before_any_work():
+    assert python("-c", OLD_AND_NEW).split() == ["refused"]
 
 
 def test_without_the_extra_cuda_fails_before_any_work(tmp_path):

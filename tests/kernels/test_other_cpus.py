@@ -14,7 +14,10 @@ ROOT = HERE.parents[1]
 HASWELL = "+sse2,+sse3,+ssse3,+sse4.1,+sse4.2,+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+popcnt,+lzcnt"
 X86 = "x86_64-unknown-linux-gnu"
 
-pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="written for an x86-64 host")
+pytestmark = [
+    pytest.mark.other_targets,
+    pytest.mark.skipif(platform.machine() != "x86_64", reason="written for an x86-64 host"),
+]
 
 
 def run(*arguments, **environment):

@@ -6,7 +6,9 @@ import os
 import shutil
 import stat
 import sys
+import tempfile
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +17,7 @@ import pytest
 from lifecycle import Fork, assert_exact, die, leftovers, listed_files, points
 
 import fastidx
+from fastidx.store import locking
 
 ROWS, MORE, QUERIES = points(120), points(30, seed=1), points(8, seed=2)
 
@@ -139,6 +142,72 @@ def test_a_file_system_that_cannot_sync_folders_takes_writes(tmp_path, monkeypat
     index.compact()
     assert_exact(index.search(QUERIES), ROWS, QUERIES)
     assert not leftovers(index.path) and not caplog.text
+
+
+class TestWithoutFileLocks:
+    @pytest.fixture(autouse=True)
+    def no_locks(self, index, monkeypatch):
+        def flock(*arguments):
+            raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+        monkeypatch.setattr(fcntl, "flock", flock)
+        monkeypatch.setattr(locking, "WAIT_SECONDS", 0.2)
+
+    def test_the_lock_file_of_an_earlier_write_is_no_obstacle(self, index):
+        assert (index.path / "write.lock").exists()
+        assert index.add(MORE) == 30 and not leftovers(index.path)
+
+    def test_writers_are_kept_apart_and_told_how_to_recover(self, index):
+        with locking.locked(index.path), pytest.raises(fastidx.IndexLockedError, match=r"delete .*writing\.marker"):
+            index.add(MORE)
+        assert index.add(MORE) == 30
+
+
+class TestAsOnWindows:
+    @pytest.fixture
+    def mapped_files_stay(self, monkeypatch):
+        real, maps = os.unlink, Path("/proc/self/maps")
+        if not maps.exists():
+            pytest.skip("only Linux lists a process's maps there")
+
+        def unlink(path, *, dir_fd=None):
+            whole = os.path.join("" if dir_fd is None else os.readlink(f"/proc/self/fd/{dir_fd}"), path)
+            if os.path.realpath(whole) in maps.read_text():
+                raise PermissionError(errno.EACCES, "Access is denied")
+            real(path, dir_fd=dir_fd)
+
+        monkeypatch.setattr(os, "unlink", unlink)
+
+    @pytest.mark.usefixtures("mapped_files_stay")
+    def test_compact_frees_what_no_reader_maps(self, index):
+        index.search(QUERIES, where="id > 3")
+        index.compact()
+        assert not leftovers(index.path)
+        with fastidx.open(index.path) as reader:
+            index.compact()
+            assert leftovers(index.path)
+            assert_exact(reader.search(QUERIES), ROWS, QUERIES)
+
+    @pytest.mark.usefixtures("mapped_files_stay")
+    def test_a_transformer_removes_its_index(self, tmp_path, monkeypatch):
+        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+        transformer = fastidx.sklearn.NeighborsTransformer().fit(points(3000))
+        transformer.transform(QUERIES)
+        assert os.listdir(tmp_path)
+        del transformer
+        assert not os.listdir(tmp_path)
+
+    def test_the_commit_waits_for_a_reader_of_the_manifest(self, index, monkeypatch):
+        real, refusals = os.replace, [PermissionError(errno.EACCES, "Access is denied")] * 3
+
+        def replace(source, target):
+            if Path(target).name == "manifest.json" and refusals:
+                raise refusals.pop()
+            real(source, target)
+
+        monkeypatch.setattr(os, "replace", replace)
+        index.add(MORE)
+        assert not refusals and len(fastidx.open(index.path)) == 150
 
 
 class TestReplacedFiles:

@@ -12,7 +12,7 @@ import pytest
 from lifecycle import ROOT, Fork, assert_exact, assert_same, brute_force, die, environment, leftovers, points, python
 
 import fastidx
-from fastidx.store import local_transaction
+from fastidx.store import locking
 from fastidx.writing import ingest
 
 ROWS, QUERIES = points(3000), points(40, seed=1)
@@ -222,7 +222,7 @@ def test_a_second_writer_gives_up_clearly_and_a_dead_one_leaves_no_lock(index):
         die()
 
     def impatient():
-        local_transaction.LOCK_WAIT_SECONDS = 0
+        locking.WAIT_SECONDS = 0
         with pytest.raises(fastidx.IndexLockedError) as caught:
             index.delete([0])
         return str(caught.value)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+from numba import config
 from numba import cuda as numba_cuda
 from numpy.typing import DTypeLike
 
@@ -17,13 +19,24 @@ cuda: Any = numba_cuda
 DeviceArray = Any
 # For helpers of kernels. Compiled on their own they would need a driver, even to make PTX.
 inline = cuda.jit(device=True, inline="always")
+_OLDEST = 7, 5  # the compute capability that CUDA 13 still compiles for
 
 
-def missing_device() -> str | None:
-    """Why no GPU can be used, if none can."""
-    if cuda.is_available():
-        return None
-    return " ".join(str(cuda.cuda_error() or "the driver lists no device").split())
+def missing_device(turn: int) -> str | None:
+    """Why the GPU of `selected` cannot be used, if it cannot."""
+    if not cuda.is_available():
+        return " ".join(str(cuda.cuda_error() or "the driver lists no device").split())
+    number = turn % len(cuda.gpus)
+    capability = cuda.gpus[number].compute_capability
+    if capability < _OLDEST and not getattr(config, "ENABLE_CUDASIM", False):
+        found, least = (".".join(map(str, version)) for version in (capability, _OLDEST))
+        return f"GPU {number} has compute capability {found}, below {least}; CUDA_VISIBLE_DEVICES can name another"
+    return None
+
+
+def selected(turn: int) -> AbstractContextManager[Any]:
+    """Sends this thread's work to one of the visible GPUs, counting round and round."""
+    return cuda.gpus[turn % len(cuda.gpus)]
 
 
 def free_bytes() -> float:

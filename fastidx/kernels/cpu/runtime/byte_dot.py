@@ -11,6 +11,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -34,14 +35,22 @@ def _constant(like: Any, value: int) -> Any:
     return like.type([value] * like.type.count)
 
 
+def _arm_dot(builder: Any, *operands: Any) -> Any:
+    """In assembly, because LLVM refuses the intrinsic on a CPU that it does not know by name."""
+    llvm.initialize_native_asmparser()
+    signature = ir.FunctionType(operands[0].type, [operand.type for operand in operands])
+    text = ".arch_extension dotprod\\0Asdot $0.4s, $2.16b, $3.16b"
+    return builder.asm(signature, text, "=w,0,w,w", list(operands), side_effect=False)
+
+
 def _register_step(builder: Any, sums: Any, rows: Any, query: Any) -> Any:
     row_bytes, query_bytes = _as(builder, rows, 8), _as(builder, query, 8)
     if _SIGNED:
         signed = builder.xor(row_bytes, _constant(row_bytes, -CODE_BIAS))
-        return call_llvm(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", sums.type, [sums, signed, query_bytes])
+        return _arm_dot(builder, sums, signed, query_bytes)
     if _WIDENS:
         name = f"llvm.x86.avx512.vpdpbusd.{32 * _REGISTER_LANES}"
-        return call_llvm(builder, name, sums.type, [sums, row_bytes, query_bytes])
+        return call_llvm(builder, name, sums.type, [sums, _as(builder, rows, 32), _as(builder, query, 32)])
     halves = _as(builder, sums, 16)
     if AVX2:
         name = "llvm.x86.avx512.pmaddubs.w.512" if AVX512 else "llvm.x86.avx2.pmadd.ub.sw"

@@ -11,19 +11,22 @@ import functools
 import hashlib
 import logging
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
-from numba.core import caching, sigutils
+from numba.core import caching, config, sigutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
+from fastidx.kernels.cpu.runtime.target import FEATURES
+
 # No "nnan" or "ninf": kernels find bad rows by their NaN, and mark dead rows with infinity.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}
 _formulas: list[CPUDispatcher] = []  # their machine code lives as long as they do
 _PACKAGE = Path(__file__).parents[3]
 
@@ -40,7 +43,7 @@ _DIGEST = hashlib.sha256(b"\0".join(_SOURCES.values())).hexdigest()
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, on first use for each set of argument types, and cache it on disk."""
-    dispatcher = _Kernel(function, targetoptions={"nopython": True, **_OPTIONS})
+    dispatcher = _Kernel(function, targetoptions=dict(_OPTIONS))
     if _is_as_digested(Path(function.__code__.co_filename)):
         with contextlib.suppress(RuntimeError):  # no writable cache folder
             dispatcher._cache = _Cache(function, _DIGEST)
@@ -58,12 +61,12 @@ def _is_as_digested(path: Path) -> bool:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, and inline it so that vectors stay in registers."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+    return CPUDispatcher(function, targetoptions={**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True})
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, too large or too rare to be worth inlining."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+    return CPUDispatcher(function, targetoptions={**_OPTIONS, "no_cpython_wrapper": True})
 
 
 def entry_point(dispatcher: Any, *arguments: Any) -> Callable[..., Any]:
@@ -74,7 +77,7 @@ def entry_point(dispatcher: Any, *arguments: Any) -> Callable[..., Any]:
 @functools.cache
 def formula_address(function: Callable[[float, float, float], float]) -> int:
     """Compile a function of three floats that calls no helper, for `simd.call_formula`. One kernel then serves all."""
-    options = {"nopython": True, **_OPTIONS, "no_cfunc_wrapper": False}
+    options = {**_OPTIONS, "no_cfunc_wrapper": False}
     dispatcher, code = _Kernel(function, targetoptions=options), function.__code__
     with contextlib.suppress(RuntimeError):
         dispatcher._cache = _Cache(function, repr((code.co_code, code.co_consts, code.co_names)))
@@ -97,12 +100,24 @@ class _Kernel(CPUDispatcher):
         plain = tuple(map(_writable, given))
         if plain not in self.overloads and isinstance(self._cache, caching.NullCache):
             _announce()
-        entry_point = super().compile(plain)
+        with _jit_enabled():
+            entry_point = super().compile(plain)
         # Registered twice, by two threads, an alias would be ambiguous and send every call down this slow path.
         if plain != given and given not in self._aliases:
             self._aliases |= {given}
             self._insert([argument._code for argument in given], entry_point, False)
         return entry_point
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for debugging other code. These kernels have no meaning as plain Python."""
+    settings: Any = config
+    disabled, settings.DISABLE_JIT = settings.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        settings.DISABLE_JIT = disabled
 
 
 def _writable(argument: Any) -> Any:
@@ -134,7 +149,7 @@ class _CacheFiles(caching.IndexDataCacheFile):
 
     def _name(self, key: Any) -> str:
         signature, cpu = key[:2]
-        identity = f"{signature}{cpu}{numba.__version__}{self._source_stamp}"
+        identity = f"{signature}{cpu}{sorted(FEATURES)}{numba.__version__}{self._source_stamp}"
         return self._data_name_pattern.format(number=int(hashlib.sha256(identity.encode()).hexdigest()[:15], 16))
 
     def save(self, key: Any, data: Any) -> None:
