@@ -6,7 +6,6 @@ That code is imported by the call that needs it, so that opening an index and as
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -919,8 +918,15 @@ class Index:
         from fastidx.sources.matching import some_queries
         from fastidx.writing.update import tune
 
-        sample = functools.cache(lambda: some_queries(self._located(queries, storage_options), self._manifest, column))
-        self._update(lambda writer: tune(writer, sample()), threads)
+        source, samples = self._located(queries, storage_options), {}
+
+        def calibrate(writer: IndexWriter) -> None:
+            kind = writer.manifest.coerced_form, writer.manifest.shape
+            if kind not in samples:  # a second attempt must not read a stream again
+                samples[kind] = some_queries(source, writer.manifest, column)
+            tune(writer, samples[kind])
+
+        self._update(calibrate, threads)
 
     def close(self) -> None:
         """Let go of the memory maps. Results that were returned stay valid."""

@@ -12,8 +12,8 @@ PACKAGE = Path(fastidx.__file__).parent
 LAYERS = [
     *(
         "errors",
-        "__init__",
         "_util",
+        "__init__",
         "storage",
         "arrays",
         "metrics",

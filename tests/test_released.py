@@ -34,10 +34,15 @@ def test_a_released_index_gives_its_answers_and_can_be_changed(file, tmp_path):
         assert hits.ids.tolist() == search["ids"]
         np.testing.assert_allclose(hits.distances, search["distances"], rtol=1e-6)
 
-    exact = expected["searches"][0]["ids"]
-    index.add(index.get(exact[0]), id_column="id", replace=True)
+    ids, distances = (np.array(expected["searches"][0][name]) for name in ("ids", "distances"))
+    index.add(index.get(ids[0]), id_column="id", replace=True)
     index.compact()
-    assert fastidx.open(index.path).search(queries, 5, exact=True).ids.tolist() == exact
+    hits = fastidx.open(index.path).search(queries, 5, exact=True)
+    np.testing.assert_allclose(hits.distances, distances, rtol=1e-6)
+    # A replaced row now comes last among those at its distance, and the fifth may tie with a sixth.
+    beyond = index.search(queries, 6, exact=True).distances
+    untied = (hits.distances[:, :, None] == beyond[:, None]).sum(axis=2) <= 1
+    assert hits.ids[untied].tolist() == ids[untied].tolist() != []
 
 
 def test_the_newest_fixtures_hold_a_calibration_and_every_kind_of_file():

@@ -34,4 +34,5 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         in_site = PAGES.get(target, target.removeprefix("docs/"))
         return f"]({posixpath.relpath(in_site, posixpath.dirname(name) or '.')}"
 
+    markdown = re.sub(r"\[(\w+)\.md\]\(", r"[\1](", markdown)  # on the site, pages are not files
     return re.sub(r"\]\((?!https?:)([\w./-]+\.(?:md|png|json))", moved, markdown)

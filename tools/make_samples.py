@@ -74,7 +74,9 @@ def texts(cache: Path) -> None:
     save("definitions.parquet", with_embeddings(table, "text"))
     chosen = np.sort(np.random.default_rng(0).choice(len(table), WORDS, replace=False))
     save("words.parquet", with_embeddings(table.take(chosen).select(["word", "topic"]), "word"))
-    notes = [note(row) for row in [*table.take(chosen[::2]).to_pylist(), *(row for rows in topics for row in rows[5:105:10])]]
+    notes = [
+        note(row) for row in [*table.take(chosen[::2]).to_pylist(), *(row for rows in topics for row in rows[5:105:10])]
+    ]
     save("notes.parquet", with_embeddings(pa.Table.from_pylist(notes), "note"))
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from fastidx.store.files import as_arrow, values_of
 from fastidx.store.manifest import damaged
-from fastidx.store.mapped import load, whole_ranges
+from fastidx.store.mapped import MappedFile, load, whole_ranges
 from fastidx.store.row_ranges import rows_loaded
 from fastidx.store.segment import Segment
 
@@ -22,10 +22,13 @@ class Columns:
     def __init__(self, segments: Sequence[Segment], bases: np.ndarray, schema: pa.Schema) -> None:
         self._segments, self._bases, self.schema = segments, bases, schema
         self.has_text_ids = not pa.types.is_integer(schema.field("id").type)
-        self._files = [segment.files["rows"] for segment in segments]
         self._codes: dict[str, tuple[np.ndarray, pa.Array]] = {}
         firsts = [segment.entry.first_id for segment in segments]
         self._first_ids = None if None in firsts or self.has_text_ids else np.array(firsts, np.int64)
+
+    @cached_property
+    def _files(self) -> list[MappedFile]:
+        return [segment.files["rows"] for segment in self._segments]
 
     @cached_property
     def row_bytes(self) -> int:

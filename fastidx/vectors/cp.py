@@ -16,7 +16,7 @@ from fastidx.vectors.nested import as_floats
 class CPTensors(Factored):
     """A batch of n tensors of shape (d_1, ..., d_N), each a sum of R outer products.
 
-    X[i, j_1, ..., j_N] = Σ_r Π_k factors[k][i, j_k, r].
+    X[i, j_1, ..., j_N] = Σ_r Π_k `factors[k][i, j_k, r]`.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ from fastidx.vectors.nested import as_floats
 class TTTensors(Factored):
     """A batch of n tensors of shape (d_1, ..., d_N), each a tensor train.
 
-    X[i, j_1, ..., j_N] is the product of the matrices cores[k][i, :, j_k, :].
+    X[i, j_1, ..., j_N] is the product of the matrices `cores[k][i, :, j_k, :]`.
 
     Parameters
     ----------
