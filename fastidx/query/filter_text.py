@@ -113,7 +113,10 @@ class _Parser:
                 continue
         if pa.types.is_timestamp(kind) and kind.tz:  # a time that names no zone is in the column's
             with contextlib.suppress(pa.ArrowException, UnicodeError):
-                return pc.assume_timezone(pa.scalar(word).cast(pa.timestamp(kind.unit)), kind.tz)
+                local = pa.scalar(word).cast(pa.timestamp(kind.unit))
+                if kind.tz[0] in "+-":  # PyArrow 19 knows only named zones
+                    return pa.scalar(local.cast(pa.string()).as_py() + kind.tz).cast(kind)
+                return pc.assume_timezone(local, kind.tz)
         self.fail(f"{word!r} is not a value of column {name!r}, which is {kind}")
 
     def _word(self) -> str:

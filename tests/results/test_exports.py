@@ -104,7 +104,8 @@ def test_csv_keeps_text_as_text(tmp_path):
 def test_any_kept_column_reaches_every_format(tmp_path, column, cell, value):
     index = fastidx.build(table_of(ROWS[:1], kept=column), tmp_path / "index", column="vector", keep="kept")
     parquet, text, lines = (index.search(ROWS[0], out=tmp_path / f"hits.{end}") for end in ("parquet", "csv", "jsonl"))
-    assert str(pq.read_table(parquet)["kept"].to_pylist()) == str(column.to_pylist())
+    stored = column.cast(pa.float32()) if column.type == pa.float16() else column
+    assert str(pq.read_table(parquet)["kept"].to_pylist()) == str(stored.to_pylist())
     assert next(csv.DictReader(text.read_text().splitlines()))["kept"] == cell
     assert json.loads(lines.read_text()) == {"query": 0, "rank": 0, "id": 0, "distance": 0, "kept": value}
 

@@ -96,7 +96,8 @@ def dot_step(typing: Any, sums: Any, rows: Any, word: Any) -> Any:
         step = functools.partial(_register_count if is_bits else _register_step, builder)
         return _by_register(builder, step, args[0], _as(builder, args[1], 32), words)
 
-    return sums(sums, Vector(types.uint8, 4 * sums.lanes), sums if isinstance(word, Vector) else types.int32), emit
+    kind = sums if isinstance(word, Vector) else word if is_bits else types.int32
+    return sums(sums, Vector(types.uint8, 4 * sums.lanes), kind), emit
 
 
 @operation

@@ -37,7 +37,10 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def operation(define: Callable[..., Any]) -> Any:
-    """Make an intrinsic whose integer constants are known while it is typed."""
+    """Make an intrinsic whose integer constants are known while it is typed.
+
+    Numba keeps one implementation for each signature, so the code must follow from the returned signature alone.
+    """
     return intrinsic(prefer_literal=True)(define)
 
 
