@@ -23,7 +23,8 @@ Ranges = tuple[np.ndarray, np.ndarray]  # addresses at which some parts of maps 
 
 CHECKSUM_WINDOW = 1 << 24
 _MOST_CHECKED_WHOLE = 1 << 28  # of a file of format 1, when it is first used
-_MOST_GAP, _MOST_SPARE = 2, 1024  # pages
+_MOST_GAP, _MOST_SPARE, _SPARE_PER_REPEAT = 2, 1024, 2  # pages
+_FIRST_LOADS = 8  # about one batch, which may be the only one
 
 
 class MappedFile:
@@ -107,10 +108,7 @@ class MappedFile:
         """Starts to fetch some ascending units, and has them ready when the block is left."""
         missing, address, _ = units[~self._loaded[units]], self.buffer.address, self._tail
         if self.stays:
-            # Each load takes a few more pages than the last, so that a file in long use comes to need none.
-            self._loads, first = self._loads + 1, int(self._loaded.argmin())
-            spare = np.flatnonzero(~self._loaded[first : first + min(self._loads, _MOST_SPARE)]) + first
-            missing = np.sort(np.concatenate([missing, spare]))
+            missing = np.sort(np.concatenate([missing, self._spare(len(units) - len(missing))]))
         checksums = covered(8 * missing, 8 * missing + 8, PAGE_BYTES) + self.entry.pages
         for pages in missing if self.stays else units, checksums:
             memory_maps.fetch_ahead(*((address + edges * PAGE_BYTES).tolist() for edges in merged(pages, _MOST_GAP)))
@@ -120,6 +118,12 @@ class MappedFile:
         if len(missing) and self._loaded.all():
             self.checked = True
             memory_maps.set_read_ahead(self.buffer, self.stays)
+
+    def _spare(self, repeated: int) -> np.ndarray:
+        """More pages to load, so that a file in heavy or long use soon needs no loading, which costs every call time."""
+        self._loads, first = self._loads + 1, int(self._loaded.argmin())
+        count = min(self._loads, _MOST_SPARE) + (repeated * _SPARE_PER_REPEAT if self._loads > _FIRST_LOADS else 0)
+        return np.flatnonzero(~self._loaded[first : first + 4 * count])[:count] + first
 
     def release(self) -> None:
         memory_maps.release(self.buffer)
