@@ -120,7 +120,7 @@ class MappedFile:
             memory_maps.set_read_ahead(self.buffer, self.stays)
 
     def _spare(self, repeated: int) -> np.ndarray:
-        """More pages to load, so that a file in heavy or long use soon needs no loading, which costs every call time."""
+        """More pages to load, so that a file in heavy or long use soon needs no loading, which takes time."""
         self._loads, first = self._loads + 1, int(self._loaded.argmin())
         count = min(self._loads, _MOST_SPARE) + (repeated * _SPARE_PER_REPEAT if self._loads > _FIRST_LOADS else 0)
         return np.flatnonzero(~self._loaded[first : first + 4 * count])[:count] + first
