@@ -49,6 +49,16 @@ def fetch_ahead(addresses: Iterable[int], stops: Iterable[int]) -> None:
             _madvise(start, min(stop - start, _MOST_ADVISED), mmap.MADV_WILLNEED)  # type: ignore[misc]
 
 
+def is_cached(mapped: pa.Buffer) -> bool:
+    """Whether reading all of it would leave the disk alone. Linux says so of any file that the user may not write."""
+    if _madvise is None:
+        return False
+    lead = mapped.address % mmap.PAGESIZE
+    pages = ctypes.create_string_buffer(-(-(mapped.size + lead) // mmap.PAGESIZE))
+    span = ctypes.c_void_p(mapped.address - lead), ctypes.c_size_t(mapped.size + lead)
+    return not ctypes.CDLL(None).mincore(*span, pages) and 0 not in pages.raw
+
+
 def may_stay(mapped_bytes: int, memory: int) -> bool:
     """Whether that much of the maps may stay resident under a budget."""
     return 2 * mapped_bytes <= memory

@@ -122,8 +122,12 @@ class MappedFile:
     def _spare(self, repeated: int) -> np.ndarray:
         """More pages to load, so that a file in heavy or long use soon needs no loading, which takes time."""
         self._loads, first = self._loads + 1, int(self._loaded.argmin())
-        count = min(self._loads, _MOST_SPARE) + (repeated * _SPARE_PER_REPEAT if self._loads > _FIRST_LOADS else 0)
-        return np.flatnonzero(~self._loaded[first : first + 4 * count])[:count] + first
+        count = min(self._loads, _MOST_SPARE)
+        more = repeated * _SPARE_PER_REPEAT if self._loads > _FIRST_LOADS else 0
+        pages = np.flatnonzero(~self._loaded[first : first + 4 * (count + more)])[: count + more] + first
+        if len(pages) > count and not memory_maps.is_cached(self.buffer[first * PAGE_BYTES : pages[-1] * PAGE_BYTES]):
+            return pages[:count]  # many are worth checking, but not worth waiting for the disk
+        return pages
 
     def release(self) -> None:
         memory_maps.release(self.buffer)
