@@ -65,6 +65,7 @@ kernels = [
         (
             floats,
             array("u4"),
+            array("u4"),
             array("i8", 2),
             records.Tile.empty(16, 0),
             neighbours.Copies.empty(8),

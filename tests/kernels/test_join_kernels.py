@@ -68,7 +68,8 @@ def test_lists_hold_the_best_of_the_buckets_whichever_thread_offers_them(case, d
 
         def link(batch):
             room = Tile.empty(sketches.codes.shape[1], 1.0), neighbours.Copies.empty(depth)
-            neighbours.link_meetings(records, batch.entries.astype(np.uint32), batch.edges, *room, lists, versions)
+            rows = batch.entries.astype(np.uint32)
+            neighbours.link_meetings(records, rows, rows, batch.edges, *room, lists, versions)
 
         with ThreadPoolExecutor(threads) as pool:  # every pair is offered four times
             list(pool.map(link, [batch for batch in meetings(STARTS, SIZES, 100) for _ in range(4)]))

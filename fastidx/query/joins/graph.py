@@ -28,6 +28,7 @@ from fastidx.query.joins.sketches import keeps_distances, may_be_listed
 from fastidx.query.parameters import EXACT, RECALLS, Costs, SearchParameters, calibrated_parameters
 from fastidx.query.searcher import Searcher
 from fastidx.query.tuning.self_check import recalls
+from fastidx.store.scratch import gather
 from fastidx.vectors.base import Vectors
 
 _FEWEST_ROWS, _MOST_K, _MOST_RECALL = 1 << 15, 64, 0.98
@@ -58,7 +59,7 @@ class BucketGraph:
         self._sample = view.spread(
             int(_SAMPLED / math.sqrt(k)), np.random.default_rng([view.snapshot.manifest.seed, 7])
         )
-        self._finish, self._walk_cost = _Finish(False, k), LINKS**2 * (_PER_STEP + self._costs.per_scanned)
+        self._walk_cost = LINKS**2 * (_PER_STEP + self._costs.per_scanned)
 
     @staticmethod
     def suits(searcher: Searcher, k: int, recall: float, search: SearchParameters) -> bool:
@@ -82,7 +83,7 @@ class BucketGraph:
             if walks:
                 self._lists.walk()
             if (finish := self._cheapest_finish(queries, truth, depth)) is not None:
-                self._finish = finish
+                self._best = self._lists.finish(*finish)
                 return True
         return False
 
@@ -138,32 +139,36 @@ class BucketGraph:
             cost = walks * self._walk_cost
             if cost + self._k * self._costs.per_reranked < least:
                 entries = self._lists.entries(numbers, walks, max(2 * depth, self._lists.depth))
-                by_depth = self._recalls(queries, truth, self._positions(entries))
+                by_depth = self._recalls(queries, truth, self._positions(entries & NO_ROW))
                 enough = np.flatnonzero(by_depth >= self._recall + _TRUTH_MISSES)
                 if len(enough) and (cost := cost + enough[0] * self._costs.per_reranked) < least:
                     best, least = _Finish(walks, max(self._k, int(enough[0]) + 1)), cost
         return best
 
-    def _positions(self, entries: np.ndarray) -> np.ndarray:
-        numbers = entries & NO_ROW
+    def _positions(self, numbers: np.ndarray) -> np.ndarray:
         return np.where(numbers == NO_ROW, -1, self._lists.positions.take(numbers, mode="clip"))
 
     def neighbours(self, searcher: Searcher, rows: range, advance: Advance) -> Iterator[tuple[np.ndarray, Nearest]]:
         """A stream of (positions, their nearest other rows), for this process."""
-        for part in spans(len(rows), memory_budget(searcher.memory) // (4 * 16 * self._k)):
+        row_bytes = 8 * searcher.view.snapshot.vectors.row_values + 32 * self._best.shape[1]
+        # Under a budget each batch maps the vectors anew, so it had better be large.
+        batch = max(1, (searcher.window or searcher.batch_bytes // 4) // row_bytes)
+        held = batch * searcher.threads if searcher.window else memory_budget(searcher.memory) // (4 * 16 * self._k)
+        for part in spans(len(rows), held):
             positions = searcher.view.positions(np.arange(part.start, part.stop) + rows.start)
-            nearest = self._nearest(positions, advance)
+            nearest = self._nearest(positions, batch, advance)
             for span in spans(len(positions), _RESULT_SLOTS // self._k):
                 yield positions[span], nearest.pick(span)
 
-    def _nearest(self, positions: np.ndarray, advance: Advance) -> Nearest:
-        """The rows are worked on bucket by bucket, since near rows read the same candidates."""
+    def _nearest(self, positions: np.ndarray, batch: int, advance: Advance) -> Nearest:
+        """Where all vectors stay mapped, rows go bucket by bucket, since near rows read the same candidates."""
         searcher, k, numbers = self._searcher, self._k, self._lists.numbers_of(positions)
-        order, nearest = numbers.argsort(), Nearest(np.empty((len(numbers), k)), np.empty((len(numbers), k), np.int64))
+        order = np.arange(len(numbers)) if searcher.window else numbers.argsort()
+        nearest = Nearest(np.empty((len(numbers), k)), np.empty((len(numbers), k), np.int64))
 
         def answer(span: slice) -> None:
             own = positions[order[span]]
-            candidates = self._positions(self._lists.entries(numbers[order[span]], *self._finish))
+            candidates = self._positions(gather(self._best, numbers[order[span]]))
             queries, found, counts = searcher.stored(own), Nearest.empty(len(own), k), (candidates >= 0).sum(axis=1)
             distance_computer(searcher.view, queries, searcher.window).push(candidates, counts, found)
             sort_heaps(found)
@@ -173,7 +178,5 @@ class BucketGraph:
             nearest.put(order[span], found)
             advance(len(own))
 
-        row_bytes = 8 * searcher.view.snapshot.vectors.row_values + 32 * self._finish.depth
-        # Under a budget each batch maps the vectors anew, so it had better be large.
-        map_spans(answer, len(order), (searcher.window or searcher.batch_bytes // 4) // row_bytes, searcher.threads)
+        map_spans(answer, len(order), batch, searcher.threads)
         return nearest

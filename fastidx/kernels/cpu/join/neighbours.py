@@ -101,13 +101,17 @@ def begin_lists(records: np.ndarray, numbers: np.ndarray, bounds: np.ndarray, ti
 def link_meetings(
     records: np.ndarray,
     members: np.ndarray,
+    numbers: np.ndarray,
     meetings: np.ndarray,
     tile: Tile,
     own: Copies,
     lists: np.ndarray,
     versions: np.ndarray,
 ) -> None:
-    """Offer the rows of each meeting to each other. Members ascend, so that a pair always gets the same distance."""
+    """Offer the rows of each meeting to each other. Members ascend, so that a pair always gets the same distance.
+
+    A member is a place in `records`, `lists` and `versions`. Entries name it by its item of `numbers`.
+    """
     for meeting in range(len(meetings)):
         start = meetings[meeting, 0]
         rows, split = members[start : meetings[meeting, 2]], meetings[meeting, 1] - start
@@ -120,7 +124,7 @@ def link_meetings(
                 first = max(column, (row + 1) & -BLOCK_ROWS)
                 taken = score_partners(tile, row, askers_stop, first, end)
                 count = _list_offers(tile, (row, taken), (first, split, end), own)
-                _make_offers(tile, row, first, count, rows, own)
+                _make_offers(tile, row, first, count, numbers[start:], own)
                 row += taken
         _copy_out(rows, own, lists, versions)
 
@@ -147,7 +151,7 @@ def _list_offers(tile: Tile, askers: tuple, partners: tuple, own: Copies) -> int
 
 
 @inline
-def _make_offers(tile: Tile, first_row: int, first: int, count: int, rows: np.ndarray, own: Copies) -> None:
+def _make_offers(tile: Tile, first_row: int, first: int, count: int, numbers: np.ndarray, own: Copies) -> None:
     run = 0
     while run < count:
         wanted, code = item(own.offers, 2 * run), item(own.offers, 2 * run + 1)
@@ -157,7 +161,7 @@ def _make_offers(tile: Tile, first_row: int, first: int, count: int, rows: np.nd
         row, other = first_row + (place >> _TILE_BITS), first + (place & (TILE_ROWS - 1))
         distance = item(tile.scores, place) + item(tile.sketches.norms, row)
         swap = (row ^ other) & -(code & 1)
-        own.worst[np.uint64(row ^ swap)] = offer(own.lists, row ^ swap, _entry(distance, item(rows, other ^ swap)))
+        own.worst[np.uint64(row ^ swap)] = offer(own.lists, row ^ swap, _entry(distance, item(numbers, other ^ swap)))
 
 
 @inline
