@@ -92,7 +92,7 @@ def test_a_walk_offers_the_links_of_the_links(case):
     links[::3, 5:] = 0
     rows, lists = np.arange(0, ROWS, 7), np.full((len(range(0, ROWS, 7)), 8), neighbours.NO_ENTRY)
     neighbours.link_second_neighbours(
-        records, links, rows, 1.0, neighbours.Walk.empty(16, sketches.codes.shape[1]), lists
+        records, links, rows, 1.0, neighbours.Walk.empty(16, sketches.codes.shape[1], lists.shape[1]), lists
     )
     for row, found in zip(rows, distances_of(lists), strict=True):
         second = np.setdiff1d(links[links[row][links[row] > 0] - 1], [0, row + 1]).astype(int) - 1

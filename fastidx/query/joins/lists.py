@@ -36,7 +36,7 @@ from fastidx.query.stages import Stages
 from fastidx.store.scratch import gather, release, scatter, temporary
 
 LINKS = 16  # of a row: its best neighbours, and then rows that have it among theirs
-_ROWS_AT_ONCE = 1 << 14
+_ROWS_AT_ONCE, _WALKERS_AT_ONCE = 1 << 14, 1 << 11
 _BATCH_MEMBERS, _BYTES_PER_MEMBER = 1 << 20, 48
 _USUAL_COPIES = 8
 _USUAL_MET = 16  # rows in the excerpt for a walk, for each row that walks
@@ -156,13 +156,8 @@ class NeighbourLists:
     def entries(self, numbers: np.ndarray, walks: bool, depth: int) -> np.ndarray:
         """(numbers, depth): the rows' lists, with their second neighbours offered too if it `walks`."""
         lists = aligned_empty((len(numbers), round_up(depth, LIST_STEP)), np.int64)
-
-        def begin(span: slice) -> None:
-            own = gather(self._lists, numbers[span])[:, : lists.shape[1]]
-            lists[span, : self.depth] = np.where(own & NO_ROW == NO_ROW, NO_ENTRY, own)
-            lists[span, self.depth :] = NO_ENTRY
-
-        map_spans(begin, len(numbers), _ROWS_AT_ONCE // 4, self._threads)
+        own = gather(self._lists, numbers)[:, : lists.shape[1]]
+        lists[:, : self.depth], lists[:, self.depth :] = np.where(own & NO_ROW == NO_ROW, NO_ENTRY, own), NO_ENTRY
         if walks and self._on_disk:
             self._walk_excerpt(numbers, lists)
         elif walks:
@@ -171,10 +166,10 @@ class NeighbourLists:
 
     def _walk(self, records: np.ndarray, links: np.ndarray, rows: np.ndarray, lists: np.ndarray) -> None:
         def walk(span: slice) -> None:
-            room = Walk.empty(LINKS, self._width)
+            room = Walk.empty(LINKS, self._width, lists.shape[1])
             link_second_neighbours(records, links, rows[span], self._residual_cosine, room, lists[span])
 
-        map_spans(walk, len(rows), _ROWS_AT_ONCE // 8, self._threads)
+        map_spans(walk, len(rows), _WALKERS_AT_ONCE, self._threads)
 
     def _walk_excerpt(self, numbers: np.ndarray, lists: np.ndarray) -> None:
         """Rows are named as links name them: by their number plus one, with 0 for none."""
@@ -200,9 +195,17 @@ class NeighbourLists:
 
     def _write_entries(self, walks: bool, out: np.ndarray) -> None:
         """Of every row. In uint32, an entry is its row's number."""
-        for span in spans(self._count, min(self._most_met // _USUAL_MET, 4 * _ROWS_AT_ONCE)):
+
+        def write(span: slice) -> None:
             out[span] = self.entries(np.arange(span.start, span.stop), walks, out.shape[1])
             release(out)
+
+        if walks:
+            self._linked()  # before any list changes
+        if self._on_disk:  # one excerpt at a time, which the threads share
+            map_spans(write, self._count, min(self._most_met // _USUAL_MET, 4 * _ROWS_AT_ONCE), 1)
+        else:
+            map_spans(write, self._count, _WALKERS_AT_ONCE, self._threads)
 
     def walk(self) -> None:
         """Offer every row its second neighbours."""

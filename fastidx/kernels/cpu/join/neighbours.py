@@ -175,11 +175,17 @@ def _distance(entry: int) -> np.float32:
 
 
 @inline
-def offer(lists: np.ndarray, row: int, entry: int) -> np.float32:
-    """Put an entry in its place, with no branch, unless the list has its row. Returns the list's worst distance."""
+def _has_row(lists: np.ndarray, row: int, entry: int) -> bool:
     depth, listed = lists.shape[1], 0
     for at in range(row * depth, (row + 1) * depth, LIST_STEP):
         listed |= bits((load(lists, at, LIST_STEP) ^ entry) << 32 == 0)
+    return listed != 0
+
+
+@inline
+def offer(lists: np.ndarray, row: int, entry: int) -> np.float32:
+    """Put an entry in its place, with no branch, unless the list has its row. Returns the list's worst distance."""
+    depth, listed = lists.shape[1], _has_row(lists, row, entry)
     # As float64, entries are in the same order, and every CPU has a minimum and a maximum for those.
     offered, below = np.int64(NO_ENTRY if listed else entry).view(np.float64), splat(0.0, LIST_STEP)
     for at in range(row * depth, (row + 1) * depth, LIST_STEP):
@@ -242,11 +248,13 @@ class Walk(NamedTuple):
     met: np.ndarray  # uint32, a small table of the rows that were met last
     found: np.ndarray  # int64 numbers
     words: np.ndarray  # int32: the row's signed codes, and zeros up to a whole vector
+    before: np.ndarray  # (1, depth) int64: the row's list as it was
 
     @classmethod
-    def empty(cls, links: int, width: int) -> Walk:
+    def empty(cls, links: int, width: int, depth: int) -> Walk:
         met = np.zeros(1 << (4 * links * links).bit_length(), np.uint32)
-        return cls(met, np.empty(links * links + links + 1, np.int64), aligned_zeros((width // 4 + LANES,), np.int32))
+        found, words = np.empty(links * links + links + 1, np.int64), aligned_zeros((width // 4 + LANES,), np.int32)
+        return cls(met, found, words, aligned_empty((1, depth), np.int64))
 
 
 @kernel
@@ -261,7 +269,8 @@ def link_second_neighbours(
         for at in range(width):
             prefetch(links, (np.int64(item(links, item(rows, min(turn + 1, len(rows) - 1)) * width + at)) - 1) * width)
         for at in range(depth):
-            link = (item(lists, turn * depth + at) + 1) & NO_ROW
+            entry = walk.before[0, at] = item(lists, turn * depth + at)
+            link = (entry + 1) & NO_ROW
             walk.met[np.uint64(link & mask)] = link
         for at in range(width):
             through = np.int64(item(links, row * width + at)) - 1
@@ -287,7 +296,8 @@ def link_second_neighbours(
             product = lane_sum(dot_total(sums)) * scale * item(records, terms + SCALE)
             sketched, unknown = norm + item(records, terms + NORM) + product, residual * item(records, terms + RESIDUAL)
             distance = min(sketched + residual_cosine * unknown, COPY_RATIO * (sketched + unknown))
-            if distance <= worst:
+            # `met` may have forgotten a listed row, which must not come back at a distance that is rounded otherwise.
+            if distance <= worst and not _has_row(walk.before, 0, other):
                 worst = offer(lists, turn, _entry(distance, other))
         for at in range(0, len(walk.met), LANES):
             store(walk.met, at, splat(np.uint32(0)))
