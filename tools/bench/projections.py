@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import functools
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ from fastidx.gpu.devices import check_device
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch, Projection
 from fastidx.vectors.cp import CPTensors
 from fastidx.vectors.tt import TTTensors
+from tools.bench.harness.run import machine, versions
 
 PATCH = (64, 64, 3)
 TENSOR = (32, 32, 32, 32)
@@ -111,6 +113,9 @@ def main() -> None:
     threads = thread_count(options.threads)
     rows = np.array(np.load(options.workloads / "patches" / "base.npy", mmap_mode="r")[: options.rows], np.float32)
     rows = rows.reshape(len(rows), -1)
+    words = ["workloads" if Path(word) == options.workloads else word for word in sys.argv[1:]]
+    print("```\npython -m tools.bench.projections", *words, "> docs/benchmarks/projections.md\n```\n")
+    print(f"{machine(threads)}. {versions(())}.\n")
     with threadpool_limits(threads):
         print(f"{len(rows):,} patches of 64 × 64 × 3, {threads} threads, fastidx on {options.device}\n")
         print(*dense_table(rows, threads, options.repeats, options.device), sep="\n")

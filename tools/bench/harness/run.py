@@ -58,7 +58,7 @@ class Run:
         _confine_threads()
         self.options.out.mkdir(parents=True, exist_ok=True)
         commands = dict.fromkeys([*self._saved["commands"], self._command(parser)])
-        self._saved.update(commands=list(commands), machine=_machine(), versions=_versions(packages))
+        self._saved.update(commands=list(commands), machine=machine(THREADS), versions=versions(packages))
 
     def measure(
         self,
@@ -109,14 +109,14 @@ def _confine_threads() -> None:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(THREADS)))
 
 
-def _machine() -> str:
+def machine(threads: int) -> str:
     info = Path("/proc/cpuinfo").read_text()
     model = [*re.findall(r"model name\s*: (.*)", info), platform.machine()][0]
     features = [feature for feature in ("avx2", "avx512bw", "avx512_vnni", "asimddp") if feature in info.split()]
-    return f"{THREADS} threads of {model} ({', '.join(features)}), {psutil.virtual_memory().total / 2**30:.0f} GiB"
+    return f"{threads} threads of {model} ({', '.join(features)}), {psutil.virtual_memory().total / 2**30:.0f} GiB"
 
 
-def _versions(packages: Sequence[str]) -> str:
+def versions(packages: Sequence[str]) -> str:
     installed = {package.name: package.version for package in importlib.metadata.distributions()}
     others = [f"{name} {installed[name]}" for name in (*ALWAYS_USED, *packages) if name in installed]
     return ", ".join([f"Python {platform.python_version()}", f"fastidx {fastidx.__version__}", *others])
