@@ -70,6 +70,7 @@ class SelfJoin:
             edges = [entries.searchsorted(np.uint64(key) << _HALF) if key < _KEYS else None for key in (first, last)]
             for left, right in self.passing(entries[slice(*edges)]):
                 yield self._measured(*self._unseen(tables, table, needs, left, right))
+            del entries  # before the next table's are made
             advance(count * (last - first) // (_KEYS * (tables.number + 1)))
 
     def _loaded(self, numbers: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -92,21 +93,25 @@ class SelfJoin:
 
     def passing(self, entries: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The numbers of the rows that share a key and whose sketches are close enough."""
-        keys, threads = (entries >> _HALF).astype(np.uint32), self._searcher.threads
-        edges = np.flatnonzero(np.diff(keys[1:] == keys[:-1], prepend=False, append=False))
+        edges = _edges_of_shared_keys(entries)
         most = self._most_loaded if self._all_records is None else _MOST_MEMBERS
         for batch in meetings(edges[::2], edges[1::2] - edges[::2] + 1, most):
             numbers = (entries[batch.entries] & np.uint64(_KEYS - 1)).view(np.int64)
-            loaded, shares, found = self._loaded(numbers, threads), batch.shares(_SHARE_MEMBERS), []
-            while shares:
-                wave, shares = shares[: threads * _SHARES_PER_THREAD], shares[threads * _SHARES_PER_THREAD :]
-                for pairs, undone in map_threads(lambda share: self._list_close(*loaded, share), wave, threads):  # noqa: B023
-                    found.append(pairs)
-                    shares += [undone] * bool(len(undone))
-                if not shares or sum(map(len, found)) >= _PAIRS_AT_ONCE:
-                    left, right = numbers[np.concatenate(found).T]
-                    found.clear()
-                    yield left, right
+            yield from self._passing_in(numbers, batch.shares(_SHARE_MEMBERS))
+
+    def _passing_in(self, numbers: np.ndarray, shares: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Of one batch, whose records are freed before the next one's are loaded."""
+        threads = self._searcher.threads
+        loaded, found = self._loaded(numbers, threads), []
+        while shares:
+            wave, shares = shares[: threads * _SHARES_PER_THREAD], shares[threads * _SHARES_PER_THREAD :]
+            for pairs, undone in map_threads(lambda share: self._list_close(*loaded, share), wave, threads):
+                found.append(pairs)
+                shares += [undone] * bool(len(undone))
+            if not shares or sum(map(len, found)) >= _PAIRS_AT_ONCE:
+                left, right = numbers[np.concatenate(found).T]
+                found.clear()
+                yield left, right
 
     def _list_close(self, records: np.ndarray, members: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(pairs of places in `members`, the meetings that there was no room for)."""
@@ -151,6 +156,12 @@ class SelfJoin:
         left, right = np.sort(self.sketches.positions[np.stack([left, right])], axis=0)
         found = Matches(left, right, self._searcher.distances_between(left, right))
         return found.pick(found.distances <= self._radius)
+
+
+def _edges_of_shared_keys(entries: np.ndarray) -> np.ndarray:
+    """The first and the last place of each key that several entries have."""
+    keys = (entries >> _HALF).astype(np.uint32)
+    return np.flatnonzero(np.diff(keys[1:] == keys[:-1], prepend=False, append=False))
 
 
 def _sketch_reach(searcher: Searcher, radius: float) -> float:
