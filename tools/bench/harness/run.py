@@ -110,10 +110,14 @@ def _confine_threads() -> None:
 
 
 def machine(threads: int) -> str:
+    """A virtual machine's model name may leave out the generation, which decides the speed, so LLVM's is added."""
+    from llvmlite.binding import get_host_cpu_name
+
     info = Path("/proc/cpuinfo").read_text()
     model = [*re.findall(r"model name\s*: (.*)", info), platform.machine()][0]
     features = [feature for feature in ("avx2", "avx512bw", "avx512_vnni", "asimddp") if feature in info.split()]
-    return f"{threads} threads of {model} ({', '.join(features)}), {psutil.virtual_memory().total / 2**30:.0f} GiB"
+    details = ", ".join([get_host_cpu_name(), *features])
+    return f"{threads} threads of {model} ({details}), {psutil.virtual_memory().total / 2**30:.0f} GiB"
 
 
 def versions(packages: Sequence[str]) -> str:
