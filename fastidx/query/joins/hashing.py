@@ -29,6 +29,7 @@ from fastidx.query.searcher import Searcher
 _HASHED_AT_ONCE = 1 << 15
 _SHARE_MEMBERS, _SHARES_PER_THREAD = 1 << 14, 4
 _MOST_MEMBERS = 1 << 21
+_LOADING_BYTES = 48  # for each row, in the numbers that find and order its record
 _PAIRS_AT_ONCE = 1 << 18
 _HALF, _KEYS = np.uint64(32), 1 << 32
 
@@ -46,7 +47,8 @@ class SelfJoin:
         self._searcher, self._radius, self._reach = searcher, radius, _sketch_reach(searcher, radius)
         self.sketches = StoredSketches(searcher)
         self.sine_steps = sine_steps(self.sketches.sines(self._reach))
-        self._most_loaded = max(4 * PIECE_ROWS, memory_budget(searcher.memory) // 3 // self.sketches.record_bytes)
+        loaded_bytes = self.sketches.record_bytes + _LOADING_BYTES
+        self._most_loaded = max(4 * PIECE_ROWS, memory_budget(searcher.memory) // 3 // loaded_bytes)
         self._all_records: np.ndarray | None = None
         self._rooms: queue.SimpleQueue[tuple[Tile, np.ndarray]] = queue.SimpleQueue()
 
