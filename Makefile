@@ -11,9 +11,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 demo: $(VENV)/.core
 	$(BIN)/python -m tools.demo
 
-# Tests start many processes. Where Python is told to write no bytecode, each would compile the source again.
 test: $(VENV)/.$(TEST_EXTRAS)
-	$(BIN)/python -m compileall -q fastidx
 	$(PYTEST) --dist loadfile -m 'not other_targets'
 
 test-targets: $(VENV)/.$(TEST_EXTRAS)
