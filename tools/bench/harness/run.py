@@ -111,7 +111,7 @@ def _confine_threads() -> None:
 
 def machine(threads: int) -> str:
     """A virtual machine's model name may leave out the generation, which decides the speed, so LLVM's is added."""
-    from llvmlite.binding import get_host_cpu_name
+    from llvmlite.binding import get_host_cpu_name  # here, to keep LLVM out of the measured processes
 
     info = Path("/proc/cpuinfo").read_text()
     model = [*re.findall(r"model name\s*: (.*)", info), platform.machine()][0]
