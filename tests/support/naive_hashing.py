@@ -21,8 +21,10 @@ def cp_dense(factors):
 
 
 def tt_dense(cores):
-    operands = [item for k, core in enumerate(cores) for item in (core.astype(float), [0, 20 + k, k + 1, 21 + k])]
-    return np.einsum(*operands, list(range(len(cores) + 1)))
+    dense = cores[0].astype(float)[:, 0]
+    for core in cores[1:]:
+        dense = np.einsum("n...a,naib->n...ib", dense, core.astype(float))
+    return dense[..., 0]
 
 
 def sign_codes(values):

@@ -14,13 +14,21 @@ def distances(queries, rows, metric="l2"):
     if metric == "dot":
         return -queries @ rows.T
     if metric == "cosine":
-        lengths = np.outer(np.linalg.norm(queries, axis=1), np.linalg.norm(rows, axis=1))
-        return 1 - np.divide(queries @ rows.T, lengths, out=np.zeros(lengths.shape), where=lengths > 0)
+        table = _unit(queries) @ _unit(rows).T
+        return np.subtract(1, table, out=table)
     if queries.size * len(rows) < 1 << 24:
         return np.linalg.norm(queries[:, None] - rows, axis=2)
     centre = np.median(rows[:: max(1, len(rows) // 100)], axis=0)
     queries, rows = queries - centre, rows - centre
-    return np.sqrt(np.maximum((queries**2).sum(axis=1)[:, None] + (rows**2).sum(axis=1) - 2 * queries @ rows.T, 0))
+    table = -2 * queries @ rows.T  # changed in place from here, since it can take a gigabyte
+    table += (queries**2).sum(axis=1)[:, None]
+    table += (rows**2).sum(axis=1)
+    return np.sqrt(np.maximum(table, 0, out=table), out=table)
+
+
+def _unit(rows):
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1)
 
 
 def nearest(table, k):
@@ -31,7 +39,7 @@ def nearest(table, k):
 def recall(table, found):
     """The share of found columns that are as near as the true k-th."""
     k = found.shape[1]
-    worst = np.partition(table, k - 1, axis=1)[:, k - 1 : k]
+    worst = np.array([[np.partition(row, k - 1)[k - 1]] for row in table])
     return np.mean(np.take_along_axis(table, found, 1) <= worst + 1e-7 * np.abs(worst))
 
 
