@@ -6,13 +6,17 @@ BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 TEST_EXTRAS ?= test
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test test-targets test-arm lint docs workloads bench clean
+.PHONY: demo test test-seaweedfs test-targets test-arm lint docs workloads bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/python -m tools.demo
 
 test: $(VENV)/.$(TEST_EXTRAS)
 	$(PYTEST) --dist loadfile -m 'not other_targets'
+
+test-seaweedfs: $(VENV)/.$(TEST_EXTRAS)
+	@if command -v weed >/dev/null; then $(PYTEST) tests/storage --seaweedfs; \
+	else echo "skipped: SeaweedFS is not installed. Install conda-forge's seaweedfs, and put weed on the PATH."; fi
 
 test-targets: $(VENV)/.$(TEST_EXTRAS)
 	$(PYTEST) --dist worksteal -m other_targets

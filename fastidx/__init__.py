@@ -12,6 +12,7 @@ from fastidx.errors import (
     InputError,
     StorageError,
     UnavailableError,
+    UnknownOutcomeError,
 )
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from fastidx.vectors.cp import CPTensors
     from fastidx.vectors.tt import TTTensors
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "CPTensors",
     "CorruptIndexError",
@@ -38,6 +39,7 @@ __all__ = [
     "StorageError",
     "TTTensors",
     "UnavailableError",
+    "UnknownOutcomeError",
     "build",
     "deduplicate",
     "open",

@@ -14,6 +14,7 @@ import click
 
 import fastidx
 from fastidx._util.progress import CLOSING_LOG, is_shown, printable
+from fastidx._util.termination import Terminated, interrupted_by_sigterm
 from fastidx.metrics import METRICS
 
 Command = Callable[..., Any]
@@ -399,16 +400,17 @@ def _say(*messages: str) -> None:
 def main() -> None:
     """A user's mistake is one line on stderr and a non-zero status."""
     try:
-        status = commands.main(prog_name="fastidx", standalone_mode=False) or 0
+        with interrupted_by_sigterm(ends_process=False):  # an orderly exit also removes the cache of a store
+            status = commands.main(prog_name="fastidx", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         status = 2
     except click.ClickException as error:
         _say(f"error: {' '.join(error.format_message().split())} (see --help)")
         status = 2
-    except (click.Abort, KeyboardInterrupt):
+    except (click.Abort, KeyboardInterrupt) as error:
         _say("interrupted")
-        status = 130
+        status = 143 if isinstance(error.__cause__ or error, Terminated) else 130
     except (fastidx.FastidxError, OSError) as error:
         _say(f"error: {error}")
         status = 1

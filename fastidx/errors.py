@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
+import os
+from collections.abc import Iterator
 from types import ModuleType
 
 
@@ -30,6 +33,10 @@ class StorageError(FastidxError, OSError):
     """A write failed, or would fail for lack of space."""
 
 
+class UnknownOutcomeError(StorageError):
+    """An object store stopped answering during a commit, which may or may not have been made."""
+
+
 class UnavailableError(FastidxError, ImportError):
     """An extra or a device is missing."""
 
@@ -42,3 +49,15 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         raise UnavailableError(
             f"{purpose} needs {module}: install the '{extra}' extra (pip install '.[{extra}]' in the fastidx folder)"
         ) from error
+
+
+@contextlib.contextmanager
+def writing(path: os.PathLike[str] | str) -> Iterator[None]:
+    """Report a failed write as one line."""
+    try:
+        yield
+    except FastidxError:
+        raise
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
+        raise StorageError(f"cannot write {path}: {reason}; check the free space and permissions there") from error

@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from fastidx._util.checks import whole_number
 from fastidx._util.resources import memory_budget, thread_count
+from fastidx._util.termination import interrupted_by_sigterm
 from fastidx.errors import FastidxError, IndexLockedError, InputError
 from fastidx.hashing.family import Family, as_family
 from fastidx.metrics import metric_named
@@ -210,7 +211,7 @@ class Index:
     """One version of an index, as returned by `build` or `open`.
 
     It moves to a newer version when it writes, and not when others do. It can be shared between threads, pickled,
-    used after `fork`, and used as a context manager. `len` gives the number of live rows.
+    used as a context manager and, unless it is at a URL, used after `fork`. `len` gives the number of live rows.
 
     Attributes
     ----------
@@ -1014,12 +1015,13 @@ def _job(
 
     resources = thread_count(threads), memory_budget(memory), progress
     if client is None:
-        yield Job(*resources, check_device(device))
+        with interrupted_by_sigterm():
+            yield Job(*resources, check_device(device))
         return
     from fastidx.cluster.connection import connected
     from fastidx.cluster.writing import ClusterWorkers
 
-    with connected(client) as live:
+    with interrupted_by_sigterm(), connected(client) as live:
         yield Job(*resources, device, ClusterWorkers(live))
 
 

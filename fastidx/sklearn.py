@@ -3,16 +3,13 @@
 # ruff: noqa: E402
 from __future__ import annotations
 
-import os
-import shutil
-import tempfile
 import weakref
-from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from fastidx.errors import InputError, import_extra
+from fastidx.storage.workspaces import Workspace
 
 import_extra("sklearn", "sklearn", "fastidx.sklearn")
 
@@ -228,9 +225,11 @@ class _TemporaryIndex:
     index: fastidx.Index
 
     def __init__(self) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="fastidx-"))
+        own = Workspace()
+        self.folder = own.folder / "index"
+        self.folder.mkdir()
         self._opened: list[fastidx.Index] = []
-        weakref.finalize(self, _remove, self.folder, self._opened, os.getpid())
+        weakref.finalize(self, _remove, own, self._opened)
 
     def hold(self, index: fastidx.Index) -> None:
         self.index = index
@@ -245,12 +244,10 @@ class _TemporaryIndex:
         self.hold(fastidx.open(self.folder))
 
 
-def _remove(folder: Path, opened: list[fastidx.Index], owner: int) -> None:
-    if os.getpid() != owner:  # a forked child must leave its parent's folder alone
-        return
+def _remove(own: Workspace, opened: list[fastidx.Index]) -> None:
     for index in opened:
         index.close()  # Windows cannot delete a mapped file
-    shutil.rmtree(folder, ignore_errors=True)
+    own.remove()
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -13,6 +13,10 @@ def pytest_ignore_collect(collection_path):
     return None
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seaweedfs", action="store_true", help="use SeaweedFS as the object store, in place of moto")
+
+
 def pytest_configure():
     gc.set_threshold(20_000)  # importing and compiling make millions of objects that stay
 

@@ -7,6 +7,7 @@ import functools
 import itertools
 import math
 import os
+import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -107,7 +108,7 @@ class ClusterExecution(Execution):
             with self._running(client, stage, searcher, stream, source, folder) as results:
                 list(results)
             for unfinished in () if isinstance(folder, Url) else folder.glob(".*.tmp"):  # of a worker that was killed
-                unfinished.unlink()
+                shutil.rmtree(unfinished)
         return checked_place(self.out, "out")
 
     @contextlib.contextmanager

@@ -17,13 +17,13 @@ from typing import TYPE_CHECKING, Any
 import fastidx
 from fastidx.cluster.connection import talking
 from fastidx.cluster.tasks import sealed
-from fastidx.errors import FastidxError, InputError, UnavailableError
+from fastidx.errors import FastidxError, InputError, UnavailableError, writing
 from fastidx.gpu.devices import check_device
 from fastidx.sources.base import reading
 from fastidx.storage import objects
 from fastidx.storage.files import is_file, size_of
 from fastidx.storage.places import Place, Url
-from fastidx.store.files import temporary_name, writing
+from fastidx.store.files import temporary_name
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -57,15 +57,18 @@ def gpu_turns(client: Client, device: str) -> dict[str, int]:
 
 
 def _check_versions(client: Client) -> None:
-    with talking():
-        # A function of the standard library, since a worker without fastidx could not load one of ours.
-        versions = client.run(pkgutil.resolve_name, "fastidx:__version__", on_error="return")
-    for worker, version in sorted(versions.items()):
-        if version != fastidx.__version__ and not _has_left(version):
-            found = f"has fastidx {version}" if isinstance(version, str) else "cannot import fastidx"
-            raise UnavailableError(
-                f"the worker {worker} {found}: install fastidx {fastidx.__version__} there, and restart it"
-            )
+    """A clone between two releases has the number of one of them, so the format is compared too."""
+    for name, label in ("fastidx:__version__", "fastidx"), ("fastidx.store.manifest:FORMAT_VERSION", "index format"):
+        with talking():
+            # A function of the standard library, since a worker without fastidx could not load one of ours.
+            answers, own = client.run(pkgutil.resolve_name, name, on_error="return"), pkgutil.resolve_name(name)
+        for worker, answer in sorted(answers.items()):
+            if answer != own and not _has_left(answer):
+                found = "cannot import fastidx" if isinstance(answer, Exception) else f"has {label} {answer}, not {own}"
+                raise UnavailableError(
+                    f"the worker {worker} {found}: install the driver's fastidx {fastidx.__version__} there, "
+                    "and restart it"
+                )
 
 
 def _has_left(answer: object) -> bool:
@@ -82,7 +85,8 @@ def _marked(folder: Place) -> Iterator[Place]:
     try:
         yield marker
     finally:
-        objects.delete([marker]) if isinstance(marker, Url) else marker.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            objects.delete([marker]) if isinstance(marker, Url) else marker.unlink()
 
 
 async def _fault(check: Callable[[str], None], dask_worker: Any) -> FastidxError | None:

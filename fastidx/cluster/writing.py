@@ -1,7 +1,7 @@
 """Stores and hashes rows on the workers.
 
 Dask may run a task twice, on workers whose budgets give different bytes, and a task can outlive a killed driver. So
-each run writes under a random version number of its own, and only the driver gives files the names that it commits.
+the names of each run's files have a random number after the driver's, and only the driver commits any.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import secrets
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,14 +19,15 @@ from fastidx.cluster.readiness import check_workers, gpu_turns
 from fastidx.cluster.splits import Splitter, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
+from fastidx.errors import writing
 from fastidx.gpu.devices import on_device
 from fastidx.sources import Source
 from fastidx.storage.places import Place, Url
 from fastidx.store.cache import CachedFile
-from fastidx.store.files import sync, writing
+from fastidx.store.files import sync
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.transaction import private_version, stem
+from fastidx.store.transaction import stem
 from fastidx.writing.ingest import Ingested, Intake, ingest
 from fastidx.writing.inverted_lists import Inverter
 from fastidx.writing.job import Job
@@ -57,7 +59,7 @@ class ClusterWorkers:
                 for part in parts:
                     entry, stop = part.entry, rows.start + part.stop
                     if entry is not None:
-                        entry = entry.with_files(_adopted(entry.files, folder, intake.version, start))
+                        entry = entry.with_files(_adopted(entry.files, folder, intake.prefix[0], start))
                     yield part._replace(entry=entry, stop=stop)
                     advance(stop - start)
                     start = stop
@@ -70,7 +72,7 @@ class ClusterWorkers:
         numbers = sorted(numbers, key=lambda number: -manifest.segments[number].rows)  # small ones fill the last gaps
         alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],)) for number in numbers]
         turns = gpu_turns(self._client, job.device)
-        works = [functools.partial(_invert, folder, one, job.device, turns) for one in alone]
+        works = [functools.partial(_invert, folder, version, one, job.device, turns) for one in alone]
         with running(self._client, "tabulate", works, job.memory) as results:
             for number, files in zip(numbers, results, strict=True):
                 yield number, _adopted(files, folder, version, number)
@@ -85,7 +87,7 @@ def _split_count(source: Source, rows: int, threads: list[int]) -> int:
 
 
 def _ingest(intake: Intake, task: Task) -> list[Ingested]:
-    intake = dataclasses.replace(intake, version=private_version())
+    intake = dataclasses.replace(intake, prefix=(*intake.prefix, secrets.randbits(48)))
     parts = []
     for part in ingest(intake, Job(task.threads, task.memory), 0, None, task.advance):
         parts.append(part)
@@ -100,12 +102,14 @@ def _files_of(parts: list[Ingested]) -> list[FileEntry]:
     return [file for part in parts if part.entry for file in part.entry.files.values()]
 
 
-def _invert(folder: Place, manifest: Manifest, device: str, turns: dict[str, int], task: Task) -> dict[str, FileEntry]:
+def _invert(
+    folder: Place, version: int, manifest: Manifest, device: str, turns: dict[str, int], task: Task
+) -> dict[str, FileEntry]:
     """`manifest` lists one segment."""
     snapshot, job = Snapshot(folder, manifest, trusted=True), Job(task.threads, task.memory, device=device)
     with on_device(device, turns.get(task.address, 0)):
         inverter = Inverter(snapshot, device, job.threads)
-        files = inverter.write(snapshot, 0, stem(folder, private_version(), 0), job, task.advance)
+        files = inverter.write(snapshot, 0, stem(folder, version, secrets.randbits(48)), job, task.advance)
     _make_durable(folder, files.values())
     return files
 
@@ -122,7 +126,7 @@ def _make_durable(folder: Place, files: Iterable[FileEntry]) -> None:
 
 
 def _adopted(files: dict[str, FileEntry], folder: Place, version: int, number: int) -> dict[str, FileEntry]:
-    """Rename a task's files to what a local job would have called them. In an object store, all names are random."""
+    """Rename a task's files to what a local job would have called them. An object store cannot rename."""
     if isinstance(folder, Url):
         return files
     adopted, final_stem = {}, stem(folder, version, number)

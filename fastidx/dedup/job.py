@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,17 +12,16 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from fastidx.dedup.rows import Rows, key
-from fastidx.errors import FastidxError, InputError
+from fastidx.errors import InputError
 from fastidx.index import Index, build, open
 from fastidx.metrics import metric_named
 from fastidx.query.execution import checked_key_fields
 from fastidx.query.options import Keys
 from fastidx.query.searcher import Searcher
 from fastidx.sources.tabular.types import is_text
-from fastidx.storage import objects
 from fastidx.storage.files import is_file
 from fastidx.storage.places import Place, Url
-from fastidx.store.files import writing
+from fastidx.storage.workspaces import remote_workspace, workspace
 from fastidx.store.manifest import MANIFEST
 from fastidx.writing.ingest import SKIPPING_REMEDY
 
@@ -92,21 +90,14 @@ class Job:
 
 
 @contextlib.contextmanager
-def _temporary_folder(beside: Place | None, is_shared: bool) -> Iterator[str]:
+def _temporary_folder(beside: Place | None, is_shared: bool) -> Iterator[Place]:
     """Only a cluster needs it in an object store."""
     if isinstance(beside, Url) and is_shared:
-        folder = beside / f".fastidx-{os.urandom(4).hex()}.tmp"
-        try:
-            yield folder
-        finally:
-            with contextlib.suppress(FastidxError):
-                objects.delete(objects.listing(folder)[0])
-        return
-    parent = None if isinstance(beside, Url) else beside
-    with writing(parent or tempfile.gettempdir()):
-        scratch = tempfile.TemporaryDirectory(".tmp", ".fastidx-", parent, ignore_cleanup_errors=True)
-    with scratch as name:
-        yield name
+        with remote_workspace(beside) as prefix:
+            yield prefix
+    else:
+        with workspace(None if isinstance(beside, Url) else beside) as folder:
+            yield folder / "index"
 
 
 def _given_index(settings: Settings) -> Index | None:

@@ -6,12 +6,12 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.lazy import cached_property
 from fastidx._util.resources import memory_budget
 from fastidx.errors import InputError
 from fastidx.sources import Chunk, Source, open_source

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastidx._util.checks import whole_number
+from fastidx._util.lazy import cached_property
 from fastidx._util.resources import thread_count
 from fastidx._util.threads import map_spans
 from fastidx.gpu.devices import check_device, goes_to_gpu
@@ -106,7 +106,7 @@ class Hasher:
         map_spans(fill, len(rows), min(most, -(-len(rows) // threads)), threads)
         return by_table
 
-    @functools.cached_property
+    @cached_property
     def _on_gpu(self) -> DeviceFunctions:
         check_device(self.device)  # an unpickled hasher may be on another machine
         return self._functions.on_device()

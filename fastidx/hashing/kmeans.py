@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastidx._util.lazy import cached_property
 from fastidx._util.state import State
 from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Blocks, Probes, Sketches, Tree
 from fastidx.hashing.centroid_tree import grow_tree, k_means, tree_from_state, tree_state, with_fitted_beam

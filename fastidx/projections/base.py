@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from fastidx._util.checks import whole_number
+from fastidx._util.lazy import cached_property
 from fastidx._util.limits import MAX_DENSE_DIMENSION, MAX_TABLES
 from fastidx._util.resources import thread_count
 from fastidx._util.threads import map_spans, spans
@@ -143,7 +143,7 @@ class Projection(ABC):
         map_spans(fill, len(rows), most - most % _ROW_MULTIPLE if _ROW_MULTIPLE < most < share else most, threads)
         return out
 
-    @functools.cached_property
+    @cached_property
     def _on_gpu(self) -> Map:
         check_device(self.device)  # an unpickled projection may be on another machine
         return self._device_map()

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from fastidx._util.checks import whole_number
+from fastidx._util.lazy import cached_property
 from fastidx._util.limits import MAX_DENSE_DIMENSION
 from fastidx._util.threads import spans
 from fastidx.errors import InputError
@@ -88,7 +89,7 @@ class HigherOrderCountSketch(SlotProjection):
             sketch_dense(rows, span.start, tile, out)
         return out
 
-    @functools.cached_property
+    @cached_property
     def _with_long_last_mode(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same slots, modes and sizes with short trailing modes merged: tiles are filled a last mode at a time."""
         slots, (modes, sizes) = self.signed_slots.astype(np.int32), self._geometry

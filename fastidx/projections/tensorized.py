@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from fastidx._util.checks import whole_number
+from fastidx._util.lazy import cached_property
 from fastidx._util.threads import spans
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros, round_up
@@ -117,11 +118,11 @@ class TensorizedProjection(Projection):
         with np.errstate(over="ignore", invalid="ignore"):
             return state.sum(axis=(2, 3)).transpose(1, 0, 2).reshape(count, -1)[:, : self.size]
 
-    @functools.cached_property
+    @cached_property
     def _blocked_cores(self) -> list[np.ndarray]:
         return [_in_blocks(core, 1) for core in self.cores]
 
-    @functools.cached_property
+    @cached_property
     def _tiled_cores(self) -> list[np.ndarray]:
         return [_in_blocks(core, TILE) for core in self.cores]
 

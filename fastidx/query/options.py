@@ -13,6 +13,7 @@ from fastidx.errors import InputError
 from fastidx.store.view import IndexView
 
 DEFAULT_RECALL = 0.95
+_MOST_EFFORT = 1 << 48  # more than any index has buckets or rows, and small enough for the kernels' integers
 
 
 class Keys(NamedTuple):
@@ -76,6 +77,7 @@ def search_options(
             whole_number(value, name)
             if exact:
                 raise InputError(f"exact=True measures every row, so {name} has no meaning: leave one of them out")
+    probes, rerank = (None if value is None else min(int(value), _MOST_EFFORT) for value in (probes, rerank))
     recall = None if recall is None else checked_recall(recall)
     return SearchOptions(whole_number(k, "k", 1, MAX_K), recall, probes, rerank, bool(exact))
 

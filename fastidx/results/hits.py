@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.lazy import cached_property
 from fastidx.arrays import NO_POSITION, Nearest, Work
 from fastidx.results.tables import QueryNames, hit_table
 from fastidx.store.columns import Columns

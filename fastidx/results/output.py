@@ -6,19 +6,19 @@ import contextlib
 import itertools
 import os
 import re
-import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 import pyarrow as pa
 
-from fastidx.errors import FastidxError, InputError
+from fastidx._util.termination import interrupted_by_sigterm
+from fastidx.errors import FastidxError, InputError, writing
 from fastidx.storage import objects
 from fastidx.storage.files import entries_in, is_file
 from fastidx.storage.places import Place, Url, checked_place
-from fastidx.store.cache import staging_folder
-from fastidx.store.files import sync, temporary_name, writing
+from fastidx.storage.workspaces import workspace
+from fastidx.store.files import sync
 
 SUFFIXES = (".parquet", ".csv", ".jsonl")
 _OWN_FILE = re.compile(r"(rows|codes|buckets|part-\d+)\.parquet")
@@ -46,29 +46,21 @@ def checked_output(out: str | os.PathLike[str], inputs: Sequence[str] = ()) -> P
 
 def write_tables(tables: Iterable[pa.Table], path: Place) -> Place:
     """`tables` holds at least one, if only for its schema. An existing file is replaced."""
-    if isinstance(path, Url):
-        local = staging_folder(path) / f"{os.urandom(8).hex()}{path.suffix}"
-        try:
-            write_tables(tables, local)
-            objects.upload(path, local)
-        finally:
-            local.unlink(missing_ok=True)
-        return path
-    temporary = temporary_name(path.with_name(f".{path.name}"))
-    try:
-        with writing(path):
-            with temporary.open("xb") as sink:
+    with workspace(None if isinstance(path, Url) else path.parent) as folder:
+        unfinished = folder / "unfinished"
+        with writing(folder if isinstance(path, Url) else path):
+            with unfinished.open("xb") as sink:
                 if path.suffix.lower() == ".parquet":
                     _write_parquet(tables, sink)
                 else:
                     from fastidx.results.text import write_csv, write_jsonl
 
                     (write_csv if path.suffix.lower() == ".csv" else write_jsonl)(tables, sink)
-            sync(temporary)
-            os.replace(temporary, path)
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+            if isinstance(path, Url):
+                objects.upload(path, unfinished)
+            else:
+                sync(unfinished)
+                os.replace(unfinished, path)
     return path
 
 
@@ -103,12 +95,13 @@ def _new_prefix(folder: Url) -> Iterator[Url]:
     """A store cannot rename, so the files appear one by one, and are removed again after a failure."""
     if entries_in(folder) or is_file(folder):
         raise InputError(f"{folder} already exists: remove it, or choose another folder")
-    try:
-        yield folder
-    except BaseException:
-        with contextlib.suppress(FastidxError):
-            objects.delete(url for url in objects.listing(folder)[0] if _OWN_FILE.fullmatch(url.name))
-        raise
+    with interrupted_by_sigterm():
+        try:
+            yield folder
+        except BaseException:
+            with contextlib.suppress(FastidxError):
+                objects.delete(url for url in objects.listing(folder)[0] if _OWN_FILE.fullmatch(url.name))
+            raise
 
 
 @contextlib.contextmanager
@@ -116,16 +109,15 @@ def _new_local_folder(folder: Path) -> Iterator[Path]:
     path = folder.absolute()
     if os.path.lexists(path) and not (path.is_dir() and not any(path.iterdir())):
         raise InputError(f"{folder} already exists: remove it, or choose another folder")
-    temporary = temporary_name(path.with_name(f".{path.name}"))
-    try:
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with workspace(path.parent) as hidden:
         with writing(path):
-            temporary.mkdir(parents=True)
-        yield temporary
+            (unfinished := hidden / "unfinished").mkdir()
+        yield unfinished
         with writing(path):
             if path.is_dir():  # someone may be standing in it
-                for file in list(temporary.iterdir()):
+                for file in list(unfinished.iterdir()):
                     file.rename(path / file.name)
             else:
-                temporary.rename(path)
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
+                unfinished.rename(path)

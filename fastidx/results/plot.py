@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from fastidx.errors import InputError, import_extra
+from fastidx.errors import InputError, import_extra, writing
 from fastidx.results.buckets import bucket_sizes
 from fastidx.storage.places import Place
-from fastidx.store.files import writing
 from fastidx.store.snapshot import Snapshot
 
 

@@ -12,10 +12,10 @@ from typing import IO, Any
 import numpy as np
 
 from fastidx._util.scrambling import scrambled
+from fastidx.errors import writing
 from fastidx.sources.base import Source
 from fastidx.sources.chunk import Chunk, rows_between
 from fastidx.sources.coercion import coerced, require_usable, unusable
-from fastidx.store.files import writing
 from fastidx.vectors.base import Vectors, joined
 
 

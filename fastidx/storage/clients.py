@@ -40,7 +40,15 @@ class ConditionError(FastidxError):
 
 
 class DeniedError(StorageError):
-    pass
+    """The store refused the credentials, or there are none."""
+
+
+class VanishedError(StorageError):
+    """What a write refers to is no longer there."""
+
+
+class UnsupportedError(StorageError):
+    """The store does not have this kind of request."""
 
 
 def client_of(url: Url) -> Any:
@@ -60,9 +68,14 @@ def check_process() -> None:
         )
 
 
-def _new_client(url: Url) -> Any:
+def stop_bulk_deletes(url: Url) -> None:
+    """For an S3 server that deletes only one object at a time."""
+    url.access.clients[url.bucket[:]] = _new_client(url, disable_bulk_delete=True)
+
+
+def _new_client(url: Url, **more: Any) -> Any:
     stores = import_extra("obstore.store", "cloud", f"Reaching {url}")
-    options = {name.lower(): value for name, value in url.access.options.items() if value is not None}
+    options = {name.lower(): value for name, value in url.access.options.items() if value is not None} | more
     if url.startswith("s3"):
         options |= options.pop("client_kwargs", {})
         options = {_S3_ALIASES.get(own := name.removeprefix("aws_"), own): value for name, value in options.items()}
@@ -124,10 +137,14 @@ def _in_words(url: Url, action: str, kind: str, text: str) -> Exception:
     if kind in ("PreconditionError", "AlreadyExistsError") or reply.startswith("409"):
         return ConditionError(f"{url} has changed")
     if kind == "FileNotFoundError":
+        if action == "write":  # such as a multipart upload that the store no longer knows
+            return VanishedError(f"cannot write {url}: the store answered {reply or 404}; try again")
         return FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), url[:])
     if kind in ("PermissionDeniedError", "UnauthenticatedError") or reply.startswith(("401", "403")):
         return DeniedError(f"cannot {action} {url}: access is denied ({reply}); check the credentials and their rights")
     if kind in ("NotImplementedError", "NotSupportedError") or reply.startswith("501"):
-        return NotImplementedError(reply)
+        return UnsupportedError(f"cannot {action} {url}: the store does not support that request; use another store")
+    if reply.startswith("301") or "redirect without LOCATION" in text:
+        return InputError(f"the bucket {url.bucket} is in another region: set AWS_REGION, or region in storage_options")
     answer = f"answered {reply}" if reply else "did not answer"
     return StorageError(f"cannot {action} {url}: the store {answer}; check the endpoint and region, or try again later")

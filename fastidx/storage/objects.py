@@ -11,11 +11,19 @@ from typing import Any
 
 from fastidx._util.threads import map_spans
 from fastidx.errors import InputError, StorageError
-from fastidx.storage.clients import ConditionError, DeniedError, client_of, requesting
+from fastidx.storage.clients import (
+    ConditionError,
+    DeniedError,
+    UnsupportedError,
+    VanishedError,
+    client_of,
+    requesting,
+    stop_bulk_deletes,
+)
 from fastidx.storage.places import Status, Url
 
 REQUESTS_AT_ONCE = 16
-_BODY_ATTEMPTS = 3
+_ATTEMPTS = 3
 _PIECE_BYTES, _PART_BYTES, _MOST_PARTS = 1 << 22, 1 << 23, 10_000
 _LEAST_AHEAD, _MOST_AHEAD = 1 << 16, 1 << 24
 
@@ -36,7 +44,7 @@ def get(url: Url, span: tuple[int, int] | None = None) -> tuple[memoryview, Stat
     options: dict[str, Any] = {} if span is None else {"range": span}
     if url.status is not None and url.status.e_tag:
         options["if_match"] = url.status.e_tag
-    for attempts_left in reversed(range(_BODY_ATTEMPTS)):
+    for attempts_left in reversed(range(_ATTEMPTS)):
         try:
             with requesting(url, "read"):
                 reply = client_of(url).get(url.key, options=options)
@@ -89,14 +97,25 @@ def put_if(url: Url, data: bytes, expected: Status | None) -> None:
 def upload(url: Url, file: Path) -> None:
     """The object appears whole or not at all."""
     part = max(_PART_BYTES, os.path.getsize(file) // (_MOST_PARTS - 1) + 1)
-    with requesting(url, "write"):
-        client_of(url).put(url.key, file, chunk_size=part, max_concurrency=4)
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        # If the reply that ends a multipart upload is lost, the client's second try may find no such upload.
+        with contextlib.suppress(*[VanishedError] * bool(attempts_left)), requesting(url, "write"):
+            client_of(url).put(url.key, file, chunk_size=part, max_concurrency=4)
+            return
 
 
 def delete(urls: Iterable[Url]) -> None:
-    if listed := list(urls):
+    def request(listed: list[Url]) -> None:
         with contextlib.suppress(FileNotFoundError), requesting(listed[0], "delete"):
             client_of(listed[0]).delete([url.key for url in listed])
+
+    if listed := list(urls):
+        try:
+            request(listed)
+        except UnsupportedError:
+            with contextlib.suppress(InputError):  # older clients and other stores have no such option
+                stop_bulk_deletes(listed[0])
+            request(listed)
 
 
 class ObjectReader(io.RawIOBase):

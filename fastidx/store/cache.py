@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
 import ctypes
 import functools
@@ -10,34 +9,32 @@ import itertools
 import os
 import shutil
 import sys
-import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import xxhash
 
+from fastidx._util.lazy import cached_property
 from fastidx._util.memory_maps import map_file
 from fastidx._util.ranges import merged, ranges
 from fastidx._util.resources import parsed_size
 from fastidx._util.threads import map_spans, spans
-from fastidx.errors import CorruptIndexError
+from fastidx.errors import CorruptIndexError, writing
 from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES
 from fastidx.storage import objects
 from fastidx.storage.clients import check_process
 from fastidx.storage.places import Place, Url
-from fastidx.store.files import writing
+from fastidx.storage.workspaces import Workspace
 from fastidx.store.manifest import FileEntry
 from fastidx.store.mapped import CHECKSUM_WINDOW, MappedFile
 from fastidx.store.pages import PAGE_STEP, Tail, tail_start
 
 SIZE_VARIABLE = "FASTIDX_CACHE_SIZE"
-_PREFIX, _LOCK = "fastidx-cache-", "in-use.lock"
 _USUAL_LIMIT = 1 << 33
 _MOST_GAP, _MOST_UNITS = 4, 256  # of one request. Waiting for a reply takes longer than reading a short gap.
 _KEPT = np.iinfo(np.int64).max
@@ -49,15 +46,8 @@ class _Cache:
     """One for a process. A unit bears the number of the last hold that wanted it, and the lowest are dropped first."""
 
     def __init__(self) -> None:
-        from filelock import FileLock
-
-        with writing(tempfile.gettempdir()):
-            _remove_abandoned()
-            self.folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
-            self._in_use = FileLock(self.folder / _LOCK, thread_local=False)
-            self._in_use.acquire()
-            (self.folder / "ready").touch()
-        atexit.register(_remove, self.folder, os.getpid())
+        self._workspace = Workspace()
+        self.folder = self._workspace.folder
         self._usual_limit = min(_USUAL_LIMIT, shutil.disk_usage(self.folder).free // 4)
         self.files: weakref.WeakSet[CachedFile] = weakref.WeakSet()
         self.lock, self.requests = threading.Lock(), ThreadPoolExecutor(objects.REQUESTS_AT_ONCE, "fastidx-fetch")
@@ -94,14 +84,13 @@ class _Cache:
 _lock = threading.Lock()
 
 
-@functools.cache
-def _made_cache(process: int) -> _Cache:
-    return _Cache()
+_made_cache = functools.cache(_Cache)
 
 
 def _cache() -> _Cache:
+    check_process()
     with _lock:
-        return _made_cache(os.getpid())
+        return _made_cache()
 
 
 def staging_folder(folder: Place) -> Path:
@@ -111,16 +100,7 @@ def staging_folder(folder: Place) -> Path:
 
 def _remove(path: Path, owner: int) -> None:
     if os.getpid() == owner:  # a forked child must leave its parent's files alone
-        shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
-
-
-def _remove_abandoned() -> None:
-    """The caches of processes that were killed."""
-    from filelock import FileLock
-
-    for marker in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*/ready"):
-        with contextlib.suppress(OSError), FileLock(marker.with_name(_LOCK), timeout=0):
-            shutil.rmtree(marker.parent)
+        path.unlink(missing_ok=True)
 
 
 class CachedFile(MappedFile):
@@ -161,6 +141,7 @@ class CachedFile(MappedFile):
         """What another machine wrote is still checked on its way here."""
 
     def check(self) -> None:
+        check_process()
         digest = xxhash.xxh3_64()
         for window in spans(self.entry.size, 4 * CHECKSUM_WINDOW):
             pieces = spans(window.stop - window.start, _MOST_UNITS * self.unit)
@@ -173,14 +154,16 @@ class CachedFile(MappedFile):
         if self.entry.pages:
             with self.holding(), self.loading(np.arange(len(self._loaded)), keeps=True):
                 return
-        with self._fetching:
+        if self.checked:
+            return
+        with self.holding(), self._fetching:
             if not self.checked:
                 self._copy(0, self.entry.size)
                 MappedFile.check(self)
 
     @cached_property
     def _tail(self) -> Tail:
-        with self._fetching:
+        with self.holding(), self._fetching:
             if not self.checked:
                 self._copy(self.entry.pages * PAGE_BYTES, self.entry.size)
         last = self.buffer[tail_start(self.entry.pages) :]

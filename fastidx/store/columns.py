@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.lazy import cached_property
 from fastidx.store.files import as_arrow, values_of
 from fastidx.store.manifest import damaged
 from fastidx.store.mapped import MappedFile, load, whole_ranges

@@ -9,7 +9,7 @@ import functools
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ import pyarrow as pa
 import xxhash
 
 from fastidx._util.threads import Background
-from fastidx.errors import FastidxError, StorageError
+from fastidx.errors import StorageError, writing
 from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES, page_sums
 from fastidx.storage.places import Place, Url
 from fastidx.store.manifest import FileEntry
@@ -29,18 +29,6 @@ _ALIGNMENT, _END_MARK_BYTES = 64, 8
 _WRITE_BYTES = 1 << 21
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)
 _sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None) if sys.platform == "linux" else None
-
-
-@contextlib.contextmanager
-def writing(path: Place | str) -> Iterator[None]:
-    """Report a failed write as one line."""
-    try:
-        yield
-    except FastidxError:
-        raise
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
-        raise StorageError(f"cannot write {path}: {reason}; check the free space and permissions there") from error
 
 
 def require_space(folder: Place, size: int) -> None:

@@ -11,8 +11,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from fastidx.errors import CorruptIndexError, FastidxError, IndexLockedError, StorageError
-from fastidx.store.files import sync, temporary_name, writing
+from fastidx.errors import CorruptIndexError, FastidxError, StorageError, writing
+from fastidx.store.files import sync, temporary_name
 from fastidx.store.locking import LOCK, locked
 from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, encode, read_manifest
 from fastidx.store.retention import stated_hours
@@ -24,7 +24,7 @@ _LARGE_BYTES = 1 << 22
 
 
 class LocalTransaction(Transaction):
-    """Made by `transaction`, which holds the lock."""
+    """A write to a local folder. It is made by `transaction`, which holds the lock."""
 
     folder: Path
 
@@ -32,6 +32,9 @@ class LocalTransaction(Transaction):
         super().__init__(folder)
         self._synced: set[FileEntry] = set()
         self._commit_is_durable: bool | None = None  # of the published version; None until the folder is synced
+
+    def base(self, earlier: Snapshot) -> Snapshot:
+        return Snapshot.latest(self.folder, earlier)
 
     def begin(self) -> None:
         """Remove what a dead writer left, and take the next version number."""
@@ -146,9 +149,11 @@ def transaction(folder: Path) -> Iterator[LocalTransaction]:
             yield current
         finally:
             current.background.close()
-            if current.version:
-                with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError):
+                if current.version:
                     current.sweep()
+                if os.listdir(folder) == [LOCK]:  # a failed build leaves nothing
+                    (folder / LOCK).unlink()
 
 
 def delete_again(paths: list[Path]) -> None:
@@ -182,12 +187,8 @@ def creating(folder: Path, overwrite: bool) -> Iterator[LocalTransaction]:
         with transaction(folder) as current:
             check_target(folder, overwrite)  # another build may have finished while this one waited
             yield current
-    except IndexLockedError:
-        raise
     except BaseException:
         with contextlib.suppress(OSError):
-            if os.listdir(folder) == [LOCK]:
-                (folder / LOCK).unlink()
             for path in made:
                 path.rmdir()
         raise

@@ -5,13 +5,13 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import xxhash
 
 from fastidx._util import memory_maps
+from fastidx._util.lazy import cached_property
 from fastidx._util.ranges import covered, merged
 from fastidx.errors import CorruptIndexError, StorageError, UnavailableError
 from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES, page_sums

@@ -11,15 +11,12 @@ import os
 import time
 
 from fastidx.errors import InputError
+from fastidx.storage.mounts import is_shared
 from fastidx.storage.places import Place, Url
 from fastidx.store.manifest import Manifest
 
 HOURS_VARIABLE = "FASTIDX_KEEP_REPLACED_HOURS"
 _SHARED_HOURS = 24.0
-_SHARED_FILE_SYSTEMS = (
-    *("nfs", "cifs", "smb", "afp", "afs", "webdav", "9p", "virtiofs", "vboxsf", "fuse."),
-    *("lustre", "gpfs", "ceph", "beegfs", "glusterfs", "panfs", "wekafs", "ocfs2", "gfs2"),
-)
 
 
 def kept_files(folder: Place, old: Manifest | None, new: Manifest) -> tuple[tuple[str, int], ...]:
@@ -47,12 +44,4 @@ def stated_hours() -> float | None:
 def _hours(folder: Place) -> float:
     if (hours := stated_hours()) is not None:
         return hours
-    if isinstance(folder, Url):
-        return _SHARED_HOURS
-    import psutil
-
-    real = folder.resolve()
-    mounts = [mount for mount in psutil.disk_partitions(all=True) if real.is_relative_to(mount.mountpoint)]
-    # The deepest mount holds the folder and, of several at one place, the last.
-    holder = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
-    return _SHARED_HOURS if holder and holder.fstype.startswith(_SHARED_FILE_SYSTEMS) else 0.0
+    return _SHARED_HOURS if isinstance(folder, Url) or is_shared(folder) else 0.0

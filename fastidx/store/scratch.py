@@ -17,8 +17,8 @@ from numpy.typing import DTypeLike
 
 from fastidx._util import memory_maps
 from fastidx._util.threads import map_threads
+from fastidx.errors import writing
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.store.files import writing
 
 _WINDOW_BYTES = 1 << 23
 

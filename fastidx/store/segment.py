@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.lazy import cached_property
 from fastidx.arrays import Postings
 from fastidx.store.files import values_of
 from fastidx.store.manifest import SegmentEntry, damaged

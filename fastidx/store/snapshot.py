@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.lazy import cached_property
 from fastidx._util.memory_maps import may_stay
 from fastidx._util.resources import memory_budget
 from fastidx._util.state import State, nested

@@ -5,16 +5,14 @@ from __future__ import annotations
 import dataclasses
 import os
 import re
-import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from pathlib import Path
 
 from fastidx._util.threads import Background
-from fastidx.errors import FastidxError, InputError
+from fastidx.errors import FastidxError, InputError, writing
 from fastidx.storage.files import entries_in, is_file, read_bytes
 from fastidx.storage.places import Place, Url
-from fastidx.store.files import writing
 from fastidx.store.locking import LOCK, MARKER
 from fastidx.store.manifest import FORMAT_VERSION, JOURNAL, MANIFEST, Manifest, decode
 from fastidx.store.retention import kept_files
@@ -24,10 +22,11 @@ from fastidx.store.snapshot import Snapshot
 _SEGMENT_ROLES = "rows|vectors|links|lookup|deleted|sketches|buckets|members|postings"
 DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|schema)|(-\d{{6,}})+\.({_SEGMENT_ROLES}))\.arrow")
 TEMPORARY = re.compile(rf"({DATA_FILE.pattern}|{re.escape(MANIFEST)}|{re.escape(JOURNAL)})\.[0-9a-f]{{8}}\.tmp")
+_FATE = re.compile(r"(\d{6,})\.fate")
 
 
 class Transaction(ABC):
-    """version: the number that the names of its files start with."""
+    """One write, from its first file to its commit. `version` is the number that the names of its files start with."""
 
     def __init__(self, folder: Place) -> None:
         self.folder = folder
@@ -38,6 +37,10 @@ class Transaction(ABC):
 
     @abstractmethod
     def published(self) -> Manifest | None: ...
+
+    @abstractmethod
+    def base(self, earlier: Snapshot) -> Snapshot:
+        """The version that a commit would replace. It shares the files that an `earlier` one has mapped."""
 
     @abstractmethod
     def begin(self) -> None: ...
@@ -75,16 +78,22 @@ class Transaction(ABC):
         return dataclasses.replace(manifest, version=version, replaced=replaced, format_version=FORMAT_VERSION)
 
 
-def stem(folder: Place, version: int, *numbers: int) -> Path:
-    """The start of a new file's local name. No two versions share one, so a published file is never written again."""
+def stem(folder: Place, *numbers: int) -> Path:
+    """The start of a new file's local name. The first number is its transaction's, so no file is written twice."""
     from fastidx.store.cache import staging_folder
 
-    return staging_folder(folder) / "-".join(f"{number:06d}" for number in (version, *numbers))
+    return staging_folder(folder) / "-".join(f"{number:06d}" for number in numbers)
 
 
-def private_version() -> int:
-    """For files that are written without the lock."""
-    return (1 << 48) + secrets.randbits(48)
+def writer_of(name: str) -> int | None:
+    """The `version` of the transaction that a file belongs to."""
+    found = DATA_FILE.fullmatch(name) or _FATE.fullmatch(name)
+    return int(found[1]) if found else None
+
+
+def is_index_file(name: str) -> bool:
+    """Whether a writer made it, and it is neither the manifest nor a lock."""
+    return writer_of(name) is not None or name == JOURNAL or TEMPORARY.fullmatch(name) is not None
 
 
 def listed_names(*manifests: Manifest | None) -> set[str]:
@@ -106,5 +115,5 @@ def check_target(folder: Place, overwrite: bool) -> None:
     if MANIFEST in names and any(map(DATA_FILE.fullmatch, names)):
         if not overwrite:
             raise InputError(f"{folder} already exists: pass overwrite=True (--overwrite) to replace that index")
-    elif not all(DATA_FILE.fullmatch(name) or TEMPORARY.fullmatch(name) for name in {*names} - {LOCK, MARKER, JOURNAL}):
+    elif not all(map(is_index_file, {*names} - {LOCK, MARKER})):
         raise InputError(f"{folder} already exists and is not an index, so it is left alone: choose another folder")

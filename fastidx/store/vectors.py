@@ -9,11 +9,11 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastidx._util.lazy import cached_property
 from fastidx.arrays import Runs
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.runtime.memory import address_of

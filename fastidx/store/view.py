@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fastidx._util.lazy import cached_property
 from fastidx._util.scrambling import scrambled
 from fastidx.arrays import BLOCK_ROWS
 from fastidx.hashing.encoder import Encoder

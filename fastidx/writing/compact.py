@@ -72,7 +72,7 @@ def _merge(writer: IndexWriter, first: int) -> None:
     with bar(job.progress, "merging", view.rows) as advance:
         # Files are named by their first row's number, so these start past any that this version has ingested.
         batches = _live_batches(view, job, manifest.next_row, still_linked, advance)
-        written = list(write_segments(batches, folder, writer.transaction.version, job, MOST_SEGMENT_ROWS, math.inf))
+        written = list(write_segments(batches, folder, (writer.transaction.version,), job, MOST_SEGMENT_ROWS, math.inf))
     writer.change(
         segments=(*kept, *(entry for entry, _ in written)),
         cohorts=tuple(

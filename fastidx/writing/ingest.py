@@ -43,7 +43,7 @@ class Intake:
 
     source: Source
     folder: Place
-    version: int
+    prefix: tuple[int, ...]  # the numbers that the names of its files start with
     form: str
     schema: pa.Schema  # id and the kept columns
     first_row: int  # the number of the source's row 0
@@ -67,7 +67,7 @@ def ingest(intake: Intake, job: Job, start: int, stop: int | None, advance: Adva
     chunk_bytes = job.chunk_bytes if intake.linked is None else min(_LINKED_CHUNK_BYTES, job.memory // 16)
     chunks = coerced(intake.source, intake.form, chunk_bytes, start, stop)
     sizes = min(MOST_SEGMENT_ROWS, job.sort_rows(width, intake.tables)), _SEGMENT_BYTES
-    for entry, end in write_segments(packer.batches(chunks, advance), intake.folder, intake.version, job, *sizes):
+    for entry, end in write_segments(packer.batches(chunks, advance), intake.folder, intake.prefix, job, *sizes):
         yield packer.report(entry, end)
     if packer.faults:
         yield packer.report(None, packer.row)

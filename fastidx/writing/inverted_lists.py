@@ -11,11 +11,11 @@ import numpy as np
 from fastidx._util.progress import Advance
 from fastidx._util.threads import map_threads, one_ahead, spans
 from fastidx.arrays import BUCKET_BITS, BUCKET_MASK, Blocks, Postings, Sketches
+from fastidx.errors import writing
 from fastidx.gpu.devices import goes_to_gpu
 from fastidx.hashing.encoder import Encoded, Encoder
 from fastidx.kernels.cpu.encode.interleave import to_blocks
 from fastidx.metrics import metric_named
-from fastidx.store.files import writing
 from fastidx.store.manifest import FileEntry
 from fastidx.store.postings import write_postings
 from fastidx.store.slabs import Slab, write_slabs

@@ -21,13 +21,13 @@ class Numbered(NamedTuple):
 
 
 def write_segments(
-    batches: Iterable[Numbered], folder: Place, version: int, job: Job, most_rows: int, most_bytes: float
+    batches: Iterable[Numbered], folder: Place, prefix: tuple[int, ...], job: Job, most_rows: int, most_bytes: float
 ) -> Iterator[tuple[SegmentEntry, int]]:
     """Yields each finished segment, and where its stretch of the source ends."""
     background, items = Background(job.threads), iter(batches)
     item = next(items, None)
     while item is not None:
-        writer = SegmentWriter(stem(folder, version, item.rows.start), item.batch, job.sort_rows(0, 1))
+        writer = SegmentWriter(stem(folder, *prefix, item.rows.start), item.batch, job.sort_rows(0, 1))
         rows = size = 0
         try:
             while True:

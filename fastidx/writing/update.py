@@ -43,11 +43,12 @@ def update(seen: Snapshot, job: Job, change: Callable[[IndexWriter], Result]) ->
     Also returns the new version, and the replaced files that could not be deleted while they were mapped.
     In an object store, a writer that another beats to the commit starts again from that one's version.
     """
-    read_manifest(seen.folder)  # before the lock, which would make a removed folder again
+    if isinstance(seen.folder, Path):
+        read_manifest(seen.folder)  # before the lock, which would make a removed folder again
     for attempt in itertools.count(1):
         try:
             with changing(seen.folder) as current:
-                seen = Snapshot.latest(seen.folder, seen)
+                seen = current.base(seen)
                 seen.check_linked()
                 current.begin()
                 writer = IndexWriter(current, seen, job)

@@ -67,7 +67,7 @@ class IndexWriter:
         intake = Intake(
             source,
             self.transaction.folder,
-            self.transaction.version,
+            (self.transaction.version,),
             self.manifest.coerced_form,
             self.snapshot.columns.schema,
             self.manifest.next_row - start,
@@ -165,6 +165,7 @@ class IndexWriter:
     def _tables(self, numbers: Sequence[int], advance: Advance) -> Iterator[tuple[int, dict[str, FileEntry]]]:
         snapshot, job = self.snapshot, self.job
         if job.workers is not None:
+            self.transaction.background.wait()  # the workers read what is still being uploaded
             yield from job.workers.invert(snapshot, numbers, self.transaction.version, job, advance)
             return
         inverter = Inverter(snapshot, job.device, job.threads)

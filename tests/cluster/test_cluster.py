@@ -23,6 +23,7 @@ from fastidx.cluster.readiness import gpu_turns
 from fastidx.cluster.splits import Splitter
 from fastidx.cluster.tasks import running
 from fastidx.sources import open_source
+from fastidx.store import manifest
 
 ROOT = str(Path(fastidx.__file__).parent.parent)
 ROWS, DIMENSION = 12_000, 24
@@ -274,14 +275,18 @@ def test_rows_in_memory_are_refused(client, local, vectors, tmp_path):
         local.search(vectors[:5], client=client)
 
 
-def test_a_worker_with_another_version_is_named(client, shards, tmp_path):
+@pytest.mark.parametrize(
+    ("module", "name", "other", "words"),
+    [(fastidx, "__version__", "0.1.0", "fastidx 0.1.0"), (manifest, "FORMAT_VERSION", 1, "index format 1")],
+)
+def test_a_worker_with_another_version_is_named(client, shards, tmp_path, module, name, other, words):
     worker = min(client.nthreads())
-    client.run(setattr, fastidx, "__version__", "0.0.1", workers=[worker])
+    client.run(setattr, module, name, other, workers=[worker])
     try:
-        with pytest.raises(fastidx.UnavailableError, match=f"{worker} has fastidx 0.0.1"):
+        with pytest.raises(fastidx.UnavailableError, match=f"{worker} has {words}"):
             fastidx.build(shards, tmp_path / "index", client=client)
     finally:
-        client.run(setattr, fastidx, "__version__", fastidx.__version__, workers=[worker])
+        client.run(setattr, module, name, getattr(module, name), workers=[worker])
 
 
 @pytest.mark.skipif(os.path.exists("/dev/nvidiactl"), reason="this machine has a GPU")

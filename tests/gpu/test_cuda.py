@@ -108,6 +108,21 @@ def test_a_gpu_that_is_too_old_is_refused_before_any_work():
     assert python("-c", OLD_AND_NEW).split() == ["refused"]
 
 
+WITHOUT_NVVM = """
+import types
+from numba.cuda.cudadrv import nvvm
+from fastidx.kernels.cuda import runtime
+
+runtime.cuda, nvvm.is_available = types.SimpleNamespace(is_available=bool, cuda_error=lambda: None), bool
+print(runtime.missing_device(0))
+"""
+
+
+@pytest.mark.usefixtures("extra")
+def test_a_missing_compiler_is_not_blamed_on_the_driver():
+    assert "NVVM is missing" in python("-c", WITHOUT_NVVM)
+
+
 def test_without_the_extra_cuda_fails_before_any_work(tmp_path):
     hidden = "import sys; sys.modules['numba_cuda'] = None" if HAS_EXTRA else ""
     messages = python("-c", hidden + REFUSALS, tmp_path / "index").splitlines()

@@ -11,8 +11,8 @@ from tools.object_store import serving
 
 
 @pytest.fixture(scope="session")
-def server():
-    with serving() as store:
+def server(request):
+    with serving(request.config.getoption("seaweedfs")) as store:
         yield store
 
 

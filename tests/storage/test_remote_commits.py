@@ -6,15 +6,18 @@ import queue
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from lifecycle import ROOT, assert_exact, environment, points
+from lifecycle import ROOT, assert_exact, environment, points, python
 from remote import failure, is_commit, leftovers, names_in, put
 
 import fastidx
+from fastidx.storage.places import located
+from fastidx.storage.workspaces import remote_workspace
 
 ROWS, QUERIES = points(120), points(8, seed=1)
 JOBS = {
@@ -71,7 +74,7 @@ def test_a_kill_at_any_step_leaves_the_old_or_the_new_version(store, bucket, tmp
             fastidx.open(url).delete([])
             assert not leftovers(url) and rows_in(url) == (found or new)
     assert step > 6 and outcomes == {old, new} and found == new
-    assert len(list(tmp_path.glob("fastidx-cache-*"))) == 1  # each writer removed that of the one before
+    assert len(list(tmp_path.glob(".fastidx-*"))) == 1  # each writer removed that of the one before
 
 
 def test_writers_that_race_all_get_their_rows_in(index):
@@ -139,7 +142,7 @@ def test_a_commit_of_unknown_fate_keeps_its_files(store, index):
         return response
 
     store.interfere = go_down
-    with pytest.raises(fastidx.StorageError, match="has not said whether the change"):
+    with pytest.raises(fastidx.UnknownOutcomeError, match="has not said whether the change"):
         fastidx.open(index.path, storage_options={"max_retries": 0}).add(ROWS[60:])
     store.reset()
     assert rows_in(index.path) == 120
@@ -183,6 +186,43 @@ def test_a_reader_may_not_write(store, index):
     assert rows_in(index.path) == 60
 
 
+def test_a_denial_after_a_commit_that_was_made_is_no_failure(store, index):
+    """As when a token expires between a lost reply and the client's second try."""
+    store.interfere = lambda request, answer: (answer(), failure(403, "ExpiredToken"))[is_commit(request)]
+    assert index.add(ROWS[60:]) == 60 and rows_in(index.path) == 120
+
+
+def test_a_multipart_upload_that_the_store_has_forgotten_is_made_again(store, bucket):
+    """The reply to its completion is lost, and the client's second try gets 404."""
+    replies, rows = [failure(404, "NoSuchUpload")], points(2000, 1100)
+
+    def interfere(request, answer):
+        response = answer()
+        return replies.pop() if replies and request.method == "POST" and "uploadId" in request.args else response
+
+    store.interfere = interfere
+    fastidx.build(rows, f"{bucket}/index").verify()
+    assert not replies
+
+
+@pytest.mark.parametrize("deletes_singly", [True, False])
+def test_a_store_without_bulk_deletes_takes_writes(store, index, monkeypatch, deletes_singly):
+    def interfere(request, answer):
+        refused = "delete" in request.args or (request.method == "DELETE" and not deletes_singly)
+        return failure(501, "NotImplemented") if refused else answer()
+
+    monkeypatch.setenv("FASTIDX_KEEP_REPLACED_HOURS", "0")
+    store.interfere = interfere
+    fastidx.open(index.path[:], storage_options={"max_retries": 0}).add(ROWS[60:])
+    assert rows_in(index.path) == 120 and bool(leftovers(index.path)) != deletes_singly
+
+
+def test_a_wrong_region_is_named(store, index):
+    store.interfere = lambda request, answer: failure(301, "PermanentRedirect")
+    with pytest.raises(fastidx.InputError, match="is in another region: set AWS_REGION"):
+        fastidx.open(index.path)
+
+
 def test_replaced_files_stay_for_a_day(index, monkeypatch):
     reader, late_reader = fastidx.open(index.path), fastidx.open(index.path)
     index.compact()
@@ -193,6 +233,21 @@ def test_replaced_files_stay_for_a_day(index, monkeypatch):
     assert not leftovers(index.path)
     with pytest.raises(fastidx.CorruptIndexError, match="is missing: open the index again"):
         late_reader.search(QUERIES)
+
+
+def test_a_workspace_in_the_store_goes_after_its_job_is_killed(bucket, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    job = f"""import os
+from fastidx.storage import objects, places, workspaces
+with workspaces.remote_workspace(places.located({bucket!r})) as prefix:
+    objects.put(prefix / "rows", b"")
+    os._exit(0)"""
+    with remote_workspace(located(bucket)) as live:
+        put(live / "rows", b"")
+        assert python("-c", job, env=environment(TMPDIR=str(tmp_path))).returncode == 0
+        assert len(names_in(bucket)) == 2
+        with remote_workspace(located(bucket)):
+            assert [name for name in names_in(bucket) if names_in(f"{bucket}/{name}")] == [live.name]
 
 
 def test_what_is_not_an_index_is_left_alone(bucket):

@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import pickle
+import time
 import traceback
 
 import naive_search as naive
@@ -179,17 +180,21 @@ def test_the_command_line(store, bucket, upload, tmp_path):
     ):
         done = python("-m", "fastidx", *arguments, *settings, env=without_keys | {"TMPDIR": str(tmp_path)})
         assert done.returncode == 0, done.stderr
-    assert bytes_of(f"{bucket}/a.csv").count(b"\n") == 2001 and not list(tmp_path.glob("fastidx-cache-*"))
+    assert bytes_of(f"{bucket}/a.csv").count(b"\n") == 2001 and not list(tmp_path.glob(".fastidx-*"))
 
 
 def test_a_cluster_that_shares_nothing_but_the_store(store, bucket, upload, local, tmp_path):
     pq.write_table(TABLE, tmp_path / "rows.parquet", row_group_size=5000)
     np.save(tmp_path / "queries.npy", QUERIES)
     rows, queries, options = upload(tmp_path / "rows.parquet"), upload(tmp_path / "queries.npy"), store.options
+
     # The workers' own keys are refused, so they must have been given the driver's.
-    store.interfere = lambda request, answer: (
-        answer() if KEY in request.headers["Authorization"] else failure(403, "No")
-    )
+    def interfere(request, answer):
+        if request.method == "PUT" and ".model." in request.path:
+            time.sleep(1)  # and they must wait for the model
+        return answer() if KEY in request.headers["Authorization"] else failure(403, "No")
+
+    store.interfere = interfere
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     environment = {"PYTHONPATH": str(ROOT), "TMPDIR": str(tmp_path), "AWS_ACCESS_KEY_ID": "other"}
     with (

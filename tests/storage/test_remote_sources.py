@@ -81,6 +81,13 @@ def test_folders_and_globs_are_taken_as_on_a_disk(bucket, upload, tmp_path):
     }
 
 
+def test_a_folder_whose_name_is_not_ascii_is_listed(bucket):
+    names = [f"{bucket}/data/city={city}/rows.parquet" for city in ("Bern", "Zürich")]
+    for name in names:
+        put(name, b"rows")
+    assert list_files([f"{bucket}/data"]) == names
+
+
 def test_a_listing_of_several_pages(store, bucket, monkeypatch):
     monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "4")
     for number in range(11):

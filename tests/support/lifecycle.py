@@ -89,6 +89,11 @@ class Fork:
         finally:
             os._exit(status)
 
+    def status(self):
+        """The child's exit status, or its signal negated, where it is not expected to return."""
+        self._answer.close()
+        return os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+
     def result(self, if_killed=None):
         """What `work` returned. SIGKILL gives `if_killed`, where there is one; any other end is a failure."""
         status = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])

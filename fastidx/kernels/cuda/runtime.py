@@ -25,13 +25,19 @@ _OLDEST = 7, 5  # the compute capability that CUDA 13 still compiles for
 def missing_device(turn: int) -> str | None:
     """Why the GPU of `selected` cannot be used, if it cannot."""
     if not cuda.is_available():
-        return " ".join(str(cuda.cuda_error() or "the driver lists no device").split())
+        return " ".join(str(cuda.cuda_error() or _missing_compiler() or "the driver lists no device").split())
     number = turn % len(cuda.gpus)
     capability = cuda.gpus[number].compute_capability
     if capability < _OLDEST and not getattr(config, "ENABLE_CUDASIM", False):
         found, least = (".".join(map(str, version)) for version in (capability, _OLDEST))
         return f"GPU {number} has compute capability {found}, below {least}; CUDA_VISIBLE_DEVICES can name another"
     return None
+
+
+def _missing_compiler() -> str | None:
+    from numba.cuda.cudadrv import nvvm
+
+    return None if nvvm.is_available() else "the CUDA compiler NVVM is missing: install the 'cuda' extra again"
 
 
 def selected(turn: int) -> AbstractContextManager[Any]:

@@ -10,6 +10,7 @@ import contextlib
 import functools
 import hashlib
 import logging
+import os
 import pickle
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -39,6 +40,10 @@ def _read_sources() -> dict[Path, bytes]:
 # Read as the first kernel is imported. A process can outlive an upgrade, and must not mix its code with the new cache.
 _SOURCES = _read_sources()
 _DIGEST = hashlib.sha256(b"\0".join(_SOURCES.values())).hexdigest()
+
+if hasattr(os, "register_at_fork"):  # a child must not start with Numba half way through another thread's compilation
+    _unlock = global_compiler_lock.release
+    os.register_at_fork(before=global_compiler_lock.acquire, after_in_parent=_unlock, after_in_child=_unlock)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -75,6 +80,7 @@ def entry_point(dispatcher: Any, *arguments: Any) -> Callable[..., Any]:
 
 
 @functools.cache
+@global_compiler_lock
 def formula_address(function: Callable[[float, float, float], float]) -> int:
     """Compile a function of three floats that calls no helper, for `simd.call_formula`. One kernel then serves all."""
     options = {**_OPTIONS, "no_cfunc_wrapper": False}
