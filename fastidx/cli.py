@@ -223,10 +223,10 @@ def dedup(sources: tuple[str, ...], out: str | None, radius: float | None, plot:
 
 
 def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> None:
-    from fastidx.dedup.job import Settings
-    from fastidx.dedup.preview import preview
+    from fastidx.io.places import Access, located
+    from fastidx.joins.dedup.job import Settings
+    from fastidx.joins.dedup.preview import preview
     from fastidx.results.plot import Plot
-    from fastidx.storage.places import Access, located
 
     picture, access = Plot(plot) if plot else None, Access(options["storage_options"])
     options["against"] = located(options["against"], access)

@@ -18,16 +18,16 @@ from fastidx._util.resources import memory_budget, thread_count
 from fastidx._util.termination import interrupted_by_sigterm
 from fastidx.errors import FastidxError, IndexLockedError, InputError
 from fastidx.hashing.family import Family, as_family
+from fastidx.io.places import Access, Place, Url, checked_place, located
 from fastidx.metrics import metric_named
-from fastidx.query.execution import Execution, open_queries
-from fastidx.query.options import Radius, checked_keys, checked_recall, search_options
-from fastidx.query.search import search
-from fastidx.query.searcher import Searcher
 from fastidx.results.hits import Hits
-from fastidx.storage.places import Access, Place, Url, checked_place, located
+from fastidx.search.execution import Execution, open_queries
+from fastidx.search.options import Radius, checked_keys, checked_recall, search_options
+from fastidx.search.pipeline import search
+from fastidx.search.searcher import Searcher
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot, verify
-from fastidx.store.view import IndexView
+from fastidx.views.view import IndexView
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -386,7 +386,7 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        from fastidx.query.analytics import range_search
+        from fastidx.joins.analytics import range_search
 
         searcher, asked = self._searcher(threads, memory, where), self._radius(radius, recall, exact, same, different)
         source = open_queries(searcher, self._located(queries, storage_options), column, query_id, asked.keys)
@@ -453,7 +453,7 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        from fastidx.query.analytics import knn_graph
+        from fastidx.joins.analytics import knn_graph
 
         options = search_options(k, recall, exact=exact)._replace(keys=checked_keys(same, different))
         return knn_graph(
@@ -524,7 +524,7 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        from fastidx.query.analytics import pairs
+        from fastidx.joins.analytics import pairs
 
         asked = self._radius(radius, recall, exact, same, different)
         return pairs(
@@ -597,7 +597,7 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        from fastidx.query.analytics import duplicates
+        from fastidx.joins.analytics import duplicates
 
         asked = self._radius(radius, recall, exact, same, different)
         return duplicates(
@@ -672,7 +672,7 @@ class Index:
         InputError
             If a file, row or option cannot be used. The message names it, and the remedy.
         """
-        from fastidx.query.tuning.evaluation import evaluate
+        from fastidx.search.recall.evaluation import evaluate
         from fastidx.sources.matching import some_queries
 
         return evaluate(
@@ -970,7 +970,7 @@ class Index:
         view.snapshot.check_linked()
         view.snapshot.read_layout()
         if where is not None:
-            from fastidx.query.filters import filtered, same_filter
+            from fastidx.search.filters import filtered, same_filter
 
             last = self._last_filter
             if last is None or last[0] is not view or not same_filter(last[1], where):

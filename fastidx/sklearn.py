@@ -9,7 +9,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from fastidx.errors import InputError, import_extra
-from fastidx.storage.workspaces import Workspace
+from fastidx.io.workspaces import Workspace
 
 import_extra("sklearn", "sklearn", "fastidx.sklearn")
 
@@ -21,7 +21,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import fastidx
 from fastidx._util.checks import whole_number
-from fastidx.query.options import DEFAULT_RECALL, checked_recall
+from fastidx.search.options import DEFAULT_RECALL, checked_recall
 
 __all__ = ["NeighborsTransformer"]
 

@@ -9,23 +9,10 @@ from fastidx.metrics import METRICS
 
 PACKAGE = Path(fastidx.__file__).parent
 # Each may import those before it. `__init__` loads the public names only when they are asked for.
-LAYERS = [
-    *(
-        "errors",
-        "_util",
-        "__init__",
-        "storage",
-        "arrays",
-        "metrics",
-        "kernels",
-        "gpu",
-        "vectors",
-        "projections",
-        "hashing",
-        "store",
-    ),
-    *("sources", "results", "query", "writing", "cluster", "index", "dedup", "sklearn", "cli", "__main__"),
-]
+LAYERS = """
+    errors _util __init__ io storage arrays metrics kernels gpu vectors projections hashing.family context quantizers store
+    views costs ivf hashing sparse structures sources encoders results search writing cluster joins index sklearn cli __main__
+""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")
@@ -52,7 +39,7 @@ def imported_modules(tree):
 
 def test_no_layer_imports_one_above_it():
     def layer(module):
-        return LAYERS.index(module.split(".")[0])
+        return LAYERS.index(module if module in LAYERS else module.split(".")[0])
 
     assert [(a, b) for a, tree in MODULES.items() for b in imported_modules(tree) if layer(b) > layer(a)] == []
 

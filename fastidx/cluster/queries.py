@@ -23,17 +23,17 @@ from fastidx.cluster.splits import Excerpt, Splitter, even_spans, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
 from fastidx.errors import InputError
-from fastidx.query.execution import Execution, Stream
-from fastidx.query.filters import filtered
-from fastidx.query.searcher import Searcher
+from fastidx.io.files import child
+from fastidx.io.places import Place, Url, checked_place
 from fastidx.results.output import SUFFIXES, new_folder, write_tables
+from fastidx.search.execution import Execution, Stream
+from fastidx.search.filters import filtered
+from fastidx.search.searcher import Searcher
 from fastidx.sources import Source
-from fastidx.storage.files import child
-from fastidx.storage.places import Place, Url, checked_place
 from fastidx.store.files import sync
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.view import IndexView
+from fastidx.views.view import IndexView
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -19,10 +19,10 @@ from fastidx.cluster.connection import talking
 from fastidx.cluster.tasks import sealed
 from fastidx.errors import FastidxError, InputError, UnavailableError, writing
 from fastidx.gpu.devices import check_device
+from fastidx.io import objects
+from fastidx.io.files import is_file, size_of
+from fastidx.io.places import Place, Url
 from fastidx.sources.base import reading
-from fastidx.storage import objects
-from fastidx.storage.files import is_file, size_of
-from fastidx.storage.places import Place, Url
 from fastidx.store.files import temporary_name
 
 if TYPE_CHECKING:

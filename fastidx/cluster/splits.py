@@ -14,13 +14,13 @@ import pyarrow as pa
 from fastidx.cluster.tasks import running
 from fastidx.cluster.worker import Task
 from fastidx.errors import InputError
+from fastidx.io.files import open_bytes
 from fastidx.sources import Chunk, Source
 from fastidx.sources.base import SCAN_BYTES, reading
 from fastidx.sources.files import Files
 from fastidx.sources.formats.registry import format_by_name
 from fastidx.sources.ids import WithIds
 from fastidx.sources.metadata import WithMetadata
-from fastidx.storage.files import open_bytes
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from fastidx.cluster.connection import talking
 from fastidx.cluster.worker import Task, Terms, perform, stop
 from fastidx.errors import FastidxError
-from fastidx.storage.places import sharing_secrets
+from fastidx.io.places import sharing_secrets
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -21,15 +21,15 @@ from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
 from fastidx.errors import writing
 from fastidx.gpu.devices import on_device
+from fastidx.io.places import Place, Url
+from fastidx.ivf.writing import Inverter
 from fastidx.sources import Source
-from fastidx.storage.places import Place, Url
 from fastidx.store.cache import CachedFile
 from fastidx.store.files import sync
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import stem
 from fastidx.writing.ingest import Ingested, Intake, ingest
-from fastidx.writing.inverted_lists import Inverter
 from fastidx.writing.job import Job
 
 _SMALL_SPLIT_BYTES = 1 << 26  # every split ends a segment, and many small segments slow searches down

@@ -1,1 +1,1 @@
-"""Hash families: a projection, a rule that turns its values into codes, and the order in which to probe."""
+"""The papers' hash families: random projections, the rules that make codes of them, and tables of those codes."""

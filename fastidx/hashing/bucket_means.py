@@ -12,9 +12,9 @@ import numpy as np
 
 from fastidx._util.state import State
 from fastidx.arrays import Probes, Sketches, Tree
-from fastidx.hashing.centroid_tree import grow_tree, sketched, tree_from_state, tree_state, with_fitted_beam
-from fastidx.hashing.kmeans import ranking_of
-from fastidx.hashing.partitioner import Prober
+from fastidx.ivf.centroid_tree import grow_tree, sketched, tree_from_state, tree_state, with_fitted_beam
+from fastidx.ivf.kmeans import ranking_of
+from fastidx.ivf.partitioner import Prober
 from fastidx.kernels.cpu.encode.centroids import add_to_centroids
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.tree import list_buckets

@@ -16,14 +16,14 @@ from fastidx.hashing.bucket_means import BucketMeans
 from fastidx.hashing.defaults import for_collection
 from fastidx.hashing.family import Family, as_family
 from fastidx.hashing.functions import HashFunctions, stored_array
-from fastidx.hashing.kmeans import KMeansPartitioner
-from fastidx.hashing.partitioner import Prober, Training
-from fastidx.hashing.preprocessor import Preprocessor
-from fastidx.hashing.quantizer import PcaQuantizer
+from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.ivf.partitioner import Prober, Training
 from fastidx.kernels.cpu.lsh.hash_rules import combine_codes
 from fastidx.kernels.cpu.lsh.probe_order import Frontier, list_probes
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.projections.options import Shape, as_shape
+from fastidx.quantizers.preprocessor import Preprocessor
+from fastidx.quantizers.quantizer import PcaQuantizer
 from fastidx.vectors.base import Structured, Vectors
 
 if TYPE_CHECKING:

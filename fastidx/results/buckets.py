@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastidx.ivf.slabs import Slab
 from fastidx.store.mapped import loaded
 from fastidx.store.segment import Segment
-from fastidx.store.slabs import Slab
 from fastidx.store.snapshot import Snapshot
 
 

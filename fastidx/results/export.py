@@ -16,7 +16,7 @@ from fastidx.results.output import new_folder, write_tables
 from fastidx.results.tables import row_table
 from fastidx.store.files import as_arrow
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.view import IndexView
+from fastidx.views.view import IndexView
 
 _BATCH_BYTES, _BATCH_ROWS = 1 << 23, 1 << 18
 _NONE = np.empty(0, np.int64)

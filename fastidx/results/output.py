@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from fastidx._util.termination import interrupted_by_sigterm
 from fastidx.errors import FastidxError, InputError, writing
-from fastidx.storage import objects
-from fastidx.storage.files import entries_in, is_file
-from fastidx.storage.places import Place, Url, checked_place
-from fastidx.storage.workspaces import workspace
+from fastidx.io import objects
+from fastidx.io.files import entries_in, is_file
+from fastidx.io.places import Place, Url, checked_place
+from fastidx.io.workspaces import workspace
 from fastidx.store.files import sync
 
 SUFFIXES = (".parquet", ".csv", ".jsonl")

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.errors import InputError, import_extra, writing
+from fastidx.io.places import Place
 from fastidx.results.buckets import bucket_sizes
-from fastidx.storage.places import Place
 from fastidx.store.snapshot import Snapshot
 
 

@@ -14,13 +14,13 @@ from numpy.lib.array_utils import byte_bounds
 
 from fastidx._util.memory_maps import blank_map, map_file
 from fastidx.errors import InputError
+from fastidx.io.files import size_of
+from fastidx.io.objects import read_into
+from fastidx.io.places import Url
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.fingerprints import of_content, of_files
 from fastidx.sources.options import ReadOptions
-from fastidx.storage.files import size_of
-from fastidx.storage.objects import read_into
-from fastidx.storage.places import Url
 from fastidx.vectors.base import DENSE_TYPES
 
 BFLOAT16 = np.dtype("V2")  # NumPy has no such type, and saves its values as pairs of bytes

@@ -11,6 +11,9 @@ import pyarrow as pa
 
 from fastidx._util.threads import map_threads, spans
 from fastidx.errors import InputError
+from fastidx.io.files import absolute
+from fastidx.io.objects import REQUESTS_AT_ONCE
+from fastidx.io.places import Url, located
 from fastidx.sources.array import dense_type
 from fastidx.sources.base import SCAN_BYTES, Reader, Source, reading
 from fastidx.sources.chunk import Chunk, rows_between
@@ -20,9 +23,6 @@ from fastidx.sources.joining import check_alike, column_order, harmonised
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.paths import list_files, partition_of, warn_of_text_order
 from fastidx.sources.tabular.types import is_text, without_null_types
-from fastidx.storage.files import absolute
-from fastidx.storage.objects import REQUESTS_AT_ONCE
-from fastidx.storage.places import Url, located
 
 
 @dataclass

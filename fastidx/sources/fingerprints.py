@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
+from fastidx.io.files import version_of
 from fastidx.sources.base import SCAN_BYTES, Source, reading
-from fastidx.storage.files import version_of
 
 
 def of_files(paths: list[str], settings: object) -> str:

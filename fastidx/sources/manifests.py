@@ -9,9 +9,9 @@ from typing import Any
 from urllib.parse import unquote
 
 from fastidx.errors import InputError
+from fastidx.io.files import child, entries_in, open_bytes
 from fastidx.sources.base import reading
 from fastidx.sources.options import listing
-from fastidx.storage.files import child, entries_in, open_bytes
 
 _DELTA_LOG = "_delta_log"
 

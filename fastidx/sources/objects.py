@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.errors import InputError
+from fastidx.io.places import located
 from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import Source, reading
 from fastidx.sources.batches import Batches
@@ -30,7 +31,6 @@ from fastidx.sources.records import (
 )
 from fastidx.sources.structured import StructuredReader
 from fastidx.sources.tabular.table import MemoryTable
-from fastidx.storage.places import located
 from fastidx.vectors.forms import as_structured
 
 _MIXED = "its values are not of one kind: give vectors, (id, vector) pairs, like records, or columns of one length"

@@ -13,12 +13,12 @@ from pathlib import PurePath
 from urllib.parse import unquote
 
 from fastidx.errors import InputError
+from fastidx.io.files import Entry, child, entries_in, is_file, size_of
+from fastidx.io.places import Url, located
 from fastidx.sources.base import reading
 from fastidx.sources.formats.registry import format_by_content, format_by_name
 from fastidx.sources.manifests import listed_files
 from fastidx.sources.options import listing
-from fastidx.storage.files import Entry, child, entries_in, is_file, size_of
-from fastidx.storage.places import Url, located
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _INDEX_SCHEMA = re.compile(r"[0-9]{6,}\.schema\.arrow")

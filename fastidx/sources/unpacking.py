@@ -13,7 +13,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from fastidx.errors import writing
-from fastidx.storage.files import open_bytes
+from fastidx.io.files import open_bytes
 
 _CODECS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\xfd7zXZ": "lzma"}
 _ZSTD = rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"  # a frame of data, or the one to skip that pzstd writes first

@@ -25,11 +25,11 @@ from fastidx._util.ranges import merged, ranges
 from fastidx._util.resources import parsed_size
 from fastidx._util.threads import map_spans, spans
 from fastidx.errors import CorruptIndexError, writing
+from fastidx.io import objects
+from fastidx.io.clients import check_process
+from fastidx.io.places import Place, Url
+from fastidx.io.workspaces import Workspace
 from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES
-from fastidx.storage import objects
-from fastidx.storage.clients import check_process
-from fastidx.storage.places import Place, Url
-from fastidx.storage.workspaces import Workspace
 from fastidx.store.manifest import FileEntry
 from fastidx.store.mapped import CHECKSUM_WINDOW, MappedFile
 from fastidx.store.pages import PAGE_STEP, Tail, tail_start

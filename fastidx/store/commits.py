@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 
-from fastidx.storage.places import Place, Url
+from fastidx.io.places import Place, Url
 from fastidx.store import local_transaction, remote_transaction
 from fastidx.store.transaction import Transaction
 

@@ -19,8 +19,8 @@ import xxhash
 
 from fastidx._util.threads import Background
 from fastidx.errors import StorageError, writing
+from fastidx.io.places import Place, Url
 from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES, page_sums
-from fastidx.storage.places import Place, Url
 from fastidx.store.manifest import FileEntry
 from fastidx.store.pages import LEAST_PAGED_BYTES, PAGE_STEP, Tail
 

@@ -18,12 +18,13 @@ if TYPE_CHECKING:
 LOCK = "write.lock"  # the system locks it, and that lock ends with its holder
 MARKER = "writing.marker"  # where the system has no locks, this exists for as long as a writer works
 WAIT_SECONDS = 60
+_ATTEMPTS = 8
 
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """A holder may delete the lock's file. Those that were waiting for that file then lock a new one."""
-    while True:
+    for attempts_left in reversed(range(_ATTEMPTS)):
         with contextlib.ExitStack() as held:
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
@@ -31,7 +32,7 @@ def locked(folder: Path) -> Iterator[None]:
                 has_locks = _has_locks(file)
                 held.callback(_acquired(folder, has_locks).release)
                 is_current = not has_locks or _is_at(file, folder / LOCK)
-            if is_current:
+            if is_current or not attempts_left:  # some file systems make their inode numbers up
                 yield
                 return
 

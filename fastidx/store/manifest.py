@@ -12,9 +12,9 @@ from typing import Any
 import xxhash
 
 from fastidx.errors import CorruptIndexError, FastidxError, FormatVersionError, InputError
+from fastidx.io.files import entries_in, read_bytes
+from fastidx.io.places import Place
 from fastidx.metrics import metric_named
-from fastidx.storage.files import entries_in, read_bytes
-from fastidx.storage.places import Place
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"

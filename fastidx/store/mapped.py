@@ -14,8 +14,8 @@ from fastidx._util import memory_maps
 from fastidx._util.lazy import cached_property
 from fastidx._util.ranges import covered, merged
 from fastidx.errors import CorruptIndexError, StorageError, UnavailableError
+from fastidx.io.places import Place
 from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES, page_sums
-from fastidx.storage.places import Place
 from fastidx.store.manifest import FileEntry, damaged
 from fastidx.store.pages import Tail, tail_start
 

@@ -14,9 +14,9 @@ from collections.abc import Iterable, Iterator
 
 from fastidx._util.threads import map_threads
 from fastidx.errors import FastidxError, IndexLockedError, StorageError, UnknownOutcomeError
-from fastidx.storage import objects
-from fastidx.storage.clients import ConditionError, DeniedError, UnsupportedError
-from fastidx.storage.places import Status, Url
+from fastidx.io import objects
+from fastidx.io.clients import ConditionError, DeniedError, UnsupportedError
+from fastidx.io.places import Status, Url
 from fastidx.store.cache import CachedFile, staging_folder
 from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, decode, encode, read_manifest
 from fastidx.store.retention import stated_hours

@@ -11,8 +11,8 @@ import os
 import time
 
 from fastidx.errors import InputError
-from fastidx.storage.mounts import is_shared
-from fastidx.storage.places import Place, Url
+from fastidx.io.mounts import is_shared
+from fastidx.io.places import Place, Url
 from fastidx.store.manifest import Manifest
 
 HOURS_VARIABLE = "FASTIDX_KEEP_REPLACED_HOURS"

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from fastidx._util.lazy import cached_property
 from fastidx.arrays import Postings
+from fastidx.ivf.slabs import TABLE_ROLES, Slab, read_slabs
+from fastidx.sparse.file import read_postings
 from fastidx.store.files import values_of
 from fastidx.store.manifest import SegmentEntry, damaged
 from fastidx.store.mapped import MappedFile, load, loaded
-from fastidx.store.postings import read_postings
-from fastidx.store.slabs import TABLE_ROLES, Slab, read_slabs
 
 MOST_SEGMENT_ROWS = 1 << 31  # positions within a segment are uint32; across segments they are int64
 

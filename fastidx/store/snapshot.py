@@ -13,9 +13,9 @@ from fastidx._util.resources import memory_budget
 from fastidx._util.state import State, nested
 from fastidx._util.threads import map_threads
 from fastidx.errors import CorruptIndexError
-from fastidx.storage.files import is_file, read_bytes
-from fastidx.storage.objects import REQUESTS_AT_ONCE
-from fastidx.storage.places import Place, Url
+from fastidx.io.files import is_file, read_bytes
+from fastidx.io.objects import REQUESTS_AT_ONCE
+from fastidx.io.places import Place, Url
 from fastidx.store.columns import Columns
 from fastidx.store.links import LinkedSource
 from fastidx.store.manifest import MANIFEST, FileEntry, Manifest, damaged, is_intact, read_manifest

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from fastidx._util.threads import Background
 from fastidx.errors import FastidxError, InputError, writing
-from fastidx.storage.files import entries_in, is_file, read_bytes
-from fastidx.storage.places import Place, Url
+from fastidx.io.files import entries_in, is_file, read_bytes
+from fastidx.io.places import Place, Url
 from fastidx.store.locking import LOCK, MARKER
 from fastidx.store.manifest import FORMAT_VERSION, JOURNAL, MANIFEST, Manifest, decode
 from fastidx.store.retention import kept_files

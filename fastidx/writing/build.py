@@ -14,11 +14,11 @@ from fastidx._util.limits import MAX_PACKED_BYTES
 from fastidx._util.progress import is_shown
 from fastidx.errors import InputError
 from fastidx.hashing.family import Family
+from fastidx.io.places import Place, Url
 from fastidx.metrics import metric_named
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
 from fastidx.sources.tabular.types import stored_type, without_null_types
-from fastidx.storage.places import Place, Url
 from fastidx.store.commits import creating
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema

@@ -13,7 +13,7 @@ from fastidx.store.links import links_to
 from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import SegmentBatch, copied
 from fastidx.store.vectors import DenseVectors
-from fastidx.store.view import IndexView
+from fastidx.views.view import IndexView
 from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
 from fastidx.writing.writer import IndexWriter

@@ -15,11 +15,11 @@ from fastidx._util.memory_maps import may_stay
 from fastidx._util.progress import Advance
 from fastidx.arrays import WIDEST_SKETCH
 from fastidx.errors import InputError
+from fastidx.io.places import Place
 from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
 from fastidx.sources.coercion import coerced, unusable
 from fastidx.sources.tabular.types import as_stored
-from fastidx.storage.places import Place
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
 from fastidx.store.manifest import SegmentEntry

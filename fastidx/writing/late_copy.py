@@ -19,15 +19,15 @@ import numpy as np
 from fastidx._util.memory_maps import may_stay
 from fastidx._util.threads import spans
 from fastidx.errors import CorruptIndexError, InputError
+from fastidx.io.places import Url
 from fastidx.sources import Source
-from fastidx.storage.places import Url
 from fastidx.store.files import require_space, sync
 from fastidx.store.manifest import FileEntry
 from fastidx.store.segment_writer import write_linked_vectors
 from fastidx.store.snapshot import Snapshot
+from fastidx.views.samples import ConsecutiveRows
 from fastidx.writing.ingest import NARROW_TYPES, fits_type
 from fastidx.writing.job import Job
-from fastidx.writing.reading import ConsecutiveRows
 from fastidx.writing.writer import IndexWriter
 
 _LEAST_BYTES = 1 << 24

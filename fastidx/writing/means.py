@@ -10,10 +10,10 @@ from fastidx._util.threads import spans
 from fastidx.arrays import Sketches
 from fastidx.hashing.bucket_means import BucketMeans
 from fastidx.kernels.cpu.encode.interleave import from_blocks, gather_blocks
-from fastidx.query.tuning.calibration import is_always_exact
-from fastidx.store.view import IndexView
+from fastidx.search.recall.calibration import is_always_exact
+from fastidx.views.samples import Sample
+from fastidx.views.view import IndexView
 from fastidx.writing.job import Job
-from fastidx.writing.reading import Sample
 
 _MOST_BUCKETS, _FEWEST_ROWS = 1 << 16, 3  # the second in the mean bucket; means of fewer are no cheaper than the rows
 _ENTRIES_AT_ONCE, _TRIAL_ROWS = 1 << 12, 256

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from fastidx._util.threads import Background
-from fastidx.storage.places import Place
+from fastidx.io.places import Place
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment_writer import SegmentBatch, SegmentWriter
 from fastidx.store.transaction import stem

@@ -14,16 +14,16 @@ import pyarrow as pa
 
 from fastidx._util.threads import spans
 from fastidx.errors import InputError
-from fastidx.query.searcher import Searcher
-from fastidx.query.tuning.calibration import calibrate_on
+from fastidx.search.recall.calibration import calibrate_on
+from fastidx.search.searcher import Searcher
 from fastidx.sources import Source
 from fastidx.store.commits import changing
 from fastidx.store.lookup import find_live, find_wanted
 from fastidx.store.manifest import read_manifest
 from fastidx.store.remote_transaction import ConflictError
 from fastidx.store.snapshot import Snapshot
-from fastidx.store.view import FEWEST_IN_COHORT, IndexView
 from fastidx.vectors.base import Vectors
+from fastidx.views.view import FEWEST_IN_COHORT, IndexView
 from fastidx.writing.compact import merge_small_segments
 from fastidx.writing.job import Job
 from fastidx.writing.writer import IndexWriter

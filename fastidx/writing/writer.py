@@ -13,26 +13,26 @@ import numpy as np
 from fastidx._util.memory_maps import map_file, may_stay
 from fastidx._util.progress import Advance, bar
 from fastidx.errors import InputError
-from fastidx.hashing.encoder import Encoder
 from fastidx.hashing.family import Family
-from fastidx.query.searcher import Searcher
-from fastidx.query.tuning.calibration import calibrate, probing_cost
+from fastidx.io.places import Url
+from fastidx.ivf.model import Encoder
+from fastidx.ivf.slabs import TABLE_ROLES
+from fastidx.ivf.writing import Inverter
+from fastidx.search.recall.calibration import calibrate, probing_cost
+from fastidx.search.searcher import Searcher
 from fastidx.sources import Source
-from fastidx.storage.places import Url
 from fastidx.store.links import describe_file
 from fastidx.store.lookup import find_repeat
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.model import write_model
 from fastidx.store.segment_writer import with_deleted
-from fastidx.store.slabs import TABLE_ROLES
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction
-from fastidx.store.view import IndexView
+from fastidx.views.samples import Sample
+from fastidx.views.view import IndexView
 from fastidx.writing.ingest import Intake, ingest, unlinkable
-from fastidx.writing.inverted_lists import Inverter
 from fastidx.writing.job import Job
 from fastidx.writing.means import bucket_means
-from fastidx.writing.reading import Sample
 
 _COUNTED_ROWS = 1024
 
@@ -133,7 +133,7 @@ class IndexWriter:
         model: dict[str, Any] = {"family": {"name": "auto", "tables": 1}, "sketch_width": 0, "rows": sample.rows}
         is_sketched = True
         if manifest.form == "sparse":
-            from fastidx.hashing.postings import needs_sketches, shared_columns
+            from fastidx.sparse.inversion import needs_sketches, shared_columns
 
             model["shared_columns"] = shared_columns(sample.take(_COUNTED_ROWS))  # type: ignore[arg-type]
             is_sketched = needs_sketches(family, sample.rows, model["shared_columns"])

@@ -16,17 +16,17 @@ from fastidx import Family, Hasher, InputError
 from fastidx.arrays import Sketches
 from fastidx.gpu.maps import ChainMap
 from fastidx.gpu.pipeline import HostRows, projected_chunks, results
-from fastidx.hashing import centroid_tree
-from fastidx.hashing.encoder import Encoder
-from fastidx.hashing.kmeans import KMeansPartitioner
 from fastidx.hashing.lsh import HashTables, LshPartitioner
-from fastidx.hashing.preprocessor import Preprocessor
-from fastidx.hashing.quantizer import PcaQuantizer
-from fastidx.hashing.reducers import fit_reducer
+from fastidx.ivf import centroid_tree
+from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.ivf.model import Encoder
 from fastidx.kernels.cpu.encode.centroids import assign
 from fastidx.kernels.cuda.runtime import Lane, upload
 from fastidx.metrics import METRICS
 from fastidx.projections import CP, TRP, TT, CountSketch, Gaussian, Hadamard, HigherOrderCountSketch
+from fastidx.quantizers.preprocessor import Preprocessor
+from fastidx.quantizers.quantizer import PcaQuantizer
+from fastidx.quantizers.reducers import fit_reducer
 
 # Keys wrap around on purpose, and the simulator's NumPy scalars say so.
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in scalar")

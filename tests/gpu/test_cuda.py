@@ -132,7 +132,7 @@ def test_without_the_extra_cuda_fails_before_any_work(tmp_path):
 
 def test_work_on_the_cpu_does_not_touch_cuda(tmp_path):
     modules = python("-c", CPU_WORK, tmp_path / "index").split()
-    assert "fastidx.writing.backends" in modules
+    assert "fastidx.ivf.backends" in modules
     assert not [name for name in modules if name.startswith(("fastidx.kernels.cuda", "numba.cuda", "cuda."))]
 
 

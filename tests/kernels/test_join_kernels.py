@@ -7,13 +7,13 @@ import pytest
 import scipy.linalg
 
 from fastidx.arrays import Sketches
+from fastidx.joins.buckets import meetings
 from fastidx.kernels.cpu.encode.interleave import to_blocks
 from fastidx.kernels.cpu.encode.quantize import quantize
 from fastidx.kernels.cpu.join import neighbours
 from fastidx.kernels.cpu.join.close import MOST_IN_MEETING, list_close
 from fastidx.kernels.cpu.join.polytopes import polytope_keys
 from fastidx.kernels.cpu.join.records import Tile, as_sketches, records_in
-from fastidx.query.joins.buckets import meetings
 
 SIZES = np.array([1, 2, 3, 17, 1, 64, 65, 300, 1500])  # the last is crowded
 STARTS, ROWS = SIZES.cumsum() - SIZES, SIZES.sum()

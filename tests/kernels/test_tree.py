@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sketching import scores, sketched
 
-from fastidx.hashing import centroid_tree
-from fastidx.hashing.kmeans import KMeansPartitioner, default_buckets
+from fastidx.ivf import centroid_tree
+from fastidx.ivf.kmeans import KMeansPartitioner, default_buckets
 from fastidx.kernels.cpu.encode.centroids import assign, centroid_rows
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.tree import list_buckets, query_beam

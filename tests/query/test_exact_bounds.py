@@ -7,7 +7,7 @@ from test_recall import AWKWARD, EVERYTHING, split
 
 import fastidx
 from fastidx.arrays import Nearest
-from fastidx.query.bounds import _limits, search_by_bounds
+from fastidx.ivf.bounds import _limits, search_by_bounds
 
 
 def with_zeros(rows):

@@ -11,7 +11,7 @@ import scipy.sparse
 from lifecycle import table_of
 
 import fastidx
-from fastidx.query.joins.tables import SINE_STEPS, collision_law
+from fastidx.joins.tables import SINE_STEPS, collision_law
 
 BASE = naive.clustered(14_000, 96, clusters=200)[0]
 RADIUS, PLANTED = 0.6, 2000

@@ -112,7 +112,7 @@ def indexes(folder):
     cores = [clustered(*shape).astype("f4") for shape in [(1, 4, 2), (2, 5, 1)]]
     yield built("tt", fastidx.TTTensors(cores), family="tt-e2lsh")
     rows = (rng.normal(size=(2208, 96)) * np.geomspace(30, 2, 96)).astype("i1")
-    with mock.patch("fastidx.hashing.spilling._LEAST_GAIN", 0):  # rows that gain from it would be too many
+    with mock.patch("fastidx.ivf.spilling._LEAST_GAIN", 0):  # rows that gain from it would be too many
         index = fastidx.build(rows[8:], folder / "spilled", family=fastidx.Family("voronoi", buckets=800))
     assert index.info()["tables"] == 2
     yield index, as_queries(rows[:8])

@@ -5,8 +5,8 @@ import uuid
 
 import pytest
 
-from fastidx.storage import objects
-from fastidx.storage.places import located
+from fastidx.io import objects
+from fastidx.io.places import located
 from tools.object_store import serving
 
 

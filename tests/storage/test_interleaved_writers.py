@@ -9,8 +9,8 @@ from interleaving import FAILED, ON_AN_INDEX, ON_NOTHING, ROWS, SUCCEEDED, UNKNO
 from obstore.store import MemoryStore
 
 import fastidx
-from fastidx.storage.clients import client_of
-from fastidx.storage.places import Access, located
+from fastidx.io.clients import client_of
+from fastidx.io.places import Access, located
 
 PAIRS = [*itertools.product(ON_NOTHING, ON_NOTHING), *itertools.product(ON_AN_INDEX, ON_AN_INDEX)]
 PAIRS += [("build", "overwrite"), ("resume", "overwrite"), ("add", "build"), ("add", "resume")]

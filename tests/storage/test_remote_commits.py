@@ -16,8 +16,8 @@ from lifecycle import ROOT, assert_exact, environment, points, python
 from remote import failure, is_commit, leftovers, names_in, put
 
 import fastidx
-from fastidx.storage.places import located
-from fastidx.storage.workspaces import remote_workspace
+from fastidx.io.places import located
+from fastidx.io.workspaces import remote_workspace
 
 ROWS, QUERIES = points(120), points(8, seed=1)
 JOBS = {
@@ -238,7 +238,7 @@ def test_replaced_files_stay_for_a_day(index, monkeypatch):
 def test_a_workspace_in_the_store_goes_after_its_job_is_killed(bucket, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     job = f"""import os
-from fastidx.storage import objects, places, workspaces
+from fastidx.io import objects, places, workspaces
 with workspaces.remote_workspace(places.located({bucket!r})) as prefix:
     objects.put(prefix / "rows", b"")
     os._exit(0)"""

@@ -14,7 +14,7 @@ from lifecycle import Fork, assert_same, environment, points
 
 import fastidx
 from fastidx._util.lazy import cached_property
-from fastidx.storage import workspaces
+from fastidx.io import workspaces
 from fastidx.store.locking import LOCK, locked
 
 ROWS = points(3000)

@@ -18,7 +18,7 @@ from fastidx.store.links import links_to, read_links
 from fastidx.store.lookup import find_live
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment import MOST_SEGMENT_ROWS, Segment
-from fastidx.store.view import IndexView
+from fastidx.views.view import IndexView
 
 ROWS, QUERIES = points(30_000), points(30, seed=1)
 EFFORT = {"probes": 6, "rerank": 40}

@@ -13,7 +13,7 @@ import numpy as np
 from lifecycle import points
 
 import fastidx
-from fastidx.storage.places import Access, Url
+from fastidx.io.places import Access, Url
 from fastidx.store.manifest import read_manifest
 
 ROWS = points(64, 4)

@@ -4,9 +4,9 @@ import json
 
 from werkzeug import Response
 
-from fastidx.storage import objects
-from fastidx.storage.files import entries_in, read_bytes
-from fastidx.storage.places import located
+from fastidx.io import objects
+from fastidx.io.files import entries_in, read_bytes
+from fastidx.io.places import located
 
 
 def names_in(url):

@@ -13,14 +13,14 @@ import numpy as np
 
 import fastidx
 from fastidx.arrays import BLOCK_ROWS, Nearest
-from fastidx.hashing.reducers import BlockCountSketch
+from fastidx.ivf.effort import calibrated_parameters
+from fastidx.ivf.scanning import Scanner
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.kernels.cpu.encode.values import usable_rows
 from fastidx.kernels.cpu.search.scan import new_candidates
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.tree import SHORT_LIST, query_beam
-from fastidx.query.parameters import calibrated_parameters
-from fastidx.query.scanning import Scanner
+from fastidx.quantizers.reducers import BlockCountSketch
 from tools.bench.harness.child import Figures, Steps
 from tools.bench.harness.markdown import table
 from tools.bench.harness.measure import timed

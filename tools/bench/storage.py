@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import fastidx
-from fastidx.storage import objects
-from fastidx.storage.places import located
+from fastidx.io import objects
+from fastidx.io.places import located
 from tools.bench.harness.child import Figures, Steps
 from tools.bench.harness.markdown import megabytes, table
 from tools.bench.harness.measure import bytes_read, drop_from_page_cache, folder_bytes, timed

@@ -8,10 +8,10 @@ from pathlib import PurePath
 import numpy as np
 
 from fastidx.errors import InputError
+from fastidx.io.files import first_bytes
 from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.storage.files import first_bytes
 
 _TYPES = {".fbin": "<f4", ".u8bin": "u1", ".i8bin": "i1"}
 _HEADER = struct.Struct("<II")

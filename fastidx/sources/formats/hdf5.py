@@ -10,12 +10,12 @@ import numpy as np
 
 from fastidx._util import memory_maps
 from fastidx.errors import InputError, import_extra
+from fastidx.io.files import open_bytes
+from fastidx.io.places import Url
 from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Block, Member
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.unpacking import spilled
-from fastidx.storage.files import open_bytes
-from fastidx.storage.places import Url
 
 _MOST_BAND_BYTES = 1 << 25
 

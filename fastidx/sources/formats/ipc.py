@@ -11,13 +11,13 @@ import pyarrow as pa
 
 from fastidx._util import memory_maps
 from fastidx.errors import InputError
+from fastidx.io.files import first_bytes, open_bytes
+from fastidx.io.places import Url
 from fastidx.sources.array import MappedSource
 from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.table import TableReader, numbered
-from fastidx.storage.files import first_bytes, open_bytes
-from fastidx.storage.places import Url
 
 
 class IpcReader(TableReader):

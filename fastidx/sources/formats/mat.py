@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from fastidx.errors import import_extra
+from fastidx.io.files import first_bytes, open_bytes
 from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Block, Member
 from fastidx.sources.formats.hdf5 import Hdf5Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.storage.files import first_bytes, open_bytes
 from fastidx.vectors.sparse import SparseRows
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from fastidx.errors import InputError
+from fastidx.io.files import open_bytes
 from fastidx.sources.array import ArrayReader, MappedSource, dense_type
 from fastidx.sources.base import SCAN_BYTES, Reader
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.unpacking import spilled
-from fastidx.storage.files import open_bytes
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:

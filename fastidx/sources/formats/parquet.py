@@ -10,11 +10,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fastidx.io.files import open_bytes
+from fastidx.io.places import Url
 from fastidx.sources.base import Reader
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.table import TableReader, numbered
-from fastidx.storage.files import open_bytes
-from fastidx.storage.places import Url
 
 _BUFFER_BYTES, _REMOTE_BUFFER_BYTES, _MOST_PEEKED = 1 << 20, 1 << 23, 1024
 _ALL_BUFFER_BYTES = 1 << 24  # every column has its own buffer

@@ -8,9 +8,9 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from fastidx.errors import InputError
+from fastidx.io.files import first_bytes
 from fastidx.sources.base import Reader, reading
 from fastidx.sources.options import ReadOptions
-from fastidx.storage.files import first_bytes
 
 
 class Format(NamedTuple):

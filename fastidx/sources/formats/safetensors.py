@@ -9,11 +9,11 @@ import numpy as np
 
 from fastidx._util import memory_maps
 from fastidx.errors import InputError
+from fastidx.io.files import first_bytes
 from fastidx.sources.array import BFLOAT16, MappedSource, check_size
 from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Block, Member
 from fastidx.sources.options import ReadOptions
-from fastidx.storage.files import first_bytes
 
 _LENGTH_BYTES = 8
 _TYPES = {"BOOL": np.dtype(bool), "BF16": BFLOAT16} | {

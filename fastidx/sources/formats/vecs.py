@@ -8,12 +8,12 @@ from pathlib import PurePath
 import numpy as np
 
 from fastidx.errors import InputError
+from fastidx.io.files import first_bytes, size_of
 from fastidx.sources.array import ArrayReader, MappedSource
 from fastidx.sources.base import NoRows, Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.lists import wrong_length
-from fastidx.storage.files import first_bytes, size_of
 
 _TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
 _PREFIX_BYTES = 4

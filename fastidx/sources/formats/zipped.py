@@ -13,12 +13,12 @@ import numpy as np
 
 from fastidx._util import memory_maps
 from fastidx.errors import InputError
+from fastidx.io.files import open_bytes, size_of
 from fastidx.sources.array import check_size
 from fastidx.sources.base import SCAN_BYTES
 from fastidx.sources.formats.archive import Member
 from fastidx.sources.formats.npy import read_header
 from fastidx.sources.unpacking import spilled
-from fastidx.storage.files import open_bytes, size_of
 
 _MOST_DEFLATED = 1032  # the largest ratio that deflate can reach
 

@@ -1,0 +1,161 @@
+"""Helps to choose a radius: what each of a ladder of radii would drop, judged from a sample of the rows."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx._util.progress import printable
+from fastidx._util.scrambling import sampled_numbers
+from fastidx.arrays import Nearest
+from fastidx.errors import InputError
+from fastidx.joins.dedup.job import Job, Settings
+from fastidx.joins.dedup.rows import Rows
+from fastidx.joins.probing import without_own
+from fastidx.search.execution import read_queries
+from fastidx.search.keys.order import KeyOrder
+from fastidx.search.options import SearchOptions
+from fastidx.search.pipeline import plan, search_by_keys
+from fastidx.search.searcher import Searcher
+from fastidx.sources.tabular.types import is_text, plain_type
+from fastidx.vectors.base import Vectors
+
+_SAMPLED, _NEIGHBOURS, _RECALL = 4000, 24, 0.97
+_SHARES = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)  # of the rows, that have a neighbour within each radius
+_EXAMPLES, _TEXT_COLUMNS, _TEXT_WIDTH = 2, 3, 100
+
+
+class Example(NamedTuple):
+    distance: float
+    rows: tuple[str, str]  # in words
+
+
+class Rung(NamedTuple):
+    radius: float
+    share: float  # of the rows, that would be dropped
+    examples: list[Example]  # the furthest pairs that it takes for duplicates
+
+
+class Preview(NamedTuple):
+    rows: int
+    nearest: np.ndarray  # (sampled,) the distance of each row from its nearest
+    rungs: list[Rung]
+
+    def lines(self) -> Iterator[str]:
+        for radius, share, examples in self.rungs:
+            yield f"--radius {radius:g} drops about {share:.1%} of the rows ({float(f'{share * self.rows:.2g}'):,.0f})"
+            for distance, (one, other) in examples:
+                yield f"  {distance:<9.3g} {one}"
+                yield f"  {'':<9} {other}"
+            yield ""
+
+
+def preview(source: Any, settings: Settings) -> Preview:
+    with contextlib.ExitStack() as stack:
+        job = Job(stack, source, settings)
+        searcher = job.searcher(None)
+        rows, numbers, nearest = (_among_themselves if settings.against is None else _among_indexed)(job, searcher)
+        closest = nearest.distances.min(axis=1, initial=np.inf)
+        if not np.isfinite(closest).any():
+            raise InputError(
+                f"no row of {job.rows.vectors.name} has another to be compared with, so none would be dropped"
+            )
+        closest = np.where(np.abs(closest) <= searcher.view.metric.copy_distance, 0, closest)
+        order = closest.argsort(kind="stable")[: np.isfinite(closest).sum()]
+        radii = np.unique([_rounded_up(closest[order[int(share * len(order))]]) for share in _SHARES])
+        stops = closest[order].searchsorted(radii, "right")
+        pairs = np.column_stack([numbers, nearest.positions[:, 0]])
+        if settings.against is None:
+            pairs.sort(axis=1)  # two rows are often each other's nearest
+        shown = [_last_distinct(places, pairs) for places in np.split(order, stops)[:-1]]
+        chosen = np.concatenate(shown)
+        own, others = numbers[chosen], nearest.positions[chosen, 0]
+        if settings.against is None:
+            own_words = other_words = _described(job.rows, np.concatenate([own, others]))
+        else:
+            own_words = _described(job.rows, own)
+            other_words = _described(job.indexed, others) if job.indexed else _described_in_index(searcher, others)
+    rungs = []
+    for radius, places in zip(radii.tolist(), shown, strict=True):
+        within = np.count_nonzero(nearest.distances <= max(radius, searcher.view.metric.copy_distance), axis=1)
+        # Of a row and its d duplicates, one is kept.
+        share = np.mean(within / (within + 1) if settings.against is None else within > 0)
+        words = [(own_words[numbers[at]], other_words[nearest.positions[at, 0]]) for at in places]
+        rungs.append(Rung(radius, float(share), list(map(Example, closest[places].tolist(), words))))
+    return Preview(rows, closest[order], rungs)
+
+
+def _last_distinct(places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    firsts = np.unique(pairs[places], axis=0, return_index=True)[1]
+    return places[np.sort(firsts)[-_EXAMPLES:]]
+
+
+def _among_themselves(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Nearest]:
+    """(the number of rows, the numbers of the sampled ones, their nearest)."""
+    numbers = searcher.view.spread(_SAMPLED, np.random.default_rng(0))
+    if len(numbers) < 2:
+        return len(numbers), numbers, Nearest.empty(len(numbers), 1)
+    allowed = KeyOrder.of(searcher.view, job.keys).for_rows(numbers) if job.keys else None
+    nearest = _nearest(searcher, searcher.stored(numbers), allowed, _NEIGHBOURS + 1)
+    return searcher.view.rows, numbers, without_own(nearest, numbers)
+
+
+def _among_indexed(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Nearest]:
+    source = job.rows.vectors
+    rows = source.rows if source.rows is not None else sum(map(len, source.chunks(job.rows.chunk_bytes)))
+    numbers, parts = np.sort(sampled_numbers(rows, _SAMPLED)), [Nearest.empty(0, 1)]
+    for vectors, names, columns in read_queries(searcher, source) if searcher.view.rows else ():
+        own = numbers[slice(*numbers.searchsorted([names.first, names.first + len(vectors)]))] - names.first
+        if len(own):
+            keys = job.named_as_keys(columns).take(own) if job.keys else None
+            allowed = KeyOrder.of(searcher.view, job.keys).for_queries(keys) if job.keys else None
+            parts.append(_nearest(searcher, vectors[own], allowed, 1))
+    return rows, numbers, Nearest.joined(parts)
+
+
+def _nearest(searcher: Searcher, queries: Vectors, allowed: Any, k: int) -> Nearest:
+    options = SearchOptions(k, _RECALL)
+    if allowed is None:
+        return searcher.search(queries, k, plan(searcher.view, options))[0]
+    return search_by_keys(searcher, queries, allowed, options)[0]
+
+
+def _rounded_up(distance: float) -> float:
+    """To two digits."""
+    if not distance:
+        return 0.0
+    step = 10 ** (np.floor(np.log10(abs(distance))) - 1)
+    return float(f"{(np.floor(distance / step) + 1) * step:.2g}")
+
+
+def _described(rows: Rows, numbers: np.ndarray) -> dict[int, str]:
+    numbers, first, parts = np.unique(numbers), 0, []
+    for table in rows.tables():
+        parts.append(table.take(numbers[slice(*numbers.searchsorted([first, first + len(table)]))] - first))
+        first += len(table)
+    texts = _texts(pa.concat_tables(parts), rows.vector_columns())
+    return {number: f"row {number}{text}" for number, text in zip(numbers.tolist(), texts, strict=True)}
+
+
+def _described_in_index(searcher: Searcher, positions: np.ndarray) -> dict[int, str]:
+    table = searcher.view.snapshot.columns.take(positions)
+    named = zip(positions.tolist(), table["id"].to_pylist(), _texts(table, ["id"]), strict=True)
+    return {position: f"id {printable(str(name))}{text}" for position, name, text in named}
+
+
+def _texts(table: pa.Table, others: list[str]) -> list[str]:
+    """Each row's longest columns of text, in their order and safe for a terminal."""
+    names = [field.name for field in table.schema if is_text(plain_type(field.type)) and field.name not in others]
+    cells = {name: [_shortened(value) for value in table[name].to_pylist()] for name in names}
+    longest = sorted(names, key=lambda name: -sum(map(len, cells[name])))[:_TEXT_COLUMNS]
+    shown = [cells[name] for name in names if name in longest]
+    return [": " + " | ".join(row) for row in zip(*shown, strict=True)] if names else [""] * len(table)
+
+
+def _shortened(text: str | None) -> str:
+    text = printable(" ".join((text or "")[: 10 * _TEXT_WIDTH].split()))
+    return text if len(text) <= _TEXT_WIDTH else text[: _TEXT_WIDTH - 1] + "…"

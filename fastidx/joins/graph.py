@@ -1,0 +1,182 @@
+"""The neighbour graph from all pairs inside overlapping buckets, and then the neighbours of neighbours.
+
+The second step is one round of Dong, Charikar and Li, "Efficient K-Nearest Neighbor Graph Construction for Generic
+Similarity Measures". A sample of rows is searched for thoroughly first, and each step gets the least effort that
+serves the sample.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastidx._util.progress import Advance
+from fastidx._util.resources import memory_budget
+from fastidx._util.threads import map_spans, spans
+from fastidx.arrays import Nearest
+from fastidx.ivf.effort import EXACT, RECALLS, Costs, SearchParameters, calibrated_parameters
+from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.joins.lists import LINKS, NeighbourLists
+from fastidx.joins.probing import without_own
+from fastidx.joins.scratch import gather
+from fastidx.joins.sketches import keeps_distances, may_be_listed
+from fastidx.kernels.cpu.join.neighbours import LIST_STEP, NO_ROW
+from fastidx.kernels.cpu.runtime.memory import round_up
+from fastidx.kernels.cpu.search.heap import sort_heaps
+from fastidx.search.recall.self_check import recalls
+from fastidx.search.searcher import Searcher
+from fastidx.vectors.base import Vectors
+from fastidx.views.distances import distance_computer
+
+_FEWEST_ROWS, _MOST_K, _MOST_RECALL = 1 << 15, 64, 0.98
+_MOST_COPIES = 16  # of a row, in the buckets
+_SAMPLED = 4000  # rows, for k = 1
+_TRUTH_MISSES = 0.005
+_TRIED = 5  # of each sampled row's neighbours, for the number of copies
+_MOST_WALKS = 4
+_WALK_GAIN = 1.1  # second neighbours make up for this many times the misses that are allowed
+_DEPTH_SHARE = 0.3  # of the allowed misses, for the neighbours that their sketches rank too low
+# Nanoseconds: for each of a row's buckets; for each place in its list there; for each second neighbour.
+_PER_COPY, _PER_PLACE, _PER_STEP = 300, 40, 10
+_RESULT_SLOTS = 1 << 20
+
+
+class _Finish(NamedTuple):
+    walks: bool
+    depth: int  # of the candidates that are measured
+
+
+class BucketGraph:
+    """`link` does most of the work, and `neighbours` then gives the rows' own in order."""
+
+    def __init__(self, searcher: Searcher, k: int, recall: float, search: SearchParameters) -> None:
+        view, self._costs = searcher.view, Costs(searcher.view)
+        self._searcher, self._k, self._recall, self._search_cost = searcher, k, recall, self._costs.per_query(search)
+        self._thorough = calibrated_parameters(view.snapshot.manifest.calibration, k + 1, RECALLS[-1])
+        self._sample = view.spread(
+            int(_SAMPLED / math.sqrt(k)), np.random.default_rng([view.snapshot.manifest.seed, 7])
+        )
+        self._walk_cost = LINKS**2 * (_PER_STEP + self._costs.per_scanned)
+
+    @staticmethod
+    def suits(searcher: Searcher, k: int, recall: float, search: SearchParameters) -> bool:
+        view = searcher.view
+        if view.rows < _FEWEST_ROWS or k > _MOST_K or recall > _MOST_RECALL or search == EXACT:
+            return False
+        has_centroids = isinstance(view.encoder.partitioner, KMeansPartitioner)
+        return view.metric.euclidean and has_centroids and keeps_distances(view) and may_be_listed(searcher)
+
+    def link(self) -> bool:
+        """False if a search for every row would cost less, or if the recall is out of reach."""
+        queries = self._searcher.stored(self._sample)
+        truth = without_own(self._searcher.search(queries, self._k + 1, self._thorough)[0], self._sample)
+        if (depth := self._sketch_depth(queries, truth)) is None:
+            return False
+        self._lists = NeighbourLists(self._searcher, round_up(max(3 * self._k // 2, depth), LIST_STEP))
+        if (copies := self._copies_needed(truth)) is None:
+            return False
+        self._lists.link(copies)
+        for walks in range(_MOST_WALKS):
+            if walks:
+                self._lists.walk()
+            if (finish := self._cheapest_finish(queries, truth, depth)) is not None:
+                self._best = self._lists.finish(*finish)
+                return True
+        return False
+
+    def _sketch_depth(self, queries: Vectors, truth: Nearest) -> int | None:
+        """How many of a row's best by sketch hold nearly all its neighbours."""
+        most, thorough = 6 * self._k + 16, self._thorough._replace(margin=math.inf, rerank=6 * self._k + 17)
+        searcher = self._searcher
+
+        def ranked(batch: slice) -> np.ndarray:
+            found = searcher.probing(queries[batch], self._k + 1, thorough).run()
+            listed = (np.arange(most + 1) < found.counts[:, None]) & (
+                found.positions[:, : most + 1] != self._sample[batch, None]
+            )
+            order = np.where(listed, found.scores[:, : most + 1], np.inf).argsort(axis=1, kind="stable")[:, :most]
+            return np.take_along_axis(np.where(listed, found.positions[:, : most + 1], -1), order, 1)
+
+        by_depth = self._recalls(queries, truth, np.concatenate(searcher.in_batches(ranked, len(queries), thorough)))
+        enough = np.flatnonzero(by_depth >= min(by_depth[-1], 1 - _DEPTH_SHARE * (1 - self._recall)))
+        return int(enough[0]) + 1 if by_depth[-1] >= (1 + self._recall) / 2 else None
+
+    def _recalls(self, queries: Vectors, truth: Nearest, candidates: np.ndarray) -> np.ndarray:
+        """For each number of the sample's first candidates, the recall. A negative position is none."""
+        distances, used = np.full(candidates.shape, np.inf), candidates >= 0
+        exact = distance_computer(self._searcher.view, queries, self._searcher.window)
+        distances[used] = exact.of_pairs(np.nonzero(used)[0], candidates[used])
+        found = np.stack([recalls(column[:, None], truth.distances) for column in distances.T], axis=1)
+        return np.minimum(found.cumsum(axis=1), self._k).mean(axis=0) / self._k
+
+    def _copies_needed(self, truth: Nearest) -> int | None:
+        """The cheapest number of buckets for each row with which enough of the sample's neighbours share one."""
+        lists, rows = self._lists, self._searcher.view.rows
+        numbers = lists.numbers_of(np.column_stack([self._sample, truth.positions[:, :: -(-self._k // _TRIED)]]))
+        distinct, places = np.unique(numbers, return_inverse=True)
+        buckets = lists.buckets_of(distinct, _MOST_COPIES)[places.reshape(numbers.shape)]
+        # The misses that are allowed, and what makes up for them: more buckets can be cheaper than a walk.
+        finishes = [((1 - self._recall) * (1 - _DEPTH_SHARE) - _TRUTH_MISSES, 0.0)]
+        finishes += [((1 - self._recall) * _WALK_GAIN, self._walk_cost)] * (self._k <= LINKS)
+        best, least = None, self._search_cost
+        for copies in range(1, _MOST_COPIES + 1):
+            own, others = buckets[:, :1, :copies, None], buckets[:, 1:, None, :copies]
+            missed = 1 - ((own == others) & (own >= 0)).any(axis=(2, 3)).mean()
+            sizes = np.bincount(own.reshape(-1) + 1)[1:]
+            products = lists.shortlist + float(sizes @ (sizes - 1)) / len(own) ** 2 * rows / 2
+            cost = products * self._costs.per_scanned + copies * (_PER_COPY + _PER_PLACE * lists.depth)
+            cost += min((finish for allowed, finish in finishes if missed <= allowed), default=math.inf)
+            if cost < least:
+                best, least = copies, cost
+        return best
+
+    def _cheapest_finish(self, queries: Vectors, truth: Nearest, depth: int) -> _Finish | None:
+        numbers, best, least = self._lists.numbers_of(self._sample), None, math.inf
+        for walks in False, True:
+            cost = walks * self._walk_cost
+            if cost + self._k * self._costs.per_reranked < least:
+                entries = self._lists.entries(numbers, walks, max(2 * depth, self._lists.depth))
+                by_depth = self._recalls(queries, truth, self._positions(entries & NO_ROW))
+                enough = np.flatnonzero(by_depth >= self._recall + _TRUTH_MISSES)
+                if len(enough) and (cost := cost + enough[0] * self._costs.per_reranked) < least:
+                    best, least = _Finish(walks, max(self._k, int(enough[0]) + 1)), cost
+        return best
+
+    def _positions(self, numbers: np.ndarray) -> np.ndarray:
+        return np.where(numbers == NO_ROW, -1, self._lists.positions.take(numbers, mode="clip"))
+
+    def neighbours(self, searcher: Searcher, rows: range, advance: Advance) -> Iterator[tuple[np.ndarray, Nearest]]:
+        """A stream of (positions, their nearest other rows), for this process."""
+        row_bytes = 8 * searcher.view.snapshot.vectors.row_values + 32 * self._best.shape[1]
+        # Under a budget each batch maps the vectors anew, so it had better be large.
+        batch = max(1, (searcher.window or searcher.batch_bytes // 4) // row_bytes)
+        held = batch * searcher.threads if searcher.window else memory_budget(searcher.memory) // (4 * 16 * self._k)
+        for part in spans(len(rows), held):
+            positions = searcher.view.positions(np.arange(part.start, part.stop) + rows.start)
+            nearest = self._nearest(positions, batch, advance)
+            for span in spans(len(positions), _RESULT_SLOTS // self._k):
+                yield positions[span], nearest.pick(span)
+
+    def _nearest(self, positions: np.ndarray, batch: int, advance: Advance) -> Nearest:
+        """Where all vectors stay mapped, rows go bucket by bucket, since near rows read the same candidates."""
+        searcher, k, numbers = self._searcher, self._k, self._lists.numbers_of(positions)
+        order = np.arange(len(numbers)) if searcher.window else numbers.argsort()
+        nearest = Nearest(np.empty((len(numbers), k)), np.empty((len(numbers), k), np.int64))
+
+        def answer(span: slice) -> None:
+            own = positions[order[span]]
+            candidates = self._positions(gather(self._best, numbers[order[span]]))
+            queries, found, counts = searcher.stored(own), Nearest.empty(len(own), k), (candidates >= 0).sum(axis=1)
+            distance_computer(searcher.view, queries, searcher.window).push(candidates, counts, found)
+            sort_heaps(found)
+            if len(short := np.flatnonzero(counts < k)):
+                serial = Searcher(searcher.view, 1, searcher.memory)
+                found.put(short, without_own(serial.search(queries[short], k + 1, self._thorough)[0], own[short]))
+            nearest.put(order[span], found)
+            advance(len(own))
+
+        map_spans(answer, len(order), batch, searcher.threads)
+        return nearest

@@ -1,0 +1,255 @@
+"""Each row's list of its nearest by sketch. Rows are numbered bucket by bucket, so that near ones lie together.
+
+Where the arrays are on disk, the kernels work on an *excerpt*: a copy in memory of the rows that one batch needs.
+"""
+
+from __future__ import annotations
+
+import queue
+from collections.abc import Callable
+
+import numpy as np
+
+from fastidx._util.resources import memory_budget
+from fastidx._util.threads import map_spans, map_threads, spans
+from fastidx.arrays import BUCKET_MASK
+from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.joins.buckets import Meetings, meetings
+from fastidx.joins.overlap import Centroids, bounds_of
+from fastidx.joins.scratch import gather, release, scatter, temporary
+from fastidx.joins.sketches import StoredSketches
+from fastidx.kernels.cpu.join.neighbours import (
+    FORWARD_LINKS,
+    LIST_STEP,
+    NO_ENTRY,
+    NO_ROW,
+    Copies,
+    Walk,
+    add_reverse_links,
+    begin_lists,
+    link_meetings,
+    link_second_neighbours,
+)
+from fastidx.kernels.cpu.join.overlap import list_members
+from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile
+from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
+from fastidx.views.reader import Stages
+
+LINKS = 16  # of a row: its best neighbours, and then rows that have it among theirs
+_ROWS_AT_ONCE, _WALKERS_AT_ONCE = 1 << 14, 1 << 11
+_BATCH_MEMBERS, _BYTES_PER_MEMBER = 1 << 20, 48
+_USUAL_COPIES = 8
+_USUAL_MET = 16  # rows in the excerpt for a walk, for each row that walks
+_ALWAYS_IN_MEMORY = 1 << 25
+_TRIAL_ROWS = 256
+
+
+class NeighbourLists:
+    """positions: (rows,) of each number."""
+
+    def __init__(self, stages: Stages, depth: int) -> None:
+        view, stored, partitioner = stages.view, StoredSketches(stages), stages.view.encoder.partitioner
+        assert isinstance(partitioner, KMeansPartitioner)
+        self.depth, self._threads, self._count, self._width = depth, stages.threads, len(stored), stored.width
+        self._centroids, self._residual_cosine = Centroids(partitioner), view.encoder.quantizer.residual_cosine
+        homes = self._centroids.number_of[stored.home_buckets() & BUCKET_MASK]
+        order = homes.argsort(kind="stable").astype(np.uint32)
+        self._homes, self.positions = homes[order], stored.positions[order]
+        self._numbers = np.empty(view.snapshot.bases[-1], np.uint32)
+        self._numbers[self.positions] = np.arange(self._count, dtype=np.uint32)
+        self._room = max(_ALWAYS_IN_MEMORY, memory_budget(stages.memory) // 3)
+        row_bytes = stored.record_bytes + 8 * depth + 4 * LINKS + 8 * _USUAL_COPIES
+        self._on_disk = self._count * row_bytes > self._room
+        self._records = self._table(stored.record_bytes // 4, np.float32)
+        self._lists = self._table(depth, np.int64)
+        self._links: np.ndarray | None = None
+
+        def load(span: slice) -> None:
+            self._records[span] = stored.records(order[span].astype(np.int64))
+            numbers = np.arange(span.start, span.stop, dtype=np.uint32)
+            tile = Tile.empty(self._width, self._residual_cosine)
+            begin_lists(self._records, numbers, bounds_of(self._homes[span]), tile, self._lists[span])
+
+        self._each_span(load, 4 * _ROWS_AT_ONCE, self._records, self._lists)
+        some = np.arange(0, self._count, self._count // _TRIAL_ROWS)
+        trial = gather(self._records, some), np.arange(len(some)), self._homes[some]
+        self.shortlist = self._centroids.shortlist_for(*trial)
+
+    def _table(self, columns: int, dtype: type) -> np.ndarray:
+        return temporary((self._count, columns), dtype, self._on_disk)
+
+    def _each_span(self, work: Callable[[slice], object], most: int, *touched: np.ndarray) -> None:
+        def released(span: slice) -> None:
+            work(span)
+            release(*touched)
+
+        map_spans(released, self._count, most, self._threads)
+
+    def numbers_of(self, positions: np.ndarray) -> np.ndarray:
+        return self._numbers[positions].astype(np.int64)
+
+    def buckets_of(self, numbers: np.ndarray, copies: int) -> np.ndarray:
+        """(numbers, copies) for ascending numbers."""
+        records, places, homes = gather(self._records, numbers), np.arange(len(numbers)), self._homes[numbers]
+
+        def of(span: slice) -> np.ndarray:
+            return self._centroids.nearest(records, places[span], homes[span], copies, self.shortlist)
+
+        return np.concatenate(map_spans(of, len(numbers), _ROWS_AT_ONCE // 16, self._threads))
+
+    def link(self, copies: int) -> None:
+        """Put each row into this many buckets, and offer it all their rows."""
+        members, starts, sizes = self._members(copies)
+        most, self._links = _BATCH_MEMBERS, None
+        if self._on_disk:
+            most = self._room // (self._records.strides[0] + self._lists.strides[0] + _BYTES_PER_MEMBER)
+        for batch in meetings(starts, sizes, most, 2 * PIECE_ROWS):
+            numbers = members[batch.entries]
+            release(members)
+            if self._on_disk:
+                self._link_excerpt(batch, numbers)
+            else:
+                self._link(batch, numbers, numbers, self._records, self._lists)
+
+    def _link_excerpt(self, batch: Meetings, numbers: np.ndarray) -> None:
+        rows = _distinct(self._count, numbers)
+        records, lists = gather(self._records, rows, self._threads), gather(self._lists, rows, self._threads)
+        self._link(batch, _places_of(rows)[numbers], numbers, records, lists)
+        scatter(self._lists, rows, lists, self._threads)
+
+    def _link(
+        self, batch: Meetings, places: np.ndarray, numbers: np.ndarray, records: np.ndarray, lists: np.ndarray
+    ) -> None:
+        versions = np.zeros(len(lists), np.int32)
+        rooms: queue.SimpleQueue[tuple[Tile, Copies]] = queue.SimpleQueue()
+        for _ in range(self._threads):
+            rooms.put((Tile.empty(self._width, self._residual_cosine), Copies.empty(self.depth)))
+
+        def link(share: np.ndarray) -> None:
+            room = rooms.get()
+            try:
+                link_meetings(records, places, numbers, share, *room, lists, versions)
+            finally:
+                rooms.put(room)
+
+        map_threads(link, batch.shares(_ROWS_AT_ONCE), self._threads)
+
+    def _members(self, copies: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(the rows of all buckets, where each bucket's start, how many it has)."""
+        buckets, counts = self._table(copies, np.int32), self._centroids.count
+
+        def choose(span: slice) -> None:
+            numbers = np.arange(span.start, span.stop)
+            buckets[span] = self._centroids.nearest(self._records, numbers, self._homes[span], copies, self.shortlist)
+
+        self._each_span(choose, _ROWS_AT_ONCE, self._records, buckets)
+        sizes, parts = np.zeros(counts, np.int64), spans(self._count, 4 * _ROWS_AT_ONCE)
+        for span in parts:
+            sizes += np.bincount(buckets[span].reshape(-1) + 1, minlength=counts + 1)[1:]
+            release(buckets)
+        members, ends = temporary((int(sizes.sum()),), np.uint32, self._on_disk), sizes.cumsum() - sizes
+        for span in parts:
+            list_members(buckets[span], span.start, ends, members)
+            release(buckets, members)
+        return members, ends - sizes, sizes
+
+    def entries(self, numbers: np.ndarray, walks: bool, depth: int) -> np.ndarray:
+        """(numbers, depth): the rows' lists, with their second neighbours offered too if it `walks`."""
+        lists = aligned_empty((len(numbers), round_up(depth, LIST_STEP)), np.int64)
+        own = gather(self._lists, numbers)[:, : lists.shape[1]]
+        lists[:, : self.depth], lists[:, self.depth :] = np.where(own & NO_ROW == NO_ROW, NO_ENTRY, own), NO_ENTRY
+        if walks and self._on_disk:
+            self._walk_excerpt(numbers, lists)
+        elif walks:
+            self._walk(self._records, self._linked(), numbers, lists)
+        return lists[:, :depth]
+
+    def _walk(self, records: np.ndarray, links: np.ndarray, rows: np.ndarray, lists: np.ndarray) -> None:
+        def walk(span: slice) -> None:
+            room = Walk.empty(LINKS, self._width, lists.shape[1])
+            link_second_neighbours(records, links, rows[span], self._residual_cosine, room, lists[span])
+
+        map_spans(walk, len(rows), _WALKERS_AT_ONCE, self._threads)
+
+    def _walk_excerpt(self, numbers: np.ndarray, lists: np.ndarray) -> None:
+        """Rows are named as links name them: by their number plus one, with 0 for none."""
+        every, listed, none = self._count + 1, (lists + 1).astype(np.uint32), np.zeros(1, np.uint32)
+        through = _distinct(every, none, numbers + 1, gather(self._linked(), numbers))[1:]
+        onward = gather(self._linked(), through - 1, self._threads)
+        met = _distinct(every, none, through, onward, listed)
+        if len(met) > self._most_met and len(numbers) > 1:
+            del listed, through, onward, met
+            for half in spans(len(numbers), -(-len(numbers) // 2)):
+                self._walk_excerpt(numbers[half], lists[half])
+            return
+        places, links = _places_of(met), np.zeros((len(met) - 1, LINKS), np.uint32)
+        links[places[through] - 1] = places[onward]
+        lists[:] = lists & ~NO_ROW | places[listed] - np.uint32(1)
+        records = gather(self._records, met[1:] - 1, self._threads)
+        self._walk(records, links, places[numbers + 1].astype(np.int64) - 1, lists)
+        lists[:] = lists & ~NO_ROW | (met[(lists + 1) & NO_ROW] - 1) & NO_ROW
+
+    @property
+    def _most_met(self) -> int:
+        return self._room // (self._records.strides[0] + 8 * LINKS)
+
+    def _write_entries(self, walks: bool, out: np.ndarray) -> None:
+        """Of every row. In uint32, an entry is its row's number."""
+
+        def write(span: slice) -> None:
+            out[span] = self.entries(np.arange(span.start, span.stop), walks, out.shape[1])
+            release(out)
+
+        if walks:
+            self._linked()  # before any list changes
+        if self._on_disk:  # one excerpt at a time, which the threads share
+            map_spans(write, self._count, min(self._most_met // _USUAL_MET, 4 * _ROWS_AT_ONCE), 1)
+        else:
+            map_spans(write, self._count, _WALKERS_AT_ONCE, self._threads)
+
+    def walk(self) -> None:
+        """Offer every row its second neighbours."""
+        self._write_entries(True, self._lists)
+        self._links = None
+
+    def finish(self, walks: bool, depth: int) -> np.ndarray:
+        """(rows, depth) numbers, or NO_ROW, which are to be read with `gather`. The lists are given up."""
+        self._write_entries(walks, best := self._table(depth, np.uint32))
+        del self._records, self._lists, self._links
+        return best
+
+    def _linked(self) -> np.ndarray:
+        if self._links is not None:
+            return self._links
+        links, forward = self._table(LINKS, np.uint32), min(FORWARD_LINKS, self.depth)
+        reaches, counts = np.empty(self._count, np.float32), np.empty(self._count, np.uint8)
+
+        def begin(span: slice) -> None:
+            links[span, :forward], links[span, forward:] = self._lists[span, :forward] + 1, 0
+            reaches[span] = (self._lists[span, forward - 1] >> 32).astype(np.int32).view(np.float32)
+            counts[span] = np.count_nonzero(links[span], axis=1)
+
+        def add_reverse(owned: slice) -> None:
+            for span in spans(self._count, 4 * _ROWS_AT_ONCE):
+                add_reverse_links(self._lists[span], span.start, reaches, (owned.start, owned.stop), links, counts)
+                release(self._lists)
+
+        self._each_span(begin, _ROWS_AT_ONCE, self._lists, links)
+        self._each_span(add_reverse, -(-min(self._count, self._room // (8 * LINKS)) // self._threads), links)
+        self._links = links
+        return links
+
+
+def _distinct(count: int, *numbers: np.ndarray) -> np.ndarray:
+    """The ascending numbers that occur, all below `count`. Marking them is several times as quick as sorting."""
+    marks = np.zeros(count, np.bool_)
+    for some in numbers:
+        marks[some] = True
+    return np.flatnonzero(marks)
+
+
+def _places_of(ascending: np.ndarray) -> np.ndarray:
+    """A table of where each of these numbers is among them."""
+    places = np.empty(ascending[-1] + 1, np.uint32)
+    places[ascending] = np.arange(len(ascending), dtype=np.uint32)
+    return places

@@ -1,0 +1,135 @@
+"""Plans the search for close pairs: a self-join on hash tables, or a search for every row, whichever costs less."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastidx._util.progress import Advance
+from fastidx._util.scrambling import scrambled
+from fastidx.arrays import Matches
+from fastidx.ivf.effort import ALWAYS_EXACT_ROWS, Costs, calibrated_parameters
+from fastidx.joins import probing
+from fastidx.joins.hashing import SelfJoin
+from fastidx.joins.sketches import keeps_distances, may_be_listed
+from fastidx.joins.tables import MOST_TABLES, Tables, rotated_length, shapes
+from fastidx.search.execution import Stream
+from fastidx.search.keys.order import KeyOrder
+from fastidx.search.options import Radius
+from fastidx.search.range import (
+    SAMPLE_QUERIES,
+    count_within,
+    find_range_parameters,
+    may_probe,
+    range_matches,
+    refuse_too_many,
+)
+from fastidx.search.searcher import Searcher
+
+_FIRST_LOOK = 64  # queries
+_FEWEST_SAMPLED = 2048
+# Nanoseconds: for a table; for each of its rows; for a value in a round of a rotation; for a pair that is met again.
+_PER_TABLE, _PER_ENTRY, _PER_ROTATED, _PER_REPEAT = 1e6, 200, 0.3, 200
+
+
+class PairPlan(NamedTuple):
+    stream: Stream  # of Matches: each pair once, with the earlier row as the query
+    method: str  # in words
+
+
+def plan_pairs(searcher: Searcher, asked: Radius, most_pairs: float = np.inf) -> PairPlan:
+    """Refuses early if a sample says that there are too many."""
+    (radius, recall, keys), view = asked, searcher.view
+    random = np.random.default_rng([view.snapshot.manifest.seed, 4])
+    tables, passing = _cheapest_tables(searcher, asked) if _can_hash(searcher, asked) else (None, math.inf)
+    if min(passing, view.rows * (view.rows - 1) / 2) > most_pairs:
+        refuse_too_many(
+            _pairs_of_each(searcher, asked, view.spread(_FIRST_LOOK, random)) * view.rows, most_pairs, radius
+        )
+    if tables is not None:
+        shape = f"{tables.number} cross-polytope table{'s' * (tables.number > 1)}"
+        return PairPlan(
+            functools.partial(_hashed_pairs, asked, tables),
+            f"joined in {shape}" if tables.number else "compared all sketches",
+        )
+    method = "compared exactly" if not may_probe(searcher, recall) else "probed the index for every row"
+    if keys:
+        return PairPlan(functools.partial(probing.keyed_pairs, radius, recall, keys), method)
+    parameters = None
+    if view.rows and may_probe(searcher, recall):
+        sample = searcher.stored(own := view.spread(SAMPLE_QUERIES, random))
+        counts = count_within(searcher, sample, radius, None, own)
+        refuse_too_many(counts.mean() * view.rows / 2, most_pairs, radius)
+        parameters = find_range_parameters(searcher, sample, own, counts, radius, recall)
+    return PairPlan(
+        functools.partial(probing.close_pairs, radius, parameters), method if parameters else "compared exactly"
+    )
+
+
+def _hashed_pairs(
+    asked: Radius, tables: Tables, searcher: Searcher, rows: range, advance: Advance
+) -> Iterator[Matches]:
+    """`rows` stand for a share of the work, which is cut by table and key."""
+    share = rows.start / searcher.view.rows, rows.stop / searcher.view.rows
+    return SelfJoin(searcher, asked.radius, asked.keys).pairs(tables, share, advance)
+
+
+def _pairs_of_each(searcher: Searcher, asked: Radius, own: np.ndarray) -> float:
+    allowed = KeyOrder.of(searcher.view, asked.keys).for_rows(own) if asked.keys else None
+    found = range_matches(searcher, searcher.stored(own), allowed, asked.radius, 1.0)
+    return sum(np.count_nonzero(part.positions != own[part.queries]) for part in found) / len(own) / 2
+
+
+def _can_hash(searcher: Searcher, asked: Radius) -> bool:
+    view = searcher.view
+    if asked.recall == 1 or not view.metric.euclidean or not keeps_distances(view):
+        return False
+    rows = len(KeyOrder.of(view, asked.keys).positions) if asked.keys else view.rows
+    return rows > ALWAYS_EXACT_ROWS and may_be_listed(searcher)
+
+
+def _cheapest_tables(searcher: Searcher, asked: Radius) -> tuple[Tables | None, float]:
+    """(the tables, or None if probing is cheaper; about how many pairs would pass by their sketches)."""
+    join, costs, manifest = (
+        SelfJoin(searcher, asked.radius, asked.keys),
+        Costs(searcher.view),
+        searcher.view.snapshot.manifest,
+    )
+    rows, random = len(join.sketches), np.random.default_rng([manifest.seed, 6])
+    # With √rows sampled, one pair of them stands for about one pair of every row.
+    numbers = np.sort(random.choice(rows, min(rows, max(_FEWEST_SAMPLED, 8 * math.isqrt(rows))), replace=False))
+    records, members, groups = (
+        join.sketches.records(numbers),
+        np.arange(len(numbers), dtype=np.uint32),
+        join.groups(numbers),
+    )
+    few = slice(None, None, 2)
+    entries = np.sort(scrambled(groups[few]) >> np.uint64(32) << np.uint64(32) | numbers[few].astype(np.uint64))
+    passing = sum(len(left) for left, _ in join.passing(entries)) * (rows / len(entries)) ** 2
+    grouped = _pairs_sharing(groups) * (rows / len(numbers)) ** 2
+
+    usual = calibrated_parameters(manifest.calibration, 10, asked.recall)
+    least = (
+        min(rows * costs.per_query(usual), 2 * grouped * (2 + costs.per_compared)) + 2 * passing * costs.per_reranked
+    )
+    best, counts, length = None, np.bincount(join.sine_steps), rotated_length(records.shape[1])
+    for shape in shapes(records.shape[1], asked.recall, manifest.seed):
+        # inside[t] is the share of the rows that are in table t, or in the core if there are only t tables.
+        inside = 1 - np.bincount(shape.needs[: len(counts)], counts, MOST_TABLES + 2).cumsum()[: MOST_TABLES + 1] / rows
+        colliding = (_pairs_sharing(shape.keys(0, records, members, groups)) + 1) * (rows / len(numbers)) ** 2
+        per_row = _PER_ENTRY + _PER_ROTATED * length * (1 + -(-shape.hashes * shape.dimension // length))
+        each = _PER_TABLE + rows * (5 + per_row * inside) + colliding * inside**2 * costs.per_scanned
+        each += passing * inside * _PER_REPEAT / 2
+        totals = each.cumsum() - each + grouped * inside**2 * costs.per_scanned + passing * costs.per_reranked
+        if totals.min() < least:
+            best, least = shape._replace(number=int(totals.argmin())), totals.min()
+    return best, 2 * passing + 8 * rows
+
+
+def _pairs_sharing(keys: np.ndarray) -> float:
+    sizes = np.unique(keys, return_counts=True)[1]
+    return float(sizes @ (sizes - 1)) / 2

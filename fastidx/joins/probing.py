@@ -1,0 +1,99 @@
+"""Joins as a search for every stored row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastidx._util.progress import Advance
+from fastidx._util.threads import spans
+from fastidx.arrays import Matches, Nearest
+from fastidx.ivf.effort import EXACT, SearchParameters
+from fastidx.search.keys.order import KeyOrder
+from fastidx.search.options import Keys, SearchOptions
+from fastidx.search.pipeline import search_by_keys
+from fastidx.search.range import RangeParameters, range_matches, within
+from fastidx.search.searcher import Searcher
+from fastidx.vectors.base import Vectors
+
+_BATCH_ROWS, _BATCH_BYTES = 1 << 15, 1 << 26
+_RESULT_SLOTS = 1 << 20
+
+
+def stored_batches(
+    searcher: Searcher, positions: np.ndarray, most: int = _BATCH_ROWS
+) -> Iterator[tuple[slice, Vectors]]:
+    row_bytes = searcher.view.snapshot.vectors.row_bytes
+    for span in spans(
+        len(positions), min(most, _BATCH_ROWS, min(_BATCH_BYTES, searcher.window or _BATCH_BYTES) // row_bytes)
+    ):
+        yield span, searcher.stored(positions[span])
+
+
+def _batches_of(searcher: Searcher, rows: range, most: int = _BATCH_ROWS) -> Iterator[tuple[np.ndarray, Vectors]]:
+    """(positions, vectors) of the view's rows with these numbers."""
+    for part in spans(len(rows), _RESULT_SLOTS):
+        positions = searcher.view.positions(np.arange(part.start, part.stop) + rows.start)
+        for span, vectors in stored_batches(searcher, positions, most):
+            yield positions[span], vectors
+
+
+def neighbours(
+    k: int, parameters: SearchParameters, searcher: Searcher, rows: range, advance: Advance
+) -> Iterator[tuple[np.ndarray, Nearest]]:
+    """(positions, their nearest other rows)."""
+    parameters = parameters if parameters == EXACT else parameters._replace(rerank=parameters.rerank + 1)
+    for positions, vectors in _batches_of(searcher, rows, _RESULT_SLOTS // k):
+        yield positions, without_own(searcher.search(vectors, k + 1, parameters)[0], positions)
+        advance(len(positions))
+
+
+def keyed_neighbours(
+    options: SearchOptions, searcher: Searcher, rows: range, advance: Advance
+) -> Iterator[tuple[np.ndarray, Nearest]]:
+    """Many rows are taken at once, and searched for in the order of their keys, so that few batches read each key."""
+    order, k = KeyOrder.of(searcher.view, options.keys), min(options.k + 1, searcher.view.rows)
+    for part in spans(len(rows), searcher.batch_bytes // (2 * max(1, k))):
+        positions = searcher.view.positions(np.arange(part.start, part.stop) + rows.start)
+        by_key, nearest = order.combined(positions).argsort(kind="stable"), Nearest.empty(len(positions), k)
+        for span, vectors in stored_batches(searcher, positions[by_key], _RESULT_SLOTS // k):
+            allowed = order.for_rows(positions[by_key[span]])
+            nearest.put(by_key[span], search_by_keys(searcher, vectors, allowed, options._replace(k=k))[0])
+            advance(len(vectors))
+        for span in spans(len(positions), _RESULT_SLOTS // k):
+            yield positions[span], without_own(nearest.pick(span), positions[span])
+
+
+def without_own(nearest: Nearest, positions: np.ndarray) -> Nearest:
+    own = nearest.positions == positions[:, None]
+    own[:, -1] |= ~own.any(axis=1)  # among enough twins a row does not find itself
+    return Nearest(*(field[~own].reshape(len(positions), -1) for field in nearest))
+
+
+def close_pairs(
+    radius: float, parameters: RangeParameters | None, searcher: Searcher, rows: range, advance: Advance
+) -> Iterator[Matches]:
+    """Each pair once, with the earlier row as the query."""
+    for positions, vectors in _batches_of(searcher, rows):
+        yield from _later(positions, within(searcher, vectors, radius, parameters))
+        advance(len(positions))
+
+
+def keyed_pairs(
+    radius: float, recall: float, keys: Keys, searcher: Searcher, rows: range, advance: Advance
+) -> Iterator[Matches]:
+    """`close_pairs`, where `rows` count in the order of their keys."""
+    order = KeyOrder.of(searcher.view, keys)
+    positions = order.positions[rows.start : rows.stop]
+    advance(len(rows) - len(positions))
+    for span, vectors in stored_batches(searcher, positions):
+        own = positions[span]
+        yield from _later(own, range_matches(searcher, vectors, order.for_rows(own), radius, recall, own))
+        advance(len(own))
+
+
+def _later(positions: np.ndarray, found: Iterator[Matches]) -> Iterator[Matches]:
+    for matches in found:
+        left = positions[matches.queries]
+        yield matches._replace(queries=left).pick(matches.positions > left)

@@ -1,0 +1,1 @@
+"""Shortens rows: preprocessing, principal directions and int8 sketches."""

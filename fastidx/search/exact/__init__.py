@@ -1,0 +1,1 @@
+"""Finds the whole true answer."""

@@ -1,0 +1,135 @@
+"""Answers a few dense queries in one compiled call. The steps of a batch would spend longer in Python than at work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastidx._util.threads import map_spans
+from fastidx.arrays import Nearest, Probes, Sketches, Work
+from fastidx.ivf.candidates import first_rank
+from fastidx.ivf.effort import EXACT, SearchParameters, rule_for
+from fastidx.ivf.kmeans import TreeProber
+from fastidx.kernels.cpu.runtime.compiler import entry_point
+from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, loadable
+from fastidx.kernels.cpu.search import few
+from fastidx.kernels.cpu.search.effort import Rule
+from fastidx.kernels.cpu.search.rerank import compiled, pair_room
+from fastidx.kernels.cpu.search.scan import ScanRoom, new_candidates
+from fastidx.kernels.cpu.search.score import Queries
+from fastidx.kernels.cpu.search.tree import Ranking, new_descent, query_beam
+from fastidx.search.options import SearchOptions
+from fastidx.store.vectors import DenseVectors
+from fastidx.views.distances import takes_float32
+from fastidx.views.reader import Stages
+from fastidx.views.view import IndexView
+
+Plan = Callable[[IndexView, SearchOptions], SearchParameters]
+
+_MOST_QUERIES, _FEWEST_PER_THREAD = 100, 4
+_MOST_PROBES, _MOST_DEPTH = 4096, 1 << 14  # past these, Python's share is small
+_MOST_KEPT = 16  # kinds of search, for each view
+
+
+def search_few(stages: Stages, rows: np.ndarray, options: SearchOptions, plan: Plan) -> tuple[Nearest, Work] | None:
+    """The answer to some unchecked float32 queries, or None if they need the path of a batch."""
+    view, count = stages.view, len(rows)
+    if (
+        not 0 < count <= _MOST_QUERIES
+        or stages.window is not None
+        or options.k > view.rows
+        or not view.snapshot.is_ready
+    ):
+        return None
+    if count < 2 * _FEWEST_PER_THREAD or stages.threads == 1:
+        return _answer(view, rows, options, plan)
+    share = max(_FEWEST_PER_THREAD, -(-count // stages.threads))
+    parts = map_spans(lambda span: _answer(view, rows[span], options, plan), count, share, stages.threads)
+    if None in parts:
+        return None
+    found, works = zip(*parts, strict=True)
+    return Nearest.joined(found), Work().plus(*works)
+
+
+def _answer(view: IndexView, rows: np.ndarray, options: SearchOptions, plan: Plan) -> tuple[Nearest, Work] | None:
+    idle = view.prepared.get(options)
+    if idle is None:
+        if len(view.prepared) > _MOST_KEPT:
+            view.prepared.clear()
+        idle = view.prepared.setdefault(options, [])
+    try:
+        call = idle.pop()
+    except IndexError:
+        call = _prepared(view, rows, options.k, plan(view, options))
+    answer = None if call is None else call(rows, options.k)
+    idle.append(call)  # None too: it stands for a kind of search that this path cannot do
+    return answer
+
+
+class _Call:
+    """The kernel with all its arguments but the queries. One thread uses it at a time."""
+
+    def __init__(self, rows: np.ndarray, *arguments: Any) -> None:
+        self._work = np.empty(3, np.int64)
+        self._arguments = self._work, *arguments
+        self._kernel = entry_point(few.search_few, rows, *Nearest.empty(1, 1), *self._arguments)
+
+    def __call__(self, rows: np.ndarray, k: int) -> tuple[Nearest, Work] | None:
+        distances, positions = np.empty((len(rows), k)), np.empty((len(rows), k), np.int64)
+        if self._kernel(rows, distances, positions, *self._arguments):
+            return Nearest(distances, positions), Work(*self._work.tolist())
+        return None
+
+
+def _prepared(view: IndexView, rows: np.ndarray, k: int, parameters: SearchParameters) -> _Call | None:
+    if parameters == EXACT or view.encoder.table_count > 1 or not isinstance(view.prober, TreeProber):
+        return None
+    vectors, parameters = view.snapshot.vectors, parameters.within(k, view.rows)
+    rule = rule_for(view, parameters)
+    assert isinstance(vectors, DenseVectors)
+    if (
+        len(vectors.run_groups(None)) > 1
+        or not rule.first_probes
+        or rule.listed > _MOST_PROBES
+        or parameters.rerank > _MOST_DEPTH
+    ):
+        return None
+    probing = _probing(view, view.prober.ranking, rule, k, parameters.rerank)
+    return _Call(
+        rows,
+        view.encoder.quantizer.sketching(rows[:1]),
+        probing,
+        _measuring(view, vectors, probing.found.positions.shape[1]),
+    )
+
+
+def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) -> few.Probing:
+    longest = max(rule.listed, min(rule.most, _MOST_PROBES))
+    quantizer = view.encoder.quantizer
+    sketches = Sketches.empty(1, quantizer.width)
+    return few.Probing(
+        rule,
+        quantizer.residual_cosine,
+        sketches,
+        Queries.empty(sketches.codes),
+        ranking,
+        new_descent(ranking.tree, 1, query_beam(ranking.tree.beam, longest), ranking.tables),
+        view.directory,
+        Probes.empty(np.array([rule.listed])),
+        Probes.empty(np.array([longest])),
+        np.zeros(longest, np.int64),
+        np.ones(longest, np.int64),
+        np.empty(1, np.int64),
+        np.empty(1),
+        ScanRoom.empty(),
+        new_candidates(1, first_rank(rule, k, depth), depth, view.encoder.key_count > 1),
+    )
+
+
+def _measuring(view: IndexView, vectors: DenseVectors, most_listed: int) -> few.Measuring:
+    (group,), tied = vectors.run_groups(None), view.metric.zero_query_distance
+    query = aligned_empty((1, vectors.dimension), np.float32 if takes_float32(view, vectors) else np.float64)
+    stored = group.runs, loadable(np.empty(0, group.dtype)), compiled(view.metric)
+    return few.Measuring(*stored, query, address_of(query), pair_room(most_listed), np.nan if tied is None else tied)

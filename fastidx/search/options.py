@@ -1,0 +1,89 @@
+"""What a search is asked for."""
+
+from __future__ import annotations
+
+import numbers
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from fastidx._util.checks import whole_number
+from fastidx._util.limits import MAX_K
+from fastidx.errors import InputError
+from fastidx.views.view import IndexView
+
+DEFAULT_RECALL = 0.95
+_MOST_EFFORT = 1 << 48  # more than any index has buckets or rows, and small enough for the kernels' integers
+
+
+class Keys(NamedTuple):
+    """The columns in which a hit must have its query's value, and another value."""
+
+    same: str | None = None
+    different: str | None = None
+
+    def __bool__(self) -> bool:
+        return self.same is not None or self.different is not None
+
+
+NO_KEYS = Keys()
+
+
+def checked_keys(same: str | None, different: str | None) -> Keys:
+    for option, name in ("same", same), ("different", different):
+        if name is not None and not isinstance(name, str):
+            raise InputError(f"{option} must be the name of one kept column, not {name!r}")
+    if same is not None and same == different:
+        raise InputError(f"same and different both name {same!r}, which no row could pass: leave one of them out")
+    return Keys(same, different)
+
+
+def stored_name(view: IndexView, option: str, name: str) -> str:
+    """The column that `same` or `different` names. The id column also answers to the name that it had."""
+    schema = view.snapshot.schema
+    stored = "id" if name not in schema.names and name == view.snapshot.manifest.columns["id"] else name
+    if stored not in schema.names:
+        raise InputError(
+            f"{option}={name!r} is not a column of the index, which has {', '.join(schema.names)}: "
+            f"build it with keep={name!r} (--keep)"
+        )
+    if pa.types.is_nested(kind := schema.field(stored).type) or isinstance(kind, pa.BaseExtensionType):
+        raise InputError(f"{option}={name!r} holds {kind}, which cannot be compared: name a column of text or numbers")
+    return stored
+
+
+class SearchOptions(NamedTuple):
+    k: int
+    recall: float | None = None
+    probes: int | None = None
+    rerank: int | None = None
+    exact: bool = False
+    keys: Keys = NO_KEYS
+
+
+class Radius(NamedTuple):
+    """What a range search or a join is asked for."""
+
+    radius: float
+    recall: float
+    keys: Keys = NO_KEYS
+
+
+def search_options(
+    k: int, recall: float | None = None, probes: int | None = None, rerank: int | None = None, exact: bool = False
+) -> SearchOptions:
+    for name, value in ("probes", probes), ("rerank", rerank):
+        if value is not None:
+            whole_number(value, name)
+            if exact:
+                raise InputError(f"exact=True measures every row, so {name} has no meaning: leave one of them out")
+    probes, rerank = (None if value is None else min(int(value), _MOST_EFFORT) for value in (probes, rerank))
+    recall = None if recall is None else checked_recall(recall)
+    return SearchOptions(whole_number(k, "k", 1, MAX_K), recall, probes, rerank, bool(exact))
+
+
+def checked_recall(recall: object, exact: bool = False) -> float:
+    recall = DEFAULT_RECALL if recall is None else recall
+    if isinstance(recall, bool) or not isinstance(recall, (float, numbers.Real)) or not 0 < float(recall) <= 1:
+        raise InputError(f"recall must be above 0 and at most 1, such as 0.95, not {recall!r}")
+    return 1.0 if exact else float(recall)

@@ -1,0 +1,138 @@
+"""The queries that an index is calibrated on, and what each of their neighbours takes to be found."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastidx.arrays import NO_POSITION
+from fastidx.ivf.effort import DENSITY_POWER, Calibrated, Costs, SearchParameters, noise_of
+from fastidx.kernels.cpu.search import effort
+from fastidx.metrics import Metric
+from fastidx.quantizers.preprocessor import Preprocessor
+from fastidx.search.recall.ground_truth import GroundTruth, find_ground_truth, probes_needed
+from fastidx.search.searcher import Searcher
+from fastidx.vectors.base import Structured, Vectors
+
+_FIRST_ROUND_ROWS, _MOST_FIRST_PROBES = 320, 32
+_LEAP = 3.0  # in squared distance
+_MOST_TIES = 16
+_SIZED_QUERIES, _SIZED_PROBES = 64, 8
+
+
+class Trials(NamedTuple):
+    """The first axis of each array is the queries; a second is their true neighbours."""
+
+    groups: np.ndarray  # the recall must hold in each group. Groups of blends are negative; -1 - g is made from g.
+    difficulties: np.ndarray
+    thinness: np.ndarray  # the factor on the probes for rows that are deleted
+    first_probes: np.ndarray
+    noise: np.ndarray  # (queries, 4), as `Candidates.margins` for a margin of 1
+    counted: np.ndarray  # False for the query's own row and its near-copies
+    probes: np.ndarray  # that reach the neighbour
+    truth: GroundTruth
+    copies: int  # that few stored rows have more of, counting themselves
+
+
+def blends(rows: Vectors, count: int, preprocessor: Preprocessor) -> Vectors:
+    """Hard queries: each is as far from the mean as a row is, but lies between two unrelated rows."""
+    pairs = np.arange(count), np.arange(1, count + 1) % len(rows)
+    if preprocessor.metric.counts_bits:
+        return _crossed(rows[pairs[0]], rows[pairs[1]])
+    factors = preprocessor.factors(rows).astype(np.float64) / np.sqrt(2)
+    if isinstance(rows, Structured):
+        one, other = (rows[chosen].scaled(factors[chosen]) for chosen in pairs)
+        if not preprocessor.expands:
+            return one.plus(other)
+        third = np.arange(2, count + 2) % len(rows)  # stands for the mean, which has no factors
+        return one.plus(other).plus(rows[third].scaled(factors[third] * (np.sqrt(2) - 2)))
+    mean = preprocessor.mean if len(preprocessor.mean) else np.median(rows[:_SIZED_QUERIES], axis=0)
+    mixed = sum(rows[chosen] * factors[chosen, None] for chosen in pairs) - (np.sqrt(2) - 1) * mean.astype(np.float64)
+    limit = np.finfo(np.float32).max
+    return mixed.clip(-limit, limit).astype(np.float64 if rows.itemsize == 8 else np.float32)
+
+
+def _crossed(one: Any, other: Any) -> Vectors:
+    """Sets with their even bytes or columns from one row, and the rest from another."""
+    if isinstance(one, np.ndarray):
+        return np.where(np.arange(one.shape[1]) % 2, other, one)
+    halves = (
+        type(rows)(rows.indptr, rows.indices, rows.indices % 2 == odd, rows.dimension)
+        for odd, rows in enumerate((one, other))
+    )
+    return next(halves).plus(next(halves)).as_sets()
+
+
+def size_up(searcher: Searcher, queries: Vectors) -> Calibrated:
+    """All that must be known before the trials: how full the buckets are that queries visit, and how long rows are."""
+    view, encoder = searcher.view, searcher.view.encoder
+    probes = min(max(_SIZED_PROBES, encoder.table_count), max(1, encoder.partitioner.most_probes - 1))
+    bucket_rows = max(1.0, searcher.candidates(queries[:_SIZED_QUERIES], probes, 1).scanned.mean() / probes)
+    first = max(2, encoder.table_count, min(round(_FIRST_ROUND_ROWS / bucket_rows), _MOST_FIRST_PROBES))
+    stored = view.snapshot.vectors.take(view.spread(_SIZED_QUERIES * 4, np.random.default_rng(0)), searcher.window)
+    longest = 0.0 if view.metric.euclidean else float(np.sqrt(encoder.quantizer.sketch(stored).norms.max()))
+    return Calibrated(effort.Adaptation(slope=1.0, longest=longest), first, bucket_rows / view.snapshot.bases[-1])
+
+
+def run_trials(
+    searcher: Searcher,
+    queries: Vectors,
+    groups: np.ndarray,
+    own: np.ndarray,
+    k: int,
+    calibrated: Calibrated,
+    copies: int = 1,
+) -> Trials:
+    """`own` holds the position of each query that is a stored row, and -1 for the others.
+
+    A stored row is expected to have so many `copies`, itself included.
+    """
+    is_stored, metric = own >= 0, searcher.view.metric
+    k += min(k, _MOST_TIES) * metric.counts_bits  # counts often tie
+    truth, covered = find_ground_truth(searcher, queries, k + copies)
+    found = _usual_copies(_near_copies(metric, truth.nearest.distances[is_stored & covered]))
+    if found > copies + k // 4:  # they took the places of neighbours
+        truth, covered = find_ground_truth(searcher, queries, k + found)
+    queries, groups, own, is_stored = queries[covered], groups[covered], own[covered], is_stored[covered]
+    nearest, scores = truth.nearest.pick(covered), truth.sketch_scores[covered]
+    truth = GroundTruth(nearest, truth.sketch_ranks[covered], scores, truth.rungs, truth.rung_scores[covered])
+    # Counting the copies of a stored row would make it look easier than a query that has none.
+    itself = (nearest.positions == own[:, None]) | (is_stored[:, None] & _near_copies(metric, nearest.distances))
+    counted = (nearest.positions != NO_POSITION) & ~itself
+    counted &= nearest.distances[:, :1] != metric.zero_query_distance  # those are answered exactly
+    most = Costs(searcher.view).most_probes(calibrated.bucket_share)
+    probes = probes_needed(searcher, queries, np.where(counted, nearest.positions, NO_POSITION), most)
+    ranks = effort.DIFFICULTY_RANK + itself.sum(axis=1)
+    first_rounds = _first_rounds(searcher, queries, ranks, calibrated)
+    return Trials(groups, *first_rounds, counted, probes, truth, _usual_copies(itself[is_stored]))
+
+
+def _near_copies(metric: Metric, distances: np.ndarray) -> np.ndarray:
+    """Which of each row's neighbours, nearest first, come before the last leap in their distances."""
+    copies = distances <= metric.copy_distance
+    if metric.euclidean:
+        squares = metric.squared(distances)
+        copies[:, :-1] |= (_LEAP * squares[:, :-1] < squares[:, 1:]) & np.isfinite(squares[:, 1:])
+    return np.logical_or.accumulate(copies[:, ::-1], axis=1)[:, ::-1]
+
+
+def _usual_copies(copies: np.ndarray) -> int:
+    return max(1, int(np.quantile(copies.sum(axis=1), 0.85))) if len(copies) else 1
+
+
+def _first_rounds(
+    searcher: Searcher, queries: Vectors, ranks: np.ndarray, calibrated: Calibrated
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    depth = int(ranks.max())
+    parameters = SearchParameters(1, depth, 1 / effort.CAUTIOUS_MARGIN, calibrated)
+
+    def first_round(batch: slice) -> tuple[np.ndarray, ...]:
+        probing = searcher.probing(queries[batch], depth, parameters)
+        listed, difficulties = probing.first_round(), np.empty(batch.stop - batch.start)
+        effort.find_difficulties(noise_of(searcher.view), listed, probing.found, ranks[batch], difficulties)
+        return difficulties, np.maximum(listed.densities, 1e-9) ** -DENSITY_POWER, probing.probes, probing.found.margins
+
+    parts = searcher.in_batches(first_round, len(queries), parameters)
+    difficulties, thinness, first_probes, noise = map(np.concatenate, zip(*parts, strict=True))
+    return difficulties, thinness, first_probes, noise.astype(np.float64)

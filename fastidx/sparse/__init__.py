@@ -1,0 +1,1 @@
+"""Posting lists of sparse rows: makes, writes and searches them."""
