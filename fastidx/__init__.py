@@ -16,10 +16,10 @@ from fastidx.errors import (
 )
 
 if TYPE_CHECKING:
+    from fastidx.dedup import deduplicate
     from fastidx.hashing.family import Family
     from fastidx.hashing.hasher import Hasher
     from fastidx.index import Index, build, open
-    from fastidx.joins.dedup.removal import deduplicate
     from fastidx.results.hits import Hits
     from fastidx.vectors.cp import CPTensors
     from fastidx.vectors.tt import TTTensors
@@ -54,7 +54,7 @@ _HOMES = {
     "Index": "index",
     "TTTensors": "vectors.tt",
     "build": "index",
-    "deduplicate": "joins.dedup.removal",
+    "deduplicate": "dedup",
     "open": "index",
 }
 

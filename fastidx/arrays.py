@@ -1,9 +1,7 @@
 """The groups of arrays that the search kernels work on. Importing this does not load Numba."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +10,7 @@ WIDEST_BEAM = 20
 WIDEST_SKETCH = 512
 CODE_BIAS = 128  # stored codes are unsigned, as the byte multiply instructions want one operand to be
 NO_POSITION = np.iinfo(np.int64).max
-BUCKET_BITS = 48  # a key is table << BUCKET_BITS | bucket
+BUCKET_BITS = 48  # a bucket's label, which is its `key` on disk, is table << BUCKET_BITS | bucket
 BUCKET_MASK = (1 << BUCKET_BITS) - 1
 
 
@@ -25,11 +23,11 @@ class Sketches(NamedTuple):
     residuals: np.ndarray  # (n,) float32, the length of what the sketch leaves out
 
     @classmethod
-    def empty(cls, count: int, width: int) -> Sketches:
+    def empty(cls, count: int, width: int) -> Self:
         return cls(np.empty((count, width), np.int8), *(np.empty(count, np.float32) for _ in range(3)))
 
-    def pick(self, rows: slice | np.ndarray) -> Sketches:
-        return Sketches(*(field[rows] for field in self))
+    def pick(self, rows: slice | np.ndarray) -> Self:
+        return type(self)(*(field[rows] for field in self))
 
 
 class Blocks(NamedTuple):
@@ -45,7 +43,7 @@ class Blocks(NamedTuple):
 class Visits(NamedTuple):
     """Which queries scan which bucket."""
 
-    keys: np.ndarray  # (buckets,) int64
+    labels: np.ndarray  # (buckets,) int64
     starts: np.ndarray  # (buckets,) int64, into `queries`
     stops: np.ndarray  # (buckets,) int64
     queries: np.ndarray  # (visits,) int64
@@ -63,20 +61,20 @@ class Tree(NamedTuple):
 class Probes(NamedTuple):
     """The buckets that each query may visit."""
 
-    keys: np.ndarray  # (starts[-1],) int64; negative ones are none
-    starts: np.ndarray  # (queries + 1,) int64, into `keys`
+    labels: np.ndarray  # (starts[-1],) int64; negative ones are none
+    starts: np.ndarray  # (queries + 1,) int64, into `labels`
     contrasts: np.ndarray  # (queries,) float32: how much better the best buckets score than many others
     densities: np.ndarray  # (queries,) float32: the share of the rows in the best buckets that may be returned
 
     @classmethod
-    def empty(cls, counts: np.ndarray) -> Probes:
+    def empty(cls, counts: np.ndarray) -> Self:
         starts = np.zeros(len(counts) + 1, np.int64)
         np.cumsum(counts, out=starts[1:])
         return cls(np.empty(starts[-1], np.int64), starts, *np.empty((2, len(counts)), np.float32))
 
-    def pick(self, queries: slice) -> Probes:
+    def pick(self, queries: slice) -> Self:
         starts = self.starts[queries.start : queries.stop + 1]
-        return Probes(self.keys, starts, self.contrasts[queries], self.densities[queries])
+        return type(self)(self.labels, starts, self.contrasts[queries], self.densities[queries])
 
 
 class Candidates(NamedTuple):
@@ -97,9 +95,9 @@ class Candidates(NamedTuple):
     seen: np.ndarray  # int64 scratch table for dropping repeats; empty where a row cannot come twice
     rank: int
 
-    def pick(self, queries: slice) -> Candidates:
+    def pick(self, queries: slice) -> Self:
         fields: list[Any] = [field[queries] for field in self[:-2]]
-        return Candidates._make([*fields, self.seen, self.rank])
+        return type(self)._make([*fields, self.seen, self.rank])
 
 
 class Nearest(NamedTuple):
@@ -109,20 +107,20 @@ class Nearest(NamedTuple):
     positions: np.ndarray  # (queries, k) int64, NO_POSITION in an unused slot
 
     @classmethod
-    def empty(cls, count: int, k: int, radius: float = np.inf) -> Nearest:
+    def empty(cls, count: int, k: int, radius: float = np.inf) -> Self:
         distances, positions = np.empty((count, k)), np.empty((count, k), np.int64)
         distances.fill(radius)
         positions.fill(NO_POSITION)
         return cls(distances, positions)
 
     @classmethod
-    def joined(cls, parts: Sequence[Nearest]) -> Nearest:
+    def joined(cls, parts: Sequence[Self]) -> Self:
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def pick(self, queries: slice | np.ndarray) -> Nearest:
-        return Nearest(self.distances[queries], self.positions[queries])
+    def pick(self, queries: slice | np.ndarray) -> Self:
+        return type(self)(self.distances[queries], self.positions[queries])
 
-    def put(self, queries: slice | np.ndarray, found: Nearest) -> None:
+    def put(self, queries: slice | np.ndarray, found: Self) -> None:
         self.distances[queries], self.positions[queries] = found
 
 
@@ -134,12 +132,12 @@ class Matches(NamedTuple):
     distances: np.ndarray  # (matches,) float64
 
     @classmethod
-    def joined(cls, parts: Iterable[Matches]) -> Matches:
+    def joined(cls, parts: Iterable[Self]) -> Self:
         none = np.empty(0, np.int64)
         return cls(*map(np.concatenate, zip((none, none, np.empty(0)), *parts, strict=True)))
 
-    def pick(self, chosen: slice | np.ndarray) -> Matches:
-        return Matches(*(field[chosen] for field in self))
+    def pick(self, chosen: slice | np.ndarray) -> Self:
+        return type(self)(*(field[chosen] for field in self))
 
 
 class Work(NamedTuple):
@@ -150,8 +148,8 @@ class Work(NamedTuple):
     reranked: float = 0
     exact: float = 0  # the queries that were answered exactly
 
-    def plus(self, *others: Work) -> Work:
-        return Work(*map(sum, zip(self, *others, strict=True)))
+    def plus(self, *others: Self) -> Self:
+        return type(self)(*map(sum, zip(self, *others, strict=True)))
 
 
 class Runs(NamedTuple):
@@ -178,3 +176,17 @@ class Postings(NamedTuple):
     common_lengths: np.ndarray  # the same over the common lists alone; -infinity hides the row
     common_size: int  # a list with this many entries is common
     unit: float
+
+
+class Found(NamedTuple):
+    """What a structure has found for each of some queries, and what that took."""
+
+    nearest: Nearest
+    work: np.ndarray  # (3, queries) int64: the buckets visited, the sketches scored and the exact distances taken
+    gave_up: np.ndarray  # (queries,) True where an exact search would be cheaper than what the query needs
+    cautions: np.ndarray  # (queries,) how unlike the stored rows each looks, from 0 to 1
+
+    @classmethod
+    def empty(cls, count: int, k: int, radius: float = np.inf) -> Self:
+        work = np.zeros((3, count), np.int64)
+        return cls(Nearest.empty(count, k, radius), work, np.zeros(count, np.bool_), np.zeros(count))

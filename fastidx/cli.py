@@ -30,7 +30,7 @@ def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], C
 
 
 class _TakesIds(click.Command):
-    """-1 is an id, but a mistyped option must not become one."""
+    """A command whose arguments are ids. -1 is one, but a mistyped option must not become one."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         self.make_parser(ctx).parse_args([word[1:] if word[1:].isdigit() and word[0] == "-" else word for word in args])
@@ -223,14 +223,17 @@ def dedup(sources: tuple[str, ...], out: str | None, radius: float | None, plot:
 
 
 def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> None:
+    from fastidx.context import Context
+    from fastidx.dedup import opened_if_index
     from fastidx.io.places import Access, located
     from fastidx.joins.dedup.job import Settings
     from fastidx.joins.dedup.preview import preview
     from fastidx.results.plot import Plot
 
     picture, access = Plot(plot) if plot else None, Access(options["storage_options"])
-    options["against"] = located(options["against"], access)
-    found = preview(located(sources, access), Settings(*map(options.get, Settings._fields)))  # type: ignore[arg-type]
+    options["against"] = opened_if_index(located(options["against"], access))
+    options["context"] = Context.checked(options["threads"], options["memory"], options["progress"])
+    found = preview(located(sources, access), Settings._make(map(options.get, Settings._fields)))
     sys.stdout.buffer.write("\n".join(found.lines()).encode())
     sys.stdout.flush()
     if picture:

@@ -1,7 +1,5 @@
 """The exceptions that fastidx raises on purpose. Every message is one line."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import os

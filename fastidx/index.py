@@ -5,25 +5,25 @@ That code is imported by the call that needs it, so that opening an index and as
 
 from __future__ import annotations
 
-import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypedDict, TypeVar, Unpack, overload
 
 import pyarrow as pa
 
 from fastidx._util.checks import whole_number
 from fastidx._util.resources import memory_budget, thread_count
-from fastidx._util.termination import interrupted_by_sigterm
-from fastidx.errors import FastidxError, IndexLockedError, InputError
+from fastidx.calls import execution_for, for_writing, index_place, searcher_for, skips_invalid
+from fastidx.context import Context
+from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
-from fastidx.io.places import Access, Place, Url, checked_place, located
+from fastidx.io.places import Access, Place, located
 from fastidx.metrics import metric_named
 from fastidx.results.hits import Hits
-from fastidx.search.execution import Execution, open_queries
+from fastidx.results.tables import row_table
 from fastidx.search.options import Radius, checked_keys, checked_recall, search_options
 from fastidx.search.pipeline import search
+from fastidx.search.queries import some_queries
 from fastidx.search.searcher import Searcher
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot, verify
@@ -32,8 +32,6 @@ from fastidx.views.view import IndexView
 if TYPE_CHECKING:
     from distributed import Client
 
-    from fastidx.sources import Source
-    from fastidx.writing.job import Job
     from fastidx.writing.writer import IndexWriter
 
 Result = TypeVar("Result")
@@ -43,8 +41,9 @@ Memory = int | str | None
 Options = Mapping[str, Any] | None
 
 
-# The options that do not decide a result's type, so that the overloads for `out=` need not repeat them.
 class _Answering(TypedDict, total=False):
+    """The options that do not decide a result's type, so that the overloads for `out=` need not repeat them."""
+
     recall: float | None
     exact: bool
     where: Any
@@ -57,19 +56,27 @@ class _Answering(TypedDict, total=False):
 
 
 class _Joining(_Answering, total=False):
+    """Those of a join that a cluster can run."""
+
     client: Client | str | None
 
 
 class _Grouping(_Answering, total=False):
+    """Those of `duplicates`."""
+
     linkage: str
 
 
 class _Querying(_Answering, total=False):
+    """Those of a call that takes queries."""
+
     query_id: str | None
     column: Columns
 
 
 class _Searching(_Joining, _Querying, total=False):
+    """Those of `search`."""
+
     probes: int | None
     rerank: int | None
 
@@ -162,19 +169,14 @@ def build(
     from fastidx.sources import open_source
     from fastidx.writing import build as building
 
-    options = {
-        "metric": metric_named(metric).name,
-        "family": as_family(family).settings(),
-        "seed": whole_number(seed, "seed", least=0),
-        "copy_vectors": bool(copy_vectors),
-        "on_invalid": _checked_on_invalid(on_invalid),
-    }
-    access = _access(path, storage_options)
+    how = whole_number(seed, "seed", least=0), bool(copy_vectors), "skip" if skips_invalid(on_invalid) else "error"
+    recipe = building.Recipe(metric_named(metric).name, as_family(family), *how)
+    folder, access = index_place(path, storage_options)
     source, metadata = located(source, access), located(metadata, access)
-    with _job(threads, memory, progress, device, client) as job:
+    with for_writing(Context.checked(threads, memory, progress), device, client) as context:
         columns = {"column": column, "id_column": id_column, "ids": ids, "keep": keep, "metadata": metadata}
         opened = open_source(source, bits=metric_named(metric).counts_bits, **columns)
-        return Index(building.build(opened, _folder(path, access), options, job, overwrite, resume), threads, access)
+        return Index(building.build(opened, folder, recipe, context, overwrite, resume), threads, access)
 
 
 def open(path: PathLike, *, threads: int | None = None, storage_options: Options = None) -> Index:
@@ -203,8 +205,8 @@ def open(path: PathLike, *, threads: int | None = None, storage_options: Options
     FormatVersionError
         If a newer fastidx wrote it.
     """
-    access = _access(path, storage_options)
-    return Index(Snapshot.latest(_folder(path, access)), threads, access)
+    folder, access = index_place(path, storage_options)
+    return Index(Snapshot.latest(folder), threads, access)
 
 
 class Index:
@@ -223,7 +225,6 @@ class Index:
         self.path, self._access = snapshot.folder, access or Access()
         self._threads = threads if threads is None else thread_count(threads)
         self._current: IndexView | None = IndexView(snapshot)
-        self._last_filter: tuple[IndexView, Any, IndexView] | None = None
 
     @overload
     def search(self, queries: Any, k: int = 10, *, out: None = None, **options: Unpack[_Searching]) -> Hits: ...
@@ -303,19 +304,10 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        options, searcher = search_options(k, recall, probes, rerank, exact), self._searcher(threads, memory, where)
-        if same is not None or different is not None:
-            options = options._replace(keys=checked_keys(same, different))
-        shown = bool(progress) if out is client is None else progress
-        queries = self._located(queries, storage_options)
-        return search(
-            searcher,
-            queries,
-            column,
-            query_id,
-            options,
-            execution_for(self._located(out, storage_options), shown, client),
-        )
+        options = search_options(k, recall, probes, rerank, exact, same, different)
+        searcher = self._searcher(threads, memory, bool(progress) if out is client is None else progress, where)
+        execution = execution_for(self._located(out, storage_options), client)
+        return search(searcher, self._located(queries, storage_options), column, query_id, options, execution)
 
     @overload
     def range_search(
@@ -388,9 +380,10 @@ class Index:
         """
         from fastidx.joins.analytics import range_search
 
-        searcher, asked = self._searcher(threads, memory, where), self._radius(radius, recall, exact, same, different)
-        source = open_queries(searcher, self._located(queries, storage_options), column, query_id, asked.keys)
-        return range_search(searcher, source, asked, execution_for(self._located(out, storage_options), progress))
+        asked = self._radius(radius, recall, exact, same, different)
+        searcher = self._searcher(threads, memory, progress, where)
+        execution = execution_for(self._located(out, storage_options))
+        return range_search(searcher, self._located(queries, storage_options), column, query_id, asked, execution)
 
     @overload
     def knn_graph(self, k: int = 10, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
@@ -455,12 +448,9 @@ class Index:
         """
         from fastidx.joins.analytics import knn_graph
 
-        options = search_options(k, recall, exact=exact)._replace(keys=checked_keys(same, different))
-        return knn_graph(
-            self._searcher(threads, memory, where),
-            options,
-            execution_for(self._located(out, storage_options), progress, client),
-        )
+        options = search_options(k, recall, None, None, exact, same, different)
+        execution = execution_for(self._located(out, storage_options), client)
+        return knn_graph(self._searcher(threads, memory, progress, where), options, execution)
 
     @overload
     def pairs(self, radius: float, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
@@ -527,11 +517,8 @@ class Index:
         from fastidx.joins.analytics import pairs
 
         asked = self._radius(radius, recall, exact, same, different)
-        return pairs(
-            self._searcher(threads, memory, where),
-            asked,
-            execution_for(self._located(out, storage_options), progress, client),
-        )
+        execution = execution_for(self._located(out, storage_options), client)
+        return pairs(self._searcher(threads, memory, progress, where), asked, execution)
 
     @overload
     def duplicates(self, radius: float, *, out: None = None, **options: Unpack[_Grouping]) -> pa.Table: ...
@@ -600,12 +587,8 @@ class Index:
         from fastidx.joins.analytics import duplicates
 
         asked = self._radius(radius, recall, exact, same, different)
-        return duplicates(
-            self._searcher(threads, memory, where),
-            asked,
-            linkage,
-            execution_for(self._located(out, storage_options), progress),
-        )
+        execution = execution_for(self._located(out, storage_options))
+        return duplicates(self._searcher(threads, memory, progress, where), asked, linkage, execution)
 
     def get(self, ids: Any, *, missing_ok: bool = False) -> pa.Table:
         """Read stored rows by id.
@@ -629,13 +612,9 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        from fastidx.results.tables import row_table
-        from fastidx.sources.matching import matching_ids
-        from fastidx.store.lookup import find_wanted
+        from fastidx.sources.matching import positions_of
 
-        snapshot = self._view.snapshot
-        snapshot.check_linked()
-        return row_table(snapshot, find_wanted(snapshot, matching_ids(ids, snapshot), missing_ok), with_vectors=True)
+        return row_table(searcher := self._searcher(1), positions_of(ids, searcher.view.snapshot, missing_ok))
 
     def evaluate(
         self,
@@ -673,13 +652,9 @@ class Index:
             If a file, row or option cannot be used. The message names it, and the remedy.
         """
         from fastidx.search.recall.evaluation import evaluate
-        from fastidx.sources.matching import some_queries
 
-        return evaluate(
-            self._searcher(threads),
-            some_queries(self._located(queries, storage_options), self._manifest, column),
-            search_options(k).k,
-        )
+        sample = some_queries(self._located(queries, storage_options), self._manifest, column)
+        return evaluate(self._searcher(threads), sample, search_options(k).k)
 
     def export(
         self,
@@ -719,10 +694,9 @@ class Index:
         """
         from fastidx.results.export import export
 
-        self._view.snapshot.check_linked()
-        folder = self._located(folder, storage_options)
-        export(self._view.snapshot, folder, vectors, memory_budget(memory), progress)
-        return folder if isinstance(folder, Url) else Path(folder)
+        return export(
+            self._searcher(1, memory_budget(memory), progress), self._located(folder, storage_options), vectors
+        )
 
     def info(self) -> dict[str, Any]:
         """Describe the index.
@@ -739,7 +713,7 @@ class Index:
         """
         from fastidx.results.info import describe
 
-        return describe(self._view.snapshot)
+        return describe(self._view)
 
     def verify(self) -> None:
         """Check every byte of the index as it is on disk now.
@@ -818,23 +792,11 @@ class Index:
         UnavailableError
             If an extra or a GPU that the options need is missing.
         """
-        from fastidx.sources.matching import open_matching
         from fastidx.writing.update import add
 
-        skips = _checked_on_invalid(on_invalid) == "skip"
         source, metadata = self._located(source, storage_options), self._located(metadata, storage_options)
-        opened: list[Source] = []
-
-        def add_rows(writer: IndexWriter) -> int:
-            if opened and opened[0].reads_once:
-                raise IndexLockedError(
-                    f"another writer changed {self.path} first, and {opened[0].name} can be read only once, "
-                    "so nothing was added: add it again"
-                )
-            opened[:] = opened or [open_matching(source, writer.snapshot, column, id_column, ids, metadata)]
-            return add(writer, opened[0], replace, skips, copy_vectors)
-
-        return self._update(add_rows, threads, memory, progress, device, client)
+        change = add(source, (column, id_column, ids, metadata), replace, skips_invalid(on_invalid), copy_vectors)
+        return self._update(change, self._context(threads, memory, progress), device, client)
 
     def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
         """Delete rows in one commit. `compact` frees their space.
@@ -860,11 +822,9 @@ class Index:
         IndexLockedError
             If another writer holds the index for a minute.
         """
-        from fastidx.sources.matching import matching_ids
         from fastidx.writing.update import delete
 
-        listed = list(ids) if isinstance(ids, Iterator) else ids
-        return self._update(lambda writer: delete(writer, matching_ids(listed, writer.snapshot), missing_ok))
+        return self._update(delete(ids, missing_ok), self._context())
 
     def compact(self, *, memory: Memory = None, threads: int | None = None, progress: bool | None = None) -> None:
         """Merge the segments, drop the deleted rows and refit the buckets, in one commit.
@@ -889,7 +849,7 @@ class Index:
         """
         from fastidx.writing.compact import compact
 
-        self._update(compact, threads, memory, progress)
+        self._update(compact, self._context(threads, memory, progress))
 
     def tune(
         self, queries: Any, *, column: Columns = None, threads: int | None = None, storage_options: Options = None
@@ -916,22 +876,13 @@ class Index:
         IndexLockedError
             If another writer holds the index for a minute.
         """
-        from fastidx.sources.matching import some_queries
         from fastidx.writing.update import tune
 
-        source, samples = self._located(queries, storage_options), {}
-
-        def calibrate(writer: IndexWriter) -> None:
-            kind = writer.manifest.coerced_form, writer.manifest.shape
-            if kind not in samples:  # a second attempt must not read a stream again
-                samples[kind] = some_queries(source, writer.manifest, column)
-            tune(writer, samples[kind])
-
-        self._update(calibrate, threads)
+        self._update(tune(self._located(queries, storage_options), column), self._context(threads))
 
     def close(self) -> None:
         """Let go of the memory maps. Results that were returned stay valid."""
-        self._current = self._last_filter = None
+        self._current = None
 
     def __len__(self) -> int:
         return self._view.rows
@@ -965,80 +916,23 @@ class Index:
     def _radius(self, radius: float, recall: float | None, exact: bool, *keys: str | None) -> Radius:
         return Radius(self._view.metric.checked_radius(radius), checked_recall(recall, exact), checked_keys(*keys))
 
-    def _searcher(self, threads: int | None, memory: Memory = None, where: Any = None) -> Searcher:
-        view = self._view
-        view.snapshot.check_linked()
-        view.snapshot.read_layout()
-        if where is not None:
-            from fastidx.search.filters import filtered, same_filter
+    def _context(self, threads: int | None = None, memory: Memory = None, progress: bool | None = False) -> Context:
+        return Context.checked(self._threads if threads is None else threads, memory, progress)
 
-            last = self._last_filter
-            if last is None or last[0] is not view or not same_filter(last[1], where):
-                last = self._last_filter = view, where, filtered(view, where)
-            view = last[2]
-        budget = None if memory is None else memory_budget(memory)
-        return Searcher(view, thread_count(self._threads if threads is None else threads), budget)
+    def _searcher(
+        self, threads: int | None, memory: Memory = None, progress: bool | None = False, where: Any = None
+    ) -> Searcher:
+        return searcher_for(self._view, self._context(threads, memory, progress), where)
 
-    def _update(
-        self,
-        change: Callable[[IndexWriter], Result],
-        threads: int | None = None,
-        memory: Memory = None,
-        progress: bool | None = False,
-        *where_to_run: Any,
-    ) -> Result:
+    def _update(self, change: Callable[[IndexWriter], Result], context: Context, *where_to_run: Any) -> Result:
         from fastidx.store.local_transaction import delete_again
         from fastidx.writing.update import update
 
-        with _job(self._threads if threads is None else threads, memory, progress, *where_to_run) as job:
-            result, snapshot, undeleted = update(self._view.snapshot, job, change)
-        self._current, self._last_filter = IndexView(snapshot), None
+        with for_writing(context, *where_to_run) as own:
+            result, snapshot, undeleted = update(self._view.snapshot, own, change)
+        self._current = IndexView(snapshot)
         delete_again(undeleted)
         return result
-
-
-def execution_for(out: PathLike | None, progress: bool | None, client: Client | str | None = None) -> Execution:
-    if client is None:
-        return Execution(out, progress)
-    from fastidx.cluster.queries import ClusterExecution
-
-    return ClusterExecution(out, progress, client)
-
-
-@contextlib.contextmanager
-def _job(
-    threads: int | None, memory: Memory, progress: bool | None, device: str = "cpu", client: Client | str | None = None
-) -> Iterator[Job]:
-    """A job with its options checked and, for as long as it lasts, its cluster connected."""
-    from fastidx.gpu.devices import check_device
-    from fastidx.writing.job import Job
-
-    resources = thread_count(threads), memory_budget(memory), progress
-    if client is None:
-        with interrupted_by_sigterm():
-            yield Job(*resources, check_device(device))
-        return
-    from fastidx.cluster.connection import connected
-    from fastidx.cluster.writing import ClusterWorkers
-
-    with interrupted_by_sigterm(), connected(client) as live:
-        yield Job(*resources, device, ClusterWorkers(live))
-
-
-def _checked_on_invalid(on_invalid: str) -> str:
-    if on_invalid not in ("error", "skip"):
-        raise InputError(f"on_invalid must be 'error' or 'skip', not {on_invalid!r}")
-    return on_invalid
-
-
-def _access(path: PathLike, storage_options: Options) -> Access:
-    """A URL that fastidx has handed back knows its options."""
-    return path.access if isinstance(path, Url) and storage_options is None else Access(storage_options)
-
-
-def _folder(path: PathLike, access: Access) -> Place:
-    place = checked_place(located(path[:] if isinstance(path, Url) else path, access), "the index's folder")
-    return place if isinstance(place, Url) else place.absolute()
 
 
 def _reopen(folder: Place, manifest: Manifest, threads: int | None, access: Access | None = None) -> Index:

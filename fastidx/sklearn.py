@@ -1,7 +1,6 @@
 """A scikit-learn transformer that turns rows into the graph of their nearest neighbours."""
 
 # ruff: noqa: E402
-from __future__ import annotations
 
 import weakref
 from typing import Any, Self, TypeAlias

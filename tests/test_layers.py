@@ -9,10 +9,12 @@ from fastidx.metrics import METRICS
 
 PACKAGE = Path(fastidx.__file__).parent
 # Each may import those before it. `__init__` loads the public names only when they are asked for.
-LAYERS = """
-    errors _util __init__ io storage arrays metrics kernels gpu vectors projections hashing.family context quantizers store
-    views costs ivf hashing sparse structures sources encoders results search writing cluster joins index sklearn cli __main__
-""".split()  # noqa: SIM905
+LAYERS = [
+    *("errors", "_util", "__init__", "io", "storage", "arrays", "metrics", "kernels", "gpu", "vectors", "projections"),
+    *("hashing.family", "context", "quantizers", "store", "views", "costs", "ivf", "hashing", "sparse", "structures"),
+    *("sources", "encoders", "results", "search", "writing", "cluster", "calls", "joins", "index", "dedup", "sklearn"),
+    *("cli", "__main__"),
+]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")
@@ -64,3 +66,8 @@ def test_nothing_compares_the_name_of_a_metric():
         if isinstance(node, ast.Constant) and node.value in METRICS
     ]
     assert comparing == []
+
+
+def test_every_class_says_what_it_is():
+    classes = [node for tree in MODULES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    assert [node.name for node in classes if len((ast.get_docstring(node) or "").split()) < 3] == []

@@ -1,7 +1,5 @@
 """Checks on the kinds of option that many calls take."""
 
-from __future__ import annotations
-
 import numbers
 import os
 from pathlib import Path

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+Value = TypeVar("Value")
 
 if TYPE_CHECKING:
-    from functools import cached_property
+    from functools import cached_property as cached_property
 else:
 
     class cached_property(functools.cached_property):
-        """That of `functools`, without the one lock for all instances that it has in Python 3.11.
+        """A `functools.cached_property` without the one lock for all instances that it has in Python 3.11.
 
         A child that is forked while a thread holds that lock would hang. Threads that race all get the first result.
         """
@@ -19,4 +22,9 @@ else:
             return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
 
 
-__all__ = ["cached_property"]
+class Memo:
+    """An object on which other layers can keep what they have worked out from it."""
+
+    def remembered(self, name: object, make: Callable[[], Value]) -> Value:
+        memo = vars(self).setdefault("_memo", {})
+        return memo[name] if name in memo else memo.setdefault(name, make())

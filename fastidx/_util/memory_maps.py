@@ -1,7 +1,5 @@
 """Read-only memory maps that hold no file descriptor, and whose pages can be handed back."""
 
-from __future__ import annotations
-
 import ctypes
 import mmap
 import os
@@ -57,11 +55,6 @@ def is_cached(mapped: pa.Buffer) -> bool:
     pages = ctypes.create_string_buffer(-(-(mapped.size + lead) // mmap.PAGESIZE))
     span = ctypes.c_void_p(mapped.address - lead), ctypes.c_size_t(mapped.size + lead)
     return not ctypes.CDLL(None).mincore(*span, pages) and 0 not in pages.raw
-
-
-def may_stay(mapped_bytes: int, memory: int) -> bool:
-    """Whether that much of the maps may stay resident under a budget."""
-    return 2 * mapped_bytes <= memory
 
 
 def release(mapped: pa.Buffer) -> None:

@@ -1,7 +1,5 @@
 """What a terminal shows: progress bars, and text made safe for it."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
 from collections.abc import Callable, Iterator

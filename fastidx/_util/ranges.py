@@ -1,7 +1,5 @@
 """Many ranges of whole numbers at once."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

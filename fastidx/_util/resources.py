@@ -1,7 +1,5 @@
 """The threads and memory that a job may use, by default what the machine or its container has."""
 
-from __future__ import annotations
-
 import functools
 import math
 import os

@@ -1,7 +1,5 @@
 """Random choices of rows that depend on nothing but their numbers."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

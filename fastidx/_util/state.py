@@ -1,7 +1,5 @@
 """Parameters in the form that is stored: a flat mapping of dotted names to arrays and JSON values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 State = dict[str, Any]

@@ -1,7 +1,5 @@
 """Lets a job clean up when the process is told to end."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import signal
@@ -10,7 +8,7 @@ from collections.abc import Iterator
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM has come. Jobs treat it as they treat Ctrl-C."""
+    """The interrupt that SIGTERM causes. Jobs treat it as they treat Ctrl-C."""
 
 
 @contextlib.contextmanager

@@ -1,7 +1,5 @@
 """Runs GIL-free kernels side by side, on a pool that survives `fork` and is shared by all callers."""
 
-from __future__ import annotations
-
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence

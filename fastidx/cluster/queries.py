@@ -16,12 +16,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastidx._util.progress import Advance, bar
+from fastidx._util.progress import Advance
 from fastidx.cluster.connection import connected
 from fastidx.cluster.readiness import check_workers
 from fastidx.cluster.splits import Excerpt, Splitter, even_spans, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
+from fastidx.context import Context
 from fastidx.errors import InputError
 from fastidx.io.files import child
 from fastidx.io.places import Place, Url, checked_place
@@ -33,6 +34,7 @@ from fastidx.sources import Source
 from fastidx.store.files import sync
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
+from fastidx.structures import open_remote
 from fastidx.views.view import IndexView
 
 if TYPE_CHECKING:
@@ -67,12 +69,12 @@ class _Split:
         return []
 
     def _results(self, task: Task) -> Iterator[Any]:
-        searcher = Searcher(task.shared(self._view), task.threads, task.memory)
+        searcher = Searcher(task.shared(self._view), Context(task.threads, task.memory))
         return self.stream(searcher, self.rows if self.queries is None else self.queries, task.advance)
 
     def _view(self) -> IndexView:
         view = IndexView(Snapshot(self.folder, self.manifest), self.masks)
-        view.snapshot.read_layout()
+        open_remote(view)
         return view if self.where is None else filtered(view, self.where)
 
     def _renumbered(self, hits: pa.Table) -> pa.Table:
@@ -80,12 +82,12 @@ class _Split:
 
 
 class ClusterExecution(Execution):
-    """`out` becomes a new folder of Parquet parts."""
+    """Runs a stream on the workers of a Dask cluster. `out` becomes a new folder of Parquet parts."""
 
     is_local = False
 
-    def __init__(self, out: str | os.PathLike[str] | None, progress: bool | None, client: Any) -> None:
-        super().__init__(out, progress)
+    def __init__(self, out: str | os.PathLike[str] | None, client: Any) -> None:
+        super().__init__(out)
         self._client, self.is_plain = client, False
 
     def check(self, source: Source | None = None) -> None:
@@ -129,8 +131,8 @@ class ClusterExecution(Execution):
         splits = _splits(client, searcher, stream, source)
         works = [functools.partial(split.answer, folder, number) for number, split in enumerate(splits)]
         with (
-            bar(self.progress, stage, sum(len(split.rows) for split in splits)) as advance,
-            running(client, "query", works, searcher.memory) as results,
+            searcher.context.bar(stage, sum(len(split.rows) for split in splits)) as advance,
+            running(client, "query", works, searcher.context.memory) as results,
         ):
             yield _joined(splits, results, advance)
 

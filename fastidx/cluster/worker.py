@@ -1,7 +1,5 @@
 """A job as a worker sees it: what each task may use, what its tasks share, and how they are stopped."""
 
-from __future__ import annotations
-
 import asyncio
 import collections
 import threading
@@ -28,6 +26,8 @@ class Terms(NamedTuple):
 
 @dataclass
 class _Presence:
+    """A job's running tasks on this worker, and what they share."""
+
     running: int = 0
     shared: Any = None
     opening: threading.Lock = field(default_factory=threading.Lock)

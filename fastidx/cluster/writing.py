@@ -4,14 +4,11 @@ Dask may run a task twice, on workers whose budgets give different bytes, and a 
 the names of each run's files have a random number after the driver's, and only the driver commits any.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import math
 import secrets
 from collections.abc import Generator, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 from fastidx._util.progress import Advance
@@ -19,18 +16,19 @@ from fastidx.cluster.readiness import check_workers, gpu_turns
 from fastidx.cluster.splits import Splitter, files_of
 from fastidx.cluster.tasks import running, worker_threads
 from fastidx.cluster.worker import Task
-from fastidx.errors import writing
+from fastidx.context import Context
 from fastidx.gpu.devices import on_device
 from fastidx.io.places import Place, Url
-from fastidx.ivf.writing import Inverter
 from fastidx.sources import Source
 from fastidx.store.cache import CachedFile
 from fastidx.store.files import sync
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import stem
+from fastidx.structures import write_structures
+from fastidx.views.reader import ViewReader
+from fastidx.views.view import IndexView
 from fastidx.writing.ingest import Ingested, Intake, ingest
-from fastidx.writing.job import Job
 
 _SMALL_SPLIT_BYTES = 1 << 26  # every split ends a segment, and many small segments slow searches down
 _LARGE_SPLIT_BYTES = 1 << 32  # the most that is done again when a worker dies
@@ -38,14 +36,14 @@ _ASSUMED_ROW_BYTES = 1 << 10  # of sparse and factored rows, whose shape does no
 
 
 class ClusterWorkers:
-    """`job.Workers` on a connected Dask client."""
+    """The workers of a connected Dask client. Close each generator before the transaction sweeps."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
 
-    def ingest(self, intake: Intake, job: Job, start: int, advance: Advance) -> Generator[Ingested]:
+    def ingest(self, intake: Intake, context: Context, start: int, advance: Advance) -> Generator[Ingested]:
         source, folder = intake.source, intake.folder
-        check_workers(self._client, [*files_of(source).files, *(intake.linked or ())], folder, job.device)
+        check_workers(self._client, [*files_of(source).files, *(intake.linked or ())], folder, context.device)
         splitter = Splitter(self._client, source)
         splits = splitter.splits(start, _split_count(source, splitter.rows - start, worker_threads(self._client)))
         works = [
@@ -54,28 +52,25 @@ class ClusterWorkers:
             )
             for rows, split in splits
         ]
-        with running(self._client, "ingest", works, job.memory) as results:
+        with running(self._client, "ingest", works, context.memory) as results:
             for (rows, _), parts in zip(splits, results, strict=True):
                 for part in parts:
-                    entry, stop = part.entry, rows.start + part.stop
-                    if entry is not None:
-                        entry = entry.with_files(_adopted(entry.files, folder, intake.prefix[0], start))
-                    yield part._replace(entry=entry, stop=stop)
+                    yield part._replace(stop=(stop := rows.start + part.stop))
                     advance(stop - start)
                     start = stop
 
-    def invert(
-        self, snapshot: Snapshot, numbers: Sequence[int], version: int, job: Job, advance: Advance
+    def write_structures(
+        self, reader: ViewReader, numbers: Sequence[int], version: int, advance: Advance
     ) -> Generator[tuple[int, dict[str, FileEntry]]]:
-        folder, manifest = snapshot.folder, snapshot.manifest
-        check_workers(self._client, [file.path for file in manifest.linked], folder, job.device)
+        folder, manifest, context = reader.view.snapshot.folder, reader.view.snapshot.manifest, reader.context
+        check_workers(self._client, [file.path for file in manifest.linked], folder, context.device)
         numbers = sorted(numbers, key=lambda number: -manifest.segments[number].rows)  # small ones fill the last gaps
         alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],)) for number in numbers]
-        turns = gpu_turns(self._client, job.device)
-        works = [functools.partial(_invert, folder, version, one, job.device, turns) for one in alone]
-        with running(self._client, "tabulate", works, job.memory) as results:
+        turns = gpu_turns(self._client, context.device)
+        works = [functools.partial(_write_structures, folder, version, one, context.device, turns) for one in alone]
+        with running(self._client, "tabulate", works, context.memory) as results:
             for number, files in zip(numbers, results, strict=True):
-                yield number, _adopted(files, folder, version, number)
+                yield number, files
                 advance(manifest.segments[number].rows)
 
 
@@ -89,7 +84,7 @@ def _split_count(source: Source, rows: int, threads: list[int]) -> int:
 def _ingest(intake: Intake, task: Task) -> list[Ingested]:
     intake = dataclasses.replace(intake, prefix=(*intake.prefix, secrets.randbits(48)))
     parts = []
-    for part in ingest(intake, Job(task.threads, task.memory), 0, None, task.advance):
+    for part in ingest(intake, Context(task.threads, task.memory), 0, None, task.advance):
         parts.append(part)
         if isinstance(intake.folder, Url):  # or all its segments would wait on the local disk
             _make_durable(intake.folder, _files_of([part]))
@@ -102,14 +97,15 @@ def _files_of(parts: list[Ingested]) -> list[FileEntry]:
     return [file for part in parts if part.entry for file in part.entry.files.values()]
 
 
-def _invert(
+def _write_structures(
     folder: Place, version: int, manifest: Manifest, device: str, turns: dict[str, int], task: Task
 ) -> dict[str, FileEntry]:
     """`manifest` lists one segment."""
-    snapshot, job = Snapshot(folder, manifest, trusted=True), Job(task.threads, task.memory, device=device)
+    reader = ViewReader(
+        IndexView(Snapshot(folder, manifest, trusted=True)), Context(task.threads, task.memory, device=device)
+    )
     with on_device(device, turns.get(task.address, 0)):
-        inverter = Inverter(snapshot, device, job.threads)
-        files = inverter.write(snapshot, 0, stem(folder, version, secrets.randbits(48)), job, task.advance)
+        files = write_structures(reader, 0, stem(folder, version, secrets.randbits(48)), task.advance)
     _make_durable(folder, files.values())
     return files
 
@@ -123,16 +119,3 @@ def _make_durable(folder: Place, files: Iterable[FileEntry]) -> None:
     for file in files:
         sync(folder / file.name)
     sync(folder)
-
-
-def _adopted(files: dict[str, FileEntry], folder: Place, version: int, number: int) -> dict[str, FileEntry]:
-    """Rename a task's files to what a local job would have called them. An object store cannot rename."""
-    if isinstance(folder, Url):
-        return files
-    adopted, final_stem = {}, stem(folder, version, number)
-    for role, file in files.items():
-        path = final_stem.with_suffix("".join(Path(file.name).suffixes))
-        with writing(path):
-            path.with_name(file.name).replace(path)
-        adopted[role] = dataclasses.replace(file, name=path.name)
-    return adopted

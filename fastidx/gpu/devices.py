@@ -1,7 +1,5 @@
 """Whether work can go to the device that the user asked for. CUDA is touched only if that is "cuda"."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 from typing import Any

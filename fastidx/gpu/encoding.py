@@ -1,4 +1,4 @@
-"""`Encoder.encode` for dense rows: they go up in their stored type, and only keys and sketches come back."""
+"""`BucketModel.encode` for dense rows: they go up in their stored type, and only labels and sketches come back."""
 
 from __future__ import annotations
 
@@ -21,14 +21,18 @@ _SCALAR_BYTES = 8 + 3 * 4  # a row's factor, and the scale, norm and residual of
 
 
 class DevicePartitioner(Protocol):
-    key_count: int  # of each row
+    """What puts rows into buckets on a GPU."""
+
+    label_count: int  # of each row
     reads_rows: bool  # whole preprocessed rows, and not only their sketches
     row_bytes: int
 
-    def fill_keys(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, keys: DeviceArray) -> None: ...
+    def fill_labels(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, labels: DeviceArray) -> None: ...
 
 
 class DeviceEncoder:
+    """A `BucketModel` on a GPU."""
+
     def __init__(
         self,
         preprocessor: DevicePreprocessor,
@@ -40,18 +44,18 @@ class DeviceEncoder:
         self._basis = MatrixMap(basis[None])
         self._prepares = reducer is None or partitioner.reads_rows
         floats = self._prepares * len(preprocessor.mean) + (0 if reducer is None else reducer.width)
-        returned = 8 * partitioner.key_count + basis.shape[1] + _SCALAR_BYTES
+        returned = 8 * partitioner.label_count + basis.shape[1] + _SCALAR_BYTES
         self.row_bytes = 4 * floats + self._basis.row_bytes + partitioner.row_bytes + returned
 
     def __call__(self, lane: Lane, rows: DeviceArray) -> tuple[DeviceArray, ...]:
-        """The keys, then the fields of the sketches."""
+        """The labels, then the fields of the sketches."""
         factors, mean = self._preprocessor.factors(lane, rows), self._preprocessor.mean
         prepared = self._preprocessor.prepared(lane, rows, factors) if self._prepares else None
         reduced = prepared if self._reducer is None else self._reducer.reduce(lane, rows, factors, mean)
         sketches = self._sketch(lane, reduced, factors)
-        keys = lane.empty((len(rows), self._partitioner.key_count), np.int64)
-        self._partitioner.fill_keys(lane, prepared, sketches, keys)
-        return keys, *sketches
+        labels = lane.empty((len(rows), self._partitioner.label_count), np.int64)
+        self._partitioner.fill_labels(lane, prepared, sketches, labels)
+        return labels, *sketches
 
     def _sketch(self, lane: Lane, reduced: DeviceArray, factors: DeviceArray) -> Sketches:
         projected, count = self._basis(lane, reduced), len(reduced)
@@ -63,6 +67,8 @@ class DeviceEncoder:
 
 
 class DevicePreprocessor:
+    """A `Preprocessor` on a GPU."""
+
     def __init__(self, mean: np.ndarray, gain: float, normalises: bool) -> None:
         self.mean, self.gain, self.normalises = upload(mean), np.float32(gain), normalises
 
@@ -81,6 +87,8 @@ class DevicePreprocessor:
 
 
 class DeviceBlockCountSketch:
+    """A `BlockCountSketch` on a GPU."""
+
     def __init__(self, weights: np.ndarray, slots: np.ndarray, width: int) -> None:
         """Lists the columns of each output, so that outputs gather and need no atomics."""
         order = np.argsort(slots, kind="stable")
@@ -95,27 +103,31 @@ class DeviceBlockCountSketch:
 
 
 class DeviceKMeans:
+    """A tree of centroids on a GPU."""
+
     reads_rows, row_bytes = False, 0
 
     def __init__(self, tree: Tree, tables: int, buckets: int, spills: bool) -> None:
         """The centroids that pad a node stay: their infinite bias hides them."""
-        own, self.key_count = from_blocks(tree.centroids), tables + spills
+        own, self.label_count = from_blocks(tree.centroids), tables + spills
         links = upload(tree.centroids.positions, np.int64), upload(tree.bounds)
         self._tree = upload(own.codes.T), upload(np.stack([own.scales, own.norms])), *links, tree.levels, tree.beam
         self._tables, self._buckets = tables, buckets
 
-    def fill_keys(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, keys: DeviceArray) -> None:
-        blocks = team_blocks(len(keys) * self._tables)
-        lane.launch(centroids.assign, blocks, *sketches, *self._tree, self._tables, self._buckets, keys)
+    def fill_labels(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, labels: DeviceArray) -> None:
+        blocks = team_blocks(len(labels) * self._tables)
+        lane.launch(centroids.assign, blocks, *sketches, *self._tree, self._tables, self._buckets, labels)
 
 
 class DeviceHashTables:
+    """The hash tables of a family on a GPU."""
+
     reads_rows = True
 
     def __init__(self, functions: DeviceFunctions, multipliers: np.ndarray) -> None:
         self._functions, self._multipliers = functions, upload(multipliers, np.int64)
-        self.key_count, self.row_bytes = len(multipliers), functions.row_bytes
+        self.label_count, self.row_bytes = len(multipliers), functions.row_bytes
 
-    def fill_keys(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, keys: DeviceArray) -> None:
+    def fill_labels(self, lane: Lane, prepared: DeviceArray, sketches: Sketches, labels: DeviceArray) -> None:
         codes = self._functions.codes(lane, self._functions.values(lane, prepared))
-        lane.launch(combine_codes, item_blocks(keys.size), codes, self._multipliers, keys)
+        lane.launch(combine_codes, item_blocks(labels.size), codes, self._multipliers, labels)

@@ -1,7 +1,5 @@
 """Hash functions on the device: the projection, the lifts if there are any, and the rule."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -28,6 +26,8 @@ def vertex_rule(dimension: int) -> DeviceRule:
 
 
 class DeviceFunctions:
+    """`HashFunctions` on a GPU."""
+
     def __init__(self, maps: list[Map], rule: DeviceRule, codes: int) -> None:
         self._maps, self._rule, self._codes = maps, rule, codes
         self.row_bytes = sum(step.row_bytes for step in maps) + 4 * codes + 1

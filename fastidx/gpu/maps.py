@@ -1,7 +1,5 @@
 """Each projection as a map on the device: its parameters go up once, and each call queues its kernels."""
 
-from __future__ import annotations
-
 import math
 from typing import Protocol
 
@@ -17,6 +15,8 @@ _PANEL_VALUES = 1 << 21  # 8 MB, so that a panel is still in the second-level ca
 
 
 class Map(Protocol):
+    """A linear map whose parameters are on a GPU."""
+
     row_bytes: int  # of device memory, for each row's result and working space
 
     def __call__(self, lane: Lane, rows: DeviceArray) -> DeviceArray:
@@ -24,6 +24,8 @@ class Map(Protocol):
 
 
 class MatrixMap:
+    """A map that is a product with a dense matrix."""
+
     def __init__(self, matrices: np.ndarray) -> None:
         """(batches, depth, columns): each matrix takes the next `depth` values of a row."""
         self._matrices = upload(matrices.transpose(1, 0, 2))
@@ -37,6 +39,8 @@ class MatrixMap:
 
 
 class SlotMap:
+    """A map that adds each column to a slot, as a count sketch does."""
+
     def __init__(self, signed_slots: np.ndarray, modes: tuple[int, ...], sizes: tuple[int, ...]) -> None:
         self._slots = upload(signed_slots, np.int32)
         self._geometry = [upload(np.array(values), np.int64) for values in (modes, sizes)]
@@ -84,6 +88,8 @@ class ChainMap:
 
 
 class HadamardMap:
+    """A map of random signs and Walsh-Hadamard transforms."""
+
     def __init__(self, signs: np.ndarray, samples: np.ndarray) -> None:
         (self._rounds, self._length), self._outputs = signs.shape[-2:], samples.size
         self._signs = upload(signs.reshape(-1, self._rounds, self._length))

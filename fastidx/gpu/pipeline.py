@@ -1,13 +1,11 @@
 """Sends rows through the device in chunks, on two streams: one chunk is staged and copied while another is computed."""
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -31,13 +29,15 @@ class Work(Protocol):
 
 
 class HostRows(NamedTuple):
+    """Dense rows in the host's memory, to be read a tile at a time."""
+
     read: Callable[[slice], np.ndarray]  # safe to call from several threads
     shape: tuple[int, int]
     dtype: np.dtype  # in which they go up
     tile: int  # how many to read at a time, at most
 
     @classmethod
-    def floats(cls, array: np.ndarray) -> HostRows:
+    def floats(cls, array: np.ndarray) -> Self:
         """The rows of an array (n, ...), flat and as float32."""
         columns = math.prod(array.shape[1:])
         return cls(array.__getitem__, (len(array), columns), np.dtype(np.float32), _COPIED_VALUES // columns)
@@ -79,6 +79,8 @@ def projected_chunks(
 
 
 class _Projecting:
+    """The work of applying one map to each chunk."""
+
     def __init__(self, device_map: Map) -> None:
         self._map, self.row_bytes = device_map, device_map.row_bytes
 

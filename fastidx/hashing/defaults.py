@@ -1,7 +1,5 @@
 """Chooses the options that a family leaves out."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -12,15 +10,15 @@ from fastidx.hashing.family import Family, with_defaults
 from fastidx.hashing.functions import HashFunctions
 from fastidx.vectors.base import Vectors
 
-_LEAST_BUCKET_ROWS = 32  # if all buckets were equally full; the ones that queries visit are several times fuller
-_LARGEST_POLYTOPE = 128  # few large polytopes find neighbours sooner than many small ones
-_HIGHER_ORDER_TABLES = 6  # all codes of such a table pass through the same few slots of each mode, so one is a gamble
-_MOST_HASHES = 32
+_LEAST_BUCKET_ROWS = 32  # smaller buckets scan fewer rows, but take more probes [families]
+_LARGEST_POLYTOPE = 128  # few large polytopes find neighbours sooner than many small ones [families]
+_HIGHER_ORDER_TABLES = 6  # one is a gamble, since its codes pass through the same few slots [families]
+_MOST_HASHES = 32  # more would leave most buckets with one row [families]
 _EVEN_PRODUCTS = (1, 2, 4, 6, 9, 12, 15, 16, 18, 20, 24, 28, 30, _MOST_HASHES)
-_HIGHER_ORDER_BITS = 3  # for the same reason its codes are correlated, and it needs more of them
+_HIGHER_ORDER_BITS = 3  # its codes are correlated for that reason, so it needs more [families]
 _LEAST_COLUMNS_PER_SLOT = 2  # an empty slot of a count sketch gives every row the same code
-_RANK = 4
-_REDUCED_DIMENSION = 64
+_RANK = 4  # a higher one is nearer the Gaussian's law, and dearer [families]
+_REDUCED_DIMENSION = 64  # a lower one hashes sooner, but distorts angles [families]
 
 _PLAIN_HASHES = 16
 _PLAIN_WIDTH = 4.0

@@ -1,7 +1,5 @@
 """The named hash families and their options."""
 
-from __future__ import annotations
-
 import dataclasses
 import difflib
 import math
@@ -14,6 +12,8 @@ from fastidx.errors import InputError
 
 
 class FamilyDefinition(NamedTuple):
+    """What a family's name stands for."""
+
     projection: str | None  # None for the families that are fitted to data
     rule: str
     options: tuple[str, ...]

@@ -23,7 +23,7 @@ _PROJECTION_PREFIX = "projection."
 
 
 class HashFunctions:
-    """`tables` times `hashes` functions: the projection, then the lifts if there are any, then the rule.
+    """The `tables` times `hashes` functions of a family: a projection, any lifts, and then a rule.
 
     family: with every option filled in, and its width in units of the data.
     lifts: (codes, reduced dimension, dimension) float32, for the fast and discrete cross-polytope families.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from fastidx import costs
 from fastidx._util.state import State, section
 from fastidx._util.threads import spans
 from fastidx.arrays import BUCKET_BITS, Probes, Sketches
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 _SAMPLE_VALUES = 1 << 22
 _PREPARED_TILE_BYTES = 1 << 20
-_MOST_PROBES = 1 << 14
+_MOST_PROBES = 1 << 14  # past this, a full scan is cheaper [families]
 _SPAN_VALUES = 1 << 18  # projections and alternatives stay in the second-level cache
 
 
@@ -40,7 +41,7 @@ class LshPartitioner:
 
     buckets: int | None = None
     spills, reads_rows = False, True
-    probe_cost, most_listed = 200.0, 256
+    probe_cost, most_listed = costs.HASH_PROBE, 256
     scan_penalty = 8.0  # whoever names a hash family wants its tables used, even where a full scan is a little quicker
 
     def __init__(self, tables: HashTables, preprocessor: Preprocessor, means: BucketMeans | None = None) -> None:
@@ -49,23 +50,23 @@ class LshPartitioner:
         self.family, self.most_probes = tables.family, tables.most_probes
         if means is not None:
             self.probe_cost, self.most_listed = KMeansPartitioner.probe_cost, KMeansPartitioner.most_listed
-            self.most_probes = max(len(means.keys), tables.functions.tables + 1)
+            self.most_probes = max(len(means.labels), tables.functions.tables + 1)
 
     @classmethod
     def train(cls, training: Training) -> Self:
-        sampler, preprocessor = training.sampler, training.quantizer.preprocessor
-        sample = preprocessor.prepared(sampler.take(min(4096, max(64, _SAMPLE_VALUES // training.row_values))))
-        tables = HashTables.fit(training.family, training.shape, sample, sampler.rows, training.seed, preprocessor.gain)
+        rows, preprocessor = training.sample, training.quantizer.preprocessor
+        sample = preprocessor.prepared(rows.take(min(4096, max(64, _SAMPLE_VALUES // training.row_values))))
+        tables = HashTables.fit(training.family, training.shape, sample, rows.rows, training.seed, preprocessor.gain)
         return cls(tables, preprocessor)
 
     def assign(self, rows: Vectors, sketches: Sketches) -> np.ndarray:
-        return self._on_prepared(self.tables.keys, rows)
+        return self._on_prepared(self.tables.labels, rows)
 
     def prober(self, density: float, densities_of: Callable[[np.ndarray], np.ndarray] | None) -> Prober:
         if self._means is None:
             return functools.partial(self._probes, density)
-        own_keys = functools.partial(self._on_prepared, self.tables.keys)
-        return self._means.prober(self._preprocessor.metric, own_keys, densities_of)
+        own_labels = functools.partial(self._on_prepared, self.tables.labels)
+        return self._means.prober(self._preprocessor.metric, own_labels, densities_of)
 
     def _probes(
         self, density: float, rows: Vectors, sketches: Sketches, queries: Queries, counts: np.ndarray, ordered: int
@@ -76,10 +77,10 @@ class LshPartitioner:
         for size in np.unique(sizes):  # lists of about one length are made together
             chosen = sizes == size
             count = int(counts[chosen].max())
-            keys = self._on_prepared(
+            labels = self._on_prepared(
                 functools.partial(self.tables.probes, count=count), rows if chosen.all() else rows[chosen]
             )
-            probes.keys[chosen.repeat(counts)] = keys[np.arange(count) < counts[chosen, None]]
+            probes.labels[chosen.repeat(counts)] = labels[np.arange(count) < counts[chosen, None]]
         return probes
 
     def _on_prepared(self, function: Callable[[Vectors], np.ndarray], rows: Vectors) -> np.ndarray:
@@ -101,7 +102,7 @@ class LshPartitioner:
 
 
 class HashTables:
-    """A key is `table << 48 | bucket`, and a bucket is Σ code · multiplier mod 2^48.
+    """A label is `table << 48 | bucket`, and a bucket is Σ code · multiplier mod 2^48.
 
     Because a bucket is additive in its codes, one search for the cheapest changes serves every rule. All methods take
     prepared rows, run on the calling thread and may be called from several threads at once.
@@ -125,7 +126,7 @@ class HashTables:
         centre = _mean_values(functions, sample) if isinstance(sample, Structured) else None
         return cls(functions, _multipliers(functions, seed), centre)
 
-    def keys(self, prepared: Vectors) -> np.ndarray:
+    def labels(self, prepared: Vectors) -> np.ndarray:
         """(n, tables) int64."""
         out = np.empty((len(prepared), self.functions.tables), np.int64)
         for span in spans(len(prepared), _span_rows(self.functions)):
@@ -133,21 +134,21 @@ class HashTables:
         return out
 
     def probes(self, prepared: Vectors, count: int) -> np.ndarray:
-        """(n, count) int64 keys: a row's own in table order, then the others by rising cost, then -1."""
+        """(n, count) int64 labels: a row's own in table order, then the others by rising cost, then -1."""
         tables, hashes, rule = self.functions.tables, self.functions.hashes, self.functions.rule
         if count <= tables:
-            return np.ascontiguousarray(self.keys(prepared)[:, :count])
+            return np.ascontiguousarray(self.labels(prepared)[:, :count])
         out = np.empty((len(prepared), count), np.int64)
-        heap, parent_keys, last_changes = np.empty((3, 3 * count + 1), np.int64)
-        frontier = Frontier(heap, np.empty(len(heap), np.float32), parent_keys, last_changes)
+        heap, parent_labels, last_changes = np.empty((3, 3 * count + 1), np.int64)
+        frontier = Frontier(heap, np.empty(len(heap), np.float32), parent_labels, last_changes)
         for span in spans(len(prepared), _span_rows(self.functions)):
             values = self._values(prepared[span])
-            keys = np.empty((len(values), tables), np.int64)
-            combine_codes(rule.codes(values), self.multipliers, keys)
+            labels = np.empty((len(values), tables), np.int64)
+            combine_codes(rule.codes(values), self.multipliers, labels)
             reachable = np.ascontiguousarray(rule.alternatives(values)[..., :count])
             alternatives = reachable.reshape(len(values), tables, hashes, -1)
             order = np.ascontiguousarray(alternatives[..., 0].argsort(kind="stable"))
-            list_probes(keys, alternatives, order, self.multipliers, frontier, out[span])
+            list_probes(labels, alternatives, order, self.multipliers, frontier, out[span])
         return out
 
     def _values(self, prepared: Vectors) -> np.ndarray:

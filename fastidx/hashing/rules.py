@@ -33,7 +33,7 @@ class Rule(ABC):
 
 
 class SignRule(Rule):
-    """1 if y > 0, else 0."""
+    """The rule of sign random projections: 1 if y > 0, else 0."""
 
     choices = 1
     radix = 2
@@ -55,7 +55,7 @@ class SignRule(Rule):
 
 
 class CellRule(Rule):
-    """E2LSH: ⌊y · scale + offset⌋, with the float32 `offsets` (codes,) in units of the cell width."""
+    """The rule of E2LSH: ⌊y · scale + offset⌋, with the float32 `offsets` (codes,) in units of the cell width."""
 
     choices = 2
     radix = None
@@ -80,7 +80,7 @@ class CellRule(Rule):
 
 
 class VertexRule(Rule):
-    """Cross-polytope: twice the axis of the largest of `dimension` magnitudes, plus 1 if that value is negative."""
+    """The cross-polytope rule: twice the axis of the largest of `dimension` magnitudes, plus 1 if it is negative."""
 
     def __init__(self, dimension: int) -> None:
         self.dimension, self.radix, self.choices = dimension, 2 * dimension, 2 * dimension - 1

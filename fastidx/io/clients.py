@@ -1,7 +1,5 @@
 """Makes the client of a bucket from `storage_options` and the environment, and puts its failures into words."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import os

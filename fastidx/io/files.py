@@ -1,7 +1,5 @@
 """Reads files and folders, wherever they are. What is not there raises FileNotFoundError."""
 
-from __future__ import annotations
-
 import io
 import os
 from typing import IO, NamedTuple
@@ -13,6 +11,8 @@ Path = str | os.PathLike[str]
 
 
 class Entry(NamedTuple):
+    """A file or a folder in a listing."""
+
     path: str
     is_folder: bool
 

@@ -1,7 +1,5 @@
 """Tells a local disk from a file system that other hosts may have mounted too."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 _SHARED_FILE_SYSTEMS = (

@@ -1,7 +1,5 @@
 """The requests that fastidx makes of an object store. The client repeats those that are throttled or fail with 5xx."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import os

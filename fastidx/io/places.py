@@ -1,7 +1,5 @@
 """A *place* is a local path or a URL. A URL carries what it takes to reach it."""
 
-from __future__ import annotations
-
 import contextlib
 import contextvars
 import os
@@ -55,6 +53,8 @@ def sharing_secrets() -> Iterator[None]:
 
 
 class Status(NamedTuple):
+    """The size of an object, and what tells its versions apart."""
+
     size: int
     e_tag: str | None
     version: str | None
@@ -77,20 +77,20 @@ class Url(str):
     def __reduce__(self) -> tuple[Any, ...]:
         return Url, (self[:], self.access, self.status)
 
-    def __truediv__(self, name: str) -> Url:
-        return Url(f"{self}/{name}", self.access)
+    def __truediv__(self, name: str) -> Self:
+        return type(self)(f"{self}/{name}", self.access)
 
     @property
-    def bucket(self) -> Url:
-        return Url("/".join(self.split("/", 3)[:3]), self.access)
+    def bucket(self) -> Self:
+        return type(self)("/".join(self.split("/", 3)[:3]), self.access)
 
     @property
     def key(self) -> str:
         return self[len(self.bucket) + 1 :]
 
     @property
-    def parent(self) -> Url:
-        return Url(self.rpartition("/")[0], self.access) if self.key else self
+    def parent(self) -> Self:
+        return type(self)(self.rpartition("/")[0], self.access) if self.key else self
 
     @property
     def name(self) -> str:

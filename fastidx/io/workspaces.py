@@ -4,8 +4,6 @@ A job holds the system's lock on its folder, and that lock ends with the process
 tell the folder of a killed job from that of a live one, and removes it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import os

@@ -13,11 +13,11 @@ from fastidx.kernels.cpu.encode.centroids import add_to_centroids, assign
 from fastidx.kernels.cpu.encode.interleave import to_blocks
 from fastidx.kernels.cpu.encode.quantize import quantize
 
-FANOUT = 40  # the mean number of a node's children
-_WIDEST_ROOT = 768  # a query's beam would meet about this many anyway
-_NODE_ROUNDS, _TRAINING_NODE_ROUNDS = 4, 2
-_BEAMS, _TRAINING_BEAM = (4, 6, 9, 14, WIDEST_BEAM), 6
-_MOST_ASTRAY = 0.04  # of the rows. They are the ones between clusters, which are the hardest to find already.
+FANOUT = 40  # the mean children of a node: more of them lose fewer rows, and cost more scores [peers]
+_WIDEST_ROOT = 768  # a query's beam would meet about this many anyway [peers]
+_NODE_ROUNDS, _TRAINING_NODE_ROUNDS = 4, 2  # build time against rows that go astray [peers]
+_BEAMS, _TRAINING_BEAM = (4, 6, 9, 14, WIDEST_BEAM), 6  # the same trade [peers]
+_MOST_ASTRAY = 0.04  # of the rows. Those lie between clusters, and are the hardest to find already [recall]
 
 
 def k_means(

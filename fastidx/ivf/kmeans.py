@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastidx import costs
 from fastidx._util.lazy import cached_property
 from fastidx._util.state import State
-from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Blocks, Probes, Sketches, Tree
+from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Probes, Sketches, Tree
 from fastidx.hashing.family import Family
 from fastidx.ivf.centroid_tree import grow_tree, k_means, tree_from_state, tree_state, with_fitted_beam
 from fastidx.ivf.partitioner import Training
+from fastidx.kernels.cpu.encode.centroids import assign, centroid_rows
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.tree import SHORT_LIST, Ranking, list_buckets
 from fastidx.quantizers.quantizer import PcaQuantizer, join_sketches
@@ -23,9 +25,9 @@ if TYPE_CHECKING:
     from fastidx.gpu.encoding import DevicePartitioner
 
 # New rows in every round give better buckets than as many rounds on the same ones, and take less memory.
-_ROUNDS, _BATCH_ROWS_PER_CENTROID, _DECAY = 5, 8, 0.7
-_TRIAL_ROWS = 1024
-_USUAL_ROW_BYTES, _ROW_OVERHEAD, _FEWEST_BUCKET_ROWS = 256, 64, 64
+_ROUNDS, _BATCH_ROWS_PER_CENTROID, _DECAY = 5, 8, 0.7  # build time against rows scanned [peers]
+_TRIAL_ROWS = 1024  # enough to tell the beams apart [peers]
+_USUAL_ROW_BYTES, _ROW_OVERHEAD, _FEWEST_BUCKET_ROWS = 256, 64, 64  # probes against rows scanned [peers]
 
 
 def default_buckets(rows: int, width: int) -> int:
@@ -35,8 +37,10 @@ def default_buckets(rows: int, width: int) -> int:
 
 
 class KMeansPartitioner:
+    """The `Partitioner` whose buckets are those of the nearest centroids."""
+
     reads_rows = False
-    probe_cost, scan_penalty, most_listed = 80.0, 1.0, SHORT_LIST
+    probe_cost, scan_penalty, most_listed = costs.TREE_PROBE, 1.0, SHORT_LIST
 
     def __init__(self, tree: Tree, tables: int, buckets: int, by_product: bool, spills: bool) -> None:
         """`by_product` ranks the centroids for the dot metric. Only an index of one table `spills`."""
@@ -45,29 +49,27 @@ class KMeansPartitioner:
         self.buckets: int | None = buckets
         self.most_probes = tables * buckets
         self._tables = tables
-        self._keys = ((np.arange(tables) << BUCKET_BITS)[:, None] + np.arange(buckets)).reshape(-1)
+        self._labels = ((np.arange(tables) << BUCKET_BITS)[:, None] + np.arange(buckets)).reshape(-1)
 
     @classmethod
     def train(cls, training: Training) -> KMeansPartitioner:
         from fastidx.ivf.spilling import gains_from_spilling
 
-        family, sampler, quantizer = training.family, training.sampler, training.quantizer
-        metric, buckets = (
-            quantizer.preprocessor.metric,
-            family.buckets or default_buckets(sampler.rows, quantizer.width),
-        )
-        buckets, tables = max(1, min(buckets, sampler.rows)), family.tables or 1
+        family, sample, quantizer = training.family, training.sample, training.quantizer
+        metric = quantizer.preprocessor.metric
+        buckets = family.buckets or default_buckets(sample.rows, quantizer.width)
+        buckets, tables = max(1, min(buckets, sample.rows)), family.tables or 1
         earliest: list[Sketches] = []  # the centroids all but forget them, so they can stand for other rows
 
         def batches() -> Iterator[Sketches]:
             for turn in range(_ROUNDS):  # another count draws other rows
-                batch = join_sketches(sampler.map(quantizer.sketch, _BATCH_ROWS_PER_CENTROID * buckets + turn))
+                batch = join_sketches(sample.map(quantizer.sketch, _BATCH_ROWS_PER_CENTROID * buckets + turn))
                 earliest.extend([batch] * (len(earliest) < 2))
                 yield batch
 
         how = metric.spherical, training.random, training.threads
         tree = grow_tree([k_means(batches(), buckets, *how, _DECAY)[0] for _ in range(tables)], *how)
-        trials = quantizer.sketch(sampler.held_out(_TRIAL_ROWS))
+        trials = quantizer.sketch(sample.held_out(_TRIAL_ROWS))
         partitioner = cls(with_fitted_beam(tree, trials), tables, buckets, not metric.euclidean, spills=False)
         if not family.tables:
             partitioner.spills = gains_from_spilling(
@@ -76,22 +78,18 @@ class KMeansPartitioner:
         return partitioner
 
     def assign(self, rows: Vectors, sketches: Sketches) -> np.ndarray:
-        from fastidx.kernels.cpu.encode.centroids import assign
-
         if self.spills:
             return assign(self.tree, 0, sketches, self._centroid_rows) + np.array([0, 1 << BUCKET_BITS])
-        return self._keys[np.hstack([assign(self.tree, table, sketches) for table in range(self._tables)])]
+        return self._labels[np.hstack([assign(self.tree, table, sketches) for table in range(self._tables)])]
 
     @cached_property
     def _centroid_rows(self) -> np.ndarray:
-        from fastidx.kernels.cpu.encode.centroids import centroid_rows
-
         return centroid_rows(self.tree)
 
     def prober(
         self, density: float = 1.0, densities_of: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> TreeProber:
-        return TreeProber(ranking_of(self.tree, self._keys, self._tables, self.by_product, densities_of))
+        return TreeProber(ranking_of(self.tree, self._labels, self._tables, self.by_product, densities_of))
 
     def on_device(self) -> DevicePartitioner:
         from fastidx.gpu.encoding import DeviceKMeans
@@ -104,18 +102,12 @@ class KMeansPartitioner:
 
     @classmethod
     def restore(cls, state: State, quantizer: PcaQuantizer) -> KMeansPartitioner:
-        tables, buckets = state["tables"], state["buckets"]
-        if "bounds" in state:
-            tree = tree_from_state(state)
-        else:  # format 1: each table's centroids in turn, numbered from 0
-            centroids = Blocks(*(state[field] for field in Blocks._fields))
-            slots = len(centroids.positions) // tables
-            leaves = centroids.positions + (np.arange(tables, dtype=np.uint32) * buckets).repeat(slots)
-            tree = Tree(centroids._replace(positions=leaves), np.arange(tables + 1) * (slots // BLOCK_ROWS), 1, 1)
-        return cls(tree, tables, buckets, state["by_product"], state.get("spills", False))
+        return cls(tree_from_state(state), state["tables"], state["buckets"], state["by_product"], state["spills"])
 
 
 class TreeProber:
+    """The `Prober` that ranks buckets by a walk down the tree of their centroids."""
+
     def __init__(self, ranking: Ranking) -> None:
         self.ranking = ranking
 
@@ -124,14 +116,18 @@ class TreeProber:
 
 
 def ranking_of(
-    tree: Tree, keys: np.ndarray, roots: int, by_product: bool, densities_of: Callable[[np.ndarray], np.ndarray] | None
+    tree: Tree,
+    labels: np.ndarray,
+    roots: int,
+    by_product: bool,
+    densities_of: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Ranking:
     biases = tree.centroids.biases
-    densities = np.ones(len(keys), np.float32) if densities_of is None else densities_of(keys)
+    densities = np.ones(len(labels), np.float32) if densities_of is None else densities_of(labels)
     hidden = np.isinf(biases) if densities.all() else ~_holds_rows(tree, roots, densities > 0)
     biases = np.where(hidden, np.float32(np.inf), np.float32(0) if by_product else biases)
     return Ranking(
-        tree._replace(centroids=tree.centroids._replace(biases=biases)), keys, densities, roots, not by_product
+        tree._replace(centroids=tree.centroids._replace(biases=biases)), labels, densities, roots, not by_product
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -14,28 +14,13 @@ from fastidx.hashing.family import Family
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.quantizers.quantizer import PcaQuantizer
 from fastidx.vectors.base import Vectors
+from fastidx.views.samples import Sample
 
 if TYPE_CHECKING:
     from fastidx.gpu.encoding import DevicePartitioner
 
 # By the kind that a family names and the model stores. Imported when used, so that an index loads only its own.
 _PARTITIONERS = {"voronoi": "fastidx.ivf.kmeans:KMeansPartitioner", "lsh": "fastidx.hashing.lsh:LshPartitioner"}
-
-
-class Sampler(Protocol):
-    """Rows spread over a whole collection; the same ones for the same count."""
-
-    form: str
-    rows: int
-    row_values: int
-
-    def take(self, count: int) -> Vectors: ...
-
-    def held_out(self, count: int) -> Vectors:
-        """Rows that no other sample holds, unless it takes most of the collection."""
-
-    def map(self, function: Callable[[Vectors], Any], count: int) -> list[Any]:
-        """`function` of the sample a part at a time, and at least once."""
 
 
 class Training(NamedTuple):
@@ -45,7 +30,7 @@ class Training(NamedTuple):
     shape: tuple[int, ...]  # of a row as it is hashed, with packed bits one by one
     row_values: int  # that such a row is stored as
     scanned_width: int  # the bytes of a row in a bucket
-    sampler: Sampler
+    sample: Sample
     quantizer: PcaQuantizer
     seed: int
     random: np.random.Generator
@@ -63,7 +48,7 @@ class Prober(Protocol):
 
 
 class Partitioner(Protocol):
-    """Serial and safe to share between threads. A key is `table << 48 | bucket`."""
+    """A way to put rows into buckets, which threads may share. A label is `table << 48 | bucket`."""
 
     family: Family  # with every option filled in
     buckets: int | None  # in each table, if they can be counted
@@ -78,10 +63,10 @@ class Partitioner(Protocol):
     def train(cls, training: Training) -> Self: ...
 
     def assign(self, rows: Vectors, sketches: Sketches) -> np.ndarray:
-        """(n, tables + spills) int64 keys. A second bucket is given as if it were in a second table."""
+        """(n, tables + spills) int64 labels. A second bucket is given as if it were in a second table."""
 
     def prober(self, density: float, densities_of: Callable[[np.ndarray], np.ndarray] | None) -> Prober:
-        """For a view that holds this share of the stored rows; unless it is all, also that share for given keys."""
+        """For a view that holds this share of the stored rows; unless it is all, also that share for given labels."""
 
     def on_device(self) -> DevicePartitioner:
         """What does `assign` on a GPU."""

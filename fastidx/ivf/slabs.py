@@ -1,9 +1,8 @@
 """Slabs: the hash tables of some of a segment's rows, as one record batch in each of the table files."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,14 +13,14 @@ from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, Blocks
 from fastidx.kernels.cpu.runtime.memory import address_of
 from fastidx.store.files import ArrowWriter, as_arrow, values_of
 from fastidx.store.manifest import FileEntry, damaged
-from fastidx.store.mapped import MappedFile, Ranges
+from fastidx.store.mapped import MappedFile, Ranges, load, loaded
+from fastidx.store.segment import Segment
 
-TABLE_ROLES = ("sketches", "buckets", "members", "postings")
 _TERMS = {"scale": np.float32, "bias": np.float32, "residual": np.float32, "position": np.uint32}
 
 
 class Slab(NamedTuple):
-    """Bucket i holds entries [bounds[i], bounds[i + 1]).
+    """The buckets of some of a segment's rows. Bucket i holds entries [bounds[i], bounds[i + 1]).
 
     Entry e below `rows` is slot e of the blocks, which lie in the first table's order; a later one is slot
     `members[e - rows]`. Where rows spill, each has two slots, and a bucket ends with the rows whose second it is.
@@ -29,7 +28,7 @@ class Slab(NamedTuple):
 
     rows: int  # the slots in use
     blocks: Blocks
-    keys: np.ndarray  # (buckets,) int64, ascending
+    labels: np.ndarray  # (buckets,) int64, ascending
     bounds: np.ndarray  # (buckets + 1,) int64
     members: np.ndarray  # (rows * (tables - 1),) uint32
     spilled: np.ndarray  # (buckets,) int64: how many of a bucket's rows have it as their second; or empty
@@ -41,13 +40,13 @@ class Slab(NamedTuple):
         return np.where(entries < self.rows, entries, np.minimum(later, self.rows - 1))
 
     def lists(self) -> tuple[np.ndarray, np.ndarray]:
-        """(keys, bounds) with a bucket's spilled rows as a bucket of a second table. None is empty."""
+        """(labels, bounds) with a bucket's spilled rows as a bucket of a second table. None is empty."""
         if not len(self.spilled):
-            return self.keys, self.bounds
-        keys = np.add.outer(self.keys, [0, 1 << BUCKET_BITS]).reshape(-1)
+            return self.labels, self.bounds
+        labels = np.add.outer(self.labels, [0, 1 << BUCKET_BITS]).reshape(-1)
         stops = np.stack([self.bounds[1:] - self.spilled, self.bounds[1:]], axis=1).reshape(-1)
         used = np.diff(stops, prepend=0) > 0
-        return keys[used], np.concatenate([[0], stops[used]])
+        return labels[used], np.concatenate([[0], stops[used]])
 
     def ranges(self, starts: np.ndarray | None = None, stops: np.ndarray | None = None) -> Ranges:
         """Where the blocks lie that hold some stretches of slots, or all."""
@@ -85,7 +84,7 @@ def _batches(slab: Slab) -> dict[str, pa.RecordBatch]:
     codes, *terms = slab.blocks
     sketches = {"codes": as_arrow(codes, len(codes) // len(terms[0]) * BLOCK_ROWS)}
     sketches |= {name: as_arrow(term, BLOCK_ROWS) for name, term in zip(_TERMS, terms, strict=True)}
-    buckets = {"key": as_arrow(slab.keys), "stop": as_arrow(slab.bounds[1:])}
+    buckets = {"key": as_arrow(slab.labels), "stop": as_arrow(slab.bounds[1:])}
     if len(slab.spilled):
         buckets["spilled"] = as_arrow(slab.spilled)
     batches = {"sketches": pa.record_batch(sketches), "buckets": pa.record_batch(buckets)}
@@ -94,7 +93,36 @@ def _batches(slab: Slab) -> dict[str, pa.RecordBatch]:
     return batches
 
 
-def read_slabs(files: dict[str, MappedFile], width: int, rows: int) -> list[Slab]:
+def slabs_of(segment: Segment, width: int) -> list[Slab]:
+    """Their blocks must be loaded before they are read."""
+
+    def read() -> list[Slab]:
+        slabs = _read_slabs(segment.files, width, segment.rows)
+        segment.release_structures()
+        return slabs
+
+    return segment.remembered(Slab, read)
+
+
+def slabs_with_terms(segment: Segment, width: int) -> list[Slab]:
+    """All of their blocks but the codes may be read."""
+
+    def read() -> list[Slab]:
+        slabs, file = slabs_of(segment, width), segment.files["sketches"]
+        for slab in () if file.is_ready else slabs:
+            load([file], slab.term_ranges())
+            file.release()
+        return slabs
+
+    return segment.remembered(slabs_with_terms, read)
+
+
+def slots_loaded(segment: Segment, slab: Slab, slots: np.ndarray) -> AbstractContextManager[None]:
+    """Inside it, these slots of one of the segment's slabs may be read."""
+    return loaded([segment.files["sketches"]], lambda: slab.ranges(slots, slots + 1))
+
+
+def _read_slabs(files: dict[str, MappedFile], width: int, rows: int) -> list[Slab]:
     """Views of the files, with every size and offset checked that a kernel will trust."""
     with files["sketches"].decoding():
         blocks = [_blocks(batch, width) for batch in files["sketches"].batches(loads=False)]

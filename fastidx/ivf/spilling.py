@@ -1,7 +1,5 @@
 """Decides from a sample whether each row is worth keeping in a second bucket."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx._util.threads import map_spans
@@ -14,10 +12,10 @@ from fastidx.kernels.cpu.search.scan import directory_entry, new_candidates, sca
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.tree import Ranking, list_buckets
 
-_FEWEST_BUCKETS = 128
-_NEIGHBOURS, _PROBES = 3, 256  # a sample's few nearest are about as far as the collection's tenth
+_FEWEST_BUCKETS = 128  # with fewer, a query probes too few for a second bucket to help [peers]
+_NEIGHBOURS, _PROBES = 3, 256  # a sample's few nearest are about as far as the collection's tenth [peers]
 _RECALLS = np.linspace(0.88, 0.98, 6)
-_LEAST_GAIN = 1.25  # in rows scanned; less does not pay for the longer build and the larger index
+_LEAST_GAIN = 1.25  # in rows scanned; less does not pay for the longer build and the larger index [peers]
 _MOST_GROWTH = 0.5  # what an index may add to the size of its vectors as float32
 _ROW_BYTES, _ENTRY_BYTES = 16, 16  # of an id and its lookup; of an entry besides its codes
 
@@ -25,7 +23,7 @@ _ROW_BYTES, _ENTRY_BYTES = 16, 16  # of an id and its lookup; of an entry beside
 def gains_from_spilling(ranking: Ranking, sample: Sketches, trials: Sketches, training: Training) -> bool:
     quantizer = training.quantizer
     too_large = 2 * (training.scanned_width + _ENTRY_BYTES) + _ROW_BYTES > _MOST_GROWTH * 4 * training.row_values
-    if too_large or len(ranking.keys) < _FEWEST_BUCKETS:
+    if too_large or len(ranking.labels) < _FEWEST_BUCKETS:
         return False
     trials, euclidean = trials.pick(np.arange(0, len(trials.codes), 3)), quantizer.preprocessor.metric.euclidean
     numbers, spill_rows = np.arange(len(sample.codes)), centroid_rows(ranking.tree)
@@ -40,7 +38,7 @@ def gains_from_spilling(ranking: Ranking, sample: Sketches, trials: Sketches, tr
         scan_whole(directory, np.array([0, len(numbers)]), np.arange(count), queries, found)
         settle(found, _NEIGHBOURS)
         leaves = assign(ranking.tree, 0, sample.pick(found.positions[:, :_NEIGHBOURS].reshape(-1)), spill_rows)
-        listed = list_buckets(ranking, queries, np.full(count, _PROBES), _PROBES).keys.reshape(count, -1)
+        listed = list_buckets(ranking, queries, np.full(count, _PROBES), _PROBES).labels.reshape(count, -1)
         return np.minimum(places_in(listed, leaves.reshape(count, -1)), 2 * _PROBES).reshape(-1, 2) + 1
 
     needed = np.concatenate(map_spans(probes_needed, len(trials.codes), 128, training.threads))

@@ -1,7 +1,5 @@
 """Cuts the work inside buckets into meetings of bounded size. A crowded bucket takes many, and loses no pair."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,10 +11,12 @@ from fastidx.kernels.cpu.join.records import PIECE_ROWS
 
 
 class Meetings(NamedTuple):
+    """Groups of rows in which each row before the split meets each after it, or all meet all."""
+
     entries: np.ndarray  # (members,) int64: each one's place among the rows of all buckets
     edges: np.ndarray  # (meetings, 3) int64: start, split and stop in `entries`
 
-    def shares(self, most: int) -> list[np.ndarray]:
+    def parts(self, most: int) -> list[np.ndarray]:
         """The edges, cut where they have come to about `most` members."""
         return [self.edges[part] for part in cuts(self.edges[:, 2] - self.edges[:, 0], most)]
 

@@ -5,69 +5,72 @@ Similarity Measures". A sample of rows is searched for thoroughly first, and eac
 serves the sample.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from fastidx import costs
 from fastidx._util.progress import Advance
-from fastidx._util.resources import memory_budget
 from fastidx._util.threads import map_spans, spans
 from fastidx.arrays import Nearest
-from fastidx.ivf.effort import EXACT, RECALLS, Costs, SearchParameters, calibrated_parameters
+from fastidx.costs import Costs
+from fastidx.ivf.candidates import in_batches, probing
+from fastidx.ivf.effort import EXACT, RECALLS, Effort
 from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.ivf.layout import BucketLayout
+from fastidx.ivf.model import BucketModel
 from fastidx.joins.lists import LINKS, NeighbourLists
 from fastidx.joins.probing import without_own
 from fastidx.joins.scratch import gather
-from fastidx.joins.sketches import keeps_distances, may_be_listed
+from fastidx.joins.sketches import may_join_sketches
 from fastidx.kernels.cpu.join.neighbours import LIST_STEP, NO_ROW
 from fastidx.kernels.cpu.runtime.memory import round_up
-from fastidx.kernels.cpu.search.heap import sort_heaps
-from fastidx.search.recall.self_check import recalls
+from fastidx.search.recall.tuner import count_found
 from fastidx.search.searcher import Searcher
+from fastidx.structures import effort_for
 from fastidx.vectors.base import Vectors
-from fastidx.views.distances import distance_computer
 
-_FEWEST_ROWS, _MOST_K, _MOST_RECALL = 1 << 15, 64, 0.98
+_FEWEST_ROWS, _MOST_K, _MOST_RECALL = 1 << 15, 64, 0.98  # beyond these, a search for every row is quicker [joins]
 _MOST_COPIES = 16  # of a row, in the buckets
-_SAMPLED = 4000  # rows, for k = 1
-_TRUTH_MISSES = 0.005
+_SAMPLED = 4000  # rows, for k = 1: more judge the recall better, and take longer [joins]
+_TRUTH_MISSES = 0.005  # of the thorough search that stands for the truth [joins]
 _TRIED = 5  # of each sampled row's neighbours, for the number of copies
 _MOST_WALKS = 4
-_WALK_GAIN = 1.1  # second neighbours make up for this many times the misses that are allowed
-_DEPTH_SHARE = 0.3  # of the allowed misses, for the neighbours that their sketches rank too low
-# Nanoseconds: for each of a row's buckets; for each place in its list there; for each second neighbour.
-_PER_COPY, _PER_PLACE, _PER_STEP = 300, 40, 10
+_WALK_GAIN = 1.1  # second neighbours make up for this many times the misses that are allowed [joins]
+_DEPTH_SHARE = 0.3  # of the allowed misses, for sketches that rank too low: re-ranking against buckets [joins]
 _RESULT_SLOTS = 1 << 20
 
 
 class _Finish(NamedTuple):
+    """The last step: whether second neighbours are offered, and how many candidates are measured."""
+
     walks: bool
-    depth: int  # of the candidates that are measured
+    depth: int
 
 
 class BucketGraph:
-    """`link` does most of the work, and `neighbours` then gives the rows' own in order."""
+    """A neighbour graph in the making. `link` does most of the work, and `neighbours` gives the result."""
 
-    def __init__(self, searcher: Searcher, k: int, recall: float, search: SearchParameters) -> None:
-        view, self._costs = searcher.view, Costs(searcher.view)
-        self._searcher, self._k, self._recall, self._search_cost = searcher, k, recall, self._costs.per_query(search)
-        self._thorough = calibrated_parameters(view.snapshot.manifest.calibration, k + 1, RECALLS[-1])
+    def __init__(self, searcher: Searcher, k: int, recall: float, search: Effort) -> None:
+        view, self._costs = searcher.view, Costs.of(searcher.view)
+        self._searcher = searcher
+        self._k = k
+        self._recall = recall
+        self._search_cost = BucketLayout.of(view).cost(search)
+        self._thorough = effort_for(view, k + 1, RECALLS[-1])
         self._sample = view.spread(
             int(_SAMPLED / math.sqrt(k)), np.random.default_rng([view.snapshot.manifest.seed, 7])
         )
-        self._walk_cost = LINKS**2 * (_PER_STEP + self._costs.per_scanned)
+        self._walk_cost = LINKS**2 * (costs.SECOND_NEIGHBOUR + self._costs.per_scanned)
 
     @staticmethod
-    def suits(searcher: Searcher, k: int, recall: float, search: SearchParameters) -> bool:
+    def suits(searcher: Searcher, k: int, recall: float, search: Effort) -> bool:
         view = searcher.view
         if view.rows < _FEWEST_ROWS or k > _MOST_K or recall > _MOST_RECALL or search == EXACT:
             return False
-        has_centroids = isinstance(view.encoder.partitioner, KMeansPartitioner)
-        return view.metric.euclidean and has_centroids and keeps_distances(view) and may_be_listed(searcher)
+        return may_join_sketches(searcher) and isinstance(BucketModel.of(view).partitioner, KMeansPartitioner)
 
     def link(self) -> bool:
         """False if a search for every row would cost less, or if the recall is out of reach."""
@@ -93,23 +96,23 @@ class BucketGraph:
         searcher = self._searcher
 
         def ranked(batch: slice) -> np.ndarray:
-            found = searcher.probing(queries[batch], self._k + 1, thorough).run()
+            found = probing(searcher, queries[batch], self._k + 1, thorough).run()
             listed = (np.arange(most + 1) < found.counts[:, None]) & (
                 found.positions[:, : most + 1] != self._sample[batch, None]
             )
             order = np.where(listed, found.scores[:, : most + 1], np.inf).argsort(axis=1, kind="stable")[:, :most]
             return np.take_along_axis(np.where(listed, found.positions[:, : most + 1], -1), order, 1)
 
-        by_depth = self._recalls(queries, truth, np.concatenate(searcher.in_batches(ranked, len(queries), thorough)))
+        by_depth = self._recalls(queries, truth, np.concatenate(in_batches(searcher, ranked, len(queries), thorough)))
         enough = np.flatnonzero(by_depth >= min(by_depth[-1], 1 - _DEPTH_SHARE * (1 - self._recall)))
         return int(enough[0]) + 1 if by_depth[-1] >= (1 + self._recall) / 2 else None
 
     def _recalls(self, queries: Vectors, truth: Nearest, candidates: np.ndarray) -> np.ndarray:
         """For each number of the sample's first candidates, the recall. A negative position is none."""
         distances, used = np.full(candidates.shape, np.inf), candidates >= 0
-        exact = distance_computer(self._searcher.view, queries, self._searcher.window)
+        exact = self._searcher.measurer(queries)
         distances[used] = exact.of_pairs(np.nonzero(used)[0], candidates[used])
-        found = np.stack([recalls(column[:, None], truth.distances) for column in distances.T], axis=1)
+        found = np.stack([count_found(column[:, None], truth.distances) for column in distances.T], axis=1)
         return np.minimum(found.cumsum(axis=1), self._k).mean(axis=0) / self._k
 
     def _copies_needed(self, truth: Nearest) -> int | None:
@@ -127,7 +130,7 @@ class BucketGraph:
             missed = 1 - ((own == others) & (own >= 0)).any(axis=(2, 3)).mean()
             sizes = np.bincount(own.reshape(-1) + 1)[1:]
             products = lists.shortlist + float(sizes @ (sizes - 1)) / len(own) ** 2 * rows / 2
-            cost = products * self._costs.per_scanned + copies * (_PER_COPY + _PER_PLACE * lists.depth)
+            cost = products * self._costs.per_scanned + copies * (costs.BUCKET_COPY + costs.LIST_PLACE * lists.depth)
             cost += min((finish for allowed, finish in finishes if missed <= allowed), default=math.inf)
             if cost < least:
                 best, least = copies, cost
@@ -153,7 +156,7 @@ class BucketGraph:
         row_bytes = 8 * searcher.view.snapshot.vectors.row_values + 32 * self._best.shape[1]
         # Under a budget each batch maps the vectors anew, so it had better be large.
         batch = max(1, (searcher.window or searcher.batch_bytes // 4) // row_bytes)
-        held = batch * searcher.threads if searcher.window else memory_budget(searcher.memory) // (4 * 16 * self._k)
+        held = batch * searcher.threads if searcher.window else searcher.context.budget // (4 * 16 * self._k)
         for part in spans(len(rows), held):
             positions = searcher.view.positions(np.arange(part.start, part.stop) + rows.start)
             nearest = self._nearest(positions, batch, advance)
@@ -170,10 +173,9 @@ class BucketGraph:
             own = positions[order[span]]
             candidates = self._positions(gather(self._best, numbers[order[span]]))
             queries, found, counts = searcher.stored(own), Nearest.empty(len(own), k), (candidates >= 0).sum(axis=1)
-            distance_computer(searcher.view, queries, searcher.window).push(candidates, counts, found)
-            sort_heaps(found)
+            searcher.refine(queries, candidates, counts, found)
             if len(short := np.flatnonzero(counts < k)):
-                serial = Searcher(searcher.view, 1, searcher.memory)
+                serial = searcher.serial()
                 found.put(short, without_own(serial.search(queries[short], k + 1, self._thorough)[0], own[short]))
             nearest.put(order[span], found)
             advance(len(own))

@@ -1,27 +1,24 @@
 """Groups of near-duplicates. The result is, for every position, that of its group's row, or itself."""
 
-from __future__ import annotations
-
 import logging
-from collections.abc import Iterator
 
 import numpy as np
 
 from fastidx._util.progress import CLOSING_LOG
-from fastidx._util.resources import memory_budget
 from fastidx._util.scrambling import sampled_numbers, scrambled
 from fastidx._util.threads import map_spans
 from fastidx.arrays import Matches
 from fastidx.joins.pairs import plan_pairs
 from fastidx.joins.probing import stored_batches
 from fastidx.joins.sketches import StoredSketches
-from fastidx.kernels.cpu.encode.fingerprints import fnv1a
+from fastidx.kernels.cpu.encode.checksums import fnv1a
 from fastidx.kernels.cpu.join.records import RESIDUAL, TERMS
 from fastidx.kernels.cpu.search.groups import attach, flatten, unite
 from fastidx.search.execution import Execution
 from fastidx.search.keys.order import KeyOrder
 from fastidx.search.options import Radius
-from fastidx.search.range import TooManyPairsError, nearest_within, refuse_too_many
+from fastidx.search.queries import allowed_for
+from fastidx.search.range import TooManyPairsError, WithinRadius, at_most
 from fastidx.search.searcher import Searcher
 
 _BYTES_PER_PAIR = 96  # while pairs are sorted
@@ -66,7 +63,7 @@ def represented(searcher: Searcher, asked: Radius, execution: Execution, ranks: 
     while waiting:
         rows = waiting.pop()
         among = searcher.within(searcher.view.only(rows))
-        most = max(_ALWAYS_HELD, min(_HELD_PER_ROW * len(rows), memory_budget(searcher.memory) // _BYTES_PER_PAIR))
+        most = max(_ALWAYS_HELD, min(_HELD_PER_ROW * len(rows), searcher.context.budget // _BYTES_PER_PAIR))
         try:
             plan = plan_pairs(among, asked, most)
             with execution.results("grouping", among, plan.stream, None) as found:
@@ -84,28 +81,17 @@ def represented(searcher: Searcher, asked: Radius, execution: Execution, ranks: 
 def attach_by_rank(parents: np.ndarray, pairs: Matches, ranks: np.ndarray) -> None:
     """Give each row to the nearest row of a lower rank that has been given to none."""
     swapped = ranks[pairs.queries] > ranks[pairs.positions]
-    earlier, later = (
-        np.where(swapped, pairs.positions, pairs.queries),
-        np.where(swapped, pairs.queries, pairs.positions),
-    )
+    earlier = np.where(swapped, pairs.positions, pairs.queries)
+    later = np.where(swapped, pairs.queries, pairs.positions)
     order = np.lexsort([ranks[earlier], pairs.distances, ranks[later]])
     attach(parents, earlier[order], later[order])
-
-
-def at_most(most: float, radius: float, found: Iterator[Matches]) -> Iterator[Matches]:
-    """The sample behind an early refusal can miss a dense clump, so the count is watched as it grows too."""
-    count = 0
-    for matches in found:
-        count += len(matches.queries)
-        refuse_too_many(count, most, radius)
-        yield matches
 
 
 def _unclaimed(chosen: Searcher, rows: np.ndarray, asked: Radius, parents: np.ndarray) -> np.ndarray:
     """Attach those of the rows that are near a chosen one, and return the others."""
     for span, vectors in stored_batches(chosen, rows):
-        allowed = KeyOrder.of(chosen.view, asked.keys).for_rows(rows[span]) if asked.keys else None
-        found = nearest_within(chosen, vectors, allowed, asked.radius, asked.recall)
+        allowed = allowed_for(chosen.view, asked.keys, rows[span])
+        found = WithinRadius(asked.radius, asked.recall).collect_one(chosen, vectors, allowed)
         parents[rows[span][found.queries]] = found.positions
     return rows[parents[rows] == rows]
 

@@ -1,10 +1,8 @@
 """Close pairs by an LSH self-join: table by table, the pairs inside each bucket are scored by sketch, then measured.
 
 A pair is reported by the first table that puts its rows together. That is found out by hashing them again, so that a
-table, or a range of its keys, needs nothing from any other.
+table, or a range of its labels, needs nothing from any other.
 """
-
-from __future__ import annotations
 
 import math
 import queue
@@ -13,7 +11,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastidx._util.progress import Advance
-from fastidx._util.resources import memory_budget
 from fastidx._util.threads import map_spans, map_threads
 from fastidx.arrays import Matches
 from fastidx.joins.buckets import meetings
@@ -27,15 +24,15 @@ from fastidx.search.options import Keys
 from fastidx.search.searcher import Searcher
 
 _HASHED_AT_ONCE = 1 << 15
-_SHARE_MEMBERS, _SHARES_PER_THREAD = 1 << 14, 4
+_PART_MEMBERS, _PARTS_PER_THREAD = 1 << 14, 4
 _MOST_MEMBERS = 1 << 21
 _LOADING_BYTES = 48  # for each row, in the numbers that find and order its record
 _PAIRS_AT_ONCE = 1 << 18
-_HALF, _KEYS = np.uint64(32), 1 << 32
+_HALF, _LABELS = np.uint64(32), 1 << 32
 
 
 class SelfJoin:
-    """Of the rows of a view, less those with a null key.
+    """The search for close pairs among the rows of a view, less those with a null key.
 
     sine_steps: (rows,) for `Tables.needs`.
     """
@@ -48,7 +45,7 @@ class SelfJoin:
         self.sketches = StoredSketches(searcher)
         self.sine_steps = sine_steps(self.sketches.sines(self._reach))
         loaded_bytes = self.sketches.record_bytes + _LOADING_BYTES
-        self._most_loaded = max(4 * PIECE_ROWS, memory_budget(searcher.memory) // 3 // loaded_bytes)
+        self._most_loaded = max(4 * PIECE_ROWS, searcher.context.budget // 3 // loaded_bytes)
         self._all_records: np.ndarray | None = None
         self._rooms: queue.SimpleQueue[tuple[Tile, np.ndarray]] = queue.SimpleQueue()
 
@@ -60,20 +57,22 @@ class SelfJoin:
             else self._order.same[self.sketches.positions[numbers]]
         )
 
-    def pairs(self, tables: Tables, share: tuple[float, float], advance: Advance) -> Iterator[Matches]:
-        """Those of a share, from 0 to 1, of all the keys of all the tables. The earlier row is the query."""
+    def pairs(self, tables: Tables, part: tuple[float, float], advance: Advance) -> Iterator[Matches]:
+        """Those of a part, from 0 to 1, of all the labels of all the tables. The earlier row is the query."""
         count, needs = len(self.sketches), tables.needs[self.sine_steps]
         if count <= self._most_loaded:
             self._all_records = self.sketches.records(np.arange(count), self._searcher.threads)
-        start, stop = (round(edge * (tables.number + 1) * _KEYS) for edge in share)
-        for turn in range(start // _KEYS, -(-stop // _KEYS)):
-            table, first, last = turn - 1, max(start - turn * _KEYS, 0), min(stop - turn * _KEYS, _KEYS)
+        start, stop = (round(edge * (tables.number + 1) * _LABELS) for edge in part)
+        for turn in range(start // _LABELS, -(-stop // _LABELS)):
+            table, first, last = turn - 1, max(start - turn * _LABELS, 0), min(stop - turn * _LABELS, _LABELS)
             entries = self._entries(tables, table, np.flatnonzero(needs > (tables.number if table < 0 else table)))
-            edges = [entries.searchsorted(np.uint64(key) << _HALF) if key < _KEYS else None for key in (first, last)]
+            edges = [
+                entries.searchsorted(np.uint64(label) << _HALF) if label < _LABELS else None for label in (first, last)
+            ]
             for left, right in self.passing(entries[slice(*edges)]):
                 yield self._measured(*self._unseen(tables, table, needs, left, right))
             del entries  # before the next table's are made
-            advance(count * (last - first) // (_KEYS * (tables.number + 1)))
+            advance(count * (last - first) // (_LABELS * (tables.number + 1)))
 
     def _loaded(self, numbers: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """(records, the places of these rows among them)."""
@@ -82,52 +81,50 @@ class SelfJoin:
         return self.sketches.records(numbers, threads), np.arange(len(numbers), dtype=np.uint32)
 
     def _entries(self, tables: Tables, table: int, numbers: np.ndarray) -> np.ndarray:
-        """Sorted: each row's key in the upper half of a uint64, and its number in the lower."""
+        """Sorted: each row's label in the upper half of a uint64, and its number in the lower."""
         entries = numbers.view(np.uint64)
 
-        def add_keys(span: slice) -> None:
-            entries[span] |= tables.keys(table, *self._loaded(numbers[span]), self.groups(numbers[span])) << _HALF
+        def add_labels(span: slice) -> None:
+            entries[span] |= tables.labels(table, *self._loaded(numbers[span]), self.groups(numbers[span])) << _HALF
 
         most = min(_HASHED_AT_ONCE, self._most_loaded // self._searcher.threads)
-        map_spans(add_keys, len(numbers), most, self._searcher.threads)
+        map_spans(add_labels, len(numbers), most, self._searcher.threads)
         entries.sort()
         return entries
 
     def passing(self, entries: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The numbers of the rows that share a key and whose sketches are close enough."""
-        edges = _edges_of_shared_keys(entries)
+        """The numbers of the rows that share a label and whose sketches are close enough."""
+        edges = _edges_of_shared_labels(entries)
         most = self._most_loaded if self._all_records is None else _MOST_MEMBERS
         for batch in meetings(edges[::2], edges[1::2] - edges[::2] + 1, most):
-            numbers = (entries[batch.entries] & np.uint64(_KEYS - 1)).view(np.int64)
-            yield from self._passing_in(numbers, batch.shares(_SHARE_MEMBERS))
+            numbers = (entries[batch.entries] & np.uint64(_LABELS - 1)).view(np.int64)
+            yield from self._passing_in(numbers, batch.parts(_PART_MEMBERS))
 
-    def _passing_in(self, numbers: np.ndarray, shares: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _passing_in(self, numbers: np.ndarray, parts: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Of one batch, whose records are freed before the next one's are loaded."""
         threads = self._searcher.threads
         loaded, found = self._loaded(numbers, threads), []
-        while shares:
-            wave, shares = shares[: threads * _SHARES_PER_THREAD], shares[threads * _SHARES_PER_THREAD :]
-            for pairs, undone in map_threads(lambda share: self._list_close(*loaded, share), wave, threads):
+        while parts:
+            wave, parts = parts[: threads * _PARTS_PER_THREAD], parts[threads * _PARTS_PER_THREAD :]
+            for pairs, undone in map_threads(lambda part: self._list_close(*loaded, part), wave, threads):
                 found.append(pairs)
-                shares += [undone] * bool(len(undone))
-            if not shares or sum(map(len, found)) >= _PAIRS_AT_ONCE:
+                parts += [undone] * bool(len(undone))
+            if not parts or sum(map(len, found)) >= _PAIRS_AT_ONCE:
                 left, right = numbers[np.concatenate(found).T]
                 found.clear()
                 yield left, right
 
-    def _list_close(self, records: np.ndarray, members: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _list_close(self, records: np.ndarray, members: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(pairs of places in `members`, the meetings that there was no room for)."""
         try:
             tile, out = self._rooms.get_nowait()
         except queue.Empty:
-            tile, out = (
-                Tile.empty(self.sketches.width, 1.0),
-                np.empty((MOST_IN_MEETING + _PAIRS_AT_ONCE // 4, 2), np.uint32),
-            )
-        done, found = list_close(records, members, share, self._reach, tile, out)
+            tile = Tile.empty(self.sketches.width, 1.0)
+            out = np.empty((MOST_IN_MEETING + _PAIRS_AT_ONCE // 4, 2), np.uint32)
+        done, found = list_close(records, members, part, self._reach, tile, out)
         pairs = out[:found].copy()
         self._rooms.put((tile, out))
-        return pairs, share[done:]
+        return pairs, part[done:]
 
     def _unseen(
         self, tables: Tables, table: int, needs: np.ndarray, left: np.ndarray, right: np.ndarray
@@ -140,13 +137,13 @@ class SelfJoin:
         (records, members), groups, pairs = self._loaded(numbers), self.groups(numbers), places.reshape(2, -1)
 
         def unseen(span: slice) -> np.ndarray:
-            own, keys = pairs[:, span], np.empty(len(numbers), np.uint64)
+            own, labels = pairs[:, span], np.empty(len(numbers), np.uint64)
             for earlier in range(table):
                 if not own.size:
                     break
                 rows = np.flatnonzero(np.bincount(own.reshape(-1)))
-                keys[rows] = tables.keys(earlier, records, members[rows], groups[rows])
-                own = own[:, keys[own[0]] != keys[own[1]]]
+                labels[rows] = tables.labels(earlier, records, members[rows], groups[rows])
+                own = own[:, labels[own[0]] != labels[own[1]]]
             return own
 
         threads = self._searcher.threads
@@ -160,15 +157,15 @@ class SelfJoin:
         return found.pick(found.distances <= self._radius)
 
 
-def _edges_of_shared_keys(entries: np.ndarray) -> np.ndarray:
-    """The first and the last place of each key that several entries have."""
-    keys = (entries >> _HALF).astype(np.uint32)
-    return np.flatnonzero(np.diff(keys[1:] == keys[:-1], prepend=False, append=False))
+def _edges_of_shared_labels(entries: np.ndarray) -> np.ndarray:
+    """The first and the last place of each label that several entries have."""
+    labels = (entries >> _HALF).astype(np.uint32)
+    return np.flatnonzero(np.diff(labels[1:] == labels[:-1], prepend=False, append=False))
 
 
 def _sketch_reach(searcher: Searcher, radius: float) -> float:
     """How far apart the sketches of two rows within the radius can be, before they are rounded."""
-    quantizer = searcher.view.encoder.quantizer
+    quantizer = searcher.view.quantizer
     # A count sketch to m values changes a squared distance by about √(2 / m) of itself.
     stretch = 1 if isinstance(quantizer.reducer, Unreduced) else 1 + 5 * math.sqrt(2 / len(quantizer.basis))
     return min(1e15, float(quantizer.preprocessor.prepared_reach(np.array(radius))) * math.sqrt(stretch))

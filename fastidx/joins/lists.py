@@ -3,19 +3,17 @@
 Where the arrays are on disk, the kernels work on an *excerpt*: a copy in memory of the rows that one batch needs.
 """
 
-from __future__ import annotations
-
 import queue
 from collections.abc import Callable
 
 import numpy as np
 
-from fastidx._util.resources import memory_budget
 from fastidx._util.threads import map_spans, map_threads, spans
 from fastidx.arrays import BUCKET_MASK
 from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.ivf.model import BucketModel
 from fastidx.joins.buckets import Meetings, meetings
-from fastidx.joins.overlap import Centroids, bounds_of
+from fastidx.joins.overlap import Centroids
 from fastidx.joins.scratch import gather, release, scatter, temporary
 from fastidx.joins.sketches import StoredSketches
 from fastidx.kernels.cpu.join.neighbours import (
@@ -26,16 +24,15 @@ from fastidx.kernels.cpu.join.neighbours import (
     Copies,
     Walk,
     add_reverse_links,
-    begin_lists,
     link_meetings,
     link_second_neighbours,
 )
 from fastidx.kernels.cpu.join.overlap import list_members
 from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
-from fastidx.views.reader import Stages
+from fastidx.views.reader import ViewReader
 
-LINKS = 16  # of a row: its best neighbours, and then rows that have it among theirs
+LINKS = 16  # a row's best neighbours, then rows that have it: more find more, at their square's cost [joins]
 _ROWS_AT_ONCE, _WALKERS_AT_ONCE = 1 << 14, 1 << 11
 _BATCH_MEMBERS, _BYTES_PER_MEMBER = 1 << 20, 48
 _USUAL_COPIES = 8
@@ -45,19 +42,19 @@ _TRIAL_ROWS = 256
 
 
 class NeighbourLists:
-    """positions: (rows,) of each number."""
+    """The lists of all rows of a view. `positions` has that of each number."""
 
-    def __init__(self, stages: Stages, depth: int) -> None:
-        view, stored, partitioner = stages.view, StoredSketches(stages), stages.view.encoder.partitioner
+    def __init__(self, reader: ViewReader, depth: int) -> None:
+        view, stored, partitioner = reader.view, StoredSketches(reader), BucketModel.of(reader.view).partitioner
         assert isinstance(partitioner, KMeansPartitioner)
-        self.depth, self._threads, self._count, self._width = depth, stages.threads, len(stored), stored.width
-        self._centroids, self._residual_cosine = Centroids(partitioner), view.encoder.quantizer.residual_cosine
+        self.depth, self._threads, self._count, self._width = depth, reader.threads, len(stored), stored.width
+        self._centroids, self._residual_cosine = Centroids(partitioner), view.quantizer.residual_cosine
         homes = self._centroids.number_of[stored.home_buckets() & BUCKET_MASK]
         order = homes.argsort(kind="stable").astype(np.uint32)
         self._homes, self.positions = homes[order], stored.positions[order]
         self._numbers = np.empty(view.snapshot.bases[-1], np.uint32)
         self._numbers[self.positions] = np.arange(self._count, dtype=np.uint32)
-        self._room = max(_ALWAYS_IN_MEMORY, memory_budget(stages.memory) // 3)
+        self._room = max(_ALWAYS_IN_MEMORY, reader.context.budget // 3)
         row_bytes = stored.record_bytes + 8 * depth + 4 * LINKS + 8 * _USUAL_COPIES
         self._on_disk = self._count * row_bytes > self._room
         self._records = self._table(stored.record_bytes // 4, np.float32)
@@ -66,9 +63,7 @@ class NeighbourLists:
 
         def load(span: slice) -> None:
             self._records[span] = stored.records(order[span].astype(np.int64))
-            numbers = np.arange(span.start, span.stop, dtype=np.uint32)
-            tile = Tile.empty(self._width, self._residual_cosine)
-            begin_lists(self._records, numbers, bounds_of(self._homes[span]), tile, self._lists[span])
+            self._lists[span] = NO_ENTRY
 
         self._each_span(load, 4 * _ROWS_AT_ONCE, self._records, self._lists)
         some = np.arange(0, self._count, self._count // _TRIAL_ROWS)
@@ -125,14 +120,14 @@ class NeighbourLists:
         for _ in range(self._threads):
             rooms.put((Tile.empty(self._width, self._residual_cosine), Copies.empty(self.depth)))
 
-        def link(share: np.ndarray) -> None:
+        def link(part: np.ndarray) -> None:
             room = rooms.get()
             try:
-                link_meetings(records, places, numbers, share, *room, lists, versions)
+                link_meetings(records, places, numbers, part, *room, lists, versions)
             finally:
                 rooms.put(room)
 
-        map_threads(link, batch.shares(_ROWS_AT_ONCE), self._threads)
+        map_threads(link, batch.parts(_ROWS_AT_ONCE), self._threads)
 
     def _members(self, copies: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(the rows of all buckets, where each bucket's start, how many it has)."""
@@ -156,8 +151,7 @@ class NeighbourLists:
     def entries(self, numbers: np.ndarray, walks: bool, depth: int) -> np.ndarray:
         """(numbers, depth): the rows' lists, with their second neighbours offered too if it `walks`."""
         lists = aligned_empty((len(numbers), round_up(depth, LIST_STEP)), np.int64)
-        own = gather(self._lists, numbers)[:, : lists.shape[1]]
-        lists[:, : self.depth], lists[:, self.depth :] = np.where(own & NO_ROW == NO_ROW, NO_ENTRY, own), NO_ENTRY
+        lists[:, : self.depth], lists[:, self.depth :] = gather(self._lists, numbers)[:, : lists.shape[1]], NO_ENTRY
         if walks and self._on_disk:
             self._walk_excerpt(numbers, lists)
         elif walks:

@@ -4,8 +4,6 @@ The rows of one bucket of the index share a *shortlist*: the centroids nearest t
 against it takes a fraction of the time of a walk down the tree for each.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.ivf.centroid_tree import leaf_slots
@@ -19,7 +17,7 @@ from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.tree import list_buckets
 
 _SHORTLISTS = (128, 256, 512, 1024, 2 * PIECE_ROWS)
-_TRIAL_COPIES, _NEARLY_ALL = 6, 0.96
+_TRIAL_COPIES, _NEARLY_ALL = 6, 0.96  # a longer shortlist finds better buckets, and takes longer [joins]
 
 
 def bounds_of(homes: np.ndarray) -> np.ndarray:
@@ -28,12 +26,12 @@ def bounds_of(homes: np.ndarray) -> np.ndarray:
 
 
 class Centroids:
-    """Of an index's first table, numbered so that near ones tend to come together."""
+    """The centroids of an index's first table, numbered so that near ones tend to come together."""
 
     def __init__(self, partitioner: KMeansPartitioner) -> None:
         tree, slots = partitioner.tree, leaf_slots(partitioner.tree)
         self._records, self.count = records_in(tree.centroids, slots), len(slots)
-        self.number_of = np.zeros(partitioner.buckets or 0, np.min_scalar_type(self.count))  # by bucket key
+        self.number_of = np.zeros(partitioner.buckets or 0, np.min_scalar_type(self.count))  # by bucket label
         self.number_of[tree.centroids.positions[slots]] = np.arange(self.count)
         self._ranking = partitioner.prober().ranking._replace(tables=1, own_first=False)
 
@@ -62,7 +60,7 @@ class Centroids:
         if length == self.count:
             return np.tile(np.arange(length, dtype=np.uint32), (len(homes), 1))
         queries = as_queries(as_sketches(self._records[homes]), 0.0)
-        keys = list_buckets(self._ranking, queries, np.full(len(homes), length), 0).keys.reshape(-1, length)
+        labels = list_buckets(self._ranking, queries, np.full(len(homes), length), 0).labels.reshape(-1, length)
         # A beam meets several times as many centroids as are asked for, unless the tree is most uneven.
-        keys = keys[:, : np.count_nonzero(keys >= 0, axis=1).min()]
-        return self.number_of[keys].astype(np.uint32)
+        labels = labels[:, : np.count_nonzero(labels >= 0, axis=1).min()]
+        return self.number_of[labels].astype(np.uint32)

@@ -1,7 +1,5 @@
 """Joins as a search for every stored row."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,24 +7,23 @@ import numpy as np
 from fastidx._util.progress import Advance
 from fastidx._util.threads import spans
 from fastidx.arrays import Matches, Nearest
-from fastidx.ivf.effort import EXACT, SearchParameters
+from fastidx.ivf.effort import EXACT, Effort
 from fastidx.search.keys.order import KeyOrder
+from fastidx.search.nearest import KNearest
 from fastidx.search.options import Keys, SearchOptions
-from fastidx.search.pipeline import search_by_keys
-from fastidx.search.range import RangeParameters, range_matches, within
+from fastidx.search.range import WithinRadius, within
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors
 
-_BATCH_ROWS, _BATCH_BYTES = 1 << 15, 1 << 26
+_BATCH_ROWS = 1 << 15  # more would share no more reads of a bucket
 _RESULT_SLOTS = 1 << 20
 
 
 def stored_batches(
     searcher: Searcher, positions: np.ndarray, most: int = _BATCH_ROWS
 ) -> Iterator[tuple[slice, Vectors]]:
-    row_bytes = searcher.view.snapshot.vectors.row_bytes
     for span in spans(
-        len(positions), min(most, _BATCH_ROWS, min(_BATCH_BYTES, searcher.window or _BATCH_BYTES) // row_bytes)
+        len(positions), min(most, _BATCH_ROWS, searcher.batch_bytes // searcher.view.snapshot.vectors.row_bytes)
     ):
         yield span, searcher.stored(positions[span])
 
@@ -40,12 +37,12 @@ def _batches_of(searcher: Searcher, rows: range, most: int = _BATCH_ROWS) -> Ite
 
 
 def neighbours(
-    k: int, parameters: SearchParameters, searcher: Searcher, rows: range, advance: Advance
+    k: int, effort: Effort, searcher: Searcher, rows: range, advance: Advance
 ) -> Iterator[tuple[np.ndarray, Nearest]]:
     """(positions, their nearest other rows)."""
-    parameters = parameters if parameters == EXACT else parameters._replace(rerank=parameters.rerank + 1)
+    effort = effort if effort == EXACT else effort._replace(rerank=effort.rerank + 1)
     for positions, vectors in _batches_of(searcher, rows, _RESULT_SLOTS // k):
-        yield positions, without_own(searcher.search(vectors, k + 1, parameters)[0], positions)
+        yield positions, without_own(searcher.search(vectors, k + 1, effort)[0], positions)
         advance(len(positions))
 
 
@@ -59,7 +56,7 @@ def keyed_neighbours(
         by_key, nearest = order.combined(positions).argsort(kind="stable"), Nearest.empty(len(positions), k)
         for span, vectors in stored_batches(searcher, positions[by_key], _RESULT_SLOTS // k):
             allowed = order.for_rows(positions[by_key[span]])
-            nearest.put(by_key[span], search_by_keys(searcher, vectors, allowed, options._replace(k=k))[0])
+            nearest.put(by_key[span], KNearest(options._replace(k=k)).collect(searcher, vectors, allowed).nearest)
             advance(len(vectors))
         for span in spans(len(positions), _RESULT_SLOTS // k):
             yield positions[span], without_own(nearest.pick(span), positions[span])
@@ -71,12 +68,10 @@ def without_own(nearest: Nearest, positions: np.ndarray) -> Nearest:
     return Nearest(*(field[~own].reshape(len(positions), -1) for field in nearest))
 
 
-def close_pairs(
-    radius: float, parameters: RangeParameters | None, searcher: Searcher, rows: range, advance: Advance
-) -> Iterator[Matches]:
+def close_pairs(radius: float, effort: Effort, searcher: Searcher, rows: range, advance: Advance) -> Iterator[Matches]:
     """Each pair once, with the earlier row as the query."""
     for positions, vectors in _batches_of(searcher, rows):
-        yield from _later(positions, within(searcher, vectors, radius, parameters))
+        yield from _later(positions, within(searcher, vectors, radius, effort))
         advance(len(positions))
 
 
@@ -89,7 +84,7 @@ def keyed_pairs(
     advance(len(rows) - len(positions))
     for span, vectors in stored_batches(searcher, positions):
         own = positions[span]
-        yield from _later(own, range_matches(searcher, vectors, order.for_rows(own), radius, recall, own))
+        yield from _later(own, WithinRadius(radius, recall).collect(searcher, vectors, order.for_rows(own), own))
         advance(len(own))
 
 

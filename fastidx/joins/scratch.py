@@ -3,8 +3,6 @@
 Touching a row of a map makes many pages around it resident. So scattered rows are copied out and back in one sweep.
 """
 
-from __future__ import annotations
-
 import math
 import mmap
 import os

@@ -1,42 +1,37 @@
 """The stored sketches of a view's rows, numbered in the order in which they lie on disk."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from fastidx._util.resources import memory_budget
 from fastidx._util.threads import map_threads, spans
-from fastidx.ivf.slabs import Slab
+from fastidx.ivf.layout import BucketLayout
+from fastidx.ivf.model import BucketModel
+from fastidx.ivf.slabs import Slab, slots_loaded
 from fastidx.kernels.cpu.join.records import TERMS, copy_records
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.views.reader import Stages
-from fastidx.views.view import IndexView
+from fastidx.views.reader import ViewReader
 
 _COPIED_AT_ONCE = 1 << 15  # slots
 _BYTES_PER_ROW, _ALWAYS_LISTED = 64, 1 << 20
 
 
-def keeps_distances(view: IndexView) -> bool:
-    return view.snapshot.manifest.is_sketched and view.encoder.keeps_distances
-
-
-def may_be_listed(stages: Stages) -> bool:
-    """Whether the budget holds the few numbers for each row that a join on sketches keeps in memory."""
-    return stages.view.rows <= max(_ALWAYS_LISTED, min(memory_budget(stages.memory) // _BYTES_PER_ROW, (1 << 32) - 2))
+def may_join_sketches(reader: ViewReader) -> bool:
+    """Whether sketches keep the distances, and the budget holds the few numbers for each row that such a join needs."""
+    view, most = reader.view, max(_ALWAYS_LISTED, min(reader.context.budget // _BYTES_PER_ROW, (1 << 32) - 2))
+    is_sketched = view.metric.euclidean and view.snapshot.manifest.is_sketched
+    return is_sketched and BucketModel.of(view).keeps_distances and view.rows <= most
 
 
 class StoredSketches:
-    """positions: (rows,) of each number."""
+    """Copies the sketches of a view's rows out of their slabs. `positions` has that of each number."""
 
-    def __init__(self, stages: Stages) -> None:
-        view = stages.view
-        self._view, self._releases = view, stages.window is not None
-        self.width = view.encoder.width
+    def __init__(self, reader: ViewReader) -> None:
+        view = reader.view
+        self._reader, self._slabs, self.width = reader, BucketLayout.of(view).slabs, BucketModel.of(view).width
         self.record_bytes = self.width + 4 * TERMS
-        self._slots = [_own_slots(slab) for slab, _, _ in view.slabs]
+        self._slots = [_own_slots(slab) for slab, _, _ in self._slabs]
         self._firsts = np.cumsum([0, *map(len, self._slots)])
         self.positions = self._joined(lambda slab, slots, base: slab.blocks.positions[slots] + np.int64(base))
         if len(self.positions) != view.rows or (view.rows and self.positions.max() >= view.snapshot.bases[-1]):
@@ -46,8 +41,8 @@ class StoredSketches:
         return len(self.positions)
 
     def home_buckets(self) -> np.ndarray:
-        """(rows,) the key of each row's first bucket."""
-        return self._joined(lambda slab, slots, _: slab.keys.repeat(np.diff(slots.searchsorted(slab.bounds))))
+        """(rows,) the label of each row's first bucket."""
+        return self._joined(lambda slab, slots, _: slab.labels.repeat(np.diff(slots.searchsorted(slab.bounds))))
 
     def sines(self, reach: float) -> np.ndarray:
         """(rows,) of the widest angle between each sketch and that of another row within the reach."""
@@ -61,10 +56,9 @@ class StoredSketches:
 
     def _joined(self, of: Callable[[Slab, np.ndarray, int], np.ndarray]) -> np.ndarray:
         parts = []
-        for (slab, base, segment), slots in zip(self._view.slabs, self._slots, strict=True):
+        for (slab, base, segment), slots in zip(self._slabs, self._slots, strict=True):
             parts.append(of(slab, slots, base))
-            if self._releases:
-                segment.release_tables()
+            self._reader.release(segment)
         return np.concatenate(parts)
 
     def records(self, numbers: np.ndarray, threads: int = 1) -> np.ndarray:
@@ -82,12 +76,11 @@ class StoredSketches:
 
         def copy_part(part: tuple[int, slice]) -> None:
             index, span = part
-            slab, _, segment = self._view.slabs[index]
+            slab, _, segment = self._slabs[index]
             slots = self._slots[index][numbers[span] - self._firsts[index]].astype(np.int64)
-            with segment.loaded(slab, slots):
+            with slots_loaded(segment, slab, slots):
                 copy_records(slab.blocks, slots, places[span], out)
-            if self._releases:
-                segment.release_tables()
+            self._reader.release(segment)
 
         parts = []
         for index, slots in enumerate(self._slots):

@@ -7,8 +7,6 @@ shortest sketches would need the most. Those that need more than there are form 
 The hash is that of Andoni, Indyk, Laarhoven, Razenshteyn and Schmidt, "Practical and Optimal LSH for Angular Distance".
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator
@@ -17,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastidx._util.scrambling import scrambled
-from fastidx.kernels.cpu.join.polytopes import polytope_keys
+from fastidx.kernels.cpu.join.polytopes import polytope_labels
 from fastidx.kernels.cpu.join.records import TERMS
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
 
@@ -25,26 +23,28 @@ SINE_STEPS = 512
 MOST_TABLES = 250
 _DIMENSIONS, _MOST_HASHES = (16, 32, 64, 128), 8
 _TRIALS = 8192
-_LAW_DISCOUNT = 0.99  # for the error of the simulation, and for rotations that are not quite random
+_LAW_DISCOUNT = 0.99  # for the error of the simulation, and for rotations that are not quite random [joins]
 
 
 class Tables(NamedTuple):
+    """The number and shape of a self-join's hash tables."""
+
     number: int  # of tables
     hashes: int  # in each table
     dimension: int  # of each hash
     seed: int
     needs: np.ndarray  # (SINE_STEPS + 1,) uint8: the tables that a row must be in, by its `sine_steps`
 
-    def keys(self, table: int, records: np.ndarray, members: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """uint64 of 32 bits. Rows of other groups share a key only by chance. Table -1 is the core's."""
-        keys = scrambled(groups)
+    def labels(self, table: int, records: np.ndarray, members: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """uint64 of 32 bits. Rows of other groups share a label only by chance. Table -1 is the core's."""
+        labels = scrambled(groups)
         if table >= 0:
             length = rotated_length(records.shape[1])
             rounds = 1 + -(-self.hashes * self.dimension // length)
             signs = np.random.default_rng([self.seed, 5, table]).integers(0, 2, (rounds, length), np.int8) * 2 - 1
             work = aligned_empty((2, length), np.float32)
-            polytope_keys(records, members, signs, self.hashes, self.dimension, work, keys)
-        return keys >> np.uint64(32)
+            polytope_labels(records, members, signs, self.hashes, self.dimension, work, labels)
+        return labels >> np.uint64(32)
 
 
 def rotated_length(record_words: int) -> int:

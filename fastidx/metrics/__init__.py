@@ -1,14 +1,8 @@
 """The metrics by name. Importing this loads neither NumPy nor Numba."""
 
-from __future__ import annotations
-
 from fastidx.errors import InputError
 from fastidx.metrics.base import Metric
-from fastidx.metrics.cosine import Cosine
-from fastidx.metrics.dot import Dot
-from fastidx.metrics.hamming import Hamming
-from fastidx.metrics.jaccard import Jaccard
-from fastidx.metrics.l2 import L2
+from fastidx.metrics.kinds import L2, Cosine, Dot, Hamming, Jaccard
 
 METRICS: dict[str, Metric] = {metric.name: metric for metric in (L2(), Cosine(), Dot(), Hamming(), Jaccard())}
 

@@ -1,7 +1,5 @@
 """The count sketch, as in Verma and Pratap, "Faster and Space Efficient Indexing for Locality Sensitive Hashing"."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.gpu.devices import check_device

@@ -1,7 +1,5 @@
 """The CP projection of Verma and Pratap, "Improving LSH via Tensorized Random Projection"."""
 
-from __future__ import annotations
-
 from fastidx.gpu.devices import check_device
 from fastidx.projections.options import Seed, Shape, as_shape, fold, one_of
 from fastidx.projections.tensorized import TensorizedProjection

@@ -1,8 +1,6 @@
 """The higher-order count sketch: Definition 5 of Verma and Pratap, "Faster and Space Efficient Indexing for Locality
 Sensitive Hashing"."""
 
-from __future__ import annotations
-
 import functools
 import math
 

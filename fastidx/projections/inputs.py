@@ -1,7 +1,5 @@
 """What the user hands to a projection, as a batch of rows."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

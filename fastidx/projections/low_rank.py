@@ -1,7 +1,5 @@
 """Algorithm 1 of Sun, Guo, Tropp and Udell, "Tensor Random Projection for Low Memory Dimension Reduction"."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

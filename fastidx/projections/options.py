@@ -1,7 +1,5 @@
 """Checks of the options that projections share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import TypeAlias

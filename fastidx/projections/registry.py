@@ -1,7 +1,5 @@
 """Projections by the kind that their state records."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

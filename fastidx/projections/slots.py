@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 
 class SlotProjection(Projection):
-    """`signed_slots` is (tables, sum of `modes`): 2 * slot, plus 1 for a negative sign. Mode k has sizes[k] slots."""
+    """A projection that adds each value to a slot. Mode k has sizes[k] slots.
+
+    `signed_slots` is (tables, sum of `modes`): 2 * slot, plus 1 for a negative sign.
+    """
 
     modes: tuple[int, ...]
     sizes: tuple[int, ...]

@@ -30,7 +30,7 @@ _STATE_VALUES = 1 << 18  # about what the second-level cache holds
 
 
 class TensorizedProjection(Projection):
-    """`weights` is (entries of all cores, size) float32, already scaled; `cores` cuts it up by mode."""
+    """A projection made of `cores`, which cut the scaled float32 `weights` (entries, size) up by mode."""
 
     _settings = ("shape", "size", "rank", "modes")
     _diagonal: ClassVar[bool]

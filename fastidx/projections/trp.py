@@ -1,7 +1,5 @@
 """The projection of Sun, Guo, Tropp and Udell, "Tensor Random Projection for Low Memory Dimension Reduction"."""
 
-from __future__ import annotations
-
 from fastidx._util.checks import whole_number
 from fastidx.gpu.devices import check_device
 from fastidx.projections.options import Seed, Shape, as_shape, fold, one_of

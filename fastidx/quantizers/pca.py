@@ -13,13 +13,13 @@ from fastidx._util.threads import map_spans
 from fastidx.arrays import WIDEST_SKETCH
 from fastidx.kernels.cpu.runtime.memory import round_up
 
-_KEPT_VARIANCE = 0.85
+_KEPT_VARIANCE = 0.85  # more widens the scan, and less lengthens the re-rank [peers]
 _WIDTH_STEP = 64  # the product computes this many columns at once
-_USUAL_RESIDUAL_COSINE = 0.5
-_TRIAL_ROWS, _NEIGHBOURS = 128, 16
-_NEARER = 2  # neighbours in the whole collection share about this much more than neighbours within a sample
-_FIRST_TRY = 128
-_SPARE_DIRECTIONS = 16
+_USUAL_RESIDUAL_COSINE = 0.5  # that of embeddings, for a sample too small to fit one [peers]
+_TRIAL_ROWS, _NEIGHBOURS = 128, 16  # more give a steadier fit, and a longer build [peers]
+_NEARER = 2  # neighbours in the collection share this much more than those in a sample [peers]
+_FIRST_TRY = 128  # directions: most data needs no more, and finding more takes longer [peers]
+_SPARE_DIRECTIONS = 16  # they make the wanted ones converge in two rounds [peers]
 _blas_lock = threading.Lock()
 
 

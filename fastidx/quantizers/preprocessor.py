@@ -1,8 +1,7 @@
 """The coordinates that an index hashes in: unit rows for cosine, centred, and scaled to a length near one."""
 
-from __future__ import annotations
-
 import math
+from typing import Self
 
 import numpy as np
 
@@ -14,13 +13,13 @@ from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.metrics import Metric, metric_named
 from fastidx.vectors.base import Structured, Vectors
 
-_TRIMMED_SHARE = 0.1
+_TRIMMED_SHARE = 0.1  # more resists more outliers, and shifts the mean of skewed rows [recall]
 _EXPANDED_BYTES, _FEWEST_EXPANDED = 1 << 20, 24
 _UNIT_ROUNDING = 1e-6  # how far making two rows unit length in float32 can move them apart
 
 
 class Preprocessor:
-    """prepared = (row * factor - mean) * gain, where factor is 1 / length for cosine and 1 otherwise.
+    """The map (row * factor - mean) * gain, where factor is 1 / length for cosine and 1 otherwise.
 
     The mean is zero for the dot metric, which a shift would change, and for rows that stay sparse or factored.
 
@@ -32,7 +31,7 @@ class Preprocessor:
         self._padded_means: dict[np.dtype, np.ndarray] = {}
 
     @classmethod
-    def fit(cls, metric: Metric, sample: Vectors, expands: bool = False) -> Preprocessor:
+    def fit(cls, metric: Metric, sample: Vectors, expands: bool = False) -> Self:
         mean, sample = np.zeros(0, np.float32), expand(sample, metric) if expands else sample
         if isinstance(sample, Structured):
             from fastidx.vectors.products import squared_norms
@@ -107,8 +106,8 @@ class Preprocessor:
         return {"metric": self.metric.name, "mean": self.mean, "gain": self.gain, "expands": self.expands}
 
     @classmethod
-    def from_state(cls, state: State) -> Preprocessor:
-        return cls(metric_named(state["metric"]), state["mean"], state["gain"], state.get("expands", False))
+    def from_state(cls, state: State) -> Self:
+        return cls(metric_named(state["metric"]), state["mean"], state["gain"], state["expands"])
 
 
 def expand(rows: Vectors, metric: Metric) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Rows to the int8 sketches that a search scans."""
 
-from __future__ import annotations
+from typing import Self
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _TILE_BYTES = 1 << 17  # the reduced rows stay in the second-level cache from on
 
 
 class PcaQuantizer:
-    """PCA, then scalar quantization to int8: sketch = quantize(reduce(prepared row) @ basis)."""
+    """A map from rows to int8 sketches, by PCA: sketch = quantize(reduce(prepared row) @ basis)."""
 
     def __init__(self, preprocessor: Preprocessor, reducer: Reducer, basis: np.ndarray, residual_cosine: float) -> None:
         self.preprocessor, self.reducer, self.basis = preprocessor, reducer, basis
@@ -73,11 +73,9 @@ class PcaQuantizer:
         return parts | {"basis": self.basis, "affinity": self.residual_cosine}
 
     @classmethod
-    def from_state(cls, state: State) -> PcaQuantizer:
-        preprocessor, reducer = (
-            Preprocessor.from_state(section("frame", state)),
-            reducer_from_state(section("reducer", state)),
-        )
+    def from_state(cls, state: State) -> Self:
+        preprocessor = Preprocessor.from_state(section("frame", state))
+        reducer = reducer_from_state(section("reducer", state))
         return cls(preprocessor, reducer, state["basis"], state["affinity"])
 
 

@@ -19,13 +19,13 @@ if TYPE_CHECKING:
     from fastidx.gpu.encoding import DeviceBlockCountSketch
     from fastidx.projections.base import Projection
 
-_WIDEST_UNREDUCED = 2048
-_COUNT_SKETCH_WIDTH = 1024
-_TRAIN_WIDTH, _TRAIN_RANK = 256, 4  # a train's variance grows far more slowly with the order than that of CP
+_WIDEST_UNREDUCED = 2048  # a wider PCA costs more build time than it saves in re-ranking [peers]
+_COUNT_SKETCH_WIDTH = 1024  # a narrower one is fitted sooner, and adds more noise [forms]
+_TRAIN_WIDTH, _TRAIN_RANK = 256, 4  # a train's variance grows far more slowly with the order than CP's [forms]
 
 
 class Unreduced:
-    """Dense rows that are narrow enough as they are."""
+    """The reducer of dense rows that are narrow enough as they are."""
 
     def reduce(self, preprocessor: Preprocessor, rows: Any, factors: np.ndarray) -> np.ndarray:
         return np.asarray(preprocessor.prepared(rows, factors))
@@ -67,7 +67,7 @@ class BlockCountSketch:
 
 
 class Projected:
-    """Sparse and factored rows cannot be centred themselves, so their projection is."""
+    """The reducer of sparse and factored rows. They cannot be centred themselves, so their projection is."""
 
     def __init__(self, projection: Projection, mean: np.ndarray) -> None:
         self.projection, self.mean = projection, mean

@@ -1,7 +1,5 @@
 """The answer to a search."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 

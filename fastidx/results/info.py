@@ -1,7 +1,5 @@
 """Describes an index."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -10,14 +8,14 @@ import numpy as np
 from fastidx._util.progress import printable
 from fastidx.results.buckets import bucket_sizes
 from fastidx.store.manifest import Manifest
-from fastidx.store.snapshot import Snapshot
+from fastidx.views.view import IndexView
 
 _SKEWED_SHARE, _SKEWED_RATIO, _SKEWED_ROWS = 0.05, 20, 1000
 _MANY_SEGMENTS = 32
 
 
-def describe(snapshot: Snapshot) -> dict[str, Any]:
-    manifest, sizes = snapshot.manifest, bucket_sizes(snapshot)[1]
+def describe(view: IndexView) -> dict[str, Any]:
+    snapshot, manifest, sizes = view.snapshot, view.snapshot.manifest, bucket_sizes(view)[1]
     family = dict(manifest.model["family"])
     buckets = {
         "count": len(sizes),
@@ -80,13 +78,9 @@ def listing(info: dict[str, Any]) -> str:
             return ", ".join(f"{name} {shown(item)}" for name, item in value.items())
         if isinstance(value, list):
             return ", ".join(map(shown, value[:8])) + ", ..." * (len(value) > 8)
-        return (
-            f"{value:,.6g}"
-            if isinstance(value, float)
-            else f"{value:,}"
-            if isinstance(value, int)
-            else printable(value)
-        )
+        if isinstance(value, (int, float)):
+            return format(value, ",.6g" if isinstance(value, float) else ",")
+        return printable(value)
 
     rows = {name: value for name, value in info.items() if name != "warnings" and value not in (None, [], {})}
     return "\n".join(f"{name:<16}{shown(value)}" for name, value in rows.items())

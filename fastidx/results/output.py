@@ -1,7 +1,5 @@
 """Streams tables to a file or a folder, which appears only when it is whole."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import os

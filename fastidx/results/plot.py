@@ -1,7 +1,5 @@
 """Draws an evaluation, and the distances that a radius is chosen by."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +9,7 @@ from fastidx.errors import InputError, import_extra, writing
 from fastidx.io.places import Place
 from fastidx.results.buckets import bucket_sizes
 from fastidx.store.snapshot import Snapshot
+from fastidx.views.view import IndexView
 
 
 class Plot:
@@ -34,7 +33,7 @@ class Plot:
         speed.set(xlabel=f"measured recall@{k}", ylabel="queries/s", title="Speed, labelled with the recall asked for")
         speed.margins(0.1)  # room for the labels
         speed.grid(which="both", alpha=0.3)
-        sizes = bucket_sizes(Snapshot.latest(folder))[1]
+        sizes = bucket_sizes(IndexView(Snapshot.latest(folder)))[1]
         buckets.hist(sizes, np.unique(np.geomspace(1, sizes.max(initial=1) + 1, 40).round()))
         buckets.set(xscale="log", xlabel="rows in a bucket", ylabel="buckets", title=f"{len(sizes):,} buckets")
         self._save()

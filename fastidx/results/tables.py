@@ -1,10 +1,8 @@
 """Positions to the Arrow tables that users get. docs/analytics.md gives their schemas."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +11,7 @@ from fastidx._util.threads import spans
 from fastidx.arrays import NO_POSITION, Matches, Nearest
 from fastidx.store.columns import Columns
 from fastidx.store.files import as_arrow
-from fastidx.store.snapshot import Snapshot
+from fastidx.views.reader import ViewReader
 
 _GROUP_ROWS = 1 << 20
 
@@ -27,8 +25,8 @@ class QueryNames(NamedTuple):
     def of(self, numbers: np.ndarray) -> pa.Array:
         return as_arrow(numbers + self.first) if self.ids is None else self.ids.take(as_arrow(numbers))
 
-    def after(self, count: int) -> QueryNames:
-        return QueryNames(self.first + count, None if self.ids is None else self.ids[count:])
+    def pick(self, queries: slice) -> Self:
+        return type(self)(self.first + queries.start, None if self.ids is None else self.ids[queries])
 
 
 def _listed(nearest: Nearest) -> tuple[Matches, pa.Array]:
@@ -79,13 +77,10 @@ def group_tables(columns: Columns, roots: np.ndarray) -> Iterator[pa.Table]:
         yield pa.table({"id": columns.id_array(members[span]), "group": columns.id_array(roots[members[span]])})
 
 
-def row_table(snapshot: Snapshot, positions: np.ndarray, with_vectors: bool, window: int | None = None) -> pa.Table:
+def row_table(reader: ViewReader, positions: np.ndarray) -> pa.Table:
     """The id, the kept columns and the vector, in the type that it was given in, of rows in any order."""
-    table = snapshot.columns.take(positions)
-    if not with_vectors:
-        return table
-    distinct, places = np.unique(positions, return_inverse=True)
-    vectors = snapshot.vectors.take(distinct, window)[places]
+    snapshot, (distinct, places) = reader.view.snapshot, np.unique(positions, return_inverse=True)
+    table, vectors = snapshot.columns.take(positions), reader.stored(distinct)[places]
     if not isinstance(vectors, np.ndarray):
         return table.append_column("vector", vectors.to_arrow())
     given = vectors.astype(snapshot.manifest.dtype, copy=False)

@@ -1,7 +1,5 @@
 """Tables as CSV, JSON Lines and aligned columns. Users' text stays text in each."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Iterable

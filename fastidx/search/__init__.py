@@ -1,1 +1,1 @@
-"""Probing, scanning, exact re-ranking, calibration and joins on one snapshot of an index."""
+"""Answers queries. `pipeline.py` is the place to start."""

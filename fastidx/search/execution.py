@@ -9,17 +9,13 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from fastidx._util.progress import Advance, bar
+from fastidx._util.progress import Advance
 from fastidx.io.places import Place
-from fastidx.results.tables import QueryNames
-from fastidx.search.options import Keys, stored_name
 from fastidx.search.searcher import Searcher
-from fastidx.vectors.base import Vectors
-from fastidx.views.view import IndexView
 
 if TYPE_CHECKING:
     from fastidx.sources import Source
@@ -28,12 +24,12 @@ Stream = Callable[[Searcher, Any, Advance], Iterator[Any]]
 
 
 class Execution:
-    """In this process. Without a source, a stream runs over the rows of the index."""
+    """Runs a stream in this process. Without a source, it runs over the rows of the index."""
 
     is_local = True
 
-    def __init__(self, out: str | os.PathLike[str] | None, progress: bool | None) -> None:
-        self.out, self.progress = out, progress
+    def __init__(self, out: str | os.PathLike[str] | None) -> None:
+        self.out = out
         self.is_plain = out is None  # results come straight back from this process
 
     def check(self, source: Source | None = None) -> None:
@@ -45,7 +41,7 @@ class Execution:
 
     @contextlib.contextmanager
     def results(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Iterator[Iterator[Any]]:
-        with bar(self.progress, stage, searcher.view.rows if source is None else source.rows) as advance:
+        with searcher.context.bar(stage, searcher.view.rows if source is None else source.rows) as advance:
             yield stream(searcher, range(searcher.view.rows) if source is None else source, advance)
 
     def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Place:
@@ -69,42 +65,3 @@ class Execution:
             return self.write(stage, searcher, stream, source)
         with self.results(stage, searcher, stream, source) as tables:
             return pa.concat_tables(watch(tables))
-
-
-def chunk_bytes(searcher: Searcher) -> int:
-    from fastidx.sources.matching import QUERY_CHUNK_BYTES
-
-    return min(QUERY_CHUNK_BYTES, (searcher.memory or 8 * QUERY_CHUNK_BYTES) // 8)
-
-
-class QueryBatch(NamedTuple):
-    vectors: Vectors
-    names: QueryNames
-    columns: pa.RecordBatch | None  # those of `same` and `different`
-
-
-def open_queries(searcher: Searcher, queries: Any, column: Any, query_id: str | None, keys: Keys) -> Source:
-    from fastidx.sources import matching
-
-    view = searcher.view
-    return matching.open_queries(queries, view.snapshot.manifest, column, query_id, checked_key_fields(view, keys))
-
-
-def checked_key_fields(view: IndexView, keys: Keys) -> list[pa.Field]:
-    """The index's columns for the keys, under the names that the queries give them."""
-    named = [(option, name) for option, name in keys._asdict().items() if name is not None]
-    return [view.snapshot.schema.field(stored_name(view, option, name)).with_name(name) for option, name in named]
-
-
-def read_queries(searcher: Searcher, source: Source) -> Iterator[QueryBatch]:
-    """Checked."""
-    from fastidx.sources.matching import query_batches
-
-    form = searcher.view.snapshot.manifest.coerced_form
-    for first, chunk in query_batches(source, form, chunk_bytes(searcher), searcher.threads):
-        yield QueryBatch(chunk.vectors, QueryNames(first, chunk.ids), chunk.kept)
-
-
-def no_names(source: Source) -> QueryNames:
-    """For the empty table that gives a stream's schema."""
-    return QueryNames(0, None if source.id_type is None else pa.array([], source.id_type))

@@ -1,8 +1,5 @@
 """Answers a few dense queries in one compiled call. The steps of a batch would spend longer in Python than at work."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,55 +7,54 @@ import numpy as np
 from fastidx._util.threads import map_spans
 from fastidx.arrays import Nearest, Probes, Sketches, Work
 from fastidx.ivf.candidates import first_rank
-from fastidx.ivf.effort import EXACT, SearchParameters, rule_for
+from fastidx.ivf.effort import EXACT, Effort
 from fastidx.ivf.kmeans import TreeProber
+from fastidx.ivf.layout import BucketLayout
+from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.runtime.compiler import entry_point
 from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, loadable
 from fastidx.kernels.cpu.search import few
-from fastidx.kernels.cpu.search.effort import Rule
+from fastidx.kernels.cpu.search.adapting import Rule
 from fastidx.kernels.cpu.search.rerank import compiled, pair_room
 from fastidx.kernels.cpu.search.scan import ScanRoom, new_candidates
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.tree import Ranking, new_descent, query_beam
-from fastidx.search.options import SearchOptions
+from fastidx.search.options import SearchOptions, plan
 from fastidx.store.vectors import DenseVectors
 from fastidx.views.distances import takes_float32
-from fastidx.views.reader import Stages
+from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView
 
-Plan = Callable[[IndexView, SearchOptions], SearchParameters]
-
-_MOST_QUERIES, _FEWEST_PER_THREAD = 100, 4
-_MOST_PROBES, _MOST_DEPTH = 4096, 1 << 14  # past these, Python's share is small
+_MOST_QUERIES, _FEWEST_PER_THREAD = 100, 4  # more share enough buckets to gain from a batch [peers]
+_MOST_PROBES, _MOST_DEPTH = 4096, 1 << 14  # past these, Python's share is small [peers]
 _MOST_KEPT = 16  # kinds of search, for each view
 
 
-def search_few(stages: Stages, rows: np.ndarray, options: SearchOptions, plan: Plan) -> tuple[Nearest, Work] | None:
+def search_few(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
     """The answer to some unchecked float32 queries, or None if they need the path of a batch."""
-    view, count = stages.view, len(rows)
+    view, count = reader.view, len(rows)
     if (
         not 0 < count <= _MOST_QUERIES
-        or stages.window is not None
+        or reader.window is not None
         or options.k > view.rows
         or not view.snapshot.is_ready
     ):
         return None
-    if count < 2 * _FEWEST_PER_THREAD or stages.threads == 1:
-        return _answer(view, rows, options, plan)
-    share = max(_FEWEST_PER_THREAD, -(-count // stages.threads))
-    parts = map_spans(lambda span: _answer(view, rows[span], options, plan), count, share, stages.threads)
+    if count < 2 * _FEWEST_PER_THREAD or reader.threads == 1:
+        return _answer(view, rows, options)
+    part = max(_FEWEST_PER_THREAD, -(-count // reader.threads))
+    parts = map_spans(lambda span: _answer(view, rows[span], options), count, part, reader.threads)
     if None in parts:
         return None
     found, works = zip(*parts, strict=True)
     return Nearest.joined(found), Work().plus(*works)
 
 
-def _answer(view: IndexView, rows: np.ndarray, options: SearchOptions, plan: Plan) -> tuple[Nearest, Work] | None:
-    idle = view.prepared.get(options)
-    if idle is None:
-        if len(view.prepared) > _MOST_KEPT:
-            view.prepared.clear()
-        idle = view.prepared.setdefault(options, [])
+def _answer(view: IndexView, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
+    prepared: dict[SearchOptions, list[_Call | None]] = view.remembered(_Call, dict)  # those that no thread is using
+    if len(prepared) > _MOST_KEPT:
+        prepared.clear()
+    idle = prepared.setdefault(options, [])
     try:
         call = idle.pop()
     except IndexError:
@@ -83,23 +79,27 @@ class _Call:
         return None
 
 
-def _prepared(view: IndexView, rows: np.ndarray, k: int, parameters: SearchParameters) -> _Call | None:
-    if parameters == EXACT or view.encoder.table_count > 1 or not isinstance(view.prober, TreeProber):
+def _prepared(view: IndexView, rows: np.ndarray, k: int, effort: Effort) -> _Call | None:
+    if (
+        effort == EXACT
+        or (layout := BucketLayout.of(view)).model.table_count > 1
+        or not isinstance(layout.prober, TreeProber)
+    ):
         return None
-    vectors, parameters = view.snapshot.vectors, parameters.within(k, view.rows)
-    rule = rule_for(view, parameters)
+    vectors, effort = view.snapshot.vectors, effort.within(k, view.rows)
+    rule = layout.rule(effort)
     assert isinstance(vectors, DenseVectors)
     if (
         len(vectors.run_groups(None)) > 1
         or not rule.first_probes
         or rule.listed > _MOST_PROBES
-        or parameters.rerank > _MOST_DEPTH
+        or effort.rerank > _MOST_DEPTH
     ):
         return None
-    probing = _probing(view, view.prober.ranking, rule, k, parameters.rerank)
+    probing = _probing(view, layout.prober.ranking, rule, k, effort.rerank)
     return _Call(
         rows,
-        view.encoder.quantizer.sketching(rows[:1]),
+        view.quantizer.sketching(rows[:1]),
         probing,
         _measuring(view, vectors, probing.found.positions.shape[1]),
     )
@@ -107,7 +107,7 @@ def _prepared(view: IndexView, rows: np.ndarray, k: int, parameters: SearchParam
 
 def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) -> few.Probing:
     longest = max(rule.listed, min(rule.most, _MOST_PROBES))
-    quantizer = view.encoder.quantizer
+    quantizer = view.quantizer
     sketches = Sketches.empty(1, quantizer.width)
     return few.Probing(
         rule,
@@ -116,7 +116,7 @@ def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) 
         Queries.empty(sketches.codes),
         ranking,
         new_descent(ranking.tree, 1, query_beam(ranking.tree.beam, longest), ranking.tables),
-        view.directory,
+        BucketLayout.of(view).directory,
         Probes.empty(np.array([rule.listed])),
         Probes.empty(np.array([longest])),
         np.zeros(longest, np.int64),
@@ -124,7 +124,7 @@ def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) 
         np.empty(1, np.int64),
         np.empty(1),
         ScanRoom.empty(),
-        new_candidates(1, first_rank(rule, k, depth), depth, view.encoder.key_count > 1),
+        new_candidates(1, first_rank(rule, k, depth), depth, BucketModel.of(view).label_count > 1),
     )
 
 

@@ -1,7 +1,5 @@
 """Parses a filter such as `lang = 'de' and year >= 2020`. The text is never run as code."""
 
-from __future__ import annotations
-
 import contextlib
 import operator
 import re
@@ -36,6 +34,8 @@ def parse_comparisons(text: str, schema: pa.Schema) -> pc.Expression:
 
 
 class _Parser:
+    """A recursive descent through the tokens of one filter."""
+
     def __init__(self, text: str, schema: pa.Schema) -> None:
         self.text, self.schema, self.terms = text, schema, 0
         self.tokens = _TOKEN.findall(text)[::-1]

@@ -1,7 +1,5 @@
 """Which rows pass a `where` filter."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Any
 
@@ -15,12 +13,18 @@ from fastidx.search.filter_text import parse_comparisons
 from fastidx.views.view import IndexView
 
 
-def same_filter(one: Any, other: Any) -> bool:
-    return type(one) is type(other) and (one == other if isinstance(one, str) else one.equals(other))
-
-
 def filtered(view: IndexView, where: Any) -> IndexView:
-    """The rows of the view for which an expression, or a text of comparisons, is true. Null does not pass."""
+    """The rows of the view for which an expression, or a text of comparisons, is true. It remembers the last."""
+    last: list[tuple[Any, IndexView]] = view.remembered(filtered, list)
+    for known, passing in last[:]:
+        if type(known) is type(where) and (known == where if isinstance(where, str) else known.equals(where)):
+            return passing
+    last[:] = [(where, passing := _passing(view, where))]
+    return passing
+
+
+def _passing(view: IndexView, where: Any) -> IndexView:
+    """Null does not pass."""
     snapshot = view.snapshot
     schema, alias = snapshot.schema, snapshot.manifest.columns["id"]
     if alias is not None and alias not in schema.names:

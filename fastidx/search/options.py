@@ -1,7 +1,7 @@
 """What a search is asked for."""
 
-from __future__ import annotations
-
+import logging
+import math
 import numbers
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ import pyarrow as pa
 from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_K
 from fastidx.errors import InputError
+from fastidx.ivf.effort import ALWAYS_EXACT_ROWS, EXACT, Effort
+from fastidx.structures import effort_for
 from fastidx.views.view import IndexView
 
 DEFAULT_RECALL = 0.95
@@ -29,7 +31,7 @@ class Keys(NamedTuple):
 NO_KEYS = Keys()
 
 
-def checked_keys(same: str | None, different: str | None) -> Keys:
+def checked_keys(same: str | None = None, different: str | None = None) -> Keys:
     for option, name in ("same", same), ("different", different):
         if name is not None and not isinstance(name, str):
             raise InputError(f"{option} must be the name of one kept column, not {name!r}")
@@ -53,12 +55,18 @@ def stored_name(view: IndexView, option: str, name: str) -> str:
 
 
 class SearchOptions(NamedTuple):
+    """What a search for the k nearest is asked for."""
+
     k: int
     recall: float | None = None
     probes: int | None = None
     rerank: int | None = None
     exact: bool = False
     keys: Keys = NO_KEYS
+
+    @property
+    def is_by_hand(self) -> bool:
+        return self.probes is not None or self.rerank is not None
 
 
 class Radius(NamedTuple):
@@ -70,16 +78,23 @@ class Radius(NamedTuple):
 
 
 def search_options(
-    k: int, recall: float | None = None, probes: int | None = None, rerank: int | None = None, exact: bool = False
+    k: int,
+    recall: float | None = None,
+    probes: int | None = None,
+    rerank: int | None = None,
+    exact: bool = False,
+    *keys: str | None,
 ) -> SearchOptions:
     for name, value in ("probes", probes), ("rerank", rerank):
         if value is not None:
             whole_number(value, name)
             if exact:
                 raise InputError(f"exact=True measures every row, so {name} has no meaning: leave one of them out")
+    if recall is not None and probes is not None and rerank is not None:
+        logging.getLogger("fastidx").warning("fastidx: recall is ignored, because probes and rerank are both given")
     probes, rerank = (None if value is None else min(int(value), _MOST_EFFORT) for value in (probes, rerank))
     recall = None if recall is None else checked_recall(recall)
-    return SearchOptions(whole_number(k, "k", 1, MAX_K), recall, probes, rerank, bool(exact))
+    return SearchOptions(whole_number(k, "k", 1, MAX_K), recall, probes, rerank, bool(exact), checked_keys(*keys))
 
 
 def checked_recall(recall: object, exact: bool = False) -> float:
@@ -87,3 +102,19 @@ def checked_recall(recall: object, exact: bool = False) -> float:
     if isinstance(recall, bool) or not isinstance(recall, (float, numbers.Real)) or not 0 < float(recall) <= 1:
         raise InputError(f"recall must be above 0 and at most 1, such as 0.95, not {recall!r}")
     return 1.0 if exact else float(recall)
+
+
+def plan(view: IndexView, options: SearchOptions) -> Effort:
+    """The effort that a search starts with."""
+    if options.exact or not view.snapshot.manifest.is_sketched:
+        return EXACT
+    if options.probes is not None and options.rerank is not None:
+        return Effort(int(options.probes), int(options.rerank))
+    # Where one half is given, the other is generous, so that the given half decides.
+    recall = options.recall or (0.99 if options.is_by_hand else DEFAULT_RECALL)
+    rest = effort_for(view, options.k, recall) if view.rows > ALWAYS_EXACT_ROWS else EXACT
+    if not options.is_by_hand:
+        return rest
+    if options.rerank is None:
+        return Effort(int(options.probes or 0), rest.rerank or view.rows)
+    return rest._replace(rerank=int(options.rerank), margin=math.inf)

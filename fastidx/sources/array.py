@@ -1,12 +1,10 @@
 """Dense arrays, in memory or mapped from a file."""
 
-from __future__ import annotations
-
 import math
 import mmap
 import os
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -38,7 +36,7 @@ class MappedSource(NamedTuple):
     is_blank: bool = False
 
     @classmethod
-    def open(cls, path: str) -> MappedSource:
+    def open(cls, path: str) -> Self:
         if isinstance(path, Url):
             return cls(path, blank_map(size_of(path)), is_blank=True)
         return cls(path, map_file(path))
@@ -53,7 +51,7 @@ class MappedSource(NamedTuple):
         return np.ndarray(array.shape, array.dtype, values, 0, array.strides)
 
     @classmethod
-    def behind(cls, array: np.ndarray) -> MappedSource | None:
+    def behind(cls, array: np.ndarray) -> Self | None:
         """The file of a read-only np.memmap, or of a view of one. Other modes may hold changes that it lacks."""
         while isinstance(array.base, np.ndarray):
             array = array.base
@@ -121,6 +119,8 @@ def batch_shape(shape: tuple[int, ...], name: str, request: ReadOptions) -> tupl
 
 
 class ArrayReader(Reader):
+    """The reader of a dense array."""
+
     def __init__(self, array: np.ndarray, name: str, request: ReadOptions, file: MappedSource | None = None) -> None:
         super().__init__(name)
         request.refuse_columns(name)

@@ -1,13 +1,11 @@
 """What every source offers, and the part of it that all readers share."""
 
-from __future__ import annotations
-
 import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +48,7 @@ class Source(ABC):
             raise InputError(f"{self.name} can be read only once, so its rows cannot be counted: save it to a file")
         return self.rows
 
-    def _resemble(self, other: Source) -> None:
+    def _resemble(self, other: "Source") -> None:
         self.shape, self.form, self.dtype = other.shape, other.form, other.dtype
         self.id_type, self.kept_schema, self.columns = other.id_type, other.kept_schema, other.columns
 
@@ -68,7 +66,7 @@ class Reader(Source):
         if self.rows != 0:
             yield from rows_between(self._read(chunk_bytes, start), chunk_bytes, start, stop)
 
-    def options_for_parts(self, request: ReadOptions, others: Iterable[Reader]) -> ReadOptions:
+    def options_for_parts(self, request: ReadOptions, others: Iterable[Self]) -> ReadOptions:
         """The options under which this file and the `others` after it are read alike."""
         return request
 

@@ -1,7 +1,5 @@
 """An iterable of batches, which may be readable only once."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace

@@ -1,9 +1,8 @@
 """Consecutive rows of a source, and where they came from."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -41,7 +40,7 @@ class Chunk:
         for buffer in self.mapped:
             memory_maps.release(buffer)
 
-    def with_faults(self, faults: Faults) -> Chunk:
+    def with_faults(self, faults: Faults) -> Self:
         """Add faults, and zero their rows."""
         if not faults:
             return self
@@ -53,7 +52,7 @@ class Chunk:
         factors[list(faults)] = 0
         return replace(self, vectors=self.vectors.scaled(factors), faults=faults | self.faults)
 
-    def part(self, start: int, stop: int) -> Chunk:
+    def part(self, start: int, stop: int) -> Self:
         if start == 0 and stop >= len(self):
             return self
         rows = slice(start, stop)

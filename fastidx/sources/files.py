@@ -1,10 +1,9 @@
 """One or more files as a source. It holds no open file, and pickles as paths and options."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +26,8 @@ from fastidx.sources.tabular.types import is_text, without_null_types
 
 @dataclass
 class _File:
+    """One file of a source, and its reader while it is open."""
+
     path: str
     name: str  # as the user wrote it
     request: ReadOptions
@@ -52,6 +53,8 @@ class _File:
 
 
 class Files(Source):
+    """A source that reads files one after another."""
+
     def __init__(self, entries: Sequence[str], request: ReadOptions) -> None:
         entries = located(entries)
         super().__init__(entries[0][:] if len(entries) == 1 else f"{entries[0]} and {len(entries) - 1} more")
@@ -119,7 +122,7 @@ class Files(Source):
                 yield from rows_between([harmonised(chunk, self, file.constants)], chunk_bytes, 0, None)
             first += row
 
-    def split(self) -> list[Files]:
+    def split(self) -> list[Self]:
         """A source for each file that may have rows, with the types that suit them all."""
         singles = [copy.copy(self) for _ in self._parts]
         for single, file in zip(singles, self._parts, strict=True):

@@ -1,7 +1,5 @@
 """Digests that tell whether a source has changed."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 import xxhash

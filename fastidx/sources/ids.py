@@ -1,7 +1,5 @@
 """Ids as int64 or strings, exactly as they were given."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Iterator
 from dataclasses import replace

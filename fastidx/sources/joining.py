@@ -1,7 +1,5 @@
 """Several files or batches as one source: what they must agree on, and how the rest is evened out."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Folders that say which of their files are the data. The others may be old versions or caches."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Callable

@@ -1,9 +1,7 @@
 """Opens what must match an index: rows to add, queries and ids."""
 
-from __future__ import annotations
-
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,18 +9,12 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
-from fastidx.sources.chunk import Chunk
-from fastidx.sources.coercion import coerced, require_usable
 from fastidx.sources.ids import id_array
 from fastidx.sources.options import NoColumnsError, spell
-from fastidx.sources.sampling import sample_of
 from fastidx.sources.tabular.types import is_text
+from fastidx.store.lookup import find_live
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
-from fastidx.vectors.base import Vectors
-
-QUERY_CHUNK_BYTES = 1 << 27
-_MOST_SAMPLED = 2000
 
 
 def open_matching(
@@ -53,14 +45,18 @@ def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Sourc
     return open_source(source, column=column, shape=manifest.shape, usual=usual, unusual=unusual, **options)
 
 
-def matching_ids(ids: Any, snapshot: Snapshot) -> pa.Array:
-    """One id or many, in the index's type."""
+def positions_of(ids: Any, snapshot: Snapshot, missing_ok: bool) -> np.ndarray:
+    """Of the live rows with one id or many, in their order."""
     ids = list(ids) if isinstance(ids, (set, frozenset)) else ids
     array = id_array([ids] if np.isscalar(ids) or isinstance(ids, uuid.UUID) else ids)
     kind = snapshot.schema.field("id").type
     if array.null_count or (len(array) and array.type != kind):
         raise InputError(f"the ids of this index are {'integers' if kind == pa.int64() else 'strings'}: give such ids")
-    return array.cast(kind)
+    positions = find_live(snapshot, array.cast(kind))
+    if not missing_ok and (positions < 0).any():
+        identity = array[int(positions.argmin())].as_py()
+        raise InputError(f"the id {identity!r} is not in the index: check it, or pass missing_ok=True (--missing-ok)")
+    return positions[positions >= 0]
 
 
 def open_queries(
@@ -77,22 +73,3 @@ def open_queries(
         raise InputError(
             f"the queries have no columns, and {needed} is needed: give a table or a file that has it"
         ) from None
-
-
-def query_batches(source: Source, form: str, chunk_bytes: int, threads: int = 1) -> Iterator[tuple[int, Chunk]]:
-    """(the number of the first query, some queries), checked."""
-    start = 0
-    for chunk in coerced(source, form, chunk_bytes, queries=True):
-        require_usable(chunk, threads)
-        yield start, chunk
-        start += len(chunk)
-        chunk.release()
-
-
-def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
-    """All the queries or, in bounded memory, a uniform sample of 2,000, in random order."""
-    source = open_queries(queries, manifest, column)
-    kept, _ = sample_of(source, manifest.coerced_form, _MOST_SAMPLED, QUERY_CHUNK_BYTES // 8)
-    if kept is None:
-        raise InputError(f"{source.name} holds no queries: give at least one")
-    return kept

@@ -1,7 +1,5 @@
 """Vectors whose ids and kept columns come from a table with the same rows in the same order."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -16,6 +14,8 @@ _TABLE_CHUNK_BYTES = 1 << 18
 
 
 class WithMetadata(Source):
+    """A source of vectors, read in step with a table."""
+
     def __init__(self, source: Source, table: Source) -> None:
         super().__init__(source.name)
         self._resemble(source)

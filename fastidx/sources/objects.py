@@ -1,7 +1,5 @@
 """The reader for each kind of Python object."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import numbers

@@ -1,7 +1,5 @@
 """The way in: check the options, and open whatever the caller has."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any

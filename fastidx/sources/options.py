@@ -1,10 +1,9 @@
 """What the caller wants from a source."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Self
 
 from fastidx.errors import InputError
 
@@ -15,6 +14,8 @@ class NoColumnsError(InputError):
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The columns, shape and types that a reader is asked for."""
+
     column: tuple[str, ...] = ()
     id_column: str | None = None
     keep: tuple[str, ...] = ()
@@ -36,7 +37,7 @@ class ReadOptions:
         """The id and the kept columns."""
         return self.keep if self.id_column is None else (self.id_column, *self.keep)
 
-    def with_id(self, column: str) -> ReadOptions:
+    def with_id(self, column: str) -> Self:
         """For a source whose vectors come with names, in this column."""
         return replace(self, id_column=column) if self.id_column is None and self.own_ids else self
 

@@ -1,7 +1,5 @@
 """Paths, folders and globs as an ordered list of files."""
 
-from __future__ import annotations
-
 import fnmatch
 import glob
 import itertools

@@ -1,7 +1,5 @@
 """Python's own containers as Arrow tables: records, (id, vector) pairs and dicts."""
 
-from __future__ import annotations
-
 import numbers
 import uuid
 from collections.abc import Mapping, Sequence, Sized

@@ -1,7 +1,5 @@
 """Unpacks compressed files: as a stream, or to a temporary file."""
 
-from __future__ import annotations
-
 import importlib
 import mmap
 import re
@@ -33,7 +31,7 @@ def open_unpacked(path: str) -> Iterator[IO[bytes]]:
             yield stream
 
 
-def spilled(pieces: Iterable[Any]) -> pa.Buffer:
+def on_disk(pieces: Iterable[Any]) -> pa.Buffer:
     """The bytes of the pieces, mapped from a temporary file that lasts as long as the buffer."""
     with tempfile.TemporaryFile(prefix="fastidx-") as file:
         for piece in pieces:

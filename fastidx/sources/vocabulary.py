@@ -1,7 +1,5 @@
 """What files of word vectors share: the word is the id, and published ones repeat a few."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 import xxhash
@@ -35,6 +33,8 @@ class Vocabulary:
 
 
 class WordReader(Reader):
+    """The common part of the readers of word vectors."""
+
     reusable = True
 
     def __init__(self, name: str, request: ReadOptions) -> None:

@@ -1,7 +1,5 @@
 """The inverted lists of a segment's sparse rows: one record batch, of one row, for each stretch of them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -51,6 +49,7 @@ def read_postings(file: MappedFile, rows: int) -> list[tuple[Postings, range]]:
             first += count
         if first != rows:
             raise ValueError("the lists do not cover the rows")
+    file.release()
     return parts
 
 

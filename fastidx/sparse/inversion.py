@@ -1,23 +1,17 @@
-"""Turns sparse rows into inverted lists, and says what a search of them costs."""
-
-from __future__ import annotations
+"""Turns sparse rows into posting lists."""
 
 import math
 
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, POSTINGS_ROWS, Postings
-from fastidx.hashing.family import Family
 from fastidx.metrics import Metric
 from fastidx.vectors.sparse import SparseRows
 from fastidx.vectors.sparse_products import squared_norms
 
-_COMMON_SHARE, _LEAST_COMMON = 16, 16
+_COMMON_SHARE, _LEAST_COMMON = 16, 16  # more lists may then be skipped, under a looser bound [forms]
 _BYTES_PER_ENTRY = 48  # while lists are made
 _MOST_ENTRIES = 1 << 21
-# Nanoseconds: for a query; for each row; for each entry of its lists. For a search by sketches, and for each of √rows.
-_PER_QUERY, _PER_ROW, _PER_ENTRY = 4000, 0.15, 0.5
-_PER_SKETCHED, _PER_ROOT = 30_000, 450
 
 
 def rows_at_once(row_values: int, memory: int) -> int:
@@ -52,12 +46,3 @@ def shared_columns(sample: SparseRows) -> float:
     """The mean number of columns that two rows share."""
     counts = np.unique(sample.indices, return_counts=True)[1]
     return float(counts @ (counts - 1)) / max(1, len(sample) * (len(sample) - 1))
-
-
-def search_cost(rows: float, shared: float) -> float:
-    return _PER_QUERY + rows * (_PER_ROW + shared * _PER_ENTRY)
-
-
-def needs_sketches(family: Family, rows: int, shared: float) -> bool:
-    """Whoever names a family or its options gets it. Otherwise sketches must promise to be cheaper than the lists."""
-    return family != Family("auto") or search_cost(rows, shared) > _PER_SKETCHED + _PER_ROOT * math.sqrt(rows)

@@ -1,7 +1,5 @@
 """The files of an index in an object store, as local files with holes in which fetched ranges are kept for a while."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import functools
@@ -36,7 +34,7 @@ from fastidx.store.pages import PAGE_STEP, Tail, tail_start
 
 SIZE_VARIABLE = "FASTIDX_CACHE_SIZE"
 _USUAL_LIMIT = 1 << 33
-_MOST_GAP, _MOST_UNITS = 4, 256  # of one request. Waiting for a reply takes longer than reading a short gap.
+_MOST_GAP, _MOST_UNITS = 4, 256  # of one request: a reply takes longer than reading a short gap [storage]
 _KEPT = np.iinfo(np.int64).max
 _fallocate = getattr(ctypes.CDLL(None), "fallocate", None) if sys.platform == "linux" else None
 _PUNCH_HOLE = 3  # and keep the size
@@ -104,7 +102,7 @@ def _remove(path: Path, owner: int) -> None:
 
 
 class CachedFile(MappedFile):
-    """held: the number of units on the local disk."""
+    """A file in an object store, of which `held` units are on the local disk."""
 
     is_remote, stays, unit = True, False, PAGE_STEP * PAGE_BYTES
     path: Url

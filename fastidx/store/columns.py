@@ -1,7 +1,5 @@
 """The ids and kept columns of all segments, by position."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 
@@ -19,6 +17,8 @@ Group = tuple[pa.RecordBatch, np.ndarray, np.ndarray]
 
 
 class Columns:
+    """A snapshot's ids and kept columns."""
+
     def __init__(self, segments: Sequence[Segment], bases: np.ndarray, schema: pa.Schema) -> None:
         self._segments, self._bases, self.schema = segments, bases, schema
         self.has_text_ids = not pa.types.is_integer(schema.field("id").type)

@@ -1,11 +1,7 @@
 """Writes the checksummed Arrow IPC files that hold an index's data."""
 
-from __future__ import annotations
-
 import contextlib
-import ctypes
 import errno
-import functools
 import os
 import shutil
 import sys
@@ -17,7 +13,6 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from fastidx._util.threads import Background
 from fastidx.errors import StorageError, writing
 from fastidx.io.places import Place, Url
 from fastidx.kernels.cpu.encode.checksums import PAGE_BYTES, page_sums
@@ -28,7 +23,6 @@ _ALIGNMENT, _END_MARK_BYTES = 64, 8
 # Whole aligned pieces let the page cache use huge pages, so that reading them back takes few faults and TLB misses.
 _WRITE_BYTES = 1 << 21
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)
-_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None) if sys.platform == "linux" else None
 
 
 def require_space(folder: Place, size: int) -> None:
@@ -74,7 +68,7 @@ def _flush_to_disk(descriptor: int) -> None:
 
 
 class _Sink:
-    """A file that checksums what passes, and starts the disk on it early so that the last fsync has little to do."""
+    """A file that checksums what passes."""
 
     closed = False
 
@@ -82,7 +76,6 @@ class _Sink:
         self.file = path.open("xb", buffering=0)
         self.hash = xxhash.xxh3_64()
         self.size = 0
-        self._disk = Background(threads=2)  # the call blocks while the disk is behind, and the job must not
         self._waiting = bytearray()
         self.sums: list[np.ndarray] | None = []  # of the pages so far; None once they have ended
         self.held: bytearray | None = None  # what is written while this is set goes no further
@@ -111,24 +104,14 @@ class _Sink:
         self.hash.update(piece)
         if self.sums is not None and len(piece):
             self.sums.append(page_sums(pa.py_buffer(piece).address, np.arange(len(piece) // PAGE_BYTES)))
-        whole = len(piece) == _WRITE_BYTES
         while piece:
             piece = piece[os.write(self.file.fileno(), piece) :]
-        if whole and _sync_file_range is not None and self._disk.idle:
-            self._disk.run(functools.partial(_start_disk, os.dup(self.file.fileno())))
 
     def tell(self) -> int:
         return self.size
 
     def flush(self) -> None:
         """Arrow calls this; only `drain` may write a part of a piece."""
-
-
-def _start_disk(descriptor: int) -> None:
-    """Start writing out all of a file, and close the descriptor."""
-    assert _sync_file_range is not None
-    _sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), 2)  # SYNC_FILE_RANGE_WRITE
-    os.close(descriptor)
 
 
 class ArrowWriter:

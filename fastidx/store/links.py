@@ -1,7 +1,5 @@
 """Vectors that stay in their source files, and how a change to such a file is noticed."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,6 +39,8 @@ def _checksum(buffer: pa.Buffer, threads: int | None = None, releases: bool = Tr
 
 
 class LinkedSource:
+    """A mapped source file that holds vectors of the index."""
+
     def __init__(self, entry: LinkedFile) -> None:
         self.entry, self.path = entry, Path(entry.path)
         self._trusted_ns = entry.modified_ns

@@ -1,7 +1,5 @@
 """A write to an index in a local folder: under a lock, and committed by a rename."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import gc

@@ -1,19 +1,14 @@
 """Keeps two writers out of one local folder."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
 from fastidx.errors import IndexLockedError, writing
-
-if TYPE_CHECKING:
-    from filelock import BaseFileLock
 
 LOCK = "write.lock"  # the system locks it, and that lock ends with its holder
 MARKER = "writing.marker"  # where the system has no locks, this exists for as long as a writer works
@@ -30,14 +25,14 @@ def locked(folder: Path) -> Iterator[None]:
                 folder.mkdir(parents=True, exist_ok=True)
                 file = held.enter_context((folder / LOCK).open("ab"))
                 has_locks = _has_locks(file)
-                held.callback(_acquired(folder, has_locks).release)
+                held.callback(_acquired(folder, has_locks))
                 is_current = not has_locks or _is_at(file, folder / LOCK)
             if is_current or not attempts_left:  # some file systems make their inode numbers up
                 yield
                 return
 
 
-def _acquired(folder: Path, has_locks: bool) -> BaseFileLock:
+def _acquired(folder: Path, has_locks: bool) -> Callable[[], None]:
     from filelock import FileLock, SoftFileLock, Timeout
 
     lock = FileLock(folder / LOCK) if has_locks else SoftFileLock(folder / MARKER)
@@ -48,7 +43,7 @@ def _acquired(folder: Path, has_locks: bool) -> BaseFileLock:
         raise IndexLockedError(
             f"another writer has held {folder} for {WAIT_SECONDS} seconds: try again when it has finished{remedy}"
         ) from None
-    return lock
+    return lock.release
 
 
 def _is_at(file: BinaryIO, path: Path) -> bool:

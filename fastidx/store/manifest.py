@@ -1,13 +1,11 @@
 """The one mutable file of an index: which files make up the current version."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import os
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import xxhash
 
@@ -15,16 +13,20 @@ from fastidx.errors import CorruptIndexError, FastidxError, FormatVersionError, 
 from fastidx.io.files import entries_in, read_bytes
 from fastidx.io.places import Place
 from fastidx.metrics import metric_named
+from fastidx.store.versions import MANIFEST_DEFAULTS
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 JOURNAL = "unfinished.json"
+ROW_ROLES = ("rows", "vectors", "links", "lookup", "deleted")  # the other files of a segment are its structures'
 _CHECKSUM = re.compile(rb'(?<="checksum": ")[0-9a-f]{16}')
 _BLANK = "0" * 16
 
 
 @dataclass(frozen=True)
 class FileEntry:
+    """One file of a version, and what it must hold."""
+
     name: str
     size: int
     checksum: str
@@ -44,18 +46,29 @@ class LinkedFile:
 
 @dataclass(frozen=True)
 class SegmentEntry:
+    """The record of one segment in a manifest."""
+
     rows: int
     dtype: str  # of the stored values
     first_id: int | None  # set when the ids are consecutive integers
     files: dict[str, FileEntry]  # by role
     deleted: int = 0
 
-    def with_files(self, files: dict[str, FileEntry]) -> SegmentEntry:
+    @property
+    def structure_roles(self) -> list[str]:
+        return [role for role in self.files if role not in ROW_ROLES]
+
+    def without_structures(self) -> Self:
+        return dataclasses.replace(self, files={role: file for role, file in self.files.items() if role in ROW_ROLES})
+
+    def with_files(self, files: dict[str, FileEntry]) -> Self:
         return dataclasses.replace(self, files=self.files | files)
 
 
 @dataclass(frozen=True)
 class Manifest:
+    """One version of an index. docs/format.md describes each field."""
+
     version: int
     metric: str
     form: str
@@ -121,13 +134,13 @@ def decode(text: bytes, path: Place) -> Manifest:
         )
     if not is_intact(text):
         raise damaged(path, "fails its checksum")
-    fields = json.loads(text)
+    fields = MANIFEST_DEFAULTS | json.loads(text)
     fields |= {
         "shape": tuple(fields["shape"]),
         "cohorts": tuple(fields["cohorts"]),
         "files": _file_entries(fields),
-        "replaced": tuple((name, since) for name, since in fields.get("replaced", ())),
-        "commits": tuple(fields.get("commits", ())),
+        "replaced": tuple((name, since) for name, since in fields["replaced"]),
+        "commits": tuple(fields["commits"]),
         "linked": tuple(LinkedFile(**file) for file in fields["linked"]),
         "segments": tuple(SegmentEntry(**entry | {"files": _file_entries(entry)}) for entry in fields["segments"]),
     }

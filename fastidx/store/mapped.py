@@ -1,7 +1,5 @@
 """A file of an index as a memory map. Each part is *loaded* before it is read: fetched ahead, and checked once."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,12 +21,12 @@ Ranges = tuple[np.ndarray, np.ndarray]  # addresses at which some parts of maps 
 
 CHECKSUM_WINDOW = 1 << 24
 _MOST_CHECKED_WHOLE = 1 << 28  # of a file of format 1, when it is first used
-_MOST_GAP, _MOST_SPARE, _SPARE_PER_REPEAT = 2, 1024, 2  # pages
+_MOST_GAP, _MOST_SPARE, _SPARE_PER_REPEAT = 2, 1024, 2  # pages: fewer requests and calls, or fewer bytes [storage]
 _FIRST_LOADS = 8  # about one batch, which may be the only one
 
 
 class MappedFile:
-    """Mapped at once, so that it outlives a later commit that deletes it.
+    """One file of an index. It is mapped at once, so that it outlives a later commit that deletes it.
 
     checked: all its bytes are known to be right.
     stays: its index fits the page cache, so a page that has been loaded need not be fetched ahead again.

@@ -1,7 +1,5 @@
 """The files that all segments share: the schema of their rows, and the model."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 

@@ -1,8 +1,6 @@
 """The checksums by page that a large file carries between its last record batch and Arrow's footer."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,7 +20,7 @@ class Tail(NamedTuple):
         return np.array([self.salt, len(self.headers)], "<u8").tobytes() + self.headers.astype("<i8").tobytes()
 
     @classmethod
-    def decode(cls, data: memoryview) -> Tail:
+    def decode(cls, data: memoryview) -> Self:
         salt, count = np.frombuffer(data, "<u8", 2)
         return cls(salt, np.frombuffer(data, "<i8", 2 * int(count), 16).reshape(-1, 2).copy())
 

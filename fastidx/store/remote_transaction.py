@@ -4,8 +4,6 @@ docs/format.md ("What a writer may delete") has the rule that keeps writers from
 only place that deletes data, and its two callers are the two halves of that rule.
 """
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import os

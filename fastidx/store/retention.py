@@ -4,8 +4,6 @@ A local file that is mapped outlives its deletion. On a network file system, a d
 away, and the system ends the reader. A reader of an object store fetches its ranges as it goes.
 """
 
-from __future__ import annotations
-
 import math
 import os
 import time

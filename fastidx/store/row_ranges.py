@@ -1,7 +1,5 @@
 """Loads just the bytes of some rows of Arrow arrays that lie in mapped files."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -13,6 +11,8 @@ from fastidx.store.mapped import MappedFile, Ranges, joined_ranges, loaded, whol
 
 
 class _Part(NamedTuple):
+    """Some stretches of the items of one array."""
+
     array: pa.Array | pa.Buffer  # a buffer is the bytes of some strings
     starts: np.ndarray
     stops: np.ndarray

@@ -1,17 +1,15 @@
 """Writes a segment's rows and vectors as they stream in. Its hash tables are written later, from these."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
 from fastidx.store.files import ArrowWriter, as_arrow, write_file
-from fastidx.store.lookup import LOOKUP_SCHEMA, id_keys
+from fastidx.store.lookup import LOOKUP_SCHEMA, id_digests
 from fastidx.store.manifest import FileEntry, SegmentEntry
 from fastidx.store.segment import Segment
 from fastidx.vectors.base import Structured, Vectors
@@ -27,7 +25,7 @@ class SegmentBatch(NamedTuple):
     vectors: pa.RecordBatch
     dtype: str
 
-    def fits_with(self, other: SegmentBatch) -> bool:
+    def fits_with(self, other: Self) -> bool:
         return self.dtype == other.dtype and self.vectors.schema == other.vectors.schema
 
 
@@ -45,6 +43,8 @@ def copied(rows: pa.RecordBatch, vectors: Vectors) -> SegmentBatch:
 
 
 class SegmentWriter:
+    """A segment whose rows are being written."""
+
     def __init__(self, stem: Path, first: SegmentBatch, lookup_rows: int) -> None:
         """The lookup is sorted in batches of about `lookup_rows`, which bounds its memory."""
         self._stem, self._lookup_rows = stem, lookup_rows
@@ -52,21 +52,21 @@ class SegmentWriter:
         self.rows = 0
         self._writers: dict[str, ArrowWriter] = {}
         self._waiting_rows: list[pa.RecordBatch] = []
-        self._waiting_keys: list[np.ndarray] = []
+        self._waiting_digests: list[np.ndarray] = []
         self._looked_up = self._waiting_bytes = 0
         self._first_id = first.rows["id"][0].as_py() if pa.types.is_integer(first.rows["id"].type) else None
 
     def add(self, batch: SegmentBatch) -> None:
         self._write(self._role, batch.vectors)
-        keys = id_keys(batch.rows["id"])
+        digests = id_digests(batch.rows["id"])
         first = self._first_id
-        if first is not None and not _counts_up(keys, first + self.rows):
+        if first is not None and not _counts_up(digests, first + self.rows):
             self._first_id = None
             for start in range(0, self.rows, self._lookup_rows):
-                self._add_keys(np.arange(start, min(start + self._lookup_rows, self.rows)) + first)
+                self._add_digests(np.arange(start, min(start + self._lookup_rows, self.rows)) + first)
         if self._first_id is None:
-            self._add_keys(keys)
-        self.rows += len(keys)
+            self._add_digests(digests)
+        self.rows += len(digests)
         self._waiting_rows.append(batch.rows)
         self._waiting_bytes += batch.rows.nbytes
         if self._waiting_bytes >= _ROW_BATCH_BYTES or len(self._waiting_rows) > 256:
@@ -74,7 +74,7 @@ class SegmentWriter:
 
     def finish(self) -> SegmentEntry:
         self._flush_rows()
-        self._flush_keys()
+        self._flush_digests()
         files = {role: writer.finish() for role, writer in self._writers.items()}
         return SegmentEntry(self.rows, self._dtype, self._first_id, files)
 
@@ -92,22 +92,26 @@ class SegmentWriter:
             self._write("rows", pa.concat_batches(self._waiting_rows))
             self._waiting_rows, self._waiting_bytes = [], 0
 
-    def _add_keys(self, keys: np.ndarray) -> None:
-        self._waiting_keys.append(keys.copy())
-        if sum(map(len, self._waiting_keys)) >= self._lookup_rows:
-            self._flush_keys()
+    def _add_digests(self, digests: np.ndarray) -> None:
+        self._waiting_digests.append(digests.copy())
+        if sum(map(len, self._waiting_digests)) >= self._lookup_rows:
+            self._flush_digests()
 
-    def _flush_keys(self) -> None:
-        if self._waiting_keys:
-            keys, self._waiting_keys = np.concatenate(self._waiting_keys), []
-            order = np.argsort(keys)
-            columns = as_arrow(keys[order]), as_arrow((order + self._looked_up).astype(np.uint32))
+    def _flush_digests(self) -> None:
+        if self._waiting_digests:
+            digests, self._waiting_digests = np.concatenate(self._waiting_digests), []
+            order = np.argsort(digests)
+            columns = as_arrow(digests[order]), as_arrow((order + self._looked_up).astype(np.uint32))
             self._write("lookup", pa.record_batch(list(columns), schema=LOOKUP_SCHEMA))
-            self._looked_up += len(keys)
+            self._looked_up += len(digests)
 
 
-def _counts_up(keys: np.ndarray, first: int) -> bool:
-    return int(keys[0]) == first and int(keys[-1]) == first + len(keys) - 1 and bool((np.diff(keys) == 1).all())
+def _counts_up(digests: np.ndarray, first: int) -> bool:
+    return (
+        int(digests[0]) == first
+        and int(digests[-1]) == first + len(digests) - 1
+        and bool((np.diff(digests) == 1).all())
+    )
 
 
 def write_linked_vectors(segment: Segment, parts: Iterable[Vectors], dimension: int) -> FileEntry:

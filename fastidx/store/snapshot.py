@@ -1,20 +1,16 @@
 """One version of an index, with all of its files mapped: later commits do not disturb it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from fastidx._util.lazy import cached_property
-from fastidx._util.memory_maps import may_stay
+from fastidx._util.lazy import Memo, cached_property
 from fastidx._util.resources import memory_budget
-from fastidx._util.state import State, nested
-from fastidx._util.threads import map_threads
+from fastidx._util.state import State
 from fastidx.errors import CorruptIndexError
 from fastidx.io.files import is_file, read_bytes
-from fastidx.io.objects import REQUESTS_AT_ONCE
 from fastidx.io.places import Place, Url
 from fastidx.store.columns import Columns
 from fastidx.store.links import LinkedSource
@@ -23,12 +19,15 @@ from fastidx.store.mapped import MappedFile
 from fastidx.store.model import read_model
 from fastidx.store.segment import Segment
 from fastidx.store.vectors import DenseVectors, StructuredVectors
+from fastidx.store.versions import current_model
 
 _CHECKED_AT_OPEN = 1 << 22  # bytes, smallest files first. The others are checked as they are read.
 _ALWAYS_STAYING = 1 << 28
 
 
-class Snapshot:
+class Snapshot(Memo):
+    """The mapped files of one manifest."""
+
     files: dict[str, MappedFile]
     linked: list[LinkedSource]
     segments: list[Segment]
@@ -37,7 +36,7 @@ class Snapshot:
         self,
         folder: Place,
         manifest: Manifest,
-        earlier: Snapshot | None = None,
+        earlier: Self | None = None,
         trusted: bool = False,
         staged: Iterable[MappedFile] = (),
     ) -> None:
@@ -60,10 +59,10 @@ class Snapshot:
         if self.mapped_bytes > _ALWAYS_STAYING and self.mapped_bytes > 3 * memory_budget(None):
             for file in self.files.values():
                 file.stays = False
-        self._is_ready = self._has_layout = False
+        self._is_ready = False
 
     @classmethod
-    def latest(cls, folder: Place, earlier: Snapshot | None = None) -> Snapshot:
+    def latest(cls, folder: Place, earlier: Self | None = None) -> Self:
         manifest = read_manifest(folder)
         while not (earlier and earlier.manifest == manifest):
             try:
@@ -92,13 +91,6 @@ class Snapshot:
             self._is_ready = all(file.is_ready for file in searched if file)
         return self._is_ready
 
-    def read_layout(self) -> None:
-        """Reads the layout of all segments side by side, where each takes several round trips to an object store."""
-        if isinstance(self.folder, Url) and not self._has_layout:
-            width = self.manifest.model["sketch_width"]
-            map_threads(lambda segment: segment.read_layout(width), self.segments, REQUESTS_AT_ONCE)
-            self._has_layout = True
-
     def check_all(self) -> None:
         for file in self.files.values():
             if file.is_remote or not file.checked:
@@ -109,12 +101,6 @@ class Snapshot:
     def check_linked(self) -> None:
         for source in self.linked:
             source.check_unchanged()
-
-    def window(self, memory: int | None, threads: int) -> int | None:
-        """The bytes of the maps that each thread may keep resident, or None if they all fit the budget."""
-        if memory is None or may_stay(self.mapped_bytes, memory):
-            return None
-        return max(1 << 20, memory // (4 * threads))
 
     def release(self) -> None:
         for owner in self._owners():
@@ -128,12 +114,15 @@ class Snapshot:
         """The id and the kept columns."""
         return self.files[self.manifest.files["schema"].name].schema()
 
+    def state(self, role: str) -> State:
+        """The parameters in one of the files that all segments share, or none if there is no such file."""
+        if (entry := self.manifest.files.get(role)) is None:
+            return {}
+        return self.remembered(role, lambda: read_model(self.files[entry.name]))
+
     @cached_property
     def model_state(self) -> State:
-        states = {
-            role: read_model(self.files[file.name]) for role, file in self.manifest.files.items() if role != "schema"
-        }
-        return states["model"] | nested("tables.means", states.get("means", {}))
+        return current_model(self.state("model"))
 
     @cached_property
     def columns(self) -> Columns:

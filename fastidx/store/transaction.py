@@ -1,7 +1,5 @@
 """One write to an index: add files under new names, publish them all at once, sweep up."""
 
-from __future__ import annotations
-
 import dataclasses
 import os
 import re

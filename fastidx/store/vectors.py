@@ -3,8 +3,6 @@
 A `window` is a number of bytes: given one, a read keeps no more than that of the maps resident.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +14,8 @@ import numpy as np
 from fastidx._util.lazy import cached_property
 from fastidx.arrays import Runs
 from fastidx.errors import InputError
-from fastidx.kernels.cpu.runtime.memory import address_of
+from fastidx.kernels.cpu.encode.copying import copy_rows
+from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty
 from fastidx.store.files import values_of
 from fastidx.store.links import LinkedSource, read_links
 from fastidx.store.manifest import damaged
@@ -55,6 +54,8 @@ class RunGroup(NamedTuple):
 
 
 class DenseVectors:
+    """A snapshot's dense rows, in its own files and in linked ones."""
+
     def __init__(self, segments: Sequence[Segment], linked: Sequence[LinkedSource], shape: Sequence[int]) -> None:
         self.dimension = self.row_values = math.prod(shape)
         self._owners: list[MappedFile | LinkedSource] = [*linked]
@@ -117,9 +118,6 @@ class DenseVectors:
 
     def take(self, positions: np.ndarray, window: int | None = None) -> np.ndarray:
         """(n, dimension) for ascending positions; a view of the map if they are one stretch, with no window."""
-        from fastidx.kernels.cpu.encode.copying import copy_rows
-        from fastidx.kernels.cpu.runtime.memory import aligned_empty
-
         if window is None and len(positions) and (view := self._view(positions)) is not None:
             return view
         out = aligned_empty((len(positions), self.dimension), self.dtype)
@@ -153,6 +151,8 @@ class DenseVectors:
 
 
 class StructuredVectors:
+    """A snapshot's sparse or factored rows."""
+
     def __init__(self, segments: Sequence[Segment], form: str, shape: Sequence[int]) -> None:
         from fastidx.vectors.forms import FORMS
 

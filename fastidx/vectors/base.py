@@ -1,7 +1,5 @@
 """What every batch of rows offers, whatever its form."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeAlias
@@ -77,4 +75,6 @@ DENSE_TYPES = tuple(map(np.dtype, (np.uint8, np.int8, np.float16, np.float32, np
 
 def joined(batches: Sequence[Any]) -> Vectors:
     """Batches of one form as one."""
+    if len(batches) == 1:
+        return batches[0]
     return np.concatenate(batches) if isinstance(batches[0], np.ndarray) else batches[0].concatenate(batches)

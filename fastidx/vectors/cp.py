@@ -1,7 +1,5 @@
 """Tensors in CP form."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What CP and tensor-train batches share: one array for each mode, rows along its first axis."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -17,6 +15,8 @@ from fastidx.vectors.nested import as_floats, is_list, read_block, struct_fields
 
 
 class Factored(Structured):
+    """Tensors that are stored as one part for each mode."""
+
     part_name: ClassVar[str]  # "factor" or "core"
     part_axes: ClassVar[tuple[str, ...]]  # every axis but "rows" and "size" is a rank
 

@@ -1,7 +1,5 @@
 """Drives the kernels that compare and expand CP and tensor-train tensors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -112,7 +110,7 @@ def _push_expanded(metric: Metric, queries: np.ndarray, rows: Factored, position
 
 
 class _Room:
-    """For tensors like the example, with ranks up to the greatest in some runs."""
+    """Working arrays for tensors like the example, with ranks up to the greatest in some runs."""
 
     def __init__(self, example: Factored, metric: Metric | None, *runs: Runs) -> None:
         train, step = example.form == "tt", kernels.RANK_STEP

@@ -1,7 +1,5 @@
 """The table of structured forms, and how each is recognised."""
 
-from __future__ import annotations
-
 import sys
 
 import pyarrow as pa

@@ -1,7 +1,5 @@
 """Reads nested Arrow lists as NumPy arrays, checking every offset first: the file may be damaged."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike

@@ -1,9 +1,7 @@
-"""Exact float64 distances of sparse and factored rows. Serial, and free of the GIL where the time goes.
+"""Exact float64 distances of sparse and factored rows. Each call runs on one thread, mostly free of the GIL.
 
 Queries have the form of the rows; against factored rows they may also be dense (n, d) or of the other factored form.
 """
-
-from __future__ import annotations
 
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Sparse rows in compressed form."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -26,7 +24,7 @@ from fastidx.vectors.nested import (
 
 
 class SparseRows(Structured):
-    """Row i holds `values[indptr[i]:indptr[i + 1]]` at `indices[...]`, which rise strictly within a row.
+    """Rows in CSR form: row i has `values[indptr[i]:indptr[i + 1]]` at those `indices`, which rise strictly.
 
     The constructor trusts its arrays; the `from_` methods check theirs.
     """

@@ -1,7 +1,5 @@
 """Drives the kernels that compare sparse rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

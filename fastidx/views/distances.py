@@ -1,12 +1,11 @@
 """Exact distances from a batch of queries to chosen stored rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx._util.ranges import ranges
 from fastidx._util.threads import spans
 from fastidx.arrays import Nearest
+from fastidx.kernels.cpu.search.bits import measure_bits
 from fastidx.kernels.cpu.search.heap import push_pairs
 from fastidx.kernels.cpu.search.rerank import measure_pairs, rerank
 from fastidx.store.vectors import DenseVectors
@@ -19,11 +18,13 @@ _SAFE_GAINS = 2.0**-30, 2.0**30  # squares of such data neither overflow nor van
 
 def takes_float32(view: IndexView, vectors: DenseVectors) -> bool:
     """Whether queries may be float32. Products are summed in float64 whatever the queries are."""
-    is_safe = _SAFE_GAINS[0] < view.encoder.preprocessor.gain < _SAFE_GAINS[1]
+    is_safe = _SAFE_GAINS[0] < view.quantizer.preprocessor.gain < _SAFE_GAINS[1]
     return not view.metric.sums_differences or (vectors.dtype.itemsize < 8 and is_safe)
 
 
-class DenseDistanceComputer:
+class DenseMeasurer:
+    """Takes exact distances from dense queries to dense rows, where those are stored."""
+
     def __init__(self, view: IndexView, vectors: DenseVectors, queries: np.ndarray, window: int | None) -> None:
         self._metric, self._run_groups, self._releases = view.metric, vectors.run_groups(window), window is not None
         self._dimension, narrow = vectors.dimension, queries.astype(np.float32, copy=False)
@@ -50,8 +51,8 @@ class DenseDistanceComputer:
         return distances
 
 
-class PairwiseDistanceComputer:
-    """For packed bits, and for sparse and factored rows."""
+class PairwiseMeasurer:
+    """Takes exact distances to packed bits, and to sparse and factored rows."""
 
     def __init__(self, view: IndexView, queries: Vectors, window: int | None) -> None:
         self._snapshot, self._metric, self._queries, self._window = view.snapshot, view.metric, queries, window
@@ -81,8 +82,6 @@ class PairwiseDistanceComputer:
         return distances
 
     def _of_bits(self, vectors: DenseVectors, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        from fastidx.kernels.cpu.search.bits import measure_bits
-
         distances = np.empty(len(numbers))
         for group in vectors.run_groups(self._window):
             inside, rows = group.locate(positions, vectors.dimension)
@@ -96,12 +95,3 @@ class PairwiseDistanceComputer:
 def _listed(positions: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The first `counts` of each row of the positions, or of their only one."""
     return positions.reshape(-1)[ranges(np.arange(len(counts)) % len(positions) * positions.shape[1], counts)]
-
-
-def distance_computer(
-    view: IndexView, queries: Vectors, window: int | None
-) -> DenseDistanceComputer | PairwiseDistanceComputer:
-    vectors = view.snapshot.vectors
-    if isinstance(vectors, DenseVectors) and isinstance(queries, np.ndarray) and not view.metric.counts_bits:
-        return DenseDistanceComputer(view, vectors, queries, window)
-    return PairwiseDistanceComputer(view, queries, window)

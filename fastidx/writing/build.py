@@ -1,17 +1,16 @@
 """Builds a new index, or carries an unfinished build on."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import logging
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from fastidx._util.limits import MAX_PACKED_BYTES
 from fastidx._util.progress import is_shown
+from fastidx.context import Context
 from fastidx.errors import InputError
 from fastidx.hashing.family import Family
 from fastidx.io.places import Place, Url
@@ -19,18 +18,29 @@ from fastidx.metrics import metric_named
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
 from fastidx.sources.tabular.types import stored_type, without_null_types
-from fastidx.store.commits import creating
+from fastidx.store import local_transaction, remote_transaction
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction, check_target
-from fastidx.writing.job import Job
 from fastidx.writing.late_copy import can_copy_late, copying
 from fastidx.writing.writer import IndexWriter
 
 
-def build(source: Source, folder: Place, options: dict[str, Any], job: Job, overwrite: bool, resume: bool) -> Snapshot:
-    """`options` holds metric, family, seed, copy_vectors and on_invalid."""
+class Recipe(NamedTuple):
+    """The options that decide what a build writes."""
+
+    metric: str
+    family: Family = Family("auto")
+    seed: int = 0
+    copy_vectors: bool = True
+    on_invalid: str = "error"
+
+
+def build(
+    source: Source, folder: Place, asked: Recipe, context: Context, overwrite: bool = False, resume: bool = False
+) -> Snapshot:
+    options: dict[str, Any] = asked._asdict() | {"family": asked.family.settings()}
     schema, counts_bits = _schema(source), metric_named(options["metric"]).counts_bits
     if counts_bits:
         _check_countable(source, options["metric"])
@@ -40,8 +50,9 @@ def build(source: Source, folder: Place, options: dict[str, Any], job: Job, over
     if source.columns["vector"] is not None:
         taken = columns_taken(source.columns["vector"], source.columns["id"], source.id_type is None)
         logging.getLogger("fastidx").log(
-            logging.WARNING if is_shown(job.progress) else logging.INFO, "fastidx: %s", taken
+            logging.WARNING if is_shown(context.progress) else logging.INFO, "fastidx: %s", taken
         )
+    creating: Any = remote_transaction.creating if isinstance(folder, Url) else local_transaction.creating
     with creating(folder, overwrite or resume) as transaction:
         start = _resumed(transaction, recipe) if resume else None
         if start is None:
@@ -51,17 +62,17 @@ def build(source: Source, folder: Place, options: dict[str, Any], job: Job, over
                 return Snapshot(folder, published)
             check_target(folder, overwrite)
             start = _started(transaction, source, schema, recipe)
-        writer = IndexWriter(transaction, start, job, journals=True)
+        writer = IndexWriter(transaction, start, context, journals=True)
         try:
             fitted, copies = bool(writer.manifest.model), options["copy_vectors"]
             if not fitted:
-                copies_now = copies and (counts_bits or isinstance(folder, Url) or not can_copy_late(source, job))
+                copies_now = copies and (counts_bits or isinstance(folder, Url) or not can_copy_late(source, context))
                 writer.ingest(source, options["on_invalid"] == "skip", copies_now, writer.manifest.next_row)
                 writer.refuse_repeated_ids(source, 0)
             with copying(writer) if copies else contextlib.nullcontext():
                 if not fitted:
                     writer.fit()
-                writer.write_inverted_lists()
+                writer.write_structures()
                 writer.calibrate()
             return writer.commit()
         except BaseException as error:

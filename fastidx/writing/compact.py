@@ -1,25 +1,23 @@
 """Rewrites segments as fewer: all of them on request, and the small ones as rows are added."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from fastidx._util.progress import Advance, bar
+from fastidx._util.progress import Advance
 from fastidx.store.files import require_space
 from fastidx.store.links import links_to
 from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import SegmentBatch, copied
 from fastidx.store.vectors import DenseVectors
+from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView
-from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
 from fastidx.writing.writer import IndexWriter
 
-_MERGE_RATIO = 4  # a segment is merged with those after it unless it is this many times their size
-_ALWAYS_MERGED_ROWS = 1024
+_MERGE_RATIO = 4  # a segment is merged with those after it unless it is this many times their size [upkeep]
+_ALWAYS_MERGED_ROWS = 1024  # rewriting so few costs less than a search of one more segment [upkeep]
 _MOST_MERGED_BYTES = 1 << 28  # the most that one add rewrites
 
 
@@ -29,7 +27,7 @@ def compact(writer: IndexWriter) -> None:
         source.check()
     _merge(writer, 0)
     writer.fit()
-    writer.write_inverted_lists()
+    writer.write_structures()
     writer.calibrate()
 
 
@@ -59,7 +57,7 @@ def merge_small_segments(writer: IndexWriter, first_new: int) -> None:
 
 def _merge(writer: IndexWriter, first: int) -> None:
     """Replace the segments from number `first` on with their live rows, as segments without tables."""
-    snapshot, manifest, job, folder = writer.snapshot, writer.manifest, writer.job, writer.transaction.folder
+    snapshot, manifest, context, folder = writer.snapshot, writer.manifest, writer.context, writer.transaction.folder
     for segment in snapshot.segments[first:]:
         segment.check_unpaged()
     masks = [
@@ -69,10 +67,12 @@ def _merge(writer: IndexWriter, first: int) -> None:
     own_bytes = sum(file.size for entry in manifest.segments[first:] for file in entry.files.values())
     require_space(folder, own_bytes * view.rows // max(1, int(snapshot.bases[-1]) - start))
     still_linked = {number: number for number in range(len(manifest.linked))} if first else {}
-    with bar(job.progress, "merging", view.rows) as advance:
+    with context.bar("merging", view.rows) as advance:
         # Files are named by their first row's number, so these start past any that this version has ingested.
-        batches = _live_batches(view, job, manifest.next_row, still_linked, advance)
-        written = list(write_segments(batches, folder, (writer.transaction.version,), job, MOST_SEGMENT_ROWS, math.inf))
+        batches = _live_batches(ViewReader(view, context.serial()), manifest.next_row, still_linked, advance)
+        written = list(
+            write_segments(batches, folder, (writer.transaction.version,), context, MOST_SEGMENT_ROWS, math.inf)
+        )
     writer.change(
         segments=(*kept, *(entry for entry, _ in written)),
         cohorts=tuple(
@@ -86,13 +86,11 @@ def _merge(writer: IndexWriter, first: int) -> None:
         source.release()
 
 
-def _live_batches(
-    view: IndexView, job: Job, done: int, still_linked: dict[int, int], advance: Advance
-) -> Iterator[Numbered]:
+def _live_batches(reader: ViewReader, done: int, still_linked: dict[int, int], advance: Advance) -> Iterator[Numbered]:
     """Fills `still_linked` with old number -> new number, for the linked files that hold a live row."""
-    snapshot = view.snapshot
-    vectors, window = snapshot.vectors, snapshot.window(job.memory, 1)
-    for positions in view.position_batches(max(1, job.chunk_bytes // (vectors.row_bytes + snapshot.columns.row_bytes))):
+    snapshot, vectors = reader.view.snapshot, reader.view.snapshot.vectors
+    most = reader.context.chunk_bytes // (vectors.row_bytes + snapshot.columns.row_bytes)
+    for positions in reader.view.position_batches(max(1, most)):
         segment = snapshot.segments[snapshot.bases.searchsorted(positions[0], "right") - 1]
         (rows,) = snapshot.columns.take(positions).combine_chunks().to_batches()
         segment.release("rows")
@@ -103,7 +101,7 @@ def _live_batches(
             numbers = np.array([still_linked.setdefault(file, len(still_linked)) for file in distinct.tolist()])
             batch = SegmentBatch(rows, "links", links_to(numbers[places], offsets, row_bytes), segment.entry.dtype)
         else:
-            batch = copied(rows, vectors.take(positions, window))
+            batch = copied(rows, reader.stored(positions))
         yield Numbered(batch, range(done, done + len(positions)), lambda: None)
         done += len(positions)
         advance(len(positions))

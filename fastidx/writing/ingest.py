@@ -1,7 +1,5 @@
 """The one pass over a source: check its rows and store them, or links to them, as segments without tables."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable, Iterator
@@ -11,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from fastidx._util.memory_maps import may_stay
 from fastidx._util.progress import Advance
 from fastidx.arrays import WIDEST_SKETCH
+from fastidx.context import Context
+from fastidx.encoders.base import Encoder
+from fastidx.encoders.faults import unusable
 from fastidx.errors import InputError
 from fastidx.io.places import Place
 from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
-from fastidx.sources.coercion import coerced, unusable
 from fastidx.sources.tabular.types import as_stored
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
@@ -26,7 +25,6 @@ from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import SegmentBatch, copied
 from fastidx.vectors.base import Vectors
-from fastidx.writing.job import Job
 from fastidx.writing.segments import Numbered, write_segments
 
 NARROW_TYPES = tuple(np.dtype(kind) for kind in (np.uint8, np.int8, np.float32))
@@ -44,7 +42,7 @@ class Intake:
     source: Source
     folder: Place
     prefix: tuple[int, ...]  # the numbers that the names of its files start with
-    form: str
+    encoder: Encoder
     schema: pa.Schema  # id and the kept columns
     first_row: int  # the number of the source's row 0
     tables: int
@@ -53,21 +51,23 @@ class Intake:
 
 
 class Ingested(NamedTuple):
+    """One finished segment, and how far the source has been read."""
+
     entry: SegmentEntry | None  # None if every row was skipped
     stop: int  # the row of the source that comes next
     skipped: int
     first_skipped: str | None
 
 
-def ingest(intake: Intake, job: Job, start: int, stop: int | None, advance: Advance) -> Iterator[Ingested]:
+def ingest(intake: Intake, context: Context, start: int, stop: int | None, advance: Advance) -> Iterator[Ingested]:
     """Store rows [start, stop) of the source. Each segment is named by the row that it starts at."""
-    packer = _Packer(intake, job, start, stop)
+    packer = _Packer(intake, context, start, stop)
     width = min(WIDEST_SKETCH, math.prod(intake.source.shape) + 15)
     # Linked rows are not copied, so they need not fit a cache, and fewer chunks mean less Python.
-    chunk_bytes = job.chunk_bytes if intake.linked is None else min(_LINKED_CHUNK_BYTES, job.memory // 16)
-    chunks = coerced(intake.source, intake.form, chunk_bytes, start, stop)
-    sizes = min(MOST_SEGMENT_ROWS, job.sort_rows(width, intake.tables)), _SEGMENT_BYTES
-    for entry, end in write_segments(packer.batches(chunks, advance), intake.folder, intake.prefix, job, *sizes):
+    chunk_bytes = context.chunk_bytes if intake.linked is None else min(_LINKED_CHUNK_BYTES, context.budget // 16)
+    chunks = intake.encoder.chunks(intake.source, chunk_bytes, start, stop)
+    sizes = min(MOST_SEGMENT_ROWS, context.sort_rows(width, intake.tables)), _SEGMENT_BYTES
+    for entry, end in write_segments(packer.batches(chunks, advance), intake.folder, intake.prefix, context, *sizes):
         yield packer.report(entry, end)
     if packer.faults:
         yield packer.report(None, packer.row)
@@ -76,10 +76,10 @@ def ingest(intake: Intake, job: Job, start: int, stop: int | None, advance: Adva
 class _Packer:
     """Turns chunks into batches, and keeps count of the rows that it leaves out."""
 
-    def __init__(self, intake: Intake, job: Job, start: int, stop: int | None) -> None:
-        self._threads = 1 if intake.linked is None else job.threads  # a copy's writer takes a thread too
+    def __init__(self, intake: Intake, context: Context, start: int, stop: int | None) -> None:
+        self._threads = 1 if intake.linked is None else context.threads  # a copy's writer takes a thread too
         # Linked rows are read again when they are hashed.
-        self._releases = intake.linked is None or not may_stay(sum(map(os.path.getsize, intake.linked)), job.memory)
+        self._releases = intake.linked is None or bool(context.window(sum(map(os.path.getsize, intake.linked))))
         self._intake, self.row = intake, start
         self._stop = intake.source.rows if stop is None else stop
         self._narrow_types = list(NARROW_TYPES)

@@ -3,8 +3,6 @@
 The build starts as if with copy_vectors=False, and swaps each segment's links for its copy at the end.
 """
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import itertools
@@ -16,36 +14,30 @@ from pathlib import Path
 
 import numpy as np
 
-from fastidx._util.memory_maps import may_stay
 from fastidx._util.threads import spans
+from fastidx.context import Context
 from fastidx.errors import CorruptIndexError, InputError
 from fastidx.io.places import Url
 from fastidx.sources import Source
 from fastidx.store.files import require_space, sync
 from fastidx.store.manifest import FileEntry
 from fastidx.store.segment_writer import write_linked_vectors
-from fastidx.store.snapshot import Snapshot
+from fastidx.views.reader import ViewReader
 from fastidx.views.samples import ConsecutiveRows
 from fastidx.writing.ingest import NARROW_TYPES, fits_type
-from fastidx.writing.job import Job
 from fastidx.writing.writer import IndexWriter
 
-_LEAST_BYTES = 1 << 24
+_LEAST_BYTES = 1 << 24  # less is copied before a second thread would help [peers]
 
 
-def can_copy_late(source: Source, job: Job) -> bool:
+def can_copy_late(source: Source, context: Context) -> bool:
     """For a file that is a header and then its rows as they will be stored, and that stays in memory once read."""
-    if job.threads == 1 or job.workers is not None or source.form != "dense" or source.id_type is not None:
+    if context.threads == 1 or context.workers is not None or source.form != "dense" or source.id_type is not None:
         return False
     size = (source.rows or 0) * math.prod(source.shape) * source.dtype.itemsize
-    if (
-        len(source.files) != 1
-        or isinstance(source.files[0], Url)
-        or size < _LEAST_BYTES
-        or not may_stay(size, job.memory)
-    ):
+    if len(source.files) != 1 or isinstance(source.files[0], Url) or size < _LEAST_BYTES or context.window(size):
         return False
-    first = next(source.chunks(job.chunk_bytes, 0, 1))
+    first = next(source.chunks(context.chunk_bytes, 0, 1))
     if first.location is None or first.location[1] + size != os.path.getsize(first.location[0]):
         return False
     rows = np.asarray(first.vectors)
@@ -62,7 +54,8 @@ def copying(writer: IndexWriter) -> Iterator[None]:
     linked = [number for number, segment in enumerate(snapshot.segments) if "links" in segment.files]
     require_space(snapshot.folder, sum(snapshot.segments[n].rows for n in linked) * snapshot.vectors.row_bytes)
     copies: dict[int, FileEntry] = {}
-    background.queue(lambda: copies.update({number: _copy(snapshot, number, writer.job, stopped) for number in linked}))
+    reader = writer.reader()
+    background.queue(lambda: copies.update({number: _copy(reader, number, stopped) for number in linked}))
     try:
         yield
         background.wait()
@@ -79,13 +72,12 @@ def copying(writer: IndexWriter) -> Iterator[None]:
     writer.change(segments=tuple(segments), linked=())
 
 
-def _copy(snapshot: Snapshot, number: int, job: Job, stopped: threading.Event) -> FileEntry:
+def _copy(reader: ViewReader, number: int, stopped: threading.Event) -> FileEntry:
     """If it is stopped, the file is short, and is swept away with the job's others."""
-    vectors, segment, base = snapshot.vectors, snapshot.segments[number], int(snapshot.bases[number])
-    read = ConsecutiveRows(snapshot, range(base, base + segment.rows), job)
-    parts = itertools.takewhile(
-        lambda _: not stopped.is_set(), spans(segment.rows, job.chunk_bytes // vectors.row_bytes)
-    )
+    snapshot, read = reader.view.snapshot, ConsecutiveRows(reader, number)
+    vectors, segment = snapshot.vectors, snapshot.segments[number]
+    every = spans(segment.rows, reader.context.chunk_bytes // vectors.row_bytes)
+    parts = itertools.takewhile(lambda _: not stopped.is_set(), every)
     file = write_linked_vectors(segment, map(read, parts), vectors.row_values)
     if not stopped.is_set():
         sync(Path(snapshot.folder) / file.name)

@@ -1,33 +1,38 @@
 """Cuts a stream of batches into segments, writing one batch while the next is made."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from fastidx._util.threads import Background
+from fastidx.context import Context
 from fastidx.io.places import Place
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment_writer import SegmentBatch, SegmentWriter
 from fastidx.store.transaction import stem
-from fastidx.writing.job import Job
 
 
 class Numbered(NamedTuple):
+    """A batch, and the rows of the source that it came from."""
+
     batch: SegmentBatch
     rows: range  # the stretch of the source that it accounts for
     release: Callable[[], object]  # called once it is written
 
 
 def write_segments(
-    batches: Iterable[Numbered], folder: Place, prefix: tuple[int, ...], job: Job, most_rows: int, most_bytes: float
+    batches: Iterable[Numbered],
+    folder: Place,
+    prefix: tuple[int, ...],
+    context: Context,
+    most_rows: int,
+    most_bytes: float,
 ) -> Iterator[tuple[SegmentEntry, int]]:
     """Yields each finished segment, and where its stretch of the source ends."""
-    background, items = Background(job.threads), iter(batches)
+    background, items = Background(context.threads), iter(batches)
     item = next(items, None)
     while item is not None:
-        writer = SegmentWriter(stem(folder, *prefix, item.rows.start), item.batch, job.sort_rows(0, 1))
+        writer = SegmentWriter(stem(folder, *prefix, item.rows.start), item.batch, context.sort_rows(0, 1))
         rows = size = 0
         try:
             while True:

@@ -1,57 +1,58 @@
 """Adds and deletes rows, and keeps the model and the calibration true to them."""
 
-from __future__ import annotations
-
 import itertools
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-import pyarrow as pa
 
 from fastidx._util.threads import spans
-from fastidx.errors import InputError
+from fastidx.context import Context
+from fastidx.errors import IndexLockedError, InputError
+from fastidx.search.queries import some_queries
 from fastidx.search.recall.calibration import calibrate_on
-from fastidx.search.searcher import Searcher
 from fastidx.sources import Source
-from fastidx.store.commits import changing
-from fastidx.store.lookup import find_live, find_wanted
+from fastidx.sources.matching import open_matching, positions_of
+from fastidx.store import local_transaction, remote_transaction
+from fastidx.store.lookup import find_live
 from fastidx.store.manifest import read_manifest
 from fastidx.store.remote_transaction import ConflictError
 from fastidx.store.snapshot import Snapshot
-from fastidx.vectors.base import Vectors
 from fastidx.views.view import FEWEST_IN_COHORT, IndexView
 from fastidx.writing.compact import merge_small_segments
-from fastidx.writing.job import Job
 from fastidx.writing.writer import IndexWriter
 
 # Both steps cost in proportion to the whole index, so they come at geometric intervals.
-_REFIT_GROWTH = 8
-_RECALIBRATE_SHARE = 0.2
-_DRIFT_SAMPLE = 512
+_REFIT_GROWTH = 8  # a lower one keeps buckets truer, and makes adds dearer [upkeep]
+_RECALIBRATE_SHARE = 0.2  # the same trade, for the effort [upkeep]
+_DRIFT_SAMPLE = 512  # rows: more notice a slighter drift, and cost every add [upkeep]
 _MOST_ATTEMPTS, _FIRST_WAIT_SECONDS = 10, 0.05
 
 Result = TypeVar("Result")
 
 
-def update(seen: Snapshot, job: Job, change: Callable[[IndexWriter], Result]) -> tuple[Result, Snapshot, list[Path]]:
+def update(
+    seen: Snapshot, context: Context, change: Callable[[IndexWriter], Result]
+) -> tuple[Result, Snapshot, list[Path]]:
     """Commit a change to the latest version, which may be newer than the one that the caller has `seen`.
 
     Also returns the new version, and the replaced files that could not be deleted while they were mapped.
     In an object store, a writer that another beats to the commit starts again from that one's version.
     """
+    begin: Any = remote_transaction.transaction
     if isinstance(seen.folder, Path):
+        begin = local_transaction.transaction
         read_manifest(seen.folder)  # before the lock, which would make a removed folder again
     for attempt in itertools.count(1):
         try:
-            with changing(seen.folder) as current:
+            with begin(seen.folder) as current:
                 seen = current.base(seen)
                 seen.check_linked()
                 current.begin()
-                writer = IndexWriter(current, seen, job)
+                writer = IndexWriter(current, seen, context)
                 result, committed = change(writer), writer.commit()
             return result, committed, current.undeleted
         except ConflictError:
@@ -61,7 +62,23 @@ def update(seen: Snapshot, job: Job, change: Callable[[IndexWriter], Result]) ->
     raise AssertionError
 
 
-def add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies: bool) -> int:
+def add(source: Any, columns: tuple[Any, ...], *how: bool) -> Callable[[IndexWriter], int]:
+    """`columns` are the last arguments of `open_matching`, and `how` those of `_add`."""
+    opened: list[Source] = []
+
+    def add_rows(writer: IndexWriter) -> int:
+        if opened and opened[0].reads_once:
+            raise IndexLockedError(
+                f"another writer changed {writer.transaction.folder} first, and {opened[0].name} can be read only "
+                "once, so nothing was added: add it again"
+            )
+        opened[:] = opened or [open_matching(source, writer.snapshot, *columns)]
+        return _add(writer, opened[0], *how)
+
+    return add_rows
+
+
+def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies: bool) -> int:
     before = writer.snapshot
     _check_fits(before, source)
     writer.ingest(source, skips, copies)
@@ -82,24 +99,36 @@ def add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies:
     if drifted:
         writer.change(cohorts=(*manifest.cohorts, first))
     merge_small_segments(writer, old_segments)
-    writer.write_inverted_lists()
+    writer.write_structures()
     if refits or drifted or _is_stale(writer):
         writer.calibrate()
     return added
 
 
-def delete(writer: IndexWriter, ids: pa.Array, missing_ok: bool) -> int:
-    positions = np.unique(find_wanted(writer.snapshot, ids, missing_ok))
-    writer.delete(positions)
-    writer.change(recipe={})
-    if _is_stale(writer):
-        writer.calibrate()
-    return len(positions)
+def delete(ids: Any, missing_ok: bool) -> Callable[[IndexWriter], int]:
+    listed = list(ids) if isinstance(ids, Iterator) else ids
+
+    def delete_rows(writer: IndexWriter) -> int:
+        positions = np.unique(positions_of(listed, writer.snapshot, missing_ok))
+        writer.delete(positions)
+        writer.change(recipe={})
+        if _is_stale(writer):
+            writer.calibrate()
+        return len(positions)
+
+    return delete_rows
 
 
-def tune(writer: IndexWriter, queries: Vectors) -> None:
-    searcher = Searcher(IndexView(writer.snapshot), writer.job.threads, writer.job.memory)
-    writer.change(calibration=calibrate_on(searcher, queries), changed_rows=0)
+def tune(queries: Any, column: Any) -> Callable[[IndexWriter], None]:
+    samples = {}
+
+    def calibrate(writer: IndexWriter) -> None:
+        kind = writer.manifest.coerced_form, writer.manifest.shape
+        if kind not in samples:  # a second attempt must not read a stream again
+            samples[kind] = some_queries(queries, writer.manifest, column)
+        writer.change(calibration=calibrate_on(writer.reader(), samples[kind]), changed_rows=0)
+
+    return calibrate
 
 
 def _check_fits(snapshot: Snapshot, source: Source) -> None:
@@ -122,7 +151,7 @@ def _supersede(writer: IndexWriter, source: Source, old_segments: int, replace: 
     """Delete the old rows whose ids the new ones have, or refuse. Row numbers go on after the largest id."""
     snapshot, found, next_row = writer.snapshot, [np.empty(0, np.int64)], writer.manifest.next_row
     first = int(snapshot.bases[old_segments])
-    for span in spans(int(snapshot.bases[-1]) - first, writer.job.memory // 512):
+    for span in spans(int(snapshot.bases[-1]) - first, writer.context.budget // 512):
         positions = np.arange(span.start, span.stop) + first
         ids = snapshot.columns.id_array(positions).combine_chunks()
         old = find_live(snapshot, ids, slice(old_segments))
@@ -144,15 +173,14 @@ def _is_stale(writer: IndexWriter) -> bool:
 
 def _is_unlike_earlier_rows(writer: IndexWriter, first: int) -> bool:
     """Whether the rows from position `first` on differ from every cohort in how much of them the sketch holds."""
-    view = IndexView(writer.snapshot)
+    reader = writer.reader().serial()
+    view = reader.view
     start, generator = view.rows_before(first), np.random.default_rng(0)
     if min(start, view.rows - start) < FEWEST_IN_COHORT or not writer.manifest.is_sketched:
         return False
-    window = writer.snapshot.window(writer.job.memory, 1)
 
     def profile(rows: range) -> list[np.ndarray]:
-        vectors = writer.snapshot.vectors.take(view.spread(_DRIFT_SAMPLE, generator, rows), window)
-        sketches = view.encoder.quantizer.sketch(vectors)
+        sketches = view.quantizer.sketch(reader.stored(view.spread(_DRIFT_SAMPLE, generator, rows)))
         return [np.sort(sketches.scales), np.sort(sketches.residuals)]
 
     new = profile(range(start, view.rows))

@@ -306,7 +306,8 @@ def test_workers_that_see_the_same_gpus_take_them_in_turn(client):
         client.run(lambda: os.environ.pop("CUDA_VISIBLE_DEVICES"), workers=[second])
 
 
-def test_a_cluster_without_workers_is_reported(shards, tmp_path):
+def test_a_cluster_without_workers_is_reported(shards, tmp_path, monkeypatch):
+    monkeypatch.setattr("fastidx.cluster.connection._WAIT_SECONDS", 1)
     with local_cluster(0) as cluster, pytest.raises(fastidx.FastidxError, match="no workers: start some"):
         fastidx.build(shards, tmp_path / "index", client=cluster.scheduler_address)
 

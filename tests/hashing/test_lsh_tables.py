@@ -50,11 +50,11 @@ def test_probes_list_every_bucket_by_rising_cost(family):
     queries = np.vstack([ROWS[:4], np.zeros((1, 40), np.float32)])  # the last ties everywhere
     probes = tables.probes(queries, tables.most_probes + 3)
     assert (probes[:, -3:] == -1).all()
-    np.testing.assert_array_equal(probes[:, : family.tables], tables.keys(queries))
+    np.testing.assert_array_equal(probes[:, : family.tables], tables.labels(queries))
     for query, listed in zip(queries, probes[:, :-3], strict=True):
         costs = costs_of(tables, query)
         assert sorted(listed) == sorted(costs)
-        np.testing.assert_allclose([costs[key] for key in listed], sorted(costs.values()), atol=1e-5)
+        np.testing.assert_allclose([costs[label] for label in listed], sorted(costs.values()), atol=1e-5)
     for count in (0, 1, 2, 3, 4, 6):
         np.testing.assert_array_equal(tables.probes(queries, count), probes[:, :count])
     np.testing.assert_array_equal(tables.probes(queries[2:3], probes.shape[1]), probes[2:3])
@@ -65,11 +65,11 @@ def test_probes_list_every_bucket_by_rising_cost(family):
     [Family("srp", tables=2, hashes=hashes) for hashes in (48, 49, 70)] + [Family("e2lsh", tables=2, hashes=17)],
     ids=repr,
 )
-def test_keys_are_additive_in_the_codes(family):
+def test_labels_are_additive_in_the_codes(family):
     tables = fit(family)
     codes = Hasher(tables.family, 40, seed=7).codes(ROWS[:20])
-    expected = [[naive.key(table, row[table], tables.multipliers[table]) for table in range(2)] for row in codes]
-    np.testing.assert_array_equal(tables.keys(ROWS[:20]), expected)
+    expected = [[naive.label(table, row[table], tables.multipliers[table]) for table in range(2)] for row in codes]
+    np.testing.assert_array_equal(tables.labels(ROWS[:20]), expected)
     assert len(set(tables.probes(ROWS[:1], tables.most_probes)[0])) == tables.most_probes == 2**14
 
 
@@ -117,7 +117,7 @@ def test_width_is_in_the_units_of_the_data():
     plain, scaled = fit("e2lsh"), fit("e2lsh", unit=2.0**-10)
     assert scaled.family.width == pytest.approx(plain.family.width * 2**10, rel=0.02)
     given = fit(plain.family, ROWS / 8, unit=1 / 8)
-    np.testing.assert_array_equal(given.keys(ROWS / 8), plain.keys(ROWS))
+    np.testing.assert_array_equal(given.labels(ROWS / 8), plain.labels(ROWS))
 
 
 def test_hashes_and_width_make_up_for_each_other():
@@ -132,8 +132,8 @@ def test_structured_rows_are_centred_after_their_projection():
     tensors, family = CPTensors(factors), Family("cp-srp", hashes=6)
     dense = tensors.to_dense().reshape(300, 64)
     dense -= dense.mean(axis=0)
-    expected = HashTables.fit(family, (8, 8), dense, 300, 7, 1.0).keys(dense)
-    np.testing.assert_array_equal(fit(family, tensors).keys(tensors), expected)
+    expected = HashTables.fit(family, (8, 8), dense, 300, 7, 1.0).labels(dense)
+    np.testing.assert_array_equal(fit(family, tensors).labels(tensors), expected)
 
 
 @pytest.mark.parametrize("name", RANDOM)
@@ -143,7 +143,7 @@ def test_defaults_find_neighbours_in_a_small_share_of_the_rows(name):
     rows, queries = np.split(points @ np.linalg.qr(rng.standard_normal((256, 8), np.float32))[0].T, [20_000])
     neighbours = np.argpartition((rows**2).sum(axis=1) - 2 * queries @ rows.T, 10)[:, :10]
     tables = fit(name, rows[:2000])
-    keys, probes = tables.keys(rows), tables.probes(queries, 40)
-    found = [np.isin(keys[near], listed).any(axis=1) for near, listed in zip(neighbours, probes, strict=True)]
+    labels, probes = tables.labels(rows), tables.probes(queries, 40)
+    found = [np.isin(labels[near], listed).any(axis=1) for near, listed in zip(neighbours, probes, strict=True)]
     assert np.mean(found) > 0.75
-    assert np.mean([np.isin(keys, listed).sum() for listed in probes[:20]]) < 0.3 * len(rows)
+    assert np.mean([np.isin(labels, listed).sum() for listed in probes[:20]]) < 0.3 * len(rows)

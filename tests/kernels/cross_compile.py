@@ -12,11 +12,11 @@ os.environ["NUMBA_CPU_NAME"] = "generic"
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen
+from numba.core import caching, codegen
 
 from fastidx.kernels.cpu.runtime import compiler, target
 
-compiler._is_as_digested = lambda path: False  # no kernel, nor any that it calls, may use this machine's cache
+compiler.KernelCache = lambda function: caching.NullCache()  # no kernel may use this machine's cache
 target.FEATURES = frozenset(features.replace("+", "").split(","))
 target.AVX512, target.AVX2, target.ARM = (name in target.FEATURES for name in ("avx512bw", "avx2", "neon"))
 target.PANEL = 64 if target.AVX512 else 16

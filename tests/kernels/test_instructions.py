@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numba.core.caching import NullCache
 
-from fastidx.kernels.cpu.runtime import compiler, simd
+from fastidx.kernels.cpu.runtime import compiler, loads, simd
 from fastidx.kernels.cpu.runtime.byte_dot import dot_start, dot_step, dot_total
 
 
@@ -23,10 +24,12 @@ def best_instruction():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux describes its CPU in /proc")
-def test_byte_products_use_the_best_instruction():
+def test_byte_products_use_the_best_instruction(monkeypatch):
+    monkeypatch.setattr(compiler, "KernelCache", lambda function: NullCache())  # cached code has no assembly to show
+
     @compiler.kernel
     def products(sums, rows, word):
-        simd.store(sums, 0, dot_total(dot_step(simd.load(sums, 0), simd.load(rows, 0, 64), word)))
+        loads.store(sums, 0, dot_total(dot_step(loads.load(sums, 0), loads.load(rows, 0, 64), word)))
 
     products(np.zeros(16, np.int32), np.ones(64, np.uint8), np.int32(1))
     (assembly,) = products.inspect_asm().values()
@@ -38,7 +41,7 @@ def test_bytes_and_bits_keep_their_own_products_in_any_order_of_compiling(turn):
     def product(word):
         @compiler.kernel
         def products(sums, rows, word, start):
-            simd.store(sums, 0, dot_total(dot_step(simd.splat(np.int32(start)), simd.load(rows, 0, 64), word)))
+            loads.store(sums, 0, dot_total(dot_step(simd.splat(np.int32(start)), loads.load(rows, 0, 64), word)))
 
         start = dot_start.py_func(7, 0) if word.dtype == np.int32 else 0
         products(sums := np.empty(16, np.int32), np.full(64, 128 + 5, np.uint8), word, int(start))

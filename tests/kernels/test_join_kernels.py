@@ -12,7 +12,7 @@ from fastidx.kernels.cpu.encode.interleave import to_blocks
 from fastidx.kernels.cpu.encode.quantize import quantize
 from fastidx.kernels.cpu.join import neighbours
 from fastidx.kernels.cpu.join.close import MOST_IN_MEETING, list_close
-from fastidx.kernels.cpu.join.polytopes import polytope_keys
+from fastidx.kernels.cpu.join.polytopes import polytope_labels
 from fastidx.kernels.cpu.join.records import Tile, as_sketches, records_in
 
 SIZES = np.array([1, 2, 3, 17, 1, 64, 65, 300, 1500])  # the last is crowded
@@ -101,15 +101,15 @@ def test_a_walk_offers_the_links_of_the_links(case):
         )
 
 
-def test_rows_share_a_key_when_they_share_their_vertices(case):
+def test_rows_share_a_label_when_they_share_their_vertices(case):
     sketches, records, _ = case
     width = sketches.codes.shape[1]
     length = 1 << (width - 1).bit_length()
     signs = np.random.default_rng(2).choice(np.array([-1, 1], np.int8), (4, length))
-    keys, hadamard = np.zeros(ROWS, np.uint64), scipy.linalg.hadamard(length)
-    polytope_keys(records, np.arange(ROWS, dtype=np.uint32), signs, 3, 16, np.empty((2, length), np.float32), keys)
+    labels, hadamard = np.zeros(ROWS, np.uint64), scipy.linalg.hadamard(length)
+    polytope_labels(records, np.arange(ROWS, dtype=np.uint32), signs, 3, 16, np.empty((2, length), np.float32), labels)
     shared = np.pad(sketches.codes.astype(np.int64), ((0, 0), (0, length - width))) * signs[0] @ hadamard
     values = np.hstack([shared * own @ hadamard for own in signs[1:]])[:, :48].reshape(ROWS, 3, 16)
     axes = np.abs(values).argmax(axis=2)
     codes = (2 * axes + (np.take_along_axis(values, axes[..., None], 2)[..., 0] < 0)) @ [1, 32, 1024]
-    np.testing.assert_array_equal(keys[:, None] >> 32 == keys >> 32, codes[:, None] == codes)
+    np.testing.assert_array_equal(labels[:, None] >> 32 == labels >> 32, codes[:, None] == codes)

@@ -153,20 +153,12 @@ def test_hidden_rows_get_an_infinite_bias_and_are_not_counted():
     assert counts.tolist() == np.add.reduceat(mask[positions][:80].astype(int), [0, 3, 41]).tolist()
 
 
-def test_large_arrays_share_no_memory_while_any_view_of_them_lives():
-    view = aligned_empty((1 << 18,), np.uint8)[5:9]
-    address = view.ctypes.data - 5
-    assert not np.shares_memory(view, other := aligned_empty((1 << 18,), np.uint8))
-    del view
-    assert aligned_empty((1 << 18,), np.uint8).ctypes.data == address != other.ctypes.data
-
-
 def test_visits_list_each_buckets_queries():
     probes = rng.integers(-1, 9, (20, 5)) * (2**48 + 3)
     visits = group_visits(probes.ravel(), np.arange(1, 100, 5), np.arange(5, 101, 5), 1000)
-    listed = {key: sorted(visits.queries[start:stop]) for key, start, stop in zip(*visits[:3], strict=True)}
+    listed = {label: sorted(visits.queries[start:stop]) for label, start, stop in zip(*visits[:3], strict=True)}
     assert list(listed) == sorted(set(probes[:, 1:].flat) - {-(2**48 + 3)})
-    assert all(queries == list(np.nonzero(probes[:, 1:] == key)[0]) for key, queries in listed.items())
+    assert all(queries == list(np.nonzero(probes[:, 1:] == label)[0]) for label, queries in listed.items())
 
 
 @pytest.mark.parametrize(

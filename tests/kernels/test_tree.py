@@ -48,7 +48,7 @@ def test_each_query_lists_as_many_of_the_best_leaves_as_it_wants(grown, ordered)
     ranking = KMeansPartitioner(tree, 1, len(leaves.codes), False, False).prober().ranking._replace(own_first=False)
     counts = rng.choice([1, 17, 40, 350], len(rows.codes))
     probes = list_buckets(ranking, as_queries(rows, 0.0), counts, ordered)
-    for row, count, listed in zip(values(rows), counts, np.split(probes.keys, probes.starts[1:-1]), strict=True):
+    for row, count, listed in zip(values(rows), counts, np.split(probes.labels, probes.starts[1:-1]), strict=True):
         expected = reference.children[reference.slots_met(row, query_beam(3, count))][:count].tolist()
         expected += [-1] * (count - len(expected))
         assert listed[:ordered].tolist() == expected[:ordered] and sorted(listed) == sorted(expected)
@@ -58,15 +58,15 @@ def test_a_query_starts_with_the_bucket_that_it_would_get_as_a_row(grown):
     tree, _, leaves, rows = grown
     ranking = KMeansPartitioner(tree, 1, len(leaves.codes), False, False).prober().ranking
     probes = list_buckets(ranking, as_queries(rows, 0.0), np.full(len(rows.codes), 5), 5)
-    np.testing.assert_array_equal(probes.keys[::5], assign(tree, 0, rows)[:, 0])
+    np.testing.assert_array_equal(probes.labels[::5], assign(tree, 0, rows)[:, 0])
 
 
 def test_buckets_without_a_row_in_view_are_never_listed(grown):
     tree, _, leaves, rows = grown
     densities = (np.arange(len(leaves.codes)) % 97 == 0).astype(np.float32)
-    prober = KMeansPartitioner(tree, 1, len(densities), False, False).prober(0.01, lambda keys: densities)
-    keys = list_buckets(prober.ranking, as_queries(rows, 0.0), np.full(len(rows.codes), 3), 3).keys
-    assert (keys[::3] >= 0).all() and (keys[keys >= 0] % 97 == 0).all()
+    prober = KMeansPartitioner(tree, 1, len(densities), False, False).prober(0.01, lambda labels: densities)
+    labels = list_buckets(prober.ranking, as_queries(rows, 0.0), np.full(len(rows.codes), 3), 3).labels
+    assert (labels[::3] >= 0).all() and (labels[labels >= 0] % 97 == 0).all()
 
 
 def test_the_beam_is_wider_where_the_tree_says_less_about_the_rows():

@@ -92,7 +92,7 @@ WRITES = {
     "tune": changing(lambda index, n: index.tune(ROWS[:4])),
 }
 ON_NOTHING = ["build", "resume"]
-ON_AN_INDEX = [name for name in WRITES if name not in ON_NOTHING]
+ON_AN_INDEX = [name for name in WRITES if name not in (*ON_NOTHING, "resumed overwrite")]
 
 
 class Client:
@@ -131,7 +131,7 @@ class Scene:
         access.proven.add(self._bucket)
         return Url(f"{self._bucket}/{self._key}", access)
 
-    def write(self, name, number, interfere=undisturbed, is_killed=lambda: False):
+    def write(self, name, number, interfere=undisturbed):
         """Returns the kinds of request that it made."""
         url, said = self.url(interfere), SUCCEEDED
         try:
@@ -140,7 +140,7 @@ class Scene:
             said = UNKNOWN
         except fastidx.FastidxError:
             said = FAILED
-        self.writers.append((name, number, UNKNOWN if is_killed() else said))
+        self.writers.append((name, number, said))
         return url.access.clients[self._bucket].requests
 
     def said(self):

@@ -79,7 +79,7 @@ def vertex_costs(values):
     return dict(enumerate(scores.max() - scores))
 
 
-def key(table, codes, multipliers):
+def label(table, codes, multipliers):
     bucket = sum(int(code) * int(multiplier) for code, multiplier in zip(codes, multipliers, strict=True))
     return table << 48 | bucket % 2**48
 
@@ -87,7 +87,7 @@ def key(table, codes, multipliers):
 def bucket_costs(costs, multipliers):
     """The cost of every bucket by key, from the costs of the codes of each hash of each table."""
     return {
-        key(table, codes, multipliers[table]): sum(cost[code] for cost, code in zip(hashes, codes, strict=True))
+        label(table, codes, multipliers[table]): sum(cost[code] for cost, code in zip(hashes, codes, strict=True))
         for table, hashes in enumerate(costs)
         for codes in itertools.product(*hashes)
     }

@@ -16,7 +16,7 @@ def distances(queries, rows, metric="l2"):
     if metric == "cosine":
         table = _unit(queries) @ _unit(rows).T
         return np.subtract(1, table, out=table)
-    if queries.size * len(rows) < 1 << 24:
+    if queries.size * len(rows) < 1 << 21:
         return np.linalg.norm(queries[:, None] - rows, axis=2)
     centre = np.median(rows[:: max(1, len(rows) // 100)], axis=0)
     queries, rows = queries - centre, rows - centre

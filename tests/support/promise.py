@@ -10,7 +10,7 @@ def check(index, rows, queries, metric="l2", k=10, recall=0.95, ids=None, most_s
     found = hits.ids if ids is None else ids.searchsorted(hits.ids)
     if ids is not None:
         np.testing.assert_array_equal(ids[found], hits.ids)
-    assert naive.recall(table, found) >= recall - (0.01 if len(queries) >= 2000 else 0.02)
+    assert naive.recall(table, found) >= recall - (0.01 if len(queries) >= 512 else 0.02)
     assert (np.diff(np.sort(found)) > 0).all() and (np.diff(hits.distances) >= 0).all()
     np.testing.assert_allclose(hits.distances, np.take_along_axis(table, found, 1), rtol=1e-4, atol=1e-14)
     if most_scanned is not None:

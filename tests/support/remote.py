@@ -10,7 +10,8 @@ from fastidx.io.places import located
 
 
 def names_in(url):
-    return set(entries_in(located(url)))
+    """SeaweedFS goes on listing a folder for a while after its last object has gone."""
+    return {name for name, entry in entries_in(located(url)).items() if not entry.is_folder or names_in(entry.path)}
 
 
 def bytes_of(url):

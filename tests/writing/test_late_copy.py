@@ -8,8 +8,8 @@ import pytest
 from lifecycle import Fork, assert_same, die, leftovers, manifest_of, points
 
 import fastidx
+from fastidx.context import Context
 from fastidx.sources import open_source
-from fastidx.writing.job import Job
 from fastidx.writing.late_copy import can_copy_late
 
 ROWS = np.tile(points(9000), 64)[:, :480]
@@ -19,7 +19,7 @@ ROWS[[7, 8000], 3] = np.nan
 @pytest.fixture
 def source(tmp_path):
     np.save(tmp_path / "rows.npy", ROWS)
-    assert can_copy_late(open_source(tmp_path / "rows.npy"), Job(2, 1 << 30))
+    assert can_copy_late(open_source(tmp_path / "rows.npy"), Context(2, 1 << 30))
     return tmp_path / "rows.npy"
 
 
@@ -69,6 +69,6 @@ def test_other_sources_are_copied_first(tmp_path):
     sources = {"whole numbers": np.ones_like(ROWS), "by column": np.asfortranarray(ROWS), "small": ROWS[:100]}
     for name, rows in sources.items():
         np.save(file := tmp_path / f"{name}.npy", rows)
-        assert not can_copy_late(open_source(file), Job(2, 1 << 30)), name
+        assert not can_copy_late(open_source(file), Context(2, 1 << 30)), name
     np.save(file, ROWS)
-    assert not can_copy_late(open_source(file), Job(2, 1 << 25))
+    assert not can_copy_late(open_source(file), Context(2, 1 << 25))

@@ -13,7 +13,9 @@ import numpy as np
 
 import fastidx
 from fastidx.arrays import BLOCK_ROWS, Nearest
-from fastidx.ivf.effort import calibrated_parameters
+from fastidx.ivf.candidates import probing
+from fastidx.ivf.effort import calibrated_effort
+from fastidx.ivf.model import BucketModel
 from fastidx.ivf.scanning import Scanner
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.kernels.cpu.encode.values import usable_rows
@@ -53,8 +55,8 @@ def limits() -> dict[str, Work]:
 
 def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str, Work]]:
     searcher = index._searcher(1)
-    view, encoder = searcher.view, searcher.view.encoder
-    quantizer, tree = encoder.quantizer, encoder.partitioner.tree
+    view, model = searcher.view, BucketModel.of(searcher.view)
+    quantizer, tree = model.quantizer, model.partitioner.tree
     rows = workload.base.reshape(workload.rows, -1)[: (1 << 26) // workload.dimension]
     asked = workload.queries.reshape(len(workload.queries), -1)
     yield "check rows", MEMORY, (lambda: usable_rows(rows), rows.nbytes)
@@ -62,28 +64,32 @@ def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str
         yield "count-sketch, project, quantise", MEMORY, (lambda: quantizer.sketch(rows), rows.nbytes)
     else:
         yield "centre, project, quantise", FLOATS, (lambda: quantizer.sketch(rows), rows.size * quantizer.width)
-    parameters = calibrated_parameters(index._manifest.calibration, K, 0.95).within(K, len(index))
-    probing = searcher.probing(asked, K, parameters)
-    found, sketches, numbers = probing.run(), quantizer.sketch(asked), np.arange(len(asked))
+    parameters = calibrated_effort(index._manifest.calibration, K, 0.95).within(K, len(index))
+    search = probing(searcher, asked, K, parameters)
+    found, sketches, numbers = search.run(), quantizer.sketch(asked), np.arange(len(asked))
 
     def products_in(beam: int) -> float:
         """Of a descent through a tree of one or two levels, padding included."""
         root, *nodes = np.diff(tree.bounds) * BLOCK_ROWS
         return float(len(asked) * quantizer.width * (root + (min(beam, len(nodes)) * np.mean(nodes) if nodes else 0)))
 
-    yield "assign buckets", BYTES, (lambda: encoder.partitioner.assign(asked, sketches), products_in(tree.beam))
+    yield "assign buckets", BYTES, (lambda: model.partitioner.assign(asked, sketches), products_in(tree.beam))
     counts, ranking = np.full(len(asked), SHORT_LIST), products_in(query_beam(tree.beam, SHORT_LIST))
-    yield f"rank {SHORT_LIST} buckets", BYTES, (lambda: probing.listed(numbers, counts, SHORT_LIST), ranking)
-    listed, queries = probing.listed(numbers, probing.probes, 0), as_queries(sketches, quantizer.residual_cosine)
+    yield f"rank {SHORT_LIST} buckets", BYTES, (lambda: search.listed(numbers, counts, SHORT_LIST), ranking)
+    listed, queries = search.listed(numbers, search.probes, 0), as_queries(sketches, quantizer.residual_cosine)
 
     def scan() -> None:
-        own = new_candidates(len(asked), K, parameters.rerank, encoder.key_count > 1)
+        own = new_candidates(len(asked), K, parameters.rerank, model.label_count > 1)
         own.margins[:] = found.margins
-        Scanner(view, queries, None).visit(numbers, listed.keys, listed.starts[:-1], listed.starts[1:], own)
+        Scanner(searcher, queries).visit(numbers, listed.labels, listed.starts[:-1], listed.starts[1:], own)
 
     yield "scan and select", BYTES, (scan, float(found.scanned.sum() * quantizer.width))
     read = float(found.counts.sum() * view.snapshot.vectors.row_bytes)
-    yield "re-rank", MEMORY, (lambda: searcher.refine(asked, found, Nearest.empty(len(asked), K)), read)
+    yield (
+        "re-rank",
+        MEMORY,
+        (lambda: searcher.refine(asked, found.positions, found.counts, Nearest.empty(len(asked), K)), read),
+    )
 
 
 def rates(scratch: Path, workload: Workload) -> Steps:

@@ -1,7 +1,5 @@
 """Helps to choose a radius: what each of a ladder of radii would drop, judged from a sample of the rows."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,31 +14,35 @@ from fastidx.errors import InputError
 from fastidx.joins.dedup.job import Job, Settings
 from fastidx.joins.dedup.rows import Rows
 from fastidx.joins.probing import without_own
-from fastidx.search.execution import read_queries
-from fastidx.search.keys.order import KeyOrder
+from fastidx.search.nearest import KNearest
 from fastidx.search.options import SearchOptions
-from fastidx.search.pipeline import plan, search_by_keys
+from fastidx.search.queries import allowed_for, read_queries
 from fastidx.search.searcher import Searcher
 from fastidx.sources.tabular.types import is_text, plain_type
-from fastidx.vectors.base import Vectors
 
-_SAMPLED, _NEIGHBOURS, _RECALL = 4000, 24, 0.97
+_SAMPLED, _NEIGHBOURS, _RECALL = 4000, 24, 0.97  # a truer preview, or a quicker one [joins]
 _SHARES = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)  # of the rows, that have a neighbour within each radius
 _EXAMPLES, _TEXT_COLUMNS, _TEXT_WIDTH = 2, 3, 100
 
 
 class Example(NamedTuple):
+    """Two rows that a radius takes for duplicates."""
+
     distance: float
     rows: tuple[str, str]  # in words
 
 
 class Rung(NamedTuple):
+    """One radius, and what it would drop."""
+
     radius: float
     share: float  # of the rows, that would be dropped
     examples: list[Example]  # the furthest pairs that it takes for duplicates
 
 
 class Preview(NamedTuple):
+    """What a ladder of radii would drop."""
+
     rows: int
     nearest: np.ndarray  # (sampled,) the distance of each row from its nearest
     rungs: list[Rung]
@@ -99,8 +101,9 @@ def _among_themselves(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Ne
     numbers = searcher.view.spread(_SAMPLED, np.random.default_rng(0))
     if len(numbers) < 2:
         return len(numbers), numbers, Nearest.empty(len(numbers), 1)
-    allowed = KeyOrder.of(searcher.view, job.keys).for_rows(numbers) if job.keys else None
-    nearest = _nearest(searcher, searcher.stored(numbers), allowed, _NEIGHBOURS + 1)
+    collector = KNearest(SearchOptions(_NEIGHBOURS + 1, _RECALL))
+    allowed = allowed_for(searcher.view, job.keys, numbers)
+    nearest = collector.collect(searcher, searcher.stored(numbers), allowed).nearest
     return searcher.view.rows, numbers, without_own(nearest, numbers)
 
 
@@ -111,17 +114,9 @@ def _among_indexed(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Neare
     for vectors, names, columns in read_queries(searcher, source) if searcher.view.rows else ():
         own = numbers[slice(*numbers.searchsorted([names.first, names.first + len(vectors)]))] - names.first
         if len(own):
-            keys = job.named_as_keys(columns).take(own) if job.keys else None
-            allowed = KeyOrder.of(searcher.view, job.keys).for_queries(keys) if job.keys else None
-            parts.append(_nearest(searcher, vectors[own], allowed, 1))
+            allowed = job.allowed(searcher, columns and columns.take(own))
+            parts.append(KNearest(SearchOptions(1, _RECALL)).collect(searcher, vectors[own], allowed).nearest)
     return rows, numbers, Nearest.joined(parts)
-
-
-def _nearest(searcher: Searcher, queries: Vectors, allowed: Any, k: int) -> Nearest:
-    options = SearchOptions(k, _RECALL)
-    if allowed is None:
-        return searcher.search(queries, k, plan(searcher.view, options))[0]
-    return search_by_keys(searcher, queries, allowed, options)[0]
 
 
 def _rounded_up(distance: float) -> float:

@@ -1,7 +1,5 @@
 """A source that is read twice: once for its vectors, and once with all its columns."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Iterator
@@ -12,29 +10,28 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx._util.lazy import cached_property
-from fastidx._util.resources import memory_budget
+from fastidx.context import Context
 from fastidx.errors import InputError
 from fastidx.sources import Chunk, Source, open_source
 from fastidx.sources.options import NoColumnsError
-from fastidx.sources.sampling import rereadable
+from fastidx.sources.rereading import rereadable
 from fastidx.sources.tabular.nesting import resolve
 from fastidx.sources.tabular.types import as_stored, plain, plain_type, stored_type
 from fastidx.store.files import as_arrow
 
-_CHUNK_BYTES = 1 << 24
 _RESERVED = "id", "vector"  # an index cannot keep a column of such a name
 
 
 class Rows:
-    """vectors: a source to build or query with, whose kept columns are the needed ones under their `key` names."""
+    """A source, whose `vectors` are a source to build or query with. Those keep the needed columns, by `kept_name`."""
 
     def __init__(
-        self, stack: contextlib.ExitStack, source: Any, needed: list[str], memory: Any, **options: Any
+        self, stack: contextlib.ExitStack, source: Any, needed: list[str], context: Context, **options: Any
     ) -> None:
         entries = source if isinstance(source, (list, tuple)) else [source]
         are_files = bool(entries) and all(isinstance(entry, (str, os.PathLike)) for entry in entries)
         self._source, self._options = source, {"keep": needed, **options}
-        self.chunk_bytes = min(_CHUNK_BYTES, memory_budget(memory) // 16)
+        self.chunk_bytes = context.chunk_bytes
         try:
             self.vectors = open_source(source, keeps_all=not are_files, **self._options)
         except NoColumnsError:
@@ -91,7 +88,7 @@ class Rows:
             chunk.release()
 
 
-def key(name: str) -> str:
+def kept_name(name: str) -> str:
     return f"{name} (kept)" if name in _RESERVED else name
 
 
@@ -103,14 +100,16 @@ def _vector_column(source: Source, chunk: Chunk | None) -> pa.Array:
 
 
 class _Narrowed(Source):
-    """With no ids, and only some of the kept columns."""
+    """A source with no ids, and only some of the kept columns."""
 
     def __init__(self, source: Source, names: list[str]) -> None:
         super().__init__(source.name)
         self._resemble(source)
         self._source, self._names, self.rows, self.files = source, names, source.rows, source.files
         self.id_type, self.columns = None, source.columns | {"id": None}
-        self.kept_schema = pa.schema([(key(name), plain_type(source.kept_schema.field(name).type)) for name in names])
+        self.kept_schema = pa.schema(
+            [(kept_name(name), plain_type(source.kept_schema.field(name).type)) for name in names]
+        )
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         for chunk in self._source.chunks(chunk_bytes, start, stop):

@@ -1,1 +1,1 @@
-"""Serial, GIL-free vector kernels; `threads` runs them side by side."""
+"""Vector kernels that run on one thread, free of the GIL; `threads` runs them side by side."""

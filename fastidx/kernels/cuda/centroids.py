@@ -4,8 +4,6 @@ The centroids' codes come as (width, slots), so that a team reads neighbouring b
 scales and biases.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, BUCKET_BITS, WIDEST_BEAM
@@ -31,7 +29,7 @@ def assign(
     beam: int,
     tables: int,
     buckets: int,
-    keys: DeviceArray,
+    labels: DeviceArray,
 ) -> None:
     """keys (n, tables), or (n, 2) for the two buckets of a table that spills."""
     scores = cuda.shared.array((TEAMS, TEAM, _KEPT), np.float32)  # each member's best, in order
@@ -62,10 +60,10 @@ def assign(
                 for turn in range(beam):
                     beams[team, turn] = children[own_slots[turn]] if own_slots[turn] >= 0 else -1
     if present and member == 0:
-        keys[row, table] = table << BUCKET_BITS | children[max(own_slots[0], 0)] - table * buckets
-        if keys.shape[1] > tables:
+        labels[row, table] = table << BUCKET_BITS | children[max(own_slots[0], 0)] - table * buckets
+        if labels.shape[1] > tables:
             length = norms[row] - residuals[row] * residuals[row]
-            keys[row, 1] = 1 << BUCKET_BITS | children[_second(own_scores, own_slots, length, centroids, terms)]
+            labels[row, 1] = 1 << BUCKET_BITS | children[_second(own_scores, own_slots, length, centroids, terms)]
 
 
 @inline

@@ -4,8 +4,6 @@ A block sums a span of outputs for 32 rows in shared memory. Each lane of a warp
 of the outputs, so no sum has two writers and the branches on the hash are the same across a warp.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cuda.grids import THREADS, WARP, WARPS, blocks_for

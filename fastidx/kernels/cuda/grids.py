@@ -3,8 +3,6 @@
 No kernel uses atomics, and every sum has a fixed order, so results do not depend on scheduling or on the chunk.
 """
 
-from __future__ import annotations
-
 WARP = 32
 THREADS = 128  # in every block
 WARPS = THREADS // WARP

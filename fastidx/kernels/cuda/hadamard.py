@@ -4,8 +4,6 @@
 transforms. The first round scales by size^-1/2 and each later one by length^-1/2.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cuda.grids import THREADS

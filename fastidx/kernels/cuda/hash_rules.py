@@ -1,6 +1,4 @@
-"""The rules that turn projected values into codes, and codes into keys."""
-
-from __future__ import annotations
+"""The rules that turn projected values into codes, and codes into labels."""
 
 import math
 

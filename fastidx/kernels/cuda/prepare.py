@@ -1,7 +1,5 @@
 """Stored rows to centred float32 rows of order one. The arithmetic is done in the type of `factors` and `mean`."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

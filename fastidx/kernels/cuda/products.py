@@ -3,8 +3,6 @@
 Matrices come as (depth, batches, columns), one for each batch.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cuda.grids import THREADS, blocks_for

@@ -1,7 +1,5 @@
 """Projected rows to int8 sketches, within the limits that the CPU's scan relies on."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

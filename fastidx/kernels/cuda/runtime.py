@@ -1,7 +1,5 @@
 """The little of the CUDA runtime that the drivers use: memory, copies and launches."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager

@@ -1,7 +1,5 @@
 """Entries of CP and tensor-train maps, a mode at a time: columns that share their first indices share that work."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cuda.runtime import DeviceArray, cuda

@@ -1,8 +1,5 @@
 """Exact answers for queries that each have their own range of rows, for any number of ranges in one pass."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,13 +7,13 @@ import numpy as np
 from fastidx._util.ranges import cuts, ranges
 from fastidx._util.threads import map_threads, spans
 from fastidx.arrays import Matches, Nearest
-from fastidx.kernels.cpu.encode.prepare import LARGEST, squared_lengths
 from fastidx.kernels.cpu.search.heap import push_pairs
-from fastidx.kernels.cpu.search.screen_ranges import Bounded, Passing, screen_ranges
+from fastidx.kernels.cpu.search.screen_ranges import Passing, screen_ranges
+from fastidx.search.exact.sieves import bounded, most_score
 from fastidx.search.keys.order import KeyRanges
 from fastidx.vectors.base import Vectors
-from fastidx.views.distances import DenseDistanceComputer, distance_computer
-from fastidx.views.reader import Stages
+from fastidx.views.distances import DenseMeasurer
+from fastidx.views.reader import ViewReader
 
 _TILE_BYTES = 1 << 19  # of rows, which stay in the second-level cache while their queries pass
 _TAKEN_TILES = 16
@@ -24,27 +21,27 @@ _PAIRS_AT_ONCE = 1 << 17
 _LEAST_THREAD_VALUES = 1 << 22
 
 
-def listed_nearest(stages: Stages, queries: Vectors, allowed: KeyRanges, k: int, radius: float) -> Nearest:
+def listed_nearest(reader: ViewReader, queries: Vectors, allowed: KeyRanges, k: int, radius: float) -> Nearest:
     """Heaps of each query's k nearest rows within the radius. The queries come in the order of their ranges."""
     nearest, work = Nearest.empty(len(queries), k, radius), allowed.edges[:, 3] - allowed.edges[:, 0]
 
-    def answer(share: slice) -> None:
-        own = allowed._replace(edges=allowed.edges[share])
-        for found in listed_matches(stages, queries[share], own, radius, k):
-            push_pairs(nearest.pick(share), found.queries, found.distances, found.positions)
+    def answer(part: slice) -> None:
+        own = allowed._replace(edges=allowed.edges[part])
+        for found in listed_matches(reader, queries[part], own, radius, k):
+            push_pairs(nearest.pick(part), found.queries, found.distances, found.positions)
 
-    least = _LEAST_THREAD_VALUES // stages.view.snapshot.vectors.row_values
-    map_threads(answer, cuts(work, max(least, int(work.sum()) // stages.threads) + 1), stages.threads)
+    least = _LEAST_THREAD_VALUES // reader.view.snapshot.vectors.row_values
+    map_threads(answer, cuts(work, max(least, int(work.sum()) // reader.threads) + 1), reader.threads)
     return nearest
 
 
 def listed_matches(
-    stages: Stages, queries: Vectors, allowed: KeyRanges, radius: float, k: int | None = None
+    reader: ViewReader, queries: Vectors, allowed: KeyRanges, radius: float, k: int | None = None
 ) -> Iterator[Matches]:
-    """Serial. The rows within the radius; with `k`, maybe only some, among which are each query's k nearest."""
-    exact = distance_computer(stages.view, queries, stages.window)
-    dense = isinstance(exact, DenseDistanceComputer)
-    for numbers, places in _screened(stages, queries, allowed, radius, k) if dense else _all_pairs(allowed.edges):
+    """On one thread. The rows within the radius; with `k`, maybe only some, among which are each query's k nearest."""
+    exact = reader.measurer(queries)
+    dense = isinstance(exact, DenseMeasurer)
+    for numbers, places in _screened(reader, queries, allowed, radius, k) if dense else _all_pairs(allowed.edges):
         positions = allowed.positions[places]
         found = Matches(numbers, positions, exact.of_pairs(numbers, positions))
         yield found.pick(found.distances <= radius)
@@ -58,18 +55,17 @@ def _all_pairs(edges: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _screened(
-    stages: Stages, queries: Vectors, allowed: KeyRanges, radius: float, k: int | None
+    reader: ViewReader, queries: Vectors, allowed: KeyRanges, radius: float, k: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    own, edges = _bounded(stages, queries), allowed.edges
-    reach = float(stages.view.encoder.preprocessor.prepared_distances(np.array(radius)))
-    most = Nearest.empty(len(edges), k or 1, reach + 1e-6 * abs(reach))
+    own, edges = bounded(reader.view, queries), allowed.edges
+    most = Nearest.empty(len(edges), k or 1, float(most_score(reader.view, np.array(radius))))
     tile_rows = max(16, min(4096, _TILE_BYTES // own.values[0].nbytes))
     out = Passing(*(np.empty(_PAIRS_AT_ONCE, kind) for kind in (np.int64, np.int64, np.float64)))
     for taken in spans(edges[-1, 3] - edges[0, 0], tile_rows * _TAKEN_TILES):
         base = edges[0, 0] + taken.start
-        vectors, waiting = stages.stored(allowed.positions[base : base + taken.stop - taken.start]), []
+        vectors, waiting = reader.stored(allowed.positions[base : base + taken.stop - taken.start]), []
         for tile in spans(len(vectors), tile_rows):
-            rows, first = _bounded(stages, vectors[tile]), base + tile.start
+            rows, first = bounded(reader.view, vectors[tile]), base + tile.start
             turn, stop = edges[:, 3].searchsorted(first, "right"), edges[:, 0].searchsorted(base + tile.stop)
             while turn < stop:
                 inside = np.clip(edges[turn:stop] - first, 0, len(rows.norms))
@@ -86,14 +82,3 @@ def _still_passing(waiting: list[Matches], most: Nearest) -> tuple[np.ndarray, n
     pairs = Matches.joined(waiting)
     waiting.clear()
     return pairs.pick(pairs.distances <= most.distances[pairs.queries, 0])[:2]
-
-
-def _bounded(stages: Stages, rows: Vectors) -> Bounded:
-    preprocessor, norms = stages.view.encoder.preprocessor, np.empty(len(rows), np.float32)
-    factors = preprocessor.factors(rows)
-    values = np.asarray(preprocessor.prepared(rows, factors))
-    squared_lengths(values, norms)
-    lengths, rounding = np.sqrt(norms, dtype=np.float64), float(preprocessor.prepared_reach(np.zeros(())))
-    errors = (values.shape[1] / 8 + 32) * 2.0**-23 * lengths**2 + rounding * (2 * lengths + rounding) + 1e-30
-    errors[(factors == 0) | (lengths >= LARGEST / 2)] = math.inf  # preparing such a row does not keep its distances
-    return Bounded(values, lengths**2 * preprocessor.metric.euclidean, errors)

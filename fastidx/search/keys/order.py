@@ -1,8 +1,6 @@
 """Sorts a view's rows by their keys, so that those which a query may return are one range with a hole in it."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -16,14 +14,14 @@ _NULL = -1
 
 
 class KeyRanges(NamedTuple):
-    """Query i may return positions[start:stop], less positions[hole_start:hole_stop]."""
+    """The rows that each query may return: positions[start:stop], less positions[hole_start:hole_stop]."""
 
     positions: np.ndarray
     edges: np.ndarray  # (queries, 4) int64: start, hole start, hole stop, stop
 
 
 class KeyOrder:
-    """positions: of the view's rows that have no null key, by `same` and then by `different`."""
+    """The `positions` of a view's rows that have no null key, by `same` and then by `different`."""
 
     same: np.ndarray  # the code of every position
     different: np.ndarray
@@ -43,10 +41,8 @@ class KeyOrder:
         self.positions, self._sorted = positions[order], combined[order]
 
     @classmethod
-    def of(cls, view: IndexView, keys: Keys) -> KeyOrder:
-        if keys not in view.key_orders:
-            view.key_orders[keys] = cls(view, keys)
-        return view.key_orders[keys]
+    def of(cls, view: IndexView, keys: Keys) -> Self:
+        return view.remembered(keys, lambda: cls(view, keys))
 
     def combined(self, positions: np.ndarray) -> np.ndarray:
         """One code for both keys."""

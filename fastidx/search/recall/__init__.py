@@ -1,1 +1,1 @@
-"""Finds the search parameters that deliver a recall, and measures what they deliver."""
+"""Finds the effort that delivers a recall, and measures what an effort delivers."""

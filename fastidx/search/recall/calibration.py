@@ -13,40 +13,37 @@ from fastidx.ivf.effort import (
     KS,
     RECALLS,
     Calibrated,
-    Costs,
-    SearchParameters,
+    Effort,
     as_calibration,
-    calibrated_parameters,
+    calibrated_effort,
 )
-from fastidx.kernels.cpu.search.effort import CAUTIOUS_MARGIN, CAUTIOUS_PROBES, DIFFICULTY_RANK, Adaptation
+from fastidx.ivf.layout import BucketLayout
+from fastidx.kernels.cpu.search.adapting import CAUTIOUS_MARGIN, CAUTIOUS_PROBES, DIFFICULTY_RANK, Adaptation
 from fastidx.search.options import DEFAULT_RECALL
 from fastidx.search.recall.trials import Trials, blends, run_trials, size_up
 from fastidx.search.searcher import Searcher
+from fastidx.structures import approximate
 from fastidx.vectors.base import Vectors, joined
 from fastidx.views.view import IndexView
 
-# (the values of k, stored rows, blends). A query says more for a large k, and costs more.
+# (the values of k, stored rows, blends). A query says more for a large k, and costs more. [recall]
 _TRIALS = ((KS[:3], 512, 96), (KS[3:], 64, 16))
-_WIDE_ROW_BYTES = 8192  # re-ranking such rows would be most of the build, so half as many queries are used
+_WIDE_ROW_BYTES = 8192  # re-ranking such rows would be most of the build, so half as many serve [peers]
 _QUERY_BYTES, _FEWEST_QUERIES = 1 << 25, 32  # fixed, so that the result does not depend on the memory budget
-_STANDARD_ERRORS = 1.5  # of margin between a recall as measured and as promised
-_SMALL_K_STANDARD_ERRORS = 2.5  # with fewer neighbours to a query, the recall of a real batch varies more too
+_STANDARD_ERRORS = 1.5  # between a recall as measured and as promised: safety against speed [recall]
+_UNSTEADY_ERRORS = 2.5  # for a small k or a random family, where the recall of a real batch varies more [recall]
 _SLOPES = np.linspace(0.5, 2.5, 9)
 # The full slope would give hard queries the recall of easy ones, at up to twice the cost for the same mean recall.
-_SLOPE_SHARE, _STEEPEST = 0.9, 1.6
-_CAUTIOUS_QUANTILES = 0.8, 0.98
-_PROBE_STEPS, _MARGIN_STEPS = 96, 32
-_LEAST_MARGIN = 0.25
-
-
-def is_always_exact(view: IndexView) -> bool:
-    return view.rows <= ALWAYS_EXACT_ROWS or not view.snapshot.manifest.is_sketched
+_SLOPE_SHARE, _STEEPEST = 0.9, 1.6  # [recall]
+_CAUTIOUS_QUANTILES = 0.8, 0.98  # lower ones serve unlike queries, and slow usual ones [recall]
+_PROBE_STEPS, _MARGIN_STEPS = 96, 32  # finer steps save effort, and lengthen the build [peers]
+_LEAST_MARGIN = 0.25  # less would save no re-ranking [recall]
 
 
 def calibrate(searcher: Searcher) -> dict[str, Any]:
     """Calibrate on stored rows, each left out of its own answer, and on blends of them. It covers every cohort."""
     view = searcher.view
-    if is_always_exact(view):
+    if view.rows <= ALWAYS_EXACT_ROWS or approximate(view) is None:
         return {}
     random = np.random.default_rng([view.snapshot.manifest.seed, 2])
     drawn = [(ks, _stored_trials(searcher, stored, blended, random)) for ks, stored, blended in _TRIALS]
@@ -59,7 +56,7 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
 
 
 def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:
-    if is_always_exact(searcher.view):
+    if searcher.view.rows <= ALWAYS_EXACT_ROWS or approximate(searcher.view) is None:
         return {}
     calibrated, count = size_up(searcher, queries), len(queries)
     trials = run_trials(searcher, queries, np.zeros(count, np.int64), np.full(count, -1), KS[-1], calibrated)
@@ -68,10 +65,12 @@ def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:
 
 def probing_cost(view: IndexView, calibration: dict[str, Any]) -> float:
     """Of a usual search, to compare two ways of probing the same buckets."""
-    usual = calibrated_parameters(calibration, DIFFICULTY_RANK, DEFAULT_RECALL)
+    usual = calibrated_effort(calibration, DIFFICULTY_RANK, DEFAULT_RECALL)
     if usual.calibrated is None:
         return np.inf
-    return max(usual.probes, usual.calibrated.first_probes) * Costs(view).per_probe(usual.calibrated.bucket_share)
+    return max(usual.probes, usual.calibrated.first_probes) * BucketLayout.of(view).probe_cost(
+        usual.calibrated.bucket_share
+    )
 
 
 def _stored_trials(
@@ -84,8 +83,10 @@ def _stored_trials(
     for group, cohort in enumerate(view.cohorts()):
         positions = view.spread_half(max(_FEWEST_QUERIES, int(stored * share)), random, True, cohort)
         order = random.permutation(len(positions))
-        rows = vectors.take(positions, searcher.window)[order]
-        mixed = blends(rows, min(len(rows), max(_FEWEST_QUERIES // 2, int(blended * share))), view.encoder.preprocessor)
+        rows = searcher.stored(positions)[order]
+        mixed = blends(
+            rows, min(len(rows), max(_FEWEST_QUERIES // 2, int(blended * share))), view.quantizer.preprocessor
+        )
         parts += [rows, mixed]
         groups += [group] * len(rows) + [-1 - group] * len(mixed)
         own += [*positions[order], *[-1] * len(mixed)]
@@ -96,8 +97,7 @@ def _calibration(
     searcher: Searcher, runs: list[tuple[Sequence[int], Trials]], calibrated: Calibrated, source: str
 ) -> dict[str, Any]:
     calibrated = calibrated._replace(adaptation=_fit_adaptation(runs[0][1], calibrated.adaptation.longest))
-    costs = Costs(searcher.view)
-    table = [_cheapest(trials, k, calibrated, costs) for ks, trials in runs for k in ks]
+    table = [_cheapest(trials, k, calibrated, BucketLayout.of(searcher.view)) for ks, trials in runs for k in ks]
     return as_calibration(table, calibrated, source)
 
 
@@ -131,7 +131,7 @@ def _easiest_answer(trials: Trials, k: int) -> np.ndarray:
     return right & (np.where(right, trials.probes, np.inf).argsort(axis=1, kind="stable").argsort(axis=1) < k)
 
 
-def _cheapest(trials: Trials, k: int, calibrated: Calibrated, costs: Costs) -> list[SearchParameters]:
+def _cheapest(trials: Trials, k: int, calibrated: Calibrated, layout: BucketLayout) -> list[Effort]:
     """An effort for each of RECALLS.
 
     A search finds a neighbour if it probes its bucket and its score is within the margin. So one count over what the
@@ -154,22 +154,25 @@ def _cheapest(trials: Trials, k: int, calibrated: Calibrated, costs: Costs) -> l
     probes = _ladder(by_probe[counted], 0, _PROBE_STEPS)
     margins = _ladder(by_margin[counted], _LEAST_MARGIN, _MARGIN_STEPS)
 
-    usual, most = trials.groups >= 0, costs.most_probes(calibrated.bucket_share)
+    usual, most = trials.groups >= 0, layout.most_probes(calibrated.bucket_share)
     visited = np.minimum(np.maximum(probes[:, None] * factors[usual], trials.first_probes[usual]), most).mean(axis=1)
     within = (truth.rung_scores[usual] - kth[usual, None]) / noise[usual, None]
     sizes = np.diff(truth.rungs, append=truth.rungs[-1] + 1) / np.count_nonzero(usual)
     reranked = np.bincount(
         margins.searchsorted(within).ravel(), np.broadcast_to(sizes, within.shape).ravel(), len(margins) + 1
     )
-    prices = (visited * costs.per_probe(calibrated.bucket_share))[:, None] + reranked.cumsum()[:-1] * costs.per_reranked
+    prices = (visited * layout.probe_cost(calibrated.bucket_share))[:, None] + reranked.cumsum()[
+        :-1
+    ] * layout.costs.per_reranked
 
     steps = probes.searchsorted(by_probe), margins.searchsorted(by_margin)
     measured = assured = np.ones(prices.shape)
+    is_steady = k >= DIFFICULTY_RANK and layout.partitioner.buckets is not None
     for group in np.unique(trials.groups[counted.any(axis=1)]):
         found, error = _recalls(counted & (trials.groups == group)[:, None], *steps, prices.shape)
         measured = np.minimum(measured, found)
         # Blends need no margin: they are harder than most real queries already.
-        errors = 0 if group < 0 else _STANDARD_ERRORS if k >= DIFFICULTY_RANK else _SMALL_K_STANDARD_ERRORS
+        errors = 0 if group < 0 else _STANDARD_ERRORS if is_steady else _UNSTEADY_ERRORS
         assured = np.minimum(assured, found - error * errors)
     row = []
     for recall in RECALLS:
@@ -179,9 +182,12 @@ def _cheapest(trials: Trials, k: int, calibrated: Calibrated, costs: Costs) -> l
         if offers[probe, margin] == np.inf:  # there were too few queries to be sure, or the sketches are of no use
             probe, margin, spare = len(probes) - 1, len(margins) - 1, 2.0
         deepest = (truth.sketch_ranks - skipped[:, None])[counted & (steps[1] <= margin)].max(initial=0)
-        parameters = SearchParameters(probes[probe], 2 * max(k + 16, int(deepest)), margins[margin], calibrated)
-        is_useless = measured[-1, -1] < recall or prices[probe, margin] * spare >= costs.most_worthwhile
-        row.append(EXACT if is_useless or not counted.any() else parameters if spare == 1 else parameters.raised(spare))
+        effort = Effort(probes[probe], 2 * max(k + 16, int(deepest)), margins[margin], calibrated)
+        is_useless = (
+            measured[-1, -1] < recall
+            or prices[probe, margin] * spare >= layout.costs.exact * layout.partitioner.scan_penalty
+        )
+        row.append(EXACT if is_useless or not counted.any() else effort if spare == 1 else effort.raised(spare))
     return row
 
 

@@ -4,25 +4,29 @@ An exact search would cost more than the rest of a build. So every sketch is sca
 where neighbours turn up in the second half of the list, the list grows, up to an exact search.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import BUCKET_BITS, BUCKET_MASK, NO_POSITION, Nearest
-from fastidx.ivf.effort import ALL_BUCKETS, Costs, SearchParameters
+from fastidx.costs import Costs
+from fastidx.ivf.candidates import in_batches, probing
+from fastidx.ivf.effort import ALL_BUCKETS, Effort
+from fastidx.ivf.layout import BucketLayout
+from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.search.ranks import ABSENT, places_in
 from fastidx.kernels.cpu.search.tree import SHORT_LIST
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors
 
-_GROWTH = 4
-_FEWEST_QUERIES = 128
+_GROWTH = 4  # of a list that is too short: fewer scans, or less re-ranking in vain [peers]
+_FEWEST_QUERIES = 128  # that go on where sketches are of little use: a surer effort, or a quicker build [recall]
 _LATER_RUNGS = 64
 
 
 class GroundTruth(NamedTuple):
+    """The true neighbours of some queries, and where their sketches rank."""
+
     nearest: Nearest
     sketch_ranks: np.ndarray  # (queries, k): each neighbour's place among all rows by sketch, or ABSENT
     sketch_scores: np.ndarray  # (queries, k): its score, or infinity
@@ -35,7 +39,7 @@ def find_ground_truth(searcher: Searcher, queries: Vectors, k: int) -> tuple[Gro
 
     It need not be an answer, so it bears a late neighbour in ten.
     """
-    rows, costs, count = searcher.view.rows, Costs(searcher.view), len(queries)
+    rows, costs, count = searcher.view.rows, Costs.of(searcher.view), len(queries)
     k, pending, covered = min(k, rows), np.arange(count), np.ones(count, np.bool_)
     depth = first_depth = min(rows, 4 * k + 16)
     rungs = np.unique(np.concatenate([np.arange(depth), np.geomspace(depth, rows, _LATER_RUNGS).astype(np.int64)]))
@@ -65,10 +69,10 @@ def _rank_to_depth(
     def rank(batch: slice) -> None:
         numbers = chosen[batch]
         asked = queries[numbers]
-        candidates = searcher.candidates(asked, ALL_BUCKETS, depth)
+        candidates = probing(searcher, asked, depth, Effort(ALL_BUCKETS, depth)).run()
         if not exact:
             nearest = Nearest.empty(len(numbers), k)
-            searcher.refine(asked, candidates, nearest)
+            searcher.refine(asked, candidates.positions, candidates.counts, nearest)
             out.nearest.put(numbers, nearest)
         unused = np.arange(depth + 1) >= candidates.counts[:, None]
         positions = np.where(unused, -1, candidates.positions[:, : depth + 1])
@@ -79,38 +83,36 @@ def _rank_to_depth(
         out.sketch_ranks[numbers], out.rung_scores[numbers, : len(rungs)] = ranks, scores[:, rungs]
         out.sketch_scores[numbers] = np.take_along_axis(scores, np.minimum(ranks, depth), 1)
 
-    searcher.in_batches(rank, len(chosen), SearchParameters(ALL_BUCKETS, 2 * depth))
+    in_batches(searcher, rank, len(chosen), Effort(ALL_BUCKETS, 2 * depth))
 
 
 def probes_needed(searcher: Searcher, queries: Vectors, positions: np.ndarray, most: int) -> np.ndarray:
     """(queries, k): how many probes reach the row at each of a query's positions, up to `most`."""
-    keys, key_count = _stored_keys(searcher, positions), searcher.view.encoder.key_count
+    labels, label_count = _stored_labels(searcher, positions), BucketModel.of(searcher.view).label_count
     needed = np.where(positions == NO_POSITION, 0, most)
     pending, known = np.arange(len(positions)), 0
 
     def rank(batch: slice) -> None:
         numbers = pending[batch]
-        probing = searcher.probing(queries[numbers], 1, SearchParameters(ALL_BUCKETS, 1))
-        listed = probing.listed(np.arange(len(numbers)), np.full(len(numbers), count), count).keys.reshape(
-            len(numbers), -1
-        )
-        places = places_in(listed, keys[numbers].reshape(len(numbers), -1)).reshape(len(numbers), -1, key_count)
+        search = probing(searcher, queries[numbers], 1, Effort(ALL_BUCKETS, 1))
+        listed = search.listed(np.arange(len(numbers)), np.full(len(numbers), count), count).labels.reshape(-1, count)
+        places = places_in(listed, labels[numbers].reshape(len(numbers), -1)).reshape(len(numbers), -1, label_count)
         # A longer list comes from a wider beam, which can find a bucket that a shorter one should have had.
         needed[numbers] = np.minimum(needed[numbers], np.maximum(places.min(axis=2), known) + 1)
 
     while len(pending) and known < most and np.mean(needed == most) > 5e-4:
         count = min(most, max(SHORT_LIST, known * 2))
-        searcher.in_batches(rank, len(pending), SearchParameters(min(count, most - 1), 0))
+        in_batches(searcher, rank, len(pending), Effort(min(count, most - 1), 0))
         pending, known = np.flatnonzero((needed == most).any(axis=1)), count
     return needed
 
 
-def _stored_keys(searcher: Searcher, positions: np.ndarray) -> np.ndarray:
-    """(*positions.shape, keys of a row), read back from the tables: cheaper than hashing wide rows again."""
+def _stored_labels(searcher: Searcher, positions: np.ndarray) -> np.ndarray:
+    """(*positions.shape, labels of a row), read back from the tables: cheaper than hashing wide rows again."""
     distinct, numbers = np.unique(positions, return_inverse=True)
-    encoder = searcher.view.encoder
-    keys = np.full((len(distinct), encoder.key_count), -2)
-    for slab, base, segment in searcher.view.slabs:
+    model = BucketModel.of(searcher.view)
+    labels = np.full((len(distinct), model.label_count), -2)
+    for slab, base, segment in BucketLayout.of(searcher.view).slabs:
         wanted = np.zeros(segment.rows, np.bool_)
         wanted[distinct[slice(*distinct.searchsorted([base, base + segment.rows]))] - base] = True
         in_slot = wanted.take(slab.blocks.positions[: slab.rows], mode="clip")
@@ -118,7 +120,6 @@ def _stored_keys(searcher: Searcher, positions: np.ndarray) -> np.ndarray:
         rows = distinct.searchsorted(slab.blocks.positions[slab.slots(entries)].astype(np.int64) + base)
         listed, bounds = slab.lists()
         found = listed[bounds.searchsorted(entries, "right") - 1]
-        keys[rows, found >> BUCKET_BITS] = found & BUCKET_MASK if encoder.partitioner.spills else found
-        if searcher.window is not None:
-            segment.release_tables()
-    return keys[numbers].reshape(*positions.shape, -1)
+        labels[rows, found >> BUCKET_BITS] = found & BUCKET_MASK if model.partitioner.spills else found
+        searcher.release(segment)
+    return labels[numbers].reshape(*positions.shape, -1)

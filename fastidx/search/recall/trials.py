@@ -1,23 +1,24 @@
 """The queries that an index is calibrated on, and what each of their neighbours takes to be found."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import NO_POSITION
-from fastidx.ivf.effort import DENSITY_POWER, Calibrated, Costs, SearchParameters, noise_of
-from fastidx.kernels.cpu.search import effort
+from fastidx.ivf.candidates import in_batches, probing
+from fastidx.ivf.effort import DENSITY_POWER, Calibrated, Effort
+from fastidx.ivf.layout import BucketLayout
+from fastidx.ivf.model import BucketModel
+from fastidx.kernels.cpu.search import adapting
 from fastidx.metrics import Metric
 from fastidx.quantizers.preprocessor import Preprocessor
 from fastidx.search.recall.ground_truth import GroundTruth, find_ground_truth, probes_needed
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Structured, Vectors
 
-_FIRST_ROUND_ROWS, _MOST_FIRST_PROBES = 320, 32
-_LEAP = 3.0  # in squared distance
-_MOST_TIES = 16
+_FIRST_ROUND_ROWS, _MOST_FIRST_PROBES = 320, 32  # more judge a query better, and waste more on easy ones [peers]
+_LEAP = 3.0  # in squared distance: a smaller one takes real neighbours for copies [recall]
+_MOST_TIES = 16  # more find an easier right answer, and take longer [forms]
 _SIZED_QUERIES, _SIZED_PROBES = 64, 8
 
 
@@ -66,13 +67,15 @@ def _crossed(one: Any, other: Any) -> Vectors:
 
 def size_up(searcher: Searcher, queries: Vectors) -> Calibrated:
     """All that must be known before the trials: how full the buckets are that queries visit, and how long rows are."""
-    view, encoder = searcher.view, searcher.view.encoder
-    probes = min(max(_SIZED_PROBES, encoder.table_count), max(1, encoder.partitioner.most_probes - 1))
-    bucket_rows = max(1.0, searcher.candidates(queries[:_SIZED_QUERIES], probes, 1).scanned.mean() / probes)
-    first = max(2, encoder.table_count, min(round(_FIRST_ROUND_ROWS / bucket_rows), _MOST_FIRST_PROBES))
-    stored = view.snapshot.vectors.take(view.spread(_SIZED_QUERIES * 4, np.random.default_rng(0)), searcher.window)
-    longest = 0.0 if view.metric.euclidean else float(np.sqrt(encoder.quantizer.sketch(stored).norms.max()))
-    return Calibrated(effort.Adaptation(slope=1.0, longest=longest), first, bucket_rows / view.snapshot.bases[-1])
+    view, model = searcher.view, BucketModel.of(searcher.view)
+    probes = min(max(_SIZED_PROBES, model.table_count), max(1, model.partitioner.most_probes - 1))
+    bucket_rows = max(
+        1.0, probing(searcher, queries[:_SIZED_QUERIES], 1, Effort(probes, 1)).run().scanned.mean() / probes
+    )
+    first = max(2, model.table_count, min(round(_FIRST_ROUND_ROWS / bucket_rows), _MOST_FIRST_PROBES))
+    stored = searcher.stored(view.spread(_SIZED_QUERIES * 4, np.random.default_rng(0)))
+    longest = 0.0 if view.metric.euclidean else float(np.sqrt(model.quantizer.sketch(stored).norms.max()))
+    return Calibrated(adapting.Adaptation(slope=1.0, longest=longest), first, bucket_rows / view.snapshot.bases[-1])
 
 
 def run_trials(
@@ -101,9 +104,9 @@ def run_trials(
     itself = (nearest.positions == own[:, None]) | (is_stored[:, None] & _near_copies(metric, nearest.distances))
     counted = (nearest.positions != NO_POSITION) & ~itself
     counted &= nearest.distances[:, :1] != metric.zero_query_distance  # those are answered exactly
-    most = Costs(searcher.view).most_probes(calibrated.bucket_share)
+    most = BucketLayout.of(searcher.view).most_probes(calibrated.bucket_share)
     probes = probes_needed(searcher, queries, np.where(counted, nearest.positions, NO_POSITION), most)
-    ranks = effort.DIFFICULTY_RANK + itself.sum(axis=1)
+    ranks = adapting.DIFFICULTY_RANK + itself.sum(axis=1)
     first_rounds = _first_rounds(searcher, queries, ranks, calibrated)
     return Trials(groups, *first_rounds, counted, probes, truth, _usual_copies(itself[is_stored]))
 
@@ -125,14 +128,16 @@ def _first_rounds(
     searcher: Searcher, queries: Vectors, ranks: np.ndarray, calibrated: Calibrated
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     depth = int(ranks.max())
-    parameters = SearchParameters(1, depth, 1 / effort.CAUTIOUS_MARGIN, calibrated)
+    effort = Effort(1, depth, 1 / adapting.CAUTIOUS_MARGIN, calibrated)
 
     def first_round(batch: slice) -> tuple[np.ndarray, ...]:
-        probing = searcher.probing(queries[batch], depth, parameters)
-        listed, difficulties = probing.first_round(), np.empty(batch.stop - batch.start)
-        effort.find_difficulties(noise_of(searcher.view), listed, probing.found, ranks[batch], difficulties)
-        return difficulties, np.maximum(listed.densities, 1e-9) ** -DENSITY_POWER, probing.probes, probing.found.margins
+        search = probing(searcher, queries[batch], depth, effort)
+        listed, difficulties = search.first_round(), np.empty(batch.stop - batch.start)
+        adapting.find_difficulties(
+            BucketLayout.of(searcher.view).noise, listed, search.found, ranks[batch], difficulties
+        )
+        return difficulties, np.maximum(listed.densities, 1e-9) ** -DENSITY_POWER, search.probes, search.found.margins
 
-    parts = searcher.in_batches(first_round, len(queries), parameters)
+    parts = in_batches(searcher, first_round, len(queries), effort)
     difficulties, thinness, first_probes, noise = map(np.concatenate, zip(*parts, strict=True))
     return difficulties, thinness, first_probes, noise.astype(np.float64)

@@ -1,7 +1,5 @@
 """Files of named arrays, such as .npz and HDF5: one has the vectors, and others may have ids and kept columns."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -25,6 +23,8 @@ _SPARSE_VALUE_BYTES = 12
 
 
 class Member(NamedTuple):
+    """One named array in a file."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     stored: int | None = None  # the number of values in a sparse matrix
@@ -37,6 +37,8 @@ def _is_column(member: Member, rows: int) -> bool:
 
 
 class ArchiveReader(Reader):
+    """The common part of the readers of files of named arrays."""
+
     _main = "train", "test"  # the arrays to take for rows and for queries, if they are there
 
     def __init__(self, name: str, members: dict[str, Member], request: ReadOptions) -> None:

@@ -1,7 +1,5 @@
 """big-ann-benchmarks .fbin, .u8bin and .i8bin: rows and dimension as uint32, then the values."""
 
-from __future__ import annotations
-
 import struct
 from pathlib import PurePath
 

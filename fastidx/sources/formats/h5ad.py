@@ -1,7 +1,5 @@
 """AnnData: HDF5 in which a group may stand for a sparse matrix, or for a column with categories or nulls."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,11 +10,13 @@ from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import Block, Member
 from fastidx.sources.formats.hdf5 import Hdf5Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.sparse import sparse_rows
+from fastidx.sources.structured import sparse_rows
 from fastidx.vectors.nested import offsets_of
 
 
 class H5adReader(Hdf5Reader):
+    """The reader of an AnnData file."""
+
     _main = "X", "X"
 
     def _member(self, item: Any) -> Member | None:

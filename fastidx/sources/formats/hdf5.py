@@ -1,7 +1,5 @@
 """HDF5, with its links and virtual data sets."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -15,12 +13,14 @@ from fastidx.io.places import Url
 from fastidx.sources.base import Reader
 from fastidx.sources.formats.archive import ArchiveReader, Block, Member
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.unpacking import spilled
+from fastidx.sources.unpacking import on_disk
 
 _MOST_BAND_BYTES = 1 << 25
 
 
 class Hdf5Reader(ArchiveReader):
+    """The reader of an HDF5 file."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._path, self._h5py = path, import_extra("h5py", "hdf5", f"Reading {name}")
         with self._opened() as file:
@@ -118,7 +118,7 @@ def _unpacked(dataset: Any, rows: slice) -> tuple[list[np.ndarray], Any]:
     if dataset.ndim == 1 or count * dataset.nbytes // len(dataset) <= _MOST_BAND_BYTES:
         return [dataset[rows]], None
     edges = range(0, dataset.shape[1], width)
-    mapped = spilled(dataset[rows, edge : edge + width].tobytes() for edge in edges)
+    mapped = on_disk(dataset[rows, edge : edge + width].tobytes() for edge in edges)
     values = np.frombuffer(mapped, dataset.dtype).reshape(dataset.shape[1], -1)
     return [values[edge : edge + width].reshape(count, -1, *dataset.shape[2:]) for edge in edges], mapped
 

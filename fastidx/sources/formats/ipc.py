@@ -1,7 +1,5 @@
 """Arrow IPC files and streams (Feather version 2). A local one is memory-mapped."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -51,6 +49,8 @@ class IpcReader(TableReader):
 
 
 class MappedIpcReader(IpcReader):
+    """The reader of an Arrow file that is mapped into memory."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._file = MappedSource.open(path)
         super().__init__(path, name, request)

@@ -1,7 +1,5 @@
 """MATLAB's .mat: up to version 7 through SciPy, which loads it whole, and version 7.3 as HDF5."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +15,8 @@ from fastidx.vectors.sparse import SparseRows
 
 
 class MatReader(ArchiveReader):
+    """The reader of a MATLAB file up to version 7."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         with open_bytes(path) as file:
             loaded = import_extra("scipy.io", "scipy", f"Reading {name}").loadmat(file, spmatrix=False)
@@ -39,7 +39,7 @@ class MatReader(ArchiveReader):
 
 
 class Mat73Reader(Hdf5Reader):
-    """MATLAB stores columns together, so HDF5 shows its arrays with their axes reversed."""
+    """The reader of version 7.3. MATLAB stores columns together, so HDF5 shows its arrays with their axes reversed."""
 
     def _find_members(self, file: Any) -> dict[str, Member]:
         members = {}

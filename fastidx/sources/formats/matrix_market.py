@@ -1,7 +1,5 @@
 """MatrixMarket, through SciPy. Its entries come in any order, so it is loaded whole."""
 
-from __future__ import annotations
-
 import io
 
 import numpy as np

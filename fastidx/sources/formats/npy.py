@@ -1,7 +1,5 @@
 """NumPy's .npy, memory-mapped."""
 
-from __future__ import annotations
-
 import warnings
 from typing import IO, Literal
 
@@ -13,7 +11,7 @@ from fastidx.io.files import open_bytes
 from fastidx.sources.array import ArrayReader, MappedSource, dense_type
 from fastidx.sources.base import SCAN_BYTES, Reader
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.unpacking import spilled
+from fastidx.sources.unpacking import on_disk
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
@@ -24,7 +22,7 @@ def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     file = MappedSource.open(path)
     if file.is_blank and order == "F":  # no row's values lie together
         with open_bytes(path) as stream:
-            file = MappedSource(path, spilled(iter(lambda: stream.read(SCAN_BYTES), b"")))
+            file = MappedSource(path, on_disk(iter(lambda: stream.read(SCAN_BYTES), b"")))
     return ArrayReader(file.array(dtype, shape, offset, name, order), name, request, file)
 
 

@@ -1,7 +1,5 @@
 """NumPy's .npz, compressed or not."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +13,8 @@ from fastidx.sources.options import ReadOptions
 
 
 class NpzReader(ArchiveReader):
+    """The reader of a .npz file of dense arrays."""
+
     def __init__(self, arrays: ZippedArrays, name: str, request: ReadOptions) -> None:
         self._arrays = arrays
         super().__init__(name, arrays.members, request)

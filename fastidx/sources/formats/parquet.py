@@ -1,7 +1,5 @@
 """Parquet, decoded a few pages at a time."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -21,6 +19,8 @@ _ALL_BUFFER_BYTES = 1 << 24  # every column has its own buffer
 
 
 class ParquetReader(TableReader):
+    """The reader of a Parquet file."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._path = path
         with _opened(path) as source, pq.ParquetFile(source) as file:

@@ -1,7 +1,5 @@
 """The reader for each kind of file. A reader is a module with `open_file(path, name, request)`."""
 
-from __future__ import annotations
-
 import importlib
 import re
 from pathlib import PurePath
@@ -14,6 +12,8 @@ from fastidx.sources.options import ReadOptions
 
 
 class Format(NamedTuple):
+    """A kind of file: how to tell it, and which module reads it."""
+
     module: str
     suffixes: str
     magic: bytes | None = None  # a pattern for the first bytes, which counts where the suffix says nothing

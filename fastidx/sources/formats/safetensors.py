@@ -1,7 +1,5 @@
 """safetensors: the length of a JSON header, the header, and the values. Mapping it here reads bfloat16 as well."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 
@@ -25,6 +23,8 @@ _TYPES = {"BOOL": np.dtype(bool), "BF16": BFLOAT16} | {
 
 
 class SafetensorsReader(ArchiveReader):
+    """The reader of a safetensors file."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         self._file = MappedSource.open(path)
         buffer = self._file.buffer

@@ -1,7 +1,5 @@
 """What scipy.sparse.save_npz writes, read without SciPy."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +9,7 @@ from fastidx.sources.base import Reader
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.formats.zipped import ZippedArrays
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.sparse import sparse_rows
+from fastidx.sources.structured import sparse_rows
 from fastidx.vectors.nested import as_floats
 
 _OFFSETS_PER_READ = 1 << 16
@@ -20,6 +18,8 @@ _INDEX_BYTES = 4
 
 
 class SparseFile(Reader):
+    """The reader of a saved CSR matrix."""
+
     def __init__(self, arrays: ZippedArrays, name: str, request: ReadOptions) -> None:
         super().__init__(name)
         request.refuse_columns(name)
@@ -79,7 +79,7 @@ class CsrFile(SparseFile):
 
 
 class UnorderedFile(SparseFile):
-    """CSC and COO keep no row together, so they are loaded whole and sorted."""
+    """The reader of CSC and COO, which keep no row together and so are loaded whole and sorted."""
 
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
         owners, indices = self._coordinates()

@@ -1,7 +1,5 @@
 """TEXMEX .fvecs, .bvecs and .ivecs: each row is its dimension as an int32, then its values."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import PurePath
 
@@ -20,6 +18,8 @@ _PREFIX_BYTES = 4
 
 
 class VecsReader(ArrayReader):
+    """The reader of a TEXMEX file."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         file, dtype = MappedSource.open(path), np.dtype(_TYPES[PurePath(path).suffix.lower()])
         size = file.buffer.size

@@ -1,7 +1,5 @@
 """word2vec's binary format: a line with the counts, then each word, a space and its float32 values."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator
@@ -21,6 +19,8 @@ _HEADER = re.compile(rb"([0-9]{1,18}) ([0-9]{1,18}) *\r?\n")
 
 
 class Word2vecReader(WordReader):
+    """The reader of a binary word2vec file."""
+
     def __init__(self, path: str, name: str, request: ReadOptions) -> None:
         super().__init__(name, request)
         with open_unpacked(path) as stream:

@@ -1,7 +1,5 @@
 """The arrays in a .npz file, read piece by piece."""
 
-from __future__ import annotations
-
 import math
 import os
 import zipfile
@@ -18,12 +16,14 @@ from fastidx.sources.array import check_size
 from fastidx.sources.base import SCAN_BYTES
 from fastidx.sources.formats.archive import Member
 from fastidx.sources.formats.npy import read_header
-from fastidx.sources.unpacking import spilled
+from fastidx.sources.unpacking import on_disk
 
 _MOST_DEFLATED = 1032  # the largest ratio that deflate can reach
 
 
 class ZippedArrays:
+    """The members of an open .npz file."""
+
     def __init__(self, path: str, name: str) -> None:
         self._path, self._name = path, name
         self.members: dict[str, Member] = {}
@@ -83,7 +83,7 @@ class ZippedArrays:
         """Every row is spread over the whole array, so it is unpacked to a temporary file first."""
         shape, dtype = self.members[key].shape, self.members[key].dtype
         with self.open(key) as stream:
-            buffer = spilled(iter(lambda: stream.read(SCAN_BYTES), b""))
+            buffer = on_disk(iter(lambda: stream.read(SCAN_BYTES), b""))
         array = np.frombuffer(buffer, dtype).reshape(shape, order="F")
         for first in range(start, len(array), step):
             block = array[first : first + step].copy()

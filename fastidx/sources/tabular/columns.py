@@ -1,7 +1,5 @@
 """Which columns of a table are the vector, the id and the kept ones."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -34,6 +32,8 @@ _LEAST_COUNTER_ROWS = 5  # fewer rising integers are too likely to be chance
 
 
 class Choice(NamedTuple):
+    """The part that each column of a table plays."""
+
     vector: str | list[str]  # a list has one column for each dimension
     id: str | None
     kept: list[str]

@@ -1,7 +1,5 @@
 """What the first values of a column say about whether it holds vectors."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """The ways in which one column of a table can hold a whole vector in each row."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 
@@ -12,7 +10,7 @@ from fastidx.errors import InputError
 from fastidx.sources.array import dense_rows, dense_type
 from fastidx.sources.chunk import Faults
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.sparse import sparse_rows
+from fastidx.sources.structured import sparse_rows
 from fastidx.sources.tabular.lists import (
     element_type,
     list_lengths,
@@ -30,7 +28,7 @@ from fastidx.vectors.nested import offsets_of
 
 
 class Layout(ABC):
-    """Made from a sample of the column's values, none of them null."""
+    """One way to hold a vector in a cell. It is made from a sample of the column's values, none of them null."""
 
     form = "dense"
     dtype: np.dtype = np.dtype(np.float64)
@@ -106,7 +104,7 @@ class Structs(Layout):
 
 
 class SparkVectors(Layout):
-    """Spark ML chooses for each row whether it is sparse (type 0) or dense (type 1)."""
+    """The vectors of Spark ML, which chooses for each row whether it is sparse (type 0) or dense (type 1)."""
 
     @staticmethod
     def fits(sample: pa.Array) -> bool:

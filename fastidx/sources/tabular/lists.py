@@ -1,7 +1,5 @@
 """Arrow lists and tensors as dense rows."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 

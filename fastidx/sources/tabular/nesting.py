@@ -1,7 +1,5 @@
 """Paths into nested records, such as `response.body.data[0].embedding`."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -17,6 +15,8 @@ Steps = tuple[str | int, ...]  # keys of records and places in lists, from a col
 
 
 class Nested(NamedTuple):
+    """A path into a nested column, and the type at its end."""
+
     steps: Steps
     type: pa.DataType
 

@@ -1,7 +1,5 @@
 """Vectors as the bytes of little-endian floats, in a BLOB or in base64, and as the bytes of packed bits."""
 
-from __future__ import annotations
-
 import binascii
 import re
 from collections import Counter
@@ -22,6 +20,8 @@ _LEAST_HALVES = 32
 
 
 class Packed(Layout):
+    """Vectors as the bytes of floats."""
+
     @staticmethod
     def fits(sample: pa.Array) -> bool:
         return Packed.may_fit(sample) and sum(map(len, _usual(sample))) >= 4 * _LEAST_VALUES
@@ -46,6 +46,8 @@ class Packed(Layout):
 
 
 class PackedBits(Packed):
+    """Vectors as the bytes of packed bits."""
+
     @staticmethod
     def fits(sample: pa.Array) -> bool:
         return is_bytes(sample.type) and any(_usual(sample))

@@ -1,7 +1,5 @@
 """Arrow record batches as chunks: the common part of Parquet, Arrow files, JSON and data frames."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
@@ -34,6 +32,8 @@ _COLUMNS_PER_COPY = 64
 
 
 class TableReader(Reader):
+    """The common part of the readers of record batches."""
+
     def __init__(self, name: str, schema: pa.Schema, rows: int | None, request: ReadOptions) -> None:
         super().__init__(name)
         self.rows, self._request = rows, request
@@ -186,6 +186,8 @@ class TableReader(Reader):
 
 
 class MemoryTable(TableReader):
+    """The reader of a table in memory."""
+
     def __init__(self, table: pa.Table, name: str, request: ReadOptions) -> None:
         self._table = table
         super().__init__(name, table.schema, len(table), request)

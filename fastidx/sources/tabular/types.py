@@ -1,7 +1,5 @@
 """Arrow has several layouts for the same values. These functions see through them."""
 
-from __future__ import annotations
-
 import json
 
 import pyarrow as pa

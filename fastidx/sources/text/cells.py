@@ -1,7 +1,5 @@
 """Arrays of text as numbers, vectors and typed columns."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -3,8 +3,6 @@
 Records are split here rather than by Arrow's CSV reader, which cannot tell the line of a row or go on past a bad value.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -34,6 +32,8 @@ _TOTALS = {"Total", "TOTAL", "Totals", "Total:", "Grand Total", "Sum", "SUM"}
 
 
 class _Grid(NamedTuple):
+    """The cells of one block of lines."""
+
     cells: pa.Array
     starts: np.ndarray  # of each row in `cells`
     lines: np.ndarray
@@ -49,6 +49,8 @@ class _Grid(NamedTuple):
 
 
 class DelimitedReader(Reader):
+    """The reader of a delimited file."""
+
     reusable = True
 
     def __init__(self, file: TextFile, dialect: Dialect, request: ReadOptions) -> None:

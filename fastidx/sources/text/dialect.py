@@ -1,7 +1,5 @@
 """The delimiter, header and decimal mark of a delimited file, found from its first records."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import re
@@ -31,12 +29,16 @@ _LEAST_SURE_NUMBERING = 16
 
 
 class Row(NamedTuple):
+    """One line, split into cells."""
+
     line: int
     cells: list[str]
     comment: bool
 
 
 class _Split(NamedTuple):
+    """The first lines as one delimiter splits them, and how well it does."""
+
     delimiter: str
     rows: list[Row]
     score: int  # characters that it makes into values
@@ -44,6 +46,8 @@ class _Split(NamedTuple):
 
 
 class Dialect(NamedTuple):
+    """How a delimited file is written."""
+
     delimiter: str
     first_line: int  # of the data
     names: list[str]

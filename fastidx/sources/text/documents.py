@@ -1,7 +1,5 @@
 """A file that is one JSON document, as records like those of JSON Lines."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import json

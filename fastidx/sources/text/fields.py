@@ -1,7 +1,5 @@
 """Records of delimited text as lists of cells."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc

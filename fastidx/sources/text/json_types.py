@@ -1,7 +1,5 @@
 """The Arrow types of JSON values, which the first of them decide."""
 
-from __future__ import annotations
-
 import contextlib
 from typing import Any
 

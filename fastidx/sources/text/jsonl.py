@@ -1,7 +1,5 @@
 """JSON records: an object, or a bare list of numbers, on each line or as each item of a document."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math
@@ -39,6 +37,8 @@ _LEAST_DIMENSIONS = 8  # among so many numbers, a vector that is yet to come is 
 
 
 class JsonReader(TableReader):
+    """The reader of JSON records."""
+
     def __init__(self, file: TextFile, request: ReadOptions) -> None:
         self._file, self.reusable = file, not isinstance(file, Loaded)
         self._has_lines, self._chosen = type(file) is TextFile, False

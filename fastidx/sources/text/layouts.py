@@ -1,7 +1,5 @@
 """Columns whose vectors are written as text."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -42,7 +40,7 @@ class Written(Layout):
 
 
 class ListsOfText(Written):
-    """Such as `["0.5", "1.5"]`, which JSON writers make of numbers that they do not know."""
+    """Lists such as `["0.5", "1.5"]`, which JSON writers make of numbers that they do not know."""
 
     @staticmethod
     def fits(sample: pa.Array) -> bool:

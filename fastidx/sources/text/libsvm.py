@@ -1,7 +1,5 @@
 """LIBSVM and SVMlight: a label, then `index:value` pairs, on each line."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -26,6 +24,8 @@ _LINE = re.compile(rf"\s*(?:[^\s:]+\s+)?(?:qid:\S+\s+)?(?:[0-9]+:{cells.NUMBER}(
 
 
 class LibsvmReader(Reader):
+    """The reader of a LIBSVM file."""
+
     reusable = True
 
     def __init__(self, file: TextFile, request: ReadOptions) -> None:

@@ -1,13 +1,11 @@
 """Sparse rows written as `index:value` pairs."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastidx.sources.chunk import Faults
-from fastidx.sources.sparse import sparse_rows
+from fastidx.sources.structured import sparse_rows
 from fastidx.sources.tabular.lists import list_lengths, to_numpy
 from fastidx.sources.text.cells import parse_numbers
 from fastidx.sources.text.records import decoded

@@ -1,14 +1,12 @@
 """Text files as blocks of UTF-8 records with their line numbers, whatever the compression, encoding and line ends."""
 
-from __future__ import annotations
-
 import codecs
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -36,15 +34,19 @@ _MARKS = {
 
 
 class Records(NamedTuple):
+    """Some records of a text file, and the lines that they start on."""
+
     texts: pa.Array  # large_string, not checked to be valid UTF-8
     lines: np.ndarray  # where each begins, from 1
 
-    def where(self, mask: np.ndarray) -> Records:
-        return self if mask.all() else Records(self.texts.filter(mask), self.lines[mask])
+    def where(self, mask: np.ndarray) -> Self:
+        return self if mask.all() else type(self)(self.texts.filter(mask), self.lines[mask])
 
 
 @dataclass(frozen=True)
 class TextFile:
+    """A text file of any encoding and compression."""
+
     path: str
     name: str
 

@@ -1,7 +1,5 @@
 """word2vec and GloVe text: a word, which becomes the id, and its values on each line."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -24,6 +22,8 @@ _NUMBER = re.compile(NUMBER)
 
 
 class WordsReader(WordReader):
+    """The reader of word vectors as text."""
+
     def __init__(self, file: TextFile, lines: np.ndarray, rows: list[list[str]], request: ReadOptions) -> None:
         super().__init__(file.name, request)
         self._file, self._first_line, self._declared = file, 1, None

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastidx import Index
+from fastidx.ivf.model import BucketModel
 
 
 def parameter_bytes(index: Index) -> int:
     """Of the hash tables' functions, without the sketch, which every family has."""
-    return _array_bytes(index._view.encoder.partitioner.state())
+    return _array_bytes(BucketModel.of(index._view).partitioner.state())
 
 
 def has_means(index: Index) -> bool:

@@ -5,8 +5,6 @@ Neighbor Search". A query misses a row's first centroid when it lies along the r
 centroid is a near one whose own residual is close to a right angle with that.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -15,29 +13,21 @@ from fastidx.arrays import CODE_BIAS, Sketches, Tree
 from fastidx.kernels.cpu.encode.interleave import from_blocks
 from fastidx.kernels.cpu.runtime.byte_dot import dot_step, dot_total
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, prefetch, store
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty, aligned_zeros, round_up
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    convert,
-    fma,
-    item,
-    lane_sum,
-    load,
-    prefetch,
-    reinterpret,
-    splat,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, fma, lane_sum, reinterpret, splat
 from fastidx.kernels.cpu.search.ordering import order_least
 from fastidx.kernels.cpu.search.score import Queries, as_queries
 from fastidx.kernels.cpu.search.tree import Descent, child_at, descend, least_place, new_descent, slot_at
 
-SPILL_CHOICES = 10  # the nearest centroids that are weighed, the first bucket's among them
-SPILL_WEIGHT = 2.0  # of the part of the second residual that lies along the first
+SPILL_CHOICES = 10  # the nearest centroids that are weighed: more cost build time [peers]
+SPILL_WEIGHT = 2.0  # of the second residual's part along the first: more prefers a right angle [peers]
 _NO_SPILL = np.empty((0, CACHE_LINE), np.uint8)
 
 
 class _Spill(NamedTuple):
+    """The centroids, and room to choose a row's second bucket among them."""
+
     codes: np.ndarray  # (slots, whole cache lines) uint8: the tree's centroids one after another, or none
     lengths: np.ndarray  # (rows,) float32: the squared length of each row's sketch
     own: np.ndarray  # int32 room for the codes of one centroid

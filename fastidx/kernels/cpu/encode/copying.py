@@ -1,12 +1,10 @@
 """Gathers rows from wherever they are mapped."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, pointer, prefetch, store, store_first
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
-from fastidx.kernels.cpu.runtime.simd import item, load, load_first, pointer, prefetch, store, store_first
 
 
 @kernel

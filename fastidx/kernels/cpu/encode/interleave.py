@@ -1,20 +1,13 @@
 """Lays chosen sketches out as blocks."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, CODE_BIAS, Blocks, Sketches
 from fastidx.kernels.cpu.runtime.compiler import kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, prefetch, store
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
 from fastidx.kernels.cpu.runtime.shuffles import gather
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    item,
-    load,
-    prefetch,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES
 
 _BIAS_WORD = np.full(4, CODE_BIAS, np.uint8).view(np.int32)[0]
 

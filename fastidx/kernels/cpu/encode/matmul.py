@@ -1,12 +1,11 @@
 """float32 matrix product whose result for a row depends on neither the batch nor the thread count, unlike BLAS."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, store_first
 from fastidx.kernels.cpu.runtime.memory import aligned_zeros
-from fastidx.kernels.cpu.runtime.simd import fma, item, load, load_first, splat, store_first
+from fastidx.kernels.cpu.runtime.simd import fma, splat
 from fastidx.kernels.cpu.runtime.target import PANEL
 
 REGISTER_ROWS = 6

@@ -1,25 +1,10 @@
 """Stored rows to centred float32 rows of order one. The arithmetic is done in the type of `mean`."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.loads import load_streamed
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    convert,
-    fma,
-    item,
-    lane_sum,
-    load,
-    load_first,
-    maximum,
-    minimum,
-    splat,
-    store,
-    store_first,
-)
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, load_streamed, store, store_first
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, fma, lane_sum, maximum, minimum, splat
 
 LARGEST = 1e15  # the sum of squares of a row clipped to this is finite in float32
 

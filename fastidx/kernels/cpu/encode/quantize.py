@@ -1,11 +1,11 @@
 """Projected rows to int8 sketches."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.arrays import Sketches
 from fastidx.kernels.cpu.runtime.compiler import kernel
+from fastidx.kernels.cpu.runtime.loads import load, store
+from fastidx.kernels.cpu.runtime.masks import select
 from fastidx.kernels.cpu.runtime.simd import (
     LANES,
     absolute,
@@ -14,12 +14,9 @@ from fastidx.kernels.cpu.runtime.simd import (
     lane_max,
     lane_numbers,
     lane_sum,
-    load,
     maximum,
     rint,
-    select,
     splat,
-    store,
 )
 
 # See byte_dot: a pair of products must not saturate, 2 * 79 * (128 + 79) < 2**15, and by Cauchy-Schwarz the dot

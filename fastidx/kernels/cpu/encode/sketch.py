@@ -1,7 +1,5 @@
 """Dense rows to sketches in one call, a tile at a time so that each step finds its input in the cache."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

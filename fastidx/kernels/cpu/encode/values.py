@@ -1,22 +1,12 @@
 """Checks on the values of incoming rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import kernel
-from fastidx.kernels.cpu.runtime.loads import load_streamed
+from fastidx.kernels.cpu.runtime.loads import load_streamed, store_first
+from fastidx.kernels.cpu.runtime.masks import bits
 from fastidx.kernels.cpu.runtime.memory import loadable
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    bits,
-    convert,
-    fma,
-    maximum,
-    minimum,
-    splat,
-    store_first,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, fma, maximum, minimum, splat
 
 
 def usable_rows(rows: np.ndarray) -> np.ndarray:

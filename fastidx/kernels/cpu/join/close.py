@@ -1,14 +1,13 @@
 """The pairs inside buckets whose sketches may be within a radius."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS
 from fastidx.kernels.cpu.join.meetings import RUN, bits_between, score_partners, stop_of_askers
 from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile, load_tile
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.simd import bits, item, load, lowest_bit
+from fastidx.kernels.cpu.runtime.loads import item, load
+from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit
 from fastidx.kernels.cpu.search.score import TILE_ROWS
 
 MOST_IN_MEETING = PIECE_ROWS**2  # pairs

@@ -4,8 +4,6 @@ A *meeting* is (start, split, stop) in a list of members. Where split equals sta
 Otherwise those before the split meet those from it on.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

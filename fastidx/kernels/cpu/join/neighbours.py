@@ -4,9 +4,7 @@ A row's *list* is ascending int64 entries: the bits of a float32 squared distanc
 It ends up as the best of what it was offered, in whatever order threads made the offers.
 """
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,34 +23,20 @@ from fastidx.kernels.cpu.join.records import (
 )
 from fastidx.kernels.cpu.runtime.byte_dot import dot_step, dot_total
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, prefetch, store
 from fastidx.kernels.cpu.runtime.locks import acquire, release
+from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros
 from fastidx.kernels.cpu.runtime.shuffles import shifted_up
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    bits,
-    item,
-    lane_sum,
-    load,
-    load_first,
-    lowest_bit,
-    maximum,
-    minimum,
-    prefetch,
-    reinterpret,
-    splat,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, lane_sum, maximum, minimum, reinterpret, splat
 from fastidx.kernels.cpu.search.score import COPY_RATIO, TILE_ROWS
-from fastidx.kernels.cpu.search.selection import bisect
 
 LIST_STEP = 8  # a list's length is a multiple of this
-FORWARD_LINKS = 10  # the best entries of a list, which lead to its row's second neighbours
+FORWARD_LINKS = 10  # a list's best entries, which lead to second neighbours; the other links are reverse [joins]
 NO_ROW = 0xFFFFFFFF
 NO_ENTRY = int(np.float32(np.inf).view(np.int32)) << 32 | NO_ROW
 _LEAST = np.float32(1e-37)  # of a distance, so that an entry read as a float64 is a normal number
 _AHEAD = 8  # rows
-_GROUP_ROWS = TILE_ROWS - LANES  # `bisect` writes past the scores
 _TILE_BITS = TILE_ROWS.bit_length() - 1
 
 
@@ -65,36 +49,10 @@ class Copies(NamedTuple):
     offers: np.ndarray  # (some, 2) int64: bits of a run; twice its place in the scores, plus 1 if it is for the columns
 
     @classmethod
-    def empty(cls, depth: int) -> Copies:
+    def empty(cls, depth: int) -> Self:
         rows = 2 * PIECE_ROWS + RUN
         lists, worst = aligned_empty((rows, depth), np.int64), aligned_zeros((rows,), np.float32)
         return cls(lists, worst, np.empty(rows, np.int32), np.empty((8 * TILE_ROWS // RUN + 1, 2), np.int64))
-
-
-@kernel
-def begin_lists(records: np.ndarray, numbers: np.ndarray, bounds: np.ndarray, tile: Tile, lists: np.ndarray) -> None:
-    """Fill lists[i] with no rows, but at a distance that enough rows of its group are within. That halves the offers.
-
-    Group j is the records numbers[bounds[j] : bounds[j + 1]].
-    """
-    depth = lists.shape[1]
-    for group in range(len(bounds) - 1):
-        size = bounds[group + 1] - bounds[group]
-        parts = (size + _GROUP_ROWS - 1) // _GROUP_ROWS
-        for part in range(parts):
-            first = bounds[group] + size * part // parts
-            count, row = bounds[group] + size * (part + 1) // parts - first, 0
-            load_tile(records, numbers[first : first + count], tile)
-            while row < count:
-                for turn in range(score_partners(tile, row, count, 0, count)):
-                    entry = NO_ENTRY
-                    if count > depth:
-                        score = bisect(tile.scores[turn], count, depth + 1, depth >> 2)
-                        norm = item(tile.sketches.norms, row)
-                        entry = _entry(max(score + norm, np.float32(0)) + np.float32(1e-4) * norm, NO_ROW)
-                    for at in range(0, depth, LIST_STEP):
-                        store(lists, (first + row) * depth + at, splat(np.int64(entry), LIST_STEP))
-                    row += 1
 
 
 @kernel
@@ -139,10 +97,8 @@ def _list_offers(tile: Tile, askers: tuple, partners: tuple, own: Copies) -> int
         for at in range(first, stop, RUN):
             place = turn * TILE_ROWS + at - first
             distances, inside = load(tile.scores, place, RUN) + norm, bits_between(at, start, stop)
-            for_row, for_others = (
-                bits(distances <= worst) & inside,
-                bits(distances <= load(own.worst, at, RUN)) & inside,
-            )
+            for_row = bits(distances <= worst) & inside
+            for_others = bits(distances <= load(own.worst, at, RUN)) & inside
             own.offers[np.uint64(count), 0], own.offers[np.uint64(count), 1] = for_row, 2 * place
             count += for_row != 0
             own.offers[np.uint64(count), 0], own.offers[np.uint64(count), 1] = for_others, 2 * place + 1
@@ -251,7 +207,7 @@ class Walk(NamedTuple):
     before: np.ndarray  # (1, depth) int64: the row's list as it was
 
     @classmethod
-    def empty(cls, links: int, width: int, depth: int) -> Walk:
+    def empty(cls, links: int, width: int, depth: int) -> Self:
         met = np.zeros(1 << (4 * links * links).bit_length(), np.uint32)
         found, words = np.empty(links * links + links + 1, np.int64), aligned_zeros((width // 4 + LANES,), np.int32)
         return cls(met, found, words, aligned_empty((1, depth), np.int64))

@@ -1,12 +1,12 @@
 """Puts each row into the buckets of several near centroids, so that the buckets overlap."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.join.records import Tile, load_tile
 from fastidx.kernels.cpu.runtime.compiler import kernel
-from fastidx.kernels.cpu.runtime.simd import LANES, item, lane_numbers, load, select, store
+from fastidx.kernels.cpu.runtime.loads import item, load, store
+from fastidx.kernels.cpu.runtime.masks import select
+from fastidx.kernels.cpu.runtime.simd import LANES, lane_numbers
 from fastidx.kernels.cpu.search.ordering import Ordering, order_least
 from fastidx.kernels.cpu.search.score import TILE_ROWS, score_four
 from fastidx.kernels.cpu.search.selection import INFINITY

@@ -4,17 +4,16 @@ A *record* is a row's codes, as unsigned bytes, and then its scale, norm and res
 that one kind of load and shuffle moves all of it.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, CODE_BIAS, Blocks, Sketches
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, prefetch, store, store_first
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, aligned_zeros
 from fastidx.kernels.cpu.runtime.shuffles import load_columns, store_square
-from fastidx.kernels.cpu.runtime.simd import LANES, item, load, load_first, prefetch, reinterpret, store, store_first
+from fastidx.kernels.cpu.runtime.simd import LANES, reinterpret
 from fastidx.kernels.cpu.search.score import TILE_ROWS, Queries, fill_queries
 
 SCALE, NORM, RESIDUAL, TERMS = 0, 1, 2, 4  # words after the codes
@@ -35,7 +34,7 @@ class Tile(NamedTuple):
     residual_cosine: float
 
     @classmethod
-    def empty(cls, width: int, residual_cosine: float) -> Tile:
+    def empty(cls, width: int, residual_cosine: float) -> Self:
         rows = 2 * PIECE_ROWS + TILE_ROWS  # vector loads run past the last row
         sketches = Sketches(aligned_zeros((rows, width), np.int8), *aligned_zeros((3, rows), np.float32))
         codes = aligned_zeros((rows * width,), np.uint8)

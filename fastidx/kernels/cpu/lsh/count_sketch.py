@@ -4,15 +4,13 @@ Dense rows go 16 to a vector, so that adding a column to a slot is one vector ad
 of its own, which leaves the inner loop with no multiplication and no branch that depends on the hash.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
-from fastidx.kernels.cpu.runtime.loads import load_left
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, load_left, prefetch, store, store_first
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty
 from fastidx.kernels.cpu.runtime.shuffles import add_at, load_columns, store_square
-from fastidx.kernels.cpu.runtime.simd import LANES, convert, item, load, load_first, prefetch, splat, store, store_first
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, splat
 
 _SUMS_IN_CACHE = 384  # vectors that stay in the first-level cache beside the rows passing through
 _AHEAD = 8 * LANES  # columns between a prefetch and its use

@@ -1,23 +1,12 @@
 """Randomised Walsh-Hadamard transforms: four stages inside each vector, then three to a pass between vectors."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
-from fastidx.kernels.cpu.runtime.loads import load_left
+from fastidx.kernels.cpu.runtime.loads import load, load_first, load_left, prefetch, store, store_first
+from fastidx.kernels.cpu.runtime.masks import select
 from fastidx.kernels.cpu.runtime.shuffles import gather, lane_butterflies
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    convert,
-    load,
-    load_first,
-    prefetch,
-    select,
-    splat,
-    store,
-    store_first,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, splat
 
 _BLOCK = 4096  # values that finish their own stages while they are in the first-level cache
 _AHEAD = 2048

@@ -1,10 +1,8 @@
-"""The rules that turn projected values into codes, and codes into keys.
+"""The rules that turn projected values into codes, and codes into labels.
 
 An alternative is another code that a hash might have given a near neighbour. It is one int64, so that plain sorting
 orders alternatives by cost: the bits of a float32 cost of at least 0 above, the int32 change of the code below.
 """
-
-from __future__ import annotations
 
 from typing import Any
 
@@ -12,25 +10,21 @@ import numpy as np
 
 from fastidx.arrays import BUCKET_BITS, BUCKET_MASK
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load_first, store_first
+from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit, select
 from fastidx.kernels.cpu.runtime.simd import (
     LANES,
     absolute,
-    bits,
     convert,
     floor,
     fma,
-    item,
     lane_max,
     lane_numbers,
     lane_sum,
-    load_first,
-    lowest_bit,
     maximum,
     minimum,
     reinterpret,
-    select,
     splat,
-    store_first,
 )
 
 LAST_CELL = 1 << 30  # E2LSH codes saturate here

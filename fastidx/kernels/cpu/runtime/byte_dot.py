@@ -5,8 +5,6 @@ That takes a third fewer instructions than widening at each step, and it is exac
 half's final sum within 16 bits. Every CPU thus gets the same integers.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

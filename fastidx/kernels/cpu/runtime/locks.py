@@ -1,7 +1,5 @@
 """Spin locks on int32 counters, for a few nanoseconds of work on one row. A counter is odd while it is held."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Vector operations that move values between lanes, between widths, or between lanes and scattered memory."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from llvmlite import ir

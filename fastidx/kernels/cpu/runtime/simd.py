@@ -2,10 +2,7 @@
 
 A vector has 16 lanes unless a constant says otherwise; LLVM splits it over as many registers as it needs.
 `+ - * /`, `& | ^ << >>` and comparisons work lane by lane, and a scalar operand is broadcast.
-Memory is a C-contiguous array of any rank, or a pointer from `pointer`, indexed flat and unchecked.
 """
-
-from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
@@ -21,10 +18,12 @@ from fastidx.kernels.cpu.runtime.target import ARM, FEATURES
 
 LANES = 16
 I32 = ir.IntType(32)
-_USUAL_LANES = types.literal(LANES)
+USUAL_LANES = types.literal(LANES)
 
 
 class Vector(types.Type):
+    """Numba's type for some lanes of one scalar type."""
+
     def __init__(self, dtype: Any, lanes: int = LANES) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype}, {lanes})")
@@ -32,6 +31,8 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """How such a vector is held in LLVM."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
 
@@ -66,7 +67,7 @@ def element_address(context: Any, builder: Any, memory_type: Any, memory: Any, i
     return builder.bitcast(builder.gep(memory, [index]), points_to.as_pointer())
 
 
-def _suffix(vector: Vector) -> str:
+def type_suffix(vector: Vector) -> str:
     return f"v{vector.lanes}{'f' if isinstance(vector.dtype, types.Float) else 'i'}{vector.dtype.bitwidth}"
 
 
@@ -76,100 +77,16 @@ def _as_vector(context: Any, builder: Any, value: Any, value_type: Any, vector: 
     return repeat(builder, context.cast(builder, value, value_type, vector.dtype), vector.lanes)
 
 
-def _operands(context: Any, builder: Any, values: Sequence[Any], value_types: Sequence[Any]) -> tuple[Vector, list]:
-    vector = _common(value_types)
+def as_operands(context: Any, builder: Any, values: Sequence[Any], value_types: Sequence[Any]) -> tuple[Vector, list]:
+    vector = common_type(value_types)
     return vector, [_as_vector(context, builder, *pair, vector) for pair in zip(values, value_types, strict=True)]
 
 
-def _common(operand_types: Sequence[Any]) -> Vector:
+def common_type(operand_types: Sequence[Any]) -> Vector:
     vectors = {operand for operand in operand_types if isinstance(operand, Vector)}
     if len(vectors) != 1:
         raise TypeError(f"operands must share one vector type, not {operand_types}")
     return vectors.pop()
-
-
-def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
-    limit = builder.select(builder.icmp_signed("<", count, count.type(lanes)), builder.trunc(count, I32), I32(lanes))
-    return builder.icmp_signed(
-        "<", ir.Constant(ir.VectorType(I32, lanes), list(range(lanes))), repeat(builder, limit, lanes)
-    )
-
-
-# Memory
-
-
-@operation
-def pointer(typing: Any, address: Any, dtype: Any) -> Any:
-    """Memory of a NumPy scalar type at an integer address."""
-    result = types.CPointer(dtype.instance_type)
-    return result(types.int64, dtype), lambda context, builder, sig, args: builder.inttoptr(
-        args[0], context.get_value_type(result)
-    )
-
-
-@operation
-def item(typing: Any, memory: Any, index: Any) -> Any:
-    """One scalar, without the test for a negative index that `memory[index]` makes."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        scalar = context.get_value_type(memory.dtype)
-        return builder.load(element_address(context, builder, memory, args[0], args[1], scalar), align=1)
-
-    return memory.dtype(memory, types.intp), emit
-
-
-@operation
-def load(typing: Any, memory: Any, index: Any, lanes: Any = _USUAL_LANES) -> Any:
-    vector = Vector(memory.dtype, lanes.literal_value)
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        address = element_address(context, builder, memory, args[0], args[1], context.get_value_type(vector))
-        return builder.load(address, align=1)
-
-    return vector(memory, types.intp, lanes), emit
-
-
-@operation
-def load_first(typing: Any, memory: Any, index: Any, count: Any, lanes: Any = _USUAL_LANES) -> Any:
-    """Load `count` lanes (none if it is negative) and zero the rest, touching no memory past them."""
-    vector = Vector(memory.dtype, lanes.literal_value)
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        kind = context.get_value_type(vector)
-        address = element_address(context, builder, memory, args[0], args[1], kind)
-        arguments = [address, I32(1), _first_lanes(builder, args[2], vector.lanes), ir.Constant(kind, None)]
-        return call_llvm(builder, f"llvm.masked.load.{_suffix(vector)}.p0", kind, arguments)
-
-    return vector(memory, types.intp, types.intp, lanes), emit
-
-
-@operation
-def store(typing: Any, memory: Any, index: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        builder.store(args[2], element_address(context, builder, memory, args[0], args[1], args[2].type), align=1)
-
-    return (types.void(memory, types.intp, vector), emit) if memory.dtype == vector.dtype else None
-
-
-@operation
-def store_first(typing: Any, memory: Any, index: Any, vector: Any, count: Any) -> Any:
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        address = element_address(context, builder, memory, args[0], args[1], args[2].type)
-        arguments = [args[2], address, I32(1), _first_lanes(builder, args[3], vector.lanes)]
-        call_llvm(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), arguments)
-
-    return (types.void(memory, types.intp, vector, types.intp), emit) if memory.dtype == vector.dtype else None
-
-
-@operation
-def prefetch(typing: Any, memory: Any, index: Any) -> Any:
-    """Start reading a cache line into the second-level cache. Any index is safe."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        address = element_address(context, builder, memory, args[0], args[1], ir.IntType(8))
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, I32(0), I32(2), I32(1)])
-
-    return types.void(memory, types.intp), emit
 
 
 @operation
@@ -187,7 +104,7 @@ def call_formula(typing: Any, address: Any, first: Any, second: Any, third: Any)
 
 
 @operation
-def splat(typing: Any, scalar: Any, lanes: Any = _USUAL_LANES) -> Any:
+def splat(typing: Any, scalar: Any, lanes: Any = USUAL_LANES) -> Any:
     vector = Vector(types.unliteral(scalar), lanes.literal_value)
     return vector(vector.dtype, lanes), lambda context, builder, sig, args: repeat(builder, args[0], vector.lanes)
 
@@ -261,7 +178,7 @@ def reinterpret(typing: Any, vector: Any, dtype: Any) -> Any:
 def _float_function(name: str) -> Any:
     def define(typing: Any, vector: Any) -> Any:
         return vector(vector), lambda context, builder, sig, args: call_llvm(
-            builder, f"llvm.{name}.{_suffix(vector)}", args[0].type, args
+            builder, f"llvm.{name}.{type_suffix(vector)}", args[0].type, args
         )
 
     define.__name__ = define.__qualname__ = name
@@ -276,10 +193,10 @@ def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """left * right + addend."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        vector, operands = _operands(context, builder, args, sig.args)
-        return call_llvm(builder, f"llvm.fmuladd.{_suffix(vector)}", operands[0].type, operands)
+        vector, operands = as_operands(context, builder, args, sig.args)
+        return call_llvm(builder, f"llvm.fmuladd.{type_suffix(vector)}", operands[0].type, operands)
 
-    return _common([left, right, addend])(left, right, addend), emit
+    return common_type([left, right, addend])(left, right, addend), emit
 
 
 def _compare(builder: Any, dtype: Any, relation: str, left: Any, right: Any) -> Any:
@@ -296,10 +213,10 @@ def _extreme(name: str, relation: str) -> tuple[Any, Any]:
 
     def lanewise(typing: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-            vector, operands = _operands(context, builder, args, sig.args)
+            vector, operands = as_operands(context, builder, args, sig.args)
             return better(builder, vector.dtype, *operands)
 
-        return _common([left, right])(left, right), emit
+        return common_type([left, right])(left, right), emit
 
     lanewise.__name__ = lanewise.__qualname__ = name
     return operation(lanewise), _reduction(f"lane_{name}", better)
@@ -329,74 +246,21 @@ lane_sum = _reduction(
 )
 
 
-# Masks
-
-
-@operation
-def select(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.select(args[0], *_operands(context, builder, args[1:], sig.args[1:])[1])
-
-    return _common([chosen, otherwise])(mask, chosen, otherwise), emit
-
-
-@operation
-def bits(typing: Any, mask: Any) -> Any:
-    """A comparison's result as an integer, lane 0 in the lowest bit."""
-    return types.int64(mask), lambda context, builder, sig, args: builder.zext(
-        builder.bitcast(args[0], ir.IntType(mask.lanes)), ir.IntType(64)
-    )
-
-
-@operation
-def store_chosen(typing: Any, memory: Any, index: Any, vector: Any, chosen: Any) -> Any:
-    """Store the lanes whose bit is set in an integer side by side, then rubbish up to 16 lanes. For AVX-512."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        # One register at a time: LLVM splits a wider compress with an aligned store to an unaligned address.
-        at, part = args[1], Vector(vector.dtype, 512 // vector.dtype.bitwidth)
-        for first in range(0, vector.lanes, part.lanes):
-            lanes = pick_lanes(builder, args[2], args[2], range(first, first + part.lanes))
-            word = builder.trunc(builder.lshr(args[3], args[3].type(first)), ir.IntType(part.lanes))
-            arguments = [lanes, builder.bitcast(word, ir.VectorType(ir.IntType(1), part.lanes)), lanes]
-            packed = call_llvm(builder, f"llvm.experimental.vector.compress.{_suffix(part)}", lanes.type, arguments)
-            builder.store(packed, element_address(context, builder, memory, args[0], at, lanes.type), align=1)
-            at = builder.add(at, builder.zext(builder.ctpop(word), at.type))
-
-    return types.void(memory, types.intp, vector, types.int64), emit
-
-
-@operation
-def count_bits(typing: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, sig, args: builder.ctpop(args[0])
-
-
-@operation
-def lane_bit_counts(typing: Any, vector: Any) -> Any:
-    return vector(vector), lambda context, builder, sig, args: call_llvm(
-        builder, f"llvm.ctpop.{_suffix(vector)}", args[0].type, args
-    )
-
-
-@operation
-def lowest_bit(typing: Any, word: Any) -> Any:
-    """The number of the lowest set bit."""
-    return types.int64(types.int64), lambda context, builder, sig, args: builder.cttz(args[0], cgutils.false_bit)
-
-
 # Operators
 
 
 def _define_operator(functions: Sequence[Any], emit_lanes: Callable[..., Any], gives_mask: bool = False) -> None:
     class Template(AbstractTemplate):
+        """The types of an operator's result on vectors."""
+
         def generic(self, args: Any, kws: Any) -> Any:
             if len(args) != 2 or not any(isinstance(argument, Vector) for argument in args):
                 return None
-            vector = _common(args)
+            vector = common_type(args)
             return signature(Vector(types.boolean, vector.lanes) if gives_mask else vector, *args)
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        vector, operands = _operands(context, builder, args, sig.args)
+        vector, operands = as_operands(context, builder, args, sig.args)
         return emit_lanes(builder, vector.dtype, *operands)
 
     for function in functions:

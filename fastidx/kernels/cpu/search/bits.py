@@ -1,25 +1,13 @@
 """Rows of packed bits. They are as small as any sketch, so a search scans the bits themselves."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.arrays import CODE_BIAS, Sketches
 from fastidx.kernels.cpu.runtime.compiler import formula_address, inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, pointer, prefetch
+from fastidx.kernels.cpu.runtime.masks import count_bits, lane_bit_counts
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, address_of, round_up
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    call_formula,
-    count_bits,
-    item,
-    lane_bit_counts,
-    lane_sum,
-    load,
-    pointer,
-    prefetch,
-    reinterpret,
-    splat,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, call_formula, lane_sum, reinterpret, splat
 from fastidx.metrics import Metric
 
 _STEP_WORDS, _STEP = 4, 32

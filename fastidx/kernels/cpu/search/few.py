@@ -1,7 +1,5 @@
 """A whole search in one call, a query at a time. It takes the steps of a batch, and so gives the same answers."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +7,10 @@ import numpy as np
 from fastidx.arrays import NO_POSITION, Candidates, Nearest, Probes, Runs, Sketches, Visits
 from fastidx.kernels.cpu.encode.sketch import Sketching, sketch_rows
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.loads import load_left
-from fastidx.kernels.cpu.runtime.simd import LANES, bits, convert, fma, item, splat, store_first
-from fastidx.kernels.cpu.search import effort
+from fastidx.kernels.cpu.runtime.loads import item, load_left, store_first
+from fastidx.kernels.cpu.runtime.masks import bits
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, fma, splat
+from fastidx.kernels.cpu.search import adapting
 from fastidx.kernels.cpu.search.heap import sort_heaps
 from fastidx.kernels.cpu.search.rerank import CompiledMetric, rerank_listed
 from fastidx.kernels.cpu.search.scan import ScanRoom, clear, scan_visits, settle
@@ -23,7 +22,7 @@ from fastidx.kernels.cpu.search.visits import skip_visited
 class Probing(NamedTuple):
     """An effort, and room for one query's sketch and lists of buckets."""
 
-    rule: effort.Rule
+    rule: adapting.Rule
     residual_cosine: float
     sketches: Sketches
     queries: Queries
@@ -103,18 +102,18 @@ def _find_candidates(probing: Probing, k: int) -> bool:
     rule, found, queries, listed, longer = probing.rule, probing.found, probing.queries, probing.listed, probing.longer
     fill_queries(probing.sketches, probing.residual_cosine, rule.noise.euclidean, queries)
     clear(found)
-    effort.begin(rule, probing.sketches, found)
+    adapting.begin(rule, probing.sketches, found)
     rank_buckets(probing.ranking, queries, probing.descent, rule.ordered, listed)
-    effort.count_first(rule, listed, probing.probes)
+    adapting.count_first(rule, listed, probing.probes)
     visited = item(probing.probes, 0)
-    _visit(probing, listed.keys[:visited], queries, found)
-    effort.adapt(rule, listed, found, k, probing.probes, probing.caution)
+    _visit(probing, listed.labels[:visited], queries, found)
+    adapting.adapt(rule, listed, found, k, probing.probes, probing.caution)
     wanted = item(probing.probes, 0)
-    if wanted >= rule.most or wanted > len(longer.keys):
+    if wanted >= rule.most or wanted > len(longer.labels):
         return False
-    keys = listed.keys[visited:wanted]
+    labels = listed.labels[visited:wanted]
     if wanted > rule.listed:
-        longer.starts[1], probing.probes[0], keys = wanted, visited, longer.keys[:wanted]
+        longer.starts[1], probing.probes[0], labels = wanted, visited, longer.labels[:wanted]
         rank_buckets(probing.ranking, queries, probing.descent, np.int64(0), longer)
         skip_visited(listed, probing.probes, probing.zeros[:1], longer)
         probing.probes[0] = wanted
@@ -122,7 +121,7 @@ def _find_candidates(probing: Probing, k: int) -> bool:
     rank = k if rule.margin < np.inf else rank
     _visit(
         probing,
-        keys,
+        labels,
         queries,
         Candidates(scores, positions, counts, limits, crowded, margins, scanned, depths, seen, rank),
     )
@@ -131,7 +130,7 @@ def _find_candidates(probing: Probing, k: int) -> bool:
 
 
 @inline
-def _visit(probing: Probing, keys: np.ndarray, queries: Queries, found: Candidates) -> None:
+def _visit(probing: Probing, labels: np.ndarray, queries: Queries, found: Candidates) -> None:
     scan_visits(
-        probing.directory, Visits(keys, probing.zeros, probing.ones, probing.zeros), queries, found, probing.room
+        probing.directory, Visits(labels, probing.zeros, probing.ones, probing.zeros), queries, found, probing.room
     )

@@ -1,7 +1,5 @@
 """Groups of rows from their close pairs: connected ones by union-find, or ones around a representative."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel

@@ -1,12 +1,10 @@
 """Each query's k nearest rows, ordered by (distance, position)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.arrays import Nearest
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.simd import item
+from fastidx.kernels.cpu.runtime.loads import item
 
 
 @inline

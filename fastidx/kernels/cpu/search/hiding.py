@@ -1,12 +1,12 @@
 """Hides the rows that a view of an index leaves out."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, store
+from fastidx.kernels.cpu.runtime.masks import bits, count_bits, select
 from fastidx.kernels.cpu.runtime.shuffles import gather
-from fastidx.kernels.cpu.runtime.simd import LANES, bits, convert, count_bits, item, load, minimum, select, store
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, minimum
 from fastidx.kernels.cpu.search.selection import INFINITY
 
 

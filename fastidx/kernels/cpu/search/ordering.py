@@ -1,25 +1,14 @@
 """Puts the least of some scores in order, by counting in vectors: no branch depends on how two of them compare."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, subroutine
+from fastidx.kernels.cpu.runtime.loads import item, load, store
+from fastidx.kernels.cpu.runtime.masks import bits, select
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    bits,
-    item,
-    lane_max,
-    lane_numbers,
-    load,
-    minimum,
-    select,
-    splat,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, lane_max, lane_numbers, minimum, splat
 from fastidx.kernels.cpu.runtime.target import AVX512
 from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, bisect, keep_passing
 
@@ -33,7 +22,7 @@ class Ordering(NamedTuple):
     order: np.ndarray  # int32: the result
 
     @classmethod
-    def empty(cls, size: int) -> Ordering:
+    def empty(cls, size: int) -> Self:
         return cls(aligned_empty((size + 2 * LANES,), np.float32), *aligned_empty((3, size + 2 * LANES), np.int32))
 
 

@@ -1,11 +1,11 @@
 """Where wanted values stand in each query's list: what a calibration is read from."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import kernel
-from fastidx.kernels.cpu.runtime.simd import LANES, bits, load_first, lowest_bit
+from fastidx.kernels.cpu.runtime.loads import load_first
+from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit
+from fastidx.kernels.cpu.runtime.simd import LANES
 
 ABSENT = 1 << 40
 

@@ -3,38 +3,26 @@
 Squared differences are summed in the queries' type, since float32 is enough. Products, which cancel, need float64.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import Nearest, Runs
 from fastidx.kernels.cpu.runtime.compiler import formula_address, inline, kernel
-from fastidx.kernels.cpu.runtime.loads import load_left
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, load_left, pointer, prefetch
 from fastidx.kernels.cpu.runtime.memory import address_of, loadable
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    call_formula,
-    convert,
-    fma,
-    item,
-    lane_sum,
-    load,
-    load_first,
-    pointer,
-    prefetch,
-    splat,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, call_formula, convert, fma, lane_sum, splat
 from fastidx.kernels.cpu.search.heap import push
 from fastidx.kernels.cpu.search.scan import last_at_most
 from fastidx.metrics import Metric
 
-_AHEAD_BYTES = 6144  # reads kept in flight
+_AHEAD_BYTES = 6144  # of reads in flight: more hide more latency, and crowd the cache [kernels]
 _PAIRS_AT_ONCE = 512  # listed before any is measured, so that the reads stay in flight from one query to the next
 
 
 class CompiledMetric(NamedTuple):
+    """A metric as a kernel takes it."""
+
     formula: int  # the address of `Metric.from_products`
     sums_differences: bool
 

@@ -3,51 +3,40 @@
 One call covers any number of slabs, so it gets them as a *directory*: a row of addresses and sizes for each.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, Blocks, Candidates, Visits
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, pointer, prefetch
+from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit, select
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, address_of, aligned_empty
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    bits,
-    convert,
-    item,
-    lane_numbers,
-    load,
-    lowest_bit,
-    minimum,
-    pointer,
-    prefetch,
-    select,
-    splat,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, lane_numbers, minimum, splat
 from fastidx.kernels.cpu.search.score import STEP_BLOCKS, TILE_ROWS, Queries, score_four, score_one
 from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, limit_from_minima, tighten
 
 # A directory's columns, after the five addresses of the slab's blocks.
-_KEYS, _BOUNDS, _BUCKETS, _BASE, _ENTRY = range(5, 10)
+_LABELS, _BOUNDS, _BUCKETS, _BASE, _ENTRY = range(5, 10)
 RANGE = 5  # a range is a slab's number, its first and stop slot, and its first and stop visitor
 _RANGES_AT_ONCE = 1024
 _TILE_BLOCKS = TILE_ROWS // BLOCK_ROWS
 
 
 class ScanRoom(NamedTuple):
+    """One thread's working arrays for a scan."""
+
     scores: np.ndarray  # (4, TILE_ROWS) float32
     ranges: np.ndarray  # (some, RANGE) int64
 
     @classmethod
-    def empty(cls) -> ScanRoom:
+    def empty(cls) -> Self:
         return cls(aligned_empty((4, TILE_ROWS), np.float32), np.empty((_RANGES_AT_ONCE, RANGE), np.int64))
 
 
-def directory_entry(blocks: Blocks, keys: np.ndarray, bounds: np.ndarray, base: int) -> list[int]:
-    """Bucket i of the ascending `keys` is slots [bounds[i], bounds[i + 1]). The caller keeps the arrays alive."""
-    return [*map(address_of, (*blocks, keys, bounds)), len(keys), base]
+def directory_entry(blocks: Blocks, labels: np.ndarray, bounds: np.ndarray, base: int) -> list[int]:
+    """Bucket i of the ascending `labels` is slots [bounds[i], bounds[i + 1]). The caller keeps the arrays alive."""
+    return [*map(address_of, (*blocks, labels, bounds)), len(labels), base]
 
 
 def new_candidates(count: int, rank: int, depth: int, repeats: bool = False) -> Candidates:
@@ -97,19 +86,17 @@ def scan_visits(directory: np.ndarray, visits: Visits, queries: Queries, found: 
     count, ranges = 0, room.ranges
     for slab in range(len(directory)):
         entry = slab * _ENTRY
-        keys, buckets = pointer(item(directory, entry + _KEYS), np.int64), item(directory, entry + _BUCKETS)
-        bounds, least, most = (
-            pointer(item(directory, entry + _BOUNDS), np.int64),
-            item(keys, 0),
-            item(keys, buckets - 1),
-        )
-        for visit in range(len(visits.keys)):
-            key = item(visits.keys, visit)
-            if least <= key <= most:
+        labels, buckets = pointer(item(directory, entry + _LABELS), np.int64), item(directory, entry + _BUCKETS)
+        bounds = pointer(item(directory, entry + _BOUNDS), np.int64)
+        least = item(labels, 0)
+        most = item(labels, buckets - 1)
+        for visit in range(len(visits.labels)):
+            label = item(visits.labels, visit)
+            if least <= label <= most:
                 # Keys are distinct whole numbers, so where few are missing there are few places to look.
-                first, last = max(0, buckets - 1 - (most - key)), min(buckets - 1, key - least)
-                bucket = last_at_most(keys, min(first, last), last + 1, key)
-                if item(keys, bucket) == key:
+                first, last = max(0, buckets - 1 - (most - label)), min(buckets - 1, label - least)
+                bucket = last_at_most(labels, min(first, last), last + 1, label)
+                if item(labels, bucket) == label:
                     ranges[count, 0], ranges[count, 1] = slab, item(bounds, bucket)
                     ranges[count, 2], ranges[count, 3] = item(bounds, bucket + 1), item(visits.starts, visit)
                     ranges[count, 4] = item(visits.stops, visit)
@@ -164,10 +151,8 @@ def scan_ranges(
             lines = 1 << ((owed > turns) + (owed > 2 * turns) + (owed > 4 * turns))
             visitor = first_visitor
             while visitor < stop_visitor:
-                taken, ahead = (
-                    min(4, stop_visitor - visitor),
-                    (later.codes, byte, coming_end * words * CACHE_LINE, lines),
-                )
+                taken = min(4, stop_visitor - visitor)
+                ahead = (later.codes, byte, coming_end * words * CACHE_LINE, lines)
                 if taken > 2:
                     a, b, c = item(visitors, visitor), item(visitors, visitor + 1), item(visitors, visitor + 2)
                     four = (a, b, c, item(visitors, visitor + taken - 1))

@@ -5,42 +5,29 @@ norm. That would put a row far from its own copy if its residual is long. So an 
 COPY_RATIO times the least that it can be, which is the estimate at a residual cosine of 1.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, CODE_BIAS, Blocks, Sketches
 from fastidx.kernels.cpu.runtime.byte_dot import dot_start, dot_step, dot_total
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, prefetch, store
+from fastidx.kernels.cpu.runtime.masks import select
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    convert,
-    fma,
-    item,
-    join,
-    lane_min,
-    lane_numbers,
-    lane_sum,
-    load,
-    minimum,
-    prefetch,
-    select,
-    splat,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, fma, join, lane_min, lane_numbers, lane_sum, minimum, splat
 from fastidx.kernels.cpu.runtime.target import AVX512
 
 # With 32 registers, two blocks share each load of a query's word. An odd last block is scored twice.
 STEP_BLOCKS = 2 if AVX512 else 1
 _STEP_ROWS = STEP_BLOCKS * BLOCK_ROWS
-COPY_RATIO = 32
+COPY_RATIO = 32  # a lower one bends more scores, and a higher one may lose a row's own copy [recall]
 TILE_ROWS = 256  # the most that a tile holds
 
 
 class Queries(NamedTuple):
+    """The sketches of queries, with their terms ready to be multiplied into scores."""
+
     words: np.ndarray  # (n, width / 4) int32: the codes, four to a word; or uint32 of packed bits
     starts: np.ndarray  # (n,) int32, from dot_start
     scales: np.ndarray  # (n,) float32, times -2
@@ -49,12 +36,12 @@ class Queries(NamedTuple):
     cap_offsets: np.ndarray  # (n,) float32: the norms times COPY_RATIO - 1, or infinity for no cap
 
     @classmethod
-    def empty(cls, codes: np.ndarray) -> Queries:
+    def empty(cls, codes: np.ndarray) -> Self:
         """For `fill_queries`, sharing the codes of its sketches."""
         return cls(codes.view(np.int32), np.empty(len(codes), np.int32), *np.empty((4, len(codes)), np.float32))
 
-    def pick(self, queries: np.ndarray) -> Queries:
-        return Queries(*(field[queries] for field in self))
+    def pick(self, queries: np.ndarray) -> Self:
+        return type(self)(*(field[queries] for field in self))
 
 
 def as_queries(sketches: Sketches, residual_cosine: float, capped: bool = False) -> Queries:

@@ -1,12 +1,12 @@
 """Picks, by a float32 product of rows and queries, the pairs that deserve an exact distance."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.encode.matmul import DEPTH, REGISTER_ROWS, TILE_ROWS, multiply_in_registers
 from fastidx.kernels.cpu.runtime.compiler import kernel
-from fastidx.kernels.cpu.runtime.simd import bits, fma, item, load, lowest_bit, store
+from fastidx.kernels.cpu.runtime.loads import item, load, store
+from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit
+from fastidx.kernels.cpu.runtime.simd import fma
 from fastidx.kernels.cpu.runtime.target import PANEL
 
 

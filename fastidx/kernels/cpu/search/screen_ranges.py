@@ -1,15 +1,13 @@
 """Rules out rows by a float32 product with an error bound, where each query has its own range of rows."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import Nearest
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.loads import load_left
-from fastidx.kernels.cpu.runtime.simd import LANES, fma, item, lane_sum, splat
+from fastidx.kernels.cpu.runtime.loads import item, load_left
+from fastidx.kernels.cpu.runtime.simd import LANES, fma, lane_sum, splat
 from fastidx.kernels.cpu.search.heap import push
 
 
@@ -22,6 +20,8 @@ class Bounded(NamedTuple):
 
 
 class Passing(NamedTuple):
+    """Pairs of a query and a row that have not been ruled out."""
+
     queries: np.ndarray  # int64
     rows: np.ndarray  # int64
     scores: np.ndarray  # float64: the least that each can be

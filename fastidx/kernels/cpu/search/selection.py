@@ -1,27 +1,12 @@
 """Keeps each query's best candidates by threshold: a few vector passes now and then, in place of a heap."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.arrays import Candidates
 from fastidx.kernels.cpu.runtime.compiler import inline, subroutine
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    bits,
-    count_bits,
-    item,
-    lane_max,
-    lane_min,
-    load,
-    lowest_bit,
-    maximum,
-    minimum,
-    select,
-    splat,
-    store,
-    store_chosen,
-)
+from fastidx.kernels.cpu.runtime.loads import item, load, store
+from fastidx.kernels.cpu.runtime.masks import bits, count_bits, lowest_bit, select, store_chosen
+from fastidx.kernels.cpu.runtime.simd import LANES, lane_max, lane_min, maximum, minimum, splat
 from fastidx.kernels.cpu.runtime.target import AVX512
 
 INFINITY, LARGEST_SCORE = np.float32(np.inf), np.finfo(np.float32).max

@@ -1,7 +1,5 @@
 """Beam search down a tree of centroids. Rows that go through the same node are scored against it four at a time."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -9,30 +7,18 @@ import numpy as np
 from fastidx.arrays import BLOCK_ROWS, Blocks, Probes, Tree
 from fastidx.kernels.cpu.runtime.byte_dot import dot_step, dot_total
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.runtime.loads import item, load, store
+from fastidx.kernels.cpu.runtime.masks import bits, count_bits, lowest_bit, select
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    bits,
-    convert,
-    count_bits,
-    fma,
-    item,
-    lane_min,
-    lane_sum,
-    load,
-    lowest_bit,
-    select,
-    splat,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, convert, fma, lane_min, lane_sum, splat
 from fastidx.kernels.cpu.search.ordering import Ordering, choose_least, group_minima
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.selection import INFINITY
 
 SHORT_LIST = 32  # of buckets: shorter lists cost as much
-_PROBES_PER_NODE = 8  # at most
+_PROBES_PER_NODE = 8  # at most: a wider beam ranks better, and costs more [peers]
 _SHARING, _FEWEST_IN_TILE, _MOST_TILE_SCORES = 12, 32, 1 << 18  # about this many rows share each read of a node
-_FAR_GROUPS, _NEAR_BUCKETS, DENSITY_BUCKETS = 128, 3, 16
+_FAR_GROUPS, _NEAR_BUCKETS, DENSITY_BUCKETS = 128, 3, 16  # more steady a query's contrast, and cost more [recall]
 
 
 class Descent(NamedTuple):
@@ -54,7 +40,7 @@ class Ranking(NamedTuple):
     """A tree as the queries of one view of an index see it."""
 
     tree: Tree  # a centroid with no row beneath it has an infinite bias
-    keys: np.ndarray  # (leaves,) int64
+    labels: np.ndarray  # (leaves,) int64
     densities: np.ndarray  # (leaves,) float32: the share of each bucket's rows that are in the view
     tables: int
     own_first: bool  # the bucket that the query would get as a row comes first, so that it finds its own copy
@@ -242,7 +228,7 @@ def rank_buckets(ranking: Ranking, queries: Queries, work: Descent, ordered: int
         for row in range(count):
             _fill_list(ranking, work, row, first + row, ordered, out)
             if puts_own_first and item(work.own, row) >= 0:
-                _put_first(item(ranking.keys, item(work.own, row)), first + row, out)
+                _put_first(item(ranking.labels, item(work.own, row)), first + row, out)
 
 
 @inline
@@ -254,11 +240,11 @@ def _note_own_leaves(tree: Tree, work: Descent, count: int) -> None:
 
 
 @inline
-def _put_first(key: int, query: int, out: Probes) -> None:
-    moved = key
+def _put_first(label: int, query: int, out: Probes) -> None:
+    moved = label
     for at in range(item(out.starts, query), item(out.starts, query + 1)):
-        out.keys[at], moved = moved, item(out.keys, at)
-        if moved == key:
+        out.labels[at], moved = moved, item(out.labels, at)
+        if moved == label:
             break
 
 
@@ -270,7 +256,7 @@ def _fill_list(ranking: Ranking, work: Descent, row: int, query: int, ordered: i
         _describe(ranking, work, row, min(found, ordered, DENSITY_BUCKETS), query, out)
     for turn in range(stop - start):
         leaf = child_at(ranking.tree, work, row, item(work.ordering.order, turn)) if turn < found else -1
-        out.keys[np.uint64(start + turn)] = item(ranking.keys, leaf) if leaf >= 0 else -1
+        out.labels[np.uint64(start + turn)] = item(ranking.labels, leaf) if leaf >= 0 else -1
 
 
 @inline

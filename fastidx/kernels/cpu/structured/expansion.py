@@ -1,12 +1,11 @@
 """CP and tensor-train rows as dense ones, from the last mode to the first so that the long sums are vectors."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, pointer, store
 from fastidx.kernels.cpu.runtime.shuffles import load_like
-from fastidx.kernels.cpu.runtime.simd import fma, item, pointer, splat, store
+from fastidx.kernels.cpu.runtime.simd import fma, splat
 
 OVERRUN = 32  # `combine` reads and writes up to this many values past the end
 _NARROW = 8

@@ -7,31 +7,15 @@ The *state* of a pair holds the inner products of their terms over the modes so 
 over the modes that are left. The state and the tails bound the whole product, so a far pair is given up early.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import Nearest, Runs
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.loads import load_left
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, load_left, pointer, prefetch, store
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    absolute,
-    call_formula,
-    convert,
-    fma,
-    item,
-    lane_sum,
-    load,
-    load_first,
-    pointer,
-    prefetch,
-    splat,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, absolute, call_formula, convert, fma, lane_sum, splat
 from fastidx.kernels.cpu.search.heap import push
 from fastidx.kernels.cpu.search.scan import last_at_most
 from fastidx.kernels.cpu.structured.expansion import combine
@@ -49,6 +33,8 @@ class Loaded(NamedTuple):
 
 
 class Workspace(NamedTuple):
+    """The form, the metric and the working arrays for multiplying two factored rows."""
+
     train: bool
     formula: int  # the address of `Metric.from_products`
     state: np.ndarray

@@ -7,30 +7,16 @@ columns times the row's length over the common ones. The rows that could still b
 Skipping lists by a bound is the MaxScore of Turtle and Flood, "Query Evaluation: Strategies and Optimizations".
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastidx.arrays import POSTINGS_ROWS, Nearest, Postings, Runs
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.runtime.loads import item, load, prefetch, store
+from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.kernels.cpu.runtime.simd import (
-    LANES,
-    bits,
-    call_formula,
-    fma,
-    item,
-    lane_numbers,
-    load,
-    lowest_bit,
-    maximum,
-    prefetch,
-    reinterpret,
-    splat,
-    store,
-)
+from fastidx.kernels.cpu.runtime.simd import LANES, call_formula, fma, lane_numbers, maximum, reinterpret, splat
 from fastidx.kernels.cpu.search.heap import push
 from fastidx.kernels.cpu.search.selection import bisect
 from fastidx.kernels.cpu.structured.sparse_products import AHEAD, SparseQueries, distance_from, mark, prefetch_row
@@ -38,7 +24,7 @@ from fastidx.kernels.cpu.structured.sparse_products import AHEAD, SparseQueries,
 _UNTOUCHED = np.float32(-0.0)  # no sum that a list has been added to has this sign, but for an underflow
 _UNTOUCHED_BITS = np.int32(-(1 << 31))
 _ROUNDING, _UNDERFLOW, _LARGEST = 2.0**-20, 1e-30, 1e37
-_SKIPPED_SHARE = 0.35  # of the product that a usual row needs, which the skipped lists may be able to add
+_SKIPPED_SHARE = 0.35  # of a usual row's product: skipping more lists measures more rows [forms]
 _MEASURED = np.float32(-np.inf)
 _PREFETCHED = 96  # entries
 _HALF, _STRIDE = 32, 64  # rows that are looked at together
@@ -56,12 +42,16 @@ class Lists(NamedTuple):
 
 
 class Formulas(NamedTuple):
+    """A metric as a search of posting lists takes it."""
+
     distance: int  # the address of `Metric.from_products`
     least_product: int
     ignores_length: bool
 
 
 class Room(NamedTuple):
+    """One thread's working arrays for a search of posting lists."""
+
     sums: np.ndarray  # (65,536,) float32: any slot is safe
     commons: np.ndarray  # (the most non-zeros of a query,) int64
     worths: np.ndarray  # as many float64
@@ -69,7 +59,7 @@ class Room(NamedTuple):
     slot_sums: np.ndarray  # as many float32
 
     @classmethod
-    def empty(cls, most_entries: int) -> Room:
+    def empty(cls, most_entries: int) -> Self:
         sums, slots = aligned_empty((1 << 16,), np.float32), np.empty(1 << 16, np.int32)
         sums.fill(_UNTOUCHED)
         return cls(
@@ -158,12 +148,10 @@ def _add(postings: Postings, entry: int, value: np.float32, sums: np.ndarray) ->
     whole = stop - (stop - start & 3)
     for at in range(start, whole, 4):  # a list has each slot once, so the four loads need not wait for the stores
         a, b, c, d = item(slots, at), item(slots, at + 1), item(slots, at + 2), item(slots, at + 3)
-        sums[a], sums[b], sums[c], sums[d] = (
-            sums[a] + value * item(weights, at),
-            sums[b] + value * item(weights, at + 1),
-            sums[c] + value * item(weights, at + 2),
-            sums[d] + value * item(weights, at + 3),
-        )
+        sums[a] = sums[a] + value * item(weights, at)
+        sums[b] = sums[b] + value * item(weights, at + 1)
+        sums[c] = sums[c] + value * item(weights, at + 2)
+        sums[d] = sums[d] + value * item(weights, at + 3)
     for at in range(whole, stop):
         sums[item(slots, at)] += value * item(weights, at)
 

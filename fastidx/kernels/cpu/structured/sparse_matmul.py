@@ -1,11 +1,10 @@
 """Sparse rows times a dense matrix."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import kernel
-from fastidx.kernels.cpu.runtime.simd import fma, item, load, splat, store_first
+from fastidx.kernels.cpu.runtime.loads import item, load, store_first
+from fastidx.kernels.cpu.runtime.simd import fma, splat
 from fastidx.kernels.cpu.runtime.target import PANEL
 
 

@@ -4,15 +4,14 @@ A product and a squared length both add their terms in rising column order with 
 at distance 0 from its copy.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import Runs
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
-from fastidx.kernels.cpu.runtime.simd import call_formula, fma, item, lane_sum, pointer, prefetch, splat
+from fastidx.kernels.cpu.runtime.loads import item, pointer, prefetch
+from fastidx.kernels.cpu.runtime.simd import call_formula, fma, lane_sum, splat
 from fastidx.kernels.cpu.search.scan import last_at_most
 
 MARKS = 1 << 13  # a query's columns are looked up by their low bits, in the first-level cache
@@ -21,6 +20,8 @@ AHEAD = 3  # rows
 
 
 class SparseQueries(NamedTuple):
+    """Sparse rows as the kernels take them for queries."""
+
     indptr: np.ndarray
     indices: np.ndarray
     values: np.ndarray  # float64

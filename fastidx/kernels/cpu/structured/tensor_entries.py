@@ -4,16 +4,15 @@ Contracting each row mode by mode costs `rank` dense products. Making a tile of 
 of a batch, leaves one dense product whatever the rank and however short the last mode.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastidx.kernels.cpu.encode.matmul import REGISTER_ROWS, multiply_in_registers
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, load_first, store, store_first
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.kernels.cpu.runtime.simd import fma, item, load, load_first, splat, store, store_first
+from fastidx.kernels.cpu.runtime.simd import fma, splat
 from fastidx.kernels.cpu.runtime.target import PANEL
 
 _DEPTH = 1024  # a tile this deep stays in the second-level cache

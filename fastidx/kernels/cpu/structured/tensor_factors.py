@@ -4,13 +4,12 @@ A state (blocks, n, row rank, map rank, 16) holds the inner products over the mo
 map's come as (n, d, pairs) and (blocks, d, pairs, 16), where a pair is a (left, right) of ranks.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, store
 from fastidx.kernels.cpu.runtime.shuffles import four_times, load_like
-from fastidx.kernels.cpu.runtime.simd import LANES, fma, item, load, splat, store
+from fastidx.kernels.cpu.runtime.simd import LANES, fma, splat
 
 TILE = 4  # four by four sums fill half of the AVX-512 registers
 _WIDE = TILE * LANES

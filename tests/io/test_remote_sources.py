@@ -89,6 +89,8 @@ def test_a_folder_whose_name_is_not_ascii_is_listed(bucket):
 
 
 def test_a_listing_of_several_pages(store, bucket, monkeypatch):
+    if store.upstream is not None:
+        pytest.skip("only moto can be told to give short pages")
     monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "4")
     for number in range(11):
         np.save(file := io.BytesIO(), ROWS[number : number + 1])

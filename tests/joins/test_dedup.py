@@ -3,7 +3,6 @@
 import json
 import os
 import re
-from pathlib import Path
 
 import naive_search as naive
 import numpy as np
@@ -11,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
-from lifecycle import python
+from lifecycle import ROOT, python
 
 import fastidx
 
@@ -68,7 +67,7 @@ def test_the_report_names_a_kept_row_within_the_radius_for_each_dropped_one():
     dropped, partners, distances = (column.to_numpy() for column in pq.read_table("report.parquet").columns)
     assert sorted([*kept, *dropped]) == list(range(3000)) and set(partners) <= set(kept) and (partners < dropped).all()
     np.testing.assert_allclose(distances, DISTANCES[dropped, partners], atol=1e-9)
-    assert distances.max() <= RADIUS and len(dropped) >= 0.95 * np.sum(~KEPT)
+    assert distances.max() <= RADIUS and len(dropped) >= 0.99 * np.sum(~KEPT)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +159,7 @@ def test_mistakes_are_named_and_nothing_is_written(options, message):
 
 
 def test_the_preview_shows_the_longest_texts_and_no_pair_twice():
-    sample = Path(__file__).parents[1] / "data" / "definitions.parquet"
+    sample = ROOT / "data" / "definitions.parquet"
     done = python("-m", "fastidx", "dedup", sample)
     shown, texts = re.findall(r"row (\d+): (.*)", done.stdout), pq.read_table(sample)["text"].to_pylist()
     pairs = [frozenset(pair) for pair in zip(shown[::2], shown[1::2], strict=True)]

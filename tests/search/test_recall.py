@@ -11,6 +11,7 @@ from promise import check
 import fastidx
 from fastidx.hashing.family import FAMILIES
 from fastidx.hashing.lsh import LshPartitioner
+from fastidx.ivf.model import BucketModel
 
 ROWS, QUERIES = 12_000, 600
 EVERYTHING, CLASSES = naive.clustered(ROWS + QUERIES, 96)
@@ -130,7 +131,7 @@ def test_centroids_found_through_a_tree(tmp_path, metric, tables):
     rows, queries = split(EVERYTHING + np.random.default_rng(8).normal(0, 0.2, EVERYTHING.shape).astype("f4"))
     family = fastidx.Family("voronoi", buckets=1500, tables=tables)
     index = fastidx.build(rows, tmp_path / "index", metric=metric, family=family)
-    assert index._searcher(1).view.encoder.partitioner.tree.levels == 2
+    assert BucketModel.of(index._view).partitioner.tree.levels == 2
     check(index, rows, queries, metric)
     if metric != "dot":
         assert index.search(rows, 1, probes=1, rerank=1).ids[:, 0].tolist() == list(range(ROWS))

@@ -5,14 +5,17 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from interleaving import FAILED, ON_AN_INDEX, ON_NOTHING, ROWS, SUCCEEDED, UNKNOWN, WRITES, Scene
+from interleaving import FAILED, ON_AN_INDEX, ON_NOTHING, ROWS, SUCCEEDED, UNKNOWN, Scene
 from obstore.store import MemoryStore
 
 import fastidx
 from fastidx.io.clients import client_of
 from fastidx.io.places import Access, located
 
-PAIRS = [*itertools.product(ON_NOTHING, ON_NOTHING), *itertools.product(ON_AN_INDEX, ON_AN_INDEX)]
+PAIRS = [
+    *itertools.product(ON_NOTHING, ON_NOTHING),
+    *itertools.product(ON_AN_INDEX, [*ON_AN_INDEX, "resumed overwrite"]),
+]
 PAIRS += [("build", "overwrite"), ("resume", "overwrite"), ("add", "build"), ("add", "resume")]
 
 
@@ -58,7 +61,10 @@ def test_a_whole_write_before_each_request_of_another(scenes, first, second):
 
 
 class Fault:
-    """What befalls one request. A `rival` writes whole at the worst moment for it."""
+    """What befalls one request. A `rival` writes whole at the worst moment for it.
+
+    A request that has "failed" may still arrive later. To the store, an "outage" after one is a kill of its writer.
+    """
 
     def __init__(self, kind, step, rival):
         self._kind, self._step, self._rival, self.is_down, self.delayed = kind, step, rival, False, None
@@ -73,7 +79,7 @@ class Fault:
         self._rival()
         if self._kind == "repeated":  # by the client, after a lost reply
             return send()
-        self.is_down, self.delayed = self._kind in ("killed", "outage"), send if self._kind == "delayed" else None
+        self.is_down, self.delayed = self._kind == "outage", send if self._kind == "failed" else None
         raise ConnectionError
 
     @staticmethod
@@ -84,8 +90,8 @@ class Fault:
             assert not isinstance(refusal, AssertionError)
 
 
-@pytest.mark.parametrize("kind", ["failed", "lost reply", "repeated", "delayed", "outage", "killed"])
-@pytest.mark.parametrize("first", WRITES)
+@pytest.mark.parametrize("kind", ["failed", "lost reply", "repeated", "outage"])
+@pytest.mark.parametrize("first", ON_NOTHING + ON_AN_INDEX)
 def test_each_request_goes_wrong(scenes, first, kind):
     """Alone, and beside the write that could do most harm: one that adopts its files, or else one that deletes them."""
     adopter = {"build": "resume", "resume": "resume", "overwrite": "resumed overwrite"}.get(first, "compact")
@@ -93,11 +99,12 @@ def test_each_request_goes_wrong(scenes, first, kind):
     def play(second, step):
         scene = scenes(first)
         fault = Fault(kind, step, lambda: second and scene.write(second, 1))
-        requests = scene.write(first, 0, fault, lambda: fault.is_down and kind == "killed")
+        requests = scene.write(first, 0, fault)
         assert UNKNOWN not in scene.said() or fault.is_down
-        if fault.delayed:  # it reaches the store after its writer has given up on it
-            fault.attempt(fault.delayed)
         scene.check()
+        if fault.delayed and requests[step] in ("put", "delete"):
+            fault.attempt(fault.delayed)
+            scene.check()
         if not second:  # the next write succeeds, and takes the litter away
             scene.write("overwrite", 1)
             assert scene.said()[-1] == SUCCEEDED and not scene.leftovers()
@@ -146,7 +153,7 @@ def test_one_of_two_builds_that_share_files_gives_up(scenes, gives_up):
 def test_a_resumed_build_uses_the_files_of_a_killed_one(scenes):
     scene = scenes("build")
     commit = len(kinds := scenes("build").write("build", 0)) - 1 - kinds[::-1].index("put")
-    scene.write("build", 0, Fault("killed", commit - 1, lambda: None))
+    scene.write("build", 0, Fault("outage", commit - 1, lambda: None))
     data = {name for name in scene.names() if name.endswith(".vectors.arrow")}
     scene.write("resume", 1)
     assert scene.said() == [FAILED, SUCCEEDED] and data and data <= scene.names() and not scene.leftovers()

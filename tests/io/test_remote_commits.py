@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from lifecycle import ROOT, assert_exact, environment, points, python
 from remote import failure, is_commit, leftovers, names_in, put
+from werkzeug import Response
 
 import fastidx
 from fastidx.io.places import located
@@ -168,8 +169,10 @@ def test_a_store_without_conditional_puts_is_refused_for_writing(store, index, h
     def ignore(request, answer):
         if header == "refuses" and request.method == "PUT" and "If-None-Match" in request.headers:
             return failure(501, "NotImplemented")
-        request.environ.pop(header, None)
-        return answer()
+        response = answer()
+        return (
+            Response(headers={"ETag": '"1"'}) if header in request.environ and response.status_code == 412 else response
+        )
 
     store.interfere = ignore
     with pytest.raises(fastidx.StorageError, match=f"store of {index.path.bucket} does not honour conditional puts"):
@@ -247,7 +250,7 @@ with workspaces.remote_workspace(places.located({bucket!r})) as prefix:
         assert python("-c", job, env=environment(TMPDIR=str(tmp_path))).returncode == 0
         assert len(names_in(bucket)) == 2
         with remote_workspace(located(bucket)):
-            assert [name for name in names_in(bucket) if names_in(f"{bucket}/{name}")] == [live.name]
+            assert names_in(bucket) == {live.name}
 
 
 def test_what_is_not_an_index_is_left_alone(bucket):

@@ -6,19 +6,17 @@ probes. A query that looks harder than most stored rows is often harder still th
 so its effort is raised further: the *caution* rises from 0 to 1 over the hardest stored rows.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import Candidates, Probes, Sketches
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.simd import item
+from fastidx.kernels.cpu.runtime.loads import item
 from fastidx.kernels.cpu.search.selection import INFINITY, ranked_score, tighten
 
-DIFFICULTY_RANK = 10
-CAUTIOUS_PROBES, CAUTIOUS_MARGIN = 4.5, 1.5  # the factors at a caution of 1
+DIFFICULTY_RANK = 10  # a lower one is noisier, and a higher one needs a longer first round [recall]
+CAUTIOUS_PROBES, CAUTIOUS_MARGIN = 4.5, 1.5  # at a caution of 1: the recall of unlike queries against speed [recall]
 _TINY = 1e-30
 _EASIEST = 1e-3  # copies of a query are at no distance at all
 _LEAST_SHORTFALL = 0.02  # of a product from the greatest that it can be: a row may be longer than any that was sampled

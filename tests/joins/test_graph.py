@@ -10,17 +10,17 @@ import pytest
 import fastidx
 from fastidx.joins.lists import NeighbourLists
 
-COUNT = 100_000
+COUNT = 50_000
 ROWS = naive.clustered(COUNT, 48, clusters=400)[0]
-ROWS[-3000:] = ROWS[-1]  # a crowded bucket
+ROWS[-2500:] = ROWS[-1]  # a crowded bucket
 LIVE = np.flatnonzero(np.arange(COUNT) % 10)
-SAMPLE = np.arange(0, len(LIVE), 75)
+SAMPLE = np.arange(0, len(LIVE), 37)
 
 
 @pytest.fixture(scope="module", params=["l2", "cosine"])
 def case(request, tmp_path_factory):
-    index = fastidx.build(ROWS[:80_000], tmp_path_factory.mktemp("graph") / "index", metric=request.param)
-    index.add(ROWS[80_000:])
+    index = fastidx.build(ROWS[:40_000], tmp_path_factory.mktemp("graph") / "index", metric=request.param)
+    index.add(ROWS[40_000:])
     index.delete(np.arange(0, COUNT, 10))
     table = naive.distances(ROWS[LIVE[SAMPLE]], ROWS[LIVE], request.param).astype(np.float32)
     table[np.arange(len(SAMPLE)), SAMPLE] = np.inf

@@ -1,5 +1,6 @@
 """The effort follows the query, a large batch checks itself, and `hits.stats` says what happened."""
 
+import functools
 import pickle
 import shutil
 
@@ -12,6 +13,7 @@ from promise import check
 from released.record import HERE
 
 import fastidx
+from fastidx.search.nearest import KNearest
 
 EVERYTHING, CLASSES = naive.clustered(24_000, 96, clusters=12)
 ROWS, LIKE = EVERYTHING[:20_000][CLASSES[:20_000] > 0], EVERYTHING[20_000:][CLASSES[20_000:] > 0][:2000]
@@ -76,15 +78,26 @@ def test_a_checked_search_depends_on_neither_memory_threads_nor_container(overco
     assert written["id"].to_pylist() == expected.ids.ravel().tolist()
 
 
+def counted(collector, calls, *arguments, collect=KNearest.collect):
+    calls.append(collector)
+    return collect(collector, *arguments)
+
+
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
-def test_a_query_gets_the_same_answer_alone_and_in_a_batch(tmp_path, metric):
+def test_a_query_gets_the_same_answer_alone_and_in_a_batch(tmp_path, metric, monkeypatch):
     rows, queries = spilling_rows(), spilling_rows(140, seed=1)  # too many for the call that answers a few
     queries[120:] = np.random.default_rng(0).normal(size=(20, rows.shape[1]))
     index = fastidx.build(rows, tmp_path / "index", metric=metric, family=fastidx.Family("voronoi", buckets=800))
     index.add(rows[:100] * 2)
     index.delete(range(0, 9000, 3))
     for options in {"recall": 0.8}, {"k": 30}, {"probes": 50, "rerank": 20}, {"where": "id > 5000"}:
-        batch, alone = index.search(queries, **options), [index.search(query, **options) for query in queries]
+        batch, batches = index.search(queries, **options), []
+        with monkeypatch.context() as patch:
+            patch.setattr(KNearest, "collect", functools.partialmethod(counted, batches))
+            alone = [index.search(query, **options) for query in queries]
+        assert (
+            len(batches) < len(queries) / 2
+        )  # the others took the call for a few queries, which passes the hardest on
         np.testing.assert_array_equal(np.concatenate([hits.ids for hits in alone]), batch.ids)
         np.testing.assert_array_equal(np.concatenate([hits.distances for hits in alone]), batch.distances)
         assert np.mean([hits.stats["scanned"] for hits in alone]) == pytest.approx(batch.stats["scanned"])

@@ -7,7 +7,7 @@ from test_recall import AWKWARD, EVERYTHING, split
 
 import fastidx
 from fastidx.arrays import Nearest
-from fastidx.ivf.bounds import _limits, search_by_bounds
+from fastidx.ivf.bounds import search_by_bounds, sure_limits
 
 
 def with_zeros(rows):
@@ -23,10 +23,10 @@ def test_no_row_scores_above_the_limit_for_its_distance(tmp_path, name, metric):
     rows = CASES[name](EVERYTHING)[:900]
     queries = np.concatenate([rows[:20], rows[20:40] * 1.001, rows[-20:]]).astype(rows.dtype)
     view = fastidx.build(rows[:-20], tmp_path / "index", metric=metric)._searcher(1).view
-    stored, asked = (view.encoder.quantizer.sketch(part) for part in (rows[:-20], queries))
+    stored, asked = (view.quantizer.sketch(part) for part in (rows[:-20], queries))
     left, right = (np.column_stack([s.codes * s.scales[:, None].astype(float), s.residuals]) for s in (stored, asked))
     scores = stored.norms[:, None] - 2 * left @ right.T
-    assert (scores <= _limits(view, asked, naive.distances(queries, rows[:-20], metric).T)).all()
+    assert (scores <= sure_limits(view, naive.distances(queries, rows[:-20], metric).T, asked)).all()
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])

@@ -1,0 +1,49 @@
+"""What each step of a search or a join costs, in rough nanoseconds for one query of a batch.
+
+They are constants and not timings, so that every machine makes the same choices. Only their ratios matter. They come
+from typing import Self
+from typing import Self
+from `tools.bench.kernels`; those of sparse rows from `tools.bench.forms`, and those of joins from `tools.bench.joins`.
+"""
+
+import math
+from typing import Self
+
+from fastidx.views.view import IndexView
+
+QUERY = 10_000  # to sketch a query and rank its buckets
+TREE_PROBE, HASH_PROBE = 80.0, 200.0  # to find one more bucket by its centroid, and by changing hash codes
+LIST_QUERY, LIST_ROW, LIST_ENTRY = 4000, 0.15, 0.5  # in posting lists: for a query, each row, each entry that it reads
+INVERTED_VALUE = 30  # to put one stored number into new posting lists
+SPARSE_PROBING, SPARSE_PROBING_ROOT = 30_000, 450  # a search of sparse rows by sketches, and more for each of √rows
+VIEW, VIEW_ROW = 2e6, 12  # to make a view of some rows, and more for each stored row
+LISTED_PAIR = 2  # to compare two rows that are not in a tile, over `per_compared`
+TABLE, TABLE_ENTRY = 1e6, 200  # in a self-join: for a table, and for each of its rows
+ROTATED_VALUE, REPEATED_PAIR = 0.3, 200  # for a value in one round of a rotation; for a pair that two tables find
+BUCKET_COPY, LIST_PLACE, SECOND_NEIGHBOUR = 300, 40, 10  # in a graph: a row in a bucket, a place in its list, a step
+
+
+class Costs:
+    """The costs that depend on the rows of a view."""
+
+    def __init__(self, view: IndexView) -> None:
+        vectors, manifest = view.snapshot.vectors, view.snapshot.manifest
+        form, size, stored = manifest.coerced_form, vectors.row_bytes, float(view.snapshot.bases[-1])
+        self.per_scanned = (manifest.model["sketch_width"] * (4 if form == "bits" else 1) + 24) / 120
+        self.per_reranked = 70 + size / 5 if manifest.form == "dense" else 150 + size / 3
+        by_form = {"dense": 0.2 + vectors.row_values / 45, "bits": 1.2 * self.per_scanned}
+        self.per_compared = by_form.get(form, size / 20)
+        if manifest.form == "sparse":
+            self.all_lists = of_lists(stored, manifest.model.get("shared_columns", vectors.row_values / 8))
+            self.per_compared = self.all_lists / max(1.0, stored)
+        self.exact = view.rows * self.per_compared
+        self.full_scan = stored * self.per_scanned if manifest.is_sketched else math.inf
+        self.per_view = VIEW + VIEW_ROW * stored
+
+    @classmethod
+    def of(cls, view: IndexView) -> Self:
+        return view.remembered(cls, lambda: cls(view))
+
+
+def of_lists(rows: float, shared_columns: float) -> float:
+    return LIST_QUERY + rows * (LIST_ROW + shared_columns * LIST_ENTRY)

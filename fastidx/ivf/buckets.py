@@ -1,0 +1,121 @@
+"""The inverted file as a `Structure`."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastidx import costs
+from fastidx._util.progress import Advance
+from fastidx.arrays import Found, Nearest
+from fastidx.hashing.family import Family
+from fastidx.ivf.bounds import likely_limits, search_by_bounds
+from fastidx.ivf.candidates import CandidateSearch, Request, in_batches
+from fastidx.ivf.effort import EXACT, Effort, calibrated_effort
+from fastidx.ivf.layout import BucketLayout
+from fastidx.ivf.model import BucketModel
+from fastidx.ivf.slabs import Slab, slabs_of
+from fastidx.store.manifest import FileEntry, Manifest
+from fastidx.store.mapped import loaded
+from fastidx.store.model import write_model
+from fastidx.store.segment import Segment
+from fastidx.vectors.base import Vectors
+from fastidx.views.reader import ViewReader
+from fastidx.views.samples import Sample
+from fastidx.views.view import IndexView
+
+_WIDENING = 8  # of the probes of a query with too few hits: a third attempt then rarely follows [upkeep]
+
+
+class Buckets:
+    """Sketches sorted into buckets, by k-means or by a hash family."""
+
+    def __init__(self, view: IndexView) -> None:
+        self._view = view
+
+    @staticmethod
+    def is_in(manifest: Manifest) -> bool:
+        return manifest.is_sketched
+
+    @staticmethod
+    def fit(reader: ViewReader, stem: Path, record: dict[str, Any]) -> dict[str, FileEntry]:
+        """Sparse rows get buckets if a family is named, or if those promise to be cheaper than their lists."""
+        manifest, sample = reader.view.snapshot.manifest, Sample(reader)
+        family, probing = Family(**manifest.family), costs.SPARSE_PROBING + costs.SPARSE_PROBING_ROOT * sample.rows**0.5
+        if (
+            manifest.form == "sparse"
+            and family == Family("auto")
+            and costs.of_lists(sample.rows, record["shared_columns"]) <= probing
+        ):
+            return {}
+        model = BucketModel.fit(reader.view.metric, family, manifest.shape, sample, manifest.seed, reader.threads)
+        chosen = model.partitioner
+        record |= {"family": chosen.family.settings(), "sketch_width": model.width, "spills": chosen.spills}
+        return {"model": write_model(stem, model.state())}
+
+    @staticmethod
+    def write(reader: ViewReader, number: int, stem: Path, advance: Advance) -> dict[str, FileEntry]:
+        from fastidx.ivf.writing import write_buckets
+
+        return write_buckets(reader, number, stem, advance)
+
+    def open(self, segment: Segment) -> list[Slab]:
+        return slabs_of(segment, self._view.snapshot.manifest.model["sketch_width"])
+
+    def entries(self, segment: Segment, with_rows: bool) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+        """The second buckets of rows that spill count as a table."""
+        for slab in self.open(segment):
+            rows = None
+            if with_rows:
+                with loaded([segment.files["sketches"]], slab.term_ranges):
+                    rows = slab.blocks.positions[slab.slots(np.arange(slab.bounds[-1]))]
+            yield *slab.lists(), rows
+
+    def effort_for(self, k: int, recall: float) -> Effort:
+        return calibrated_effort(self._view.snapshot.manifest.calibration, k, recall)
+
+    def cost(self, effort: Effort) -> float:
+        return BucketLayout.of(self._view).cost(effort)
+
+    def wider(self, effort: Effort) -> Effort:
+        """For queries that found too few rows."""
+        if BucketLayout.of(self._view).visits_all(effort.probes):
+            return EXACT
+        return effort._replace(probes=max(1, effort.probes) * _WIDENING)
+
+    def search(
+        self,
+        reader: ViewReader,
+        queries: Vectors,
+        k: int,
+        radius: float,
+        requests: Sequence[Request],
+        most_caution: float,
+    ) -> list[Found]:
+        """Find and measure candidates. All requests share each read of a bucket, and the first is for all queries."""
+        out, limits = [Found.empty(len(numbers), k, radius) for numbers, _ in requests], None
+        if radius < np.inf:
+            limits = functools.partial(likely_limits, self._view, radius, requests[0].effort.slack)
+
+        def answer(batch: slice) -> None:
+            asked, parts = queries[batch], [slice(*own.searchsorted([batch.start, batch.stop])) for own, _ in requests]
+            own = [
+                Request(numbers[part] - batch.start, effort)
+                for (numbers, effort), part in zip(requests, parts, strict=True)
+            ]
+            search = CandidateSearch(reader, asked, k, own, limits)
+            candidates = search.run(most_caution)
+            for (numbers, _), part, places, found in zip(own, parts, search.places, out, strict=True):
+                if len(numbers):
+                    rows, counts = asked if len(numbers) == len(asked) else asked[numbers], candidates.counts[places]
+                    reader.refine(rows, candidates.positions[places], counts, found.nearest.pick(part))
+                    found.work[:, part] = search.probes[places], candidates.scanned[places], counts
+                    found.gave_up[part], found.cautions[part] = search.gave_up[places], search.cautions[places]
+
+        in_batches(reader, answer, len(queries), requests[-1].effort)
+        return out
+
+    def search_exactly(self, reader: ViewReader, queries: Vectors, radius: float, out: Nearest) -> np.ndarray:
+        return search_by_bounds(reader, queries, radius, out)

@@ -1,0 +1,113 @@
+"""Opens and reads queries. Sources are imported only when they are needed, which a plain array never does."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx.errors import InputError
+from fastidx.results.tables import QueryNames
+from fastidx.search.options import Keys, stored_name
+from fastidx.search.searcher import Searcher
+from fastidx.store.manifest import Manifest
+from fastidx.vectors.base import Vectors
+from fastidx.views.view import IndexView
+
+if TYPE_CHECKING:
+    from fastidx.search.keys.order import KeyRanges
+    from fastidx.sources import Source
+
+_CHUNK_BYTES = 1 << 27  # larger batches share more reads of a bucket
+_MOST_PLAIN = 256  # queries; opening more as a source takes no time beside answering them
+_MOST_SAMPLED = 2000
+
+
+class QueryBatch(NamedTuple):
+    """Some consecutive queries."""
+
+    vectors: Vectors
+    names: QueryNames
+    columns: pa.RecordBatch | None  # those of `same` and `different`
+
+
+def open_queries(searcher: Searcher, queries: Any, column: Any, query_id: str | None, keys: Keys) -> Source:
+    from fastidx.sources import matching
+
+    view = searcher.view
+    return matching.open_queries(queries, view.snapshot.manifest, column, query_id, checked_key_fields(view, keys))
+
+
+def checked_key_fields(view: IndexView, keys: Keys) -> list[pa.Field]:
+    """The index's columns for the keys, under the names that the queries give them."""
+    named = [(option, name) for option, name in keys._asdict().items() if name is not None]
+    return [view.snapshot.schema.field(stored_name(view, option, name)).with_name(name) for option, name in named]
+
+
+def no_names(source: Source) -> QueryNames:
+    """For the empty table that gives a stream's schema."""
+    return QueryNames(0, None if source.id_type is None else pa.array([], source.id_type))
+
+
+def chunk_bytes(searcher: Searcher) -> int:
+    return min(_CHUNK_BYTES, (searcher.context.memory or 8 * _CHUNK_BYTES) // 8)
+
+
+def read_queries(searcher: Searcher, source: Source) -> Iterator[QueryBatch]:
+    """Refuses the first that is unusable."""
+    from fastidx.encoders.base import encoder_of
+    from fastidx.encoders.faults import require_usable
+
+    first = 0
+    for chunk in encoder_of(searcher.view.snapshot.manifest).chunks(source, chunk_bytes(searcher), queries=True):
+        require_usable(chunk, searcher.threads)
+        yield QueryBatch(chunk.vectors, QueryNames(first, chunk.ids), chunk.kept)
+        first += len(chunk)
+        chunk.release()
+
+
+def sample_queries(source: Source, manifest: Manifest, size: int, most_bytes: int) -> tuple[Vectors | None, int]:
+    """(a uniform sample in random order, the number of all)."""
+    from fastidx.encoders.base import encoder_of
+    from fastidx.encoders.faults import sample_of
+
+    return sample_of(encoder_of(manifest).chunks(source, most_bytes, queries=True), size)
+
+
+def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
+    """All the queries, or 2,000 of them."""
+    from fastidx.sources import matching
+
+    source = matching.open_queries(queries, manifest, column)
+    if (kept := sample_queries(source, manifest, _MOST_SAMPLED, _CHUNK_BYTES // 8)[0]) is None:
+        raise InputError(f"{source.name} holds no queries: give at least one")
+    return kept
+
+
+def plain_queries(queries: Any, manifest: Manifest) -> np.ndarray | None:
+    """The queries themselves if they need no reading: opening a source takes longer than answering a few."""
+    if type(queries) is not np.ndarray or manifest.coerced_form != "dense" or queries.dtype != np.float32:
+        return None
+    shape, flags = manifest.shape, queries.flags
+    if not (flags.c_contiguous and flags.aligned):
+        return None
+    if len(shape) == 1 and queries.shape == shape:
+        return queries[None]
+    shapes = shape, (math.prod(shape),)
+    if not (queries.shape[1:] in shapes or queries.shape in shapes):
+        return None
+    rows = queries.reshape(-1, *shapes[1])
+    return rows if len(rows) <= _MOST_PLAIN else None
+
+
+def allowed_for(view: IndexView, keys: Keys, asking: pa.RecordBatch | np.ndarray | None) -> KeyRanges | None:
+    """The rows that queries with these columns may return, or the stored rows at these positions. None is all."""
+    if not keys:
+        return None
+    from fastidx.search.keys.order import KeyOrder
+
+    order = KeyOrder.of(view, keys)
+    return order.for_rows(asking) if isinstance(asking, np.ndarray) else order.for_queries(asking)
