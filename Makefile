@@ -2,11 +2,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+INSTALL ?= $(BIN)/python -m pip install --quiet
 # The CUDA tests need no GPU, but their extra is large and exists only for Linux and Windows.
 TEST_EXTRAS ?= test
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
+# The tests start hundreds of interpreters, and each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-seaweedfs test-targets test-arm lint docs workloads bench clean
+.PHONY: demo test test-quick test-seaweedfs test-targets test-arm lint docs workloads bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/python -m tools.demo
@@ -14,8 +17,11 @@ demo: $(VENV)/.core
 test: $(VENV)/.$(TEST_EXTRAS)
 	$(PYTEST) --dist loadfile -m 'not other_targets'
 
+test-quick: $(VENV)/.$(TEST_EXTRAS)
+	$(PYTEST) --dist loadfile -m 'not other_targets and not slow'
+
 test-seaweedfs: $(VENV)/.$(TEST_EXTRAS)
-	@if command -v weed >/dev/null; then $(PYTEST) tests/storage --seaweedfs; \
+	@if command -v weed >/dev/null; then $(PYTEST) tests/io --seaweedfs; \
 	else echo "skipped: SeaweedFS is not installed. Install conda-forge's seaweedfs, and put weed on the PATH."; fi
 
 test-targets: $(VENV)/.$(TEST_EXTRAS)
@@ -46,9 +52,9 @@ $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(INSTALL) --editable '.[$*]'
 	touch $@

@@ -10,6 +10,7 @@ import naive_projections
 import numpy as np
 import pytest
 import scipy.sparse
+import taking_turns
 
 import fastidx
 from fastidx import Family, Hasher, InputError
@@ -19,7 +20,7 @@ from fastidx.gpu.pipeline import HostRows, projected_chunks, results
 from fastidx.hashing.lsh import HashTables, LshPartitioner
 from fastidx.ivf import centroid_tree
 from fastidx.ivf.kmeans import KMeansPartitioner
-from fastidx.ivf.model import Encoder
+from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.encode.centroids import assign
 from fastidx.kernels.cuda.runtime import Lane, upload
 from fastidx.metrics import METRICS
@@ -28,9 +29,11 @@ from fastidx.quantizers.preprocessor import Preprocessor
 from fastidx.quantizers.quantizer import PcaQuantizer
 from fastidx.quantizers.reducers import fit_reducer
 
-# Keys wrap around on purpose, and the simulator's NumPy scalars say so.
+# Labels wrap around on purpose, and the simulator's NumPy scalars say so.
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in scalar")
 ROUNDING = 1e-4
+if os.environ.get("NUMBA_ENABLE_CUDASIM") == "1":
+    taking_turns.install()
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -184,13 +187,13 @@ def fitted_encoder(metric, sample, family):
             family, sample.shape[1:], preprocessor.prepared(sample), len(sample), 0, preprocessor.gain
         )
         tables = LshPartitioner(tables, preprocessor)
-    return Encoder(quantizer, tables)
+    return BucketModel(quantizer, tables)
 
 
-def assert_encodes_as_the_cpu(encoder, rows):
+def assert_encodes_as_the_cpu(model, rows):
     source = HostRows(rows.__getitem__, rows.shape, rows.dtype, 7)
-    ((_, (keys, *fields)),) = results(encoder.on_device(rows), source, 1)
-    sketches, expected = Sketches(*fields), encoder.encode(rows)
+    ((_, (labels, *fields)),) = results(model.on_device(rows), source, 1)
+    sketches, expected = Sketches(*fields), model.encode(rows)
     differences = np.abs(sketches.codes.astype(int) - expected.sketches.codes)
     assert differences.max() <= 1
     same = ~differences.any(axis=1)
@@ -198,7 +201,7 @@ def assert_encodes_as_the_cpu(encoder, rows):
     np.testing.assert_allclose(sketches.scales, expected.sketches.scales, rtol=ROUNDING)
     np.testing.assert_allclose(sketches.norms[same], expected.sketches.norms[same], rtol=ROUNDING)
     np.testing.assert_allclose(sketches.residuals, expected.sketches.residuals, rtol=10 * ROUNDING)
-    np.testing.assert_array_equal(keys[same], expected.keys[same])
+    np.testing.assert_array_equal(labels[same], expected.labels[same])
 
 
 @pytest.mark.parametrize(
@@ -213,7 +216,7 @@ def assert_encodes_as_the_cpu(encoder, rows):
         ("l2", np.uint8, 1, 2061, Family("cs-srp", tables=1, hashes=3)),
     ],
 )
-def test_keys_and_sketches_are_those_of_the_cpu(metric, dtype, count, dimension, family):
+def test_labels_and_sketches_are_those_of_the_cpu(metric, dtype, count, dimension, family):
     sample = (normal(150, dimension) * 15 + 60).clip(0, 127).astype(dtype)
     sample[1] = 0
     assert_encodes_as_the_cpu(fitted_encoder(metric, sample, family), sample[:count])
@@ -228,8 +231,8 @@ def test_rows_go_down_a_tree_and_spill_as_on_the_cpu(monkeypatch, tables, spills
     tree, sketches = flat.partitioner.tree._replace(beam=beam), flat.quantizer.sketch(rows)
     astray = (assign(tree._replace(beam=2), 0, sketches) != assign(tree._replace(beam=99), 0, sketches))[:, 0]
     assert tree.levels == 3 and astray.sum() >= 8
-    encoder = Encoder(flat.quantizer, KMeansPartitioner(tree, tables, 130, False, spills))
-    assert_encodes_as_the_cpu(encoder, np.concatenate([rows[astray][:6], rows[200:204]]))
+    model = BucketModel(flat.quantizer, KMeansPartitioner(tree, tables, 130, False, spills))
+    assert_encodes_as_the_cpu(model, np.concatenate([rows[astray][:6], rows[200:204]]))
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])
