@@ -25,7 +25,7 @@ test-seaweedfs: $(VENV)/.$(TEST_EXTRAS)
 	else echo "skipped: SeaweedFS is not installed. Install conda-forge's seaweedfs, and put weed on the PATH."; fi
 
 test-targets: $(VENV)/.$(TEST_EXTRAS)
-	$(PYTEST) --dist worksteal -m other_targets
+	$(PYTEST) --dist worksteal -m other_targets tests/gpu tests/kernels
 
 test-arm: $(VENV)/pyvenv.cfg
 	PYTHON=$(BIN)/python tools/test-under-qemu build/arm
