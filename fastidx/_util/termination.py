@@ -1,10 +1,14 @@
 """Lets a job clean up when the process is told to end."""
 
 import contextlib
+import ctypes
 import os
 import signal
 import threading
 from collections.abc import Iterator
+
+# Unlike `signal.getsignal`, this sees a handler that was set from C. It gives None for the default.
+_handler_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 
 
 class Terminated(KeyboardInterrupt):
@@ -14,7 +18,7 @@ class Terminated(KeyboardInterrupt):
 @contextlib.contextmanager
 def interrupted_by_sigterm(ends_process: bool = True) -> Iterator[None]:
     """SIGTERM raises `Terminated` in the block, and has its usual effect after it. A program's own handler stays."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+    if threading.current_thread() is not threading.main_thread() or _handler_of(signal.SIGTERM):
         yield
         return
     owner, received = os.getpid(), []

@@ -12,6 +12,7 @@ import re
 import shutil
 import sys
 import tempfile
+import time
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,6 +24,7 @@ from fastidx.io.mounts import is_shared
 from fastidx.io.places import Url
 
 _NAME = re.compile(r"\.fastidx-([0-9a-f]{8})-[0-9a-f]{12}\.tmp")  # the host's digest, and a random number
+_IDLE_SECONDS = 24 * 3600
 
 
 class Workspace:
@@ -104,14 +106,19 @@ def _locked(folder: Path) -> int:
 
 
 def _remove_abandoned(parent: Path, on_abandoned: Callable[[str], object]) -> None:
-    """The lock of a folder does not reach other hosts, so on a shared file system each host removes only its own."""
+    """A folder's lock does not reach other hosts. Their folders on a local disk are a container's or a client's."""
     with contextlib.suppress(PermissionError):  # a folder may be writable and not readable
         for found in filter(None, map(_NAME.fullmatch, os.listdir(parent))):
-            if found[1] == _digest(platform.node()) or not is_shared(parent):
-                with contextlib.suppress(OSError):
-                    lock = _locked(parent / found[0])
-                    on_abandoned(found[0])
-                    _remove(parent / found[0], lock, os.getpid())
+            folder = parent / found[0]
+            with contextlib.suppress(OSError):
+                if found[1] == _digest(platform.node()) or (not is_shared(parent) and _is_idle(folder)):
+                    lock = _locked(folder)
+                    on_abandoned(folder.name)
+                    _remove(folder, lock, os.getpid())
+
+
+def _is_idle(folder: Path) -> bool:
+    return all(path.lstat().st_mtime < time.time() - _IDLE_SECONDS for path in (folder, *folder.rglob("*")))
 
 
 def _remove(folder: Path, lock: int | None, owner: int) -> None:

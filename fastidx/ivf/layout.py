@@ -122,7 +122,7 @@ class BucketLayout:
         return probes == ALL_BUCKETS or probes >= self.partitioner.most_probes
 
     def rule(self, effort: Effort) -> Rule:
-        """The effort as the kernels take them. All buckets are scanned at once if `first_probes` is 0."""
+        """The effort as the kernels take it. All buckets are scanned at once if `first_probes` is 0."""
         probes, calibrated, partitioner = float(effort.probes), effort.calibrated, self.partitioner
         adaptation, first, power, most = Adaptation(), 1 + probes // _FIRST_ROUND_SHARE, 0.0, partitioner.most_probes
         listed, ordered = probes, max(first, DENSITY_BUCKETS)

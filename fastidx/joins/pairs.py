@@ -67,7 +67,7 @@ def plan_pairs(searcher: Searcher, asked: Radius, most_pairs: float = np.inf) ->
 def _hashed_pairs(
     asked: Radius, tables: Tables, searcher: Searcher, rows: range, advance: Advance
 ) -> Iterator[Matches]:
-    """`rows` stand for a share of the work, which is cut by table and label."""
+    """`rows` stand for a part of the work, which is cut by table and label."""
     part = rows.start / searcher.view.rows, rows.stop / searcher.view.rows
     return SelfJoin(searcher, asked.radius, asked.keys).pairs(tables, part, advance)
 

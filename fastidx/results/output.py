@@ -13,6 +13,7 @@ import pyarrow as pa
 from fastidx._util.termination import interrupted_by_sigterm
 from fastidx.errors import FastidxError, InputError, writing
 from fastidx.io import objects
+from fastidx.io.clients import ConditionError, UnsupportedError
 from fastidx.io.files import entries_in, is_file
 from fastidx.io.places import Place, Url, checked_place
 from fastidx.io.workspaces import workspace
@@ -20,6 +21,7 @@ from fastidx.store.files import sync
 
 SUFFIXES = (".parquet", ".csv", ".jsonl")
 _OWN_FILE = re.compile(r"(rows|codes|buckets|part-\d+)\.parquet")
+_CLAIM = "_unfinished"  # readers of Parquet folders pass over a name that starts so
 _ROW_GROUP_BYTES = 1 << 24
 
 
@@ -91,15 +93,37 @@ def new_folder(folder: str | os.PathLike[str]) -> Iterator[Place]:
 @contextlib.contextmanager
 def _new_prefix(folder: Url) -> Iterator[Url]:
     """A store cannot rename, so the files appear one by one, and are removed again after a failure."""
-    if entries_in(folder) or is_file(folder):
-        raise InputError(f"{folder} already exists: remove it, or choose another folder")
+    taken = InputError(f"{folder} already exists: remove it, or choose another folder")
+    if entries_in(folder) or is_file(folder) or not _claimed(folder):
+        raise taken
     with interrupted_by_sigterm():
+        own = [folder / _CLAIM]
         try:
+            if set(entries_in(folder)) - {_CLAIM}:  # another job came and went since the first look
+                raise taken
             yield folder
-        except BaseException:
-            with contextlib.suppress(FastidxError):
-                objects.delete(url for url in objects.listing(folder)[0] if _OWN_FILE.fullmatch(url.name))
+        except BaseException as error:
+            if error is not taken:
+                with contextlib.suppress(FastidxError):
+                    own += [url for url in objects.listing(folder)[0] if _OWN_FILE.fullmatch(url.name)]
             raise
+        finally:
+            for urls in own[1:], own[:1]:  # the claim goes last
+                with contextlib.suppress(FastidxError):
+                    objects.delete(urls)
+
+
+def _claimed(folder: Url) -> bool:
+    """Whether this job is the first to put the claim. The client may have repeated the put, so its text decides."""
+    token = os.urandom(16)
+    try:
+        with contextlib.suppress(UnsupportedError):  # a store without conditional puts still takes results
+            objects.put_if(folder / _CLAIM, token, None)
+        return True
+    except ConditionError:
+        with contextlib.suppress(FileNotFoundError):
+            return objects.get(folder / _CLAIM)[0] == token
+        return False
 
 
 @contextlib.contextmanager

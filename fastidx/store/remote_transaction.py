@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from fastidx._util.threads import map_threads
 from fastidx.errors import FastidxError, IndexLockedError, StorageError, UnknownOutcomeError
 from fastidx.io import objects
-from fastidx.io.clients import ConditionError, DeniedError, UnsupportedError
+from fastidx.io.clients import ConditionError, UnsupportedError
 from fastidx.io.places import Status, Url
 from fastidx.store.cache import CachedFile, staging_folder
 from fastidx.store.manifest import JOURNAL, MANIFEST, FileEntry, Manifest, decode, encode, read_manifest
@@ -120,7 +120,7 @@ class RemoteTransaction(Transaction):
         return manifest
 
     def _put(self, manifest: Manifest) -> None:
-        """An error does not prove that the put failed, since the client may have repeated it. So the store is asked."""
+        """No error proves that the put failed: the client repeats it, and a first try may still be under way."""
         self._may_be_committed = True
         for _ in range(_ATTEMPTS):
             try:
@@ -134,13 +134,11 @@ class RemoteTransaction(Transaction):
                 continue
             if latest is not None and self.version in latest.commits:
                 return
-            if status == self._seen and isinstance(failure, DeniedError):
-                raise failure
             if status != self._seen and latest is not None and latest.version < manifest.version + _REMEMBERED_COMMITS:
                 self._may_be_committed = False
                 raise self.conflict()
         raise UnknownOutcomeError(
-            f"the store has not said whether the change to {self.folder} was made: "
+            f"the store has not said whether the change to {self.folder} was made ({failure}): "
             "open the index when it answers again, and look before you repeat the change"
         )
 

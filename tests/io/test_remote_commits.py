@@ -195,6 +195,13 @@ def test_a_denial_after_a_commit_that_was_made_is_no_failure(store, index):
     assert index.add(ROWS[60:]) == 60 and rows_in(index.path) == 120
 
 
+def test_a_denied_commit_may_follow_one_that_is_still_under_way(store, index):
+    store.interfere = lambda request, answer: failure(403, "ExpiredToken") if is_commit(request) else answer()
+    with pytest.raises(fastidx.UnknownOutcomeError, match="access is denied"):
+        index.add(ROWS[60:])
+    assert rows_in(index.path) == 60
+
+
 def test_a_multipart_upload_that_the_store_has_forgotten_is_made_again(store, bucket):
     """The reply to its completion is lost, and the client's second try gets 404."""
     replies, rows = [failure(404, "NoSuchUpload")], points(2000, 1100)
@@ -267,3 +274,11 @@ def test_what_is_not_an_index_is_left_alone(bucket):
         with pytest.raises(fastidx.InputError, match=message):
             call()
     assert names_in(bucket) == {"notes"} and names_in(f"{bucket}/notes") == {"a.txt"}
+
+
+def test_a_job_that_finds_a_folder_of_results_taken_leaves_it_alone(store, index, bucket):
+    target = f"{bucket}/results"
+    beaten_by(store, lambda: index.export(target), at=lambda request: request.path.endswith("_unfinished"))
+    with pytest.raises(fastidx.InputError, match="already exists"):
+        index.export(target)
+    assert "rows.parquet" in names_in(target) and "_unfinished" not in names_in(target)

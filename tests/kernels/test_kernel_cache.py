@@ -66,3 +66,8 @@ def test_a_process_that_outlives_an_upgrade_leaves_no_stale_code_and_gets_none(r
     assert run(helper(4), f"import {COMPILER}", helper(5), IMPORT, CALL)[0] == 5
     assert run(helper(4), IMPORT, CALL)[0] == 4
     assert run(f"import {COMPILER}", caller(10), IMPORT, CALL)[0] == 14
+
+
+def test_a_kernel_whose_module_has_moved_is_compiled_again(run):
+    move = "Path('fastidx_caller.py').rename('fastidx_moved.py')"
+    assert run(move, IMPORT.replace("caller", "moved"), CALL) == (1, True)

@@ -1,5 +1,6 @@
 """Jobs that are forked, terminated or killed neither hang nor leave files for good."""
 
+import faulthandler
 import os
 import signal
 import subprocess
@@ -75,12 +76,29 @@ def test_the_files_of_a_live_job_stay(index, tmp_path, name):
 
 
 @pytest.mark.parametrize("is_shared", [True, False])
-def test_on_a_shared_file_system_another_host_keeps_its_files(index, tmp_path, monkeypatch, is_shared):
+@pytest.mark.parametrize("hours", [23, 25])
+def test_the_files_of_another_host_go_only_from_a_local_disk_after_a_day(
+    index, tmp_path, monkeypatch, is_shared, hours
+):
     monkeypatch.setattr(workspaces, "is_shared", lambda folder: is_shared)
     (foreign := tmp_path / f".fastidx-{'0' * 8}-{'0' * 12}.tmp").mkdir()
+    (foreign / "unfinished").touch()
+    os.utime(foreign / "unfinished", (time.time() - hours * 3600,) * 2)
+    os.utime(foreign, (0, 0))
     (users := tmp_path / ".fastidx-notes.tmp").mkdir()
     JOBS["out"](index, tmp_path)
-    assert foreign.exists() == is_shared and users.exists()
+    assert foreign.exists() == (is_shared or hours < 24) and users.exists()
+
+
+def test_a_handler_of_sigterm_that_was_set_from_c_stays(index, tmp_path):
+    def job():
+        with open(tmp_path / "stack", "w") as stack:
+            faulthandler.register(signal.SIGTERM, stack)
+            JOBS["out"](index, tmp_path)
+            signal.raise_signal(signal.SIGTERM)
+
+    Fork(job).result()
+    assert "in job" in (tmp_path / "stack").read_text()
 
 
 def test_a_program_keeps_its_own_handler_of_sigterm(index, tmp_path):

@@ -36,16 +36,15 @@ class KernelCache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         if shared := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
-            self._cache_file._cache_path = os.path.join(
-                shared, "fastidx"
-            )  # a name says all, so installations can share it
+            # A file's name says all, so installations can share a folder.
+            self._cache_file._cache_path = os.path.join(shared, "fastidx")
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Without Numba's refresh of its whole library, which takes a second and which cached code does not need."""
         rtsys.initialize(target_context)
         try:
             return self._impl.rebuild(target_context, self._cache_file._load_data(self._file_name(sig, target_context)))
-        except (OSError, EOFError, pickle.UnpicklingError):
+        except (OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):  # or what it names has moved
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
