@@ -50,11 +50,8 @@ def sample_of(chunks: Iterable[Chunk], size: int) -> tuple[Vectors | None, int]:
             rows = chunk.vectors[chosen]
             if unusable(Chunk(rows, chunk.origin, 0)) or chunk.faults:
                 require_usable(chunk)
-            kept = (
-                (own[chosen], rows)
-                if kept is None
-                else (np.concatenate([kept[0], own[chosen]]), joined([kept[1], rows]))
-            )
+            drawn = own[chosen]
+            kept = (drawn, rows) if kept is None else (np.concatenate([kept[0], drawn]), joined([kept[1], rows]))
             order = np.argsort(kept[0])[:size]
             kept = kept[0][order], kept[1][order]
         chunk.release()

@@ -51,11 +51,9 @@ class SelfJoin:
 
     def groups(self, numbers: np.ndarray) -> np.ndarray:
         """Rows of different groups are no pair."""
-        return (
-            np.zeros(len(numbers), np.int32)
-            if self._order is None
-            else self._order.same[self.sketches.positions[numbers]]
-        )
+        if self._order is None:
+            return np.zeros(len(numbers), np.int32)
+        return self._order.same[self.sketches.positions[numbers]]
 
     def pairs(self, tables: Tables, part: tuple[float, float], advance: Advance) -> Iterator[Matches]:
         """Those of a part, from 0 to 1, of all the labels of all the tables. The earlier row is the query."""

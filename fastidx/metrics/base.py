@@ -21,9 +21,7 @@ class Metric(ABC):
     # Preprocessed rows are ranked by Euclidean distance, and so may be centred. Otherwise by their inner product.
     euclidean: bool
     spherical: bool  # direction matters more than length, so k-means keeps a centroid as long as its rows
-    counts_bits: (
-        bool  # a row is a set: packed bits, or the non-zero columns of a sparse row. Products count what is shared.
-    )
+    counts_bits: bool  # a row is a set (packed bits, or a sparse row's columns), and a product counts what is shared
     sums_differences: bool  # the distance is the root of the summed squared differences, which do not cancel
     least_distance: float
     copy_distance: float  # the most that a row can be from its own copy, or -infinity if that says nothing

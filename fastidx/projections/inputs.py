@@ -8,19 +8,11 @@ import numpy as np
 from fastidx.errors import InputError
 from fastidx.vectors.base import Vectors
 from fastidx.vectors.forms import as_structured
+from fastidx.vectors.nested import as_reals
 
 
 def as_batch(x: Any, name: str) -> Vectors:
-    """Structured rows, or an array of real numbers that is neither copied nor converted."""
-    if (structured := as_structured(x)) is not None:
-        return structured
-    try:
-        array = np.asarray(x)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array whose rows all have one shape") from error
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
+    return as_reals(x, name) if (structured := as_structured(x)) is None else structured
 
 
 def as_rows(x: Any, shape: tuple[int, ...]) -> Vectors:

@@ -84,11 +84,9 @@ class Projected:
         else:
             projection = TT(tuple(shape), _TRAIN_WIDTH, rank=_TRAIN_RANK, seed=random)
         centred = preprocessor.metric.euclidean and len(sample)
-        mean = (
-            np.median(projection.project(preprocessor.prepared(sample)), axis=0)
-            if centred
-            else np.zeros(projection.size)
-        )
+        mean = np.zeros(projection.size)
+        if centred:
+            mean = np.median(projection.project(preprocessor.prepared(sample)), axis=0)
         return cls(projection, mean.astype(np.float32))
 
     def reduce(self, preprocessor: Preprocessor, rows: Any, factors: np.ndarray) -> np.ndarray:
@@ -116,11 +114,8 @@ def fit_reducer(
 ) -> Reducer:
     if not isinstance(sample, np.ndarray):
         return Projected.fit(preprocessor, sample, shape, random)
-    return (
-        Unreduced()
-        if sample.shape[1] <= _WIDEST_UNREDUCED
-        else BlockCountSketch.draw(sample.shape[1], preprocessor.gain, random)
-    )
+    width = sample.shape[1]
+    return Unreduced() if width <= _WIDEST_UNREDUCED else BlockCountSketch.draw(width, preprocessor.gain, random)
 
 
 def reducer_from_state(state: State) -> Reducer:

@@ -33,12 +33,7 @@ _MOST_KEPT = 16  # kinds of search, for each view
 def search_few(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
     """The answer to some unchecked float32 queries, or None if they need the path of a batch."""
     view, count = reader.view, len(rows)
-    if (
-        not 0 < count <= _MOST_QUERIES
-        or reader.window is not None
-        or options.k > view.rows
-        or not view.snapshot.is_ready
-    ):
+    if not 0 < count <= _MOST_QUERIES or reader.window or options.k > view.rows or not view.snapshot.is_ready:
         return None
     if count < 2 * _FEWEST_PER_THREAD or reader.threads == 1:
         return _answer(view, rows, options)
@@ -97,12 +92,8 @@ def _prepared(view: IndexView, rows: np.ndarray, k: int, effort: Effort) -> _Cal
     ):
         return None
     probing = _probing(view, layout.prober.ranking, rule, k, effort.rerank)
-    return _Call(
-        rows,
-        view.quantizer.sketching(rows[:1]),
-        probing,
-        _measuring(view, vectors, probing.found.positions.shape[1]),
-    )
+    measuring = _measuring(view, vectors, probing.found.positions.shape[1])
+    return _Call(rows, view.quantizer.sketching(rows[:1]), probing, measuring)
 
 
 def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) -> few.Probing:

@@ -86,11 +86,10 @@ class WithinRadius(NamedTuple):
 
         if not searcher.view.rows or not len(queries):
             return Matches.joined([])
-        nearest, _ = (
-            in_view(searcher, queries)
-            if allowed is None
-            else keyed_nearest(searcher, queries, allowed, 1, in_view, self.radius)
-        )
+        if allowed is None:
+            nearest, _ = in_view(searcher, queries)
+        else:
+            nearest, _ = keyed_nearest(searcher, queries, allowed, 1, in_view, self.radius)
         found = Matches(np.arange(len(queries)), nearest.positions[:, 0], nearest.distances[:, 0])
         return found.pick(found.positions != NO_POSITION)
 

@@ -107,11 +107,8 @@ class SegmentWriter:
 
 
 def _counts_up(digests: np.ndarray, first: int) -> bool:
-    return (
-        int(digests[0]) == first
-        and int(digests[-1]) == first + len(digests) - 1
-        and bool((np.diff(digests) == 1).all())
-    )
+    has_ends = int(digests[0]) == first and int(digests[-1]) == first + len(digests) - 1
+    return has_ends and bool((np.diff(digests) == 1).all())
 
 
 def write_linked_vectors(segment: Segment, parts: Iterable[Vectors], dimension: int) -> FileEntry:

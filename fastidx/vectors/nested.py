@@ -63,14 +63,20 @@ def _view_numbers(array: pa.Array) -> np.ndarray:
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
 
 
-def as_floats(values: ArrayLike, name: str) -> np.ndarray:
-    """C-contiguous native float64 if given so, else float32."""
+def as_reals(values: ArrayLike, name: str) -> np.ndarray:
+    """An array of real numbers, which is neither copied nor converted."""
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a rectangular array of real numbers") from error
+        raise InputError(f"{name} must be an array whose rows all have one shape") from error
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def as_floats(values: ArrayLike, name: str) -> np.ndarray:
+    """C-contiguous native float64 if given so, else float32."""
+    array = as_reals(values, name)
     wide = array.dtype.kind == "f" and array.dtype.itemsize > 4
     return np.asarray(array, np.float64 if wide else np.float32, order="C")
 

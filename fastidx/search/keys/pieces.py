@@ -95,10 +95,8 @@ def _pieces_of_key(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, 
     starts, sizes, bounds = edges[firsts, 1], edges[firsts, 2] - edges[firsts, 1], np.append(firsts, len(edges))
     most = prices.best_bundle(int(sizes.sum()), len(numbers))
     large = sizes >= most  # a value that fills a bundle shares it with no other
-    for values in [
-        *np.flatnonzero(large)[:, None],
-        *(np.flatnonzero(~large)[part] for part in cuts(sizes[~large], most)),
-    ]:
+    bundles = [np.flatnonzero(~large)[part] for part in cuts(sizes[~large], most)]
+    for values in [*np.flatnonzero(large)[:, None], *bundles]:
         counts = bounds[values + 1] - bounds[values]
         asking, hidden = numbers[ranges(bounds[values], counts)], positions[ranges(starts[values], sizes[values])]
         shown = np.zeros(searcher.view.snapshot.bases[-1], np.bool_)
