@@ -98,7 +98,8 @@ def staging_folder(folder: Place) -> Path:
 
 def _remove(path: Path, owner: int) -> None:
     if os.getpid() == owner:  # a forked child must leave its parent's files alone
-        path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # Windows refuses while it is mapped, and it then goes with its folder
+            path.unlink()
 
 
 class CachedFile(MappedFile):
