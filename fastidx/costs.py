@@ -1,8 +1,6 @@
 """What each step of a search or a join costs, in rough nanoseconds for one query of a batch.
 
 They are constants and not timings, so that every machine makes the same choices. Only their ratios matter. They come
-from typing import Self
-from typing import Self
 from `tools.bench.kernels`; those of sparse rows from `tools.bench.forms`, and those of joins from `tools.bench.joins`.
 """
 
