@@ -21,6 +21,7 @@ from fastidx.io.places import Access, Place, located
 from fastidx.metrics import metric_named
 from fastidx.results.hits import Hits
 from fastidx.results.tables import row_table
+from fastidx.search.few import remember, search_one
 from fastidx.search.options import Radius, checked_keys, checked_recall, search_options
 from fastidx.search.pipeline import search
 from fastidx.search.queries import some_queries
@@ -304,10 +305,17 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
+        arguments = k, recall, probes, rerank, exact, threads, memory
+        is_simple = where is same is different is query_id is column is out is client is None
+        if is_simple and (hits := search_one(self._view, queries, arguments)) is not None:
+            return hits
         options = search_options(k, recall, probes, rerank, exact, same, different)
         searcher = self._searcher(threads, memory, bool(progress) if out is client is None else progress, where)
         execution = execution_for(self._located(out, storage_options), client)
-        return search(searcher, self._located(queries, storage_options), column, query_id, options, execution)
+        found = search(searcher, self._located(queries, storage_options), column, query_id, options, execution)
+        if is_simple:
+            remember(searcher, options, arguments)
+        return found
 
     @overload
     def range_search(

@@ -25,6 +25,11 @@ else:
 class Memo:
     """An object on which other layers can keep what they have worked out from it."""
 
+    _memo: dict[object, Any]
+
     def remembered(self, name: object, make: Callable[[], Value]) -> Value:
-        memo = vars(self).setdefault("_memo", {})
-        return memo[name] if name in memo else memo.setdefault(name, make())
+        try:
+            return self._memo[name]
+        except (AttributeError, KeyError):
+            pass
+        return vars(self).setdefault("_memo", {}).setdefault(name, make())

@@ -31,10 +31,11 @@ class Hits:
         columns: Columns,
         measured_recall: float | None = None,
         query_ids: pa.Array | None = None,
+        is_full: bool = False,
     ) -> None:
         self._nearest, self._work, self._columns, self._measured_recall = nearest, work, columns, measured_recall
         self._query_ids, self.distances, positions = query_ids, nearest.distances, nearest.positions
-        if positions.size and positions[:, -1].max() == NO_POSITION:  # as where a key has few rows
+        if not is_full and positions.size and positions[:, -1].max() == NO_POSITION:  # as where a key has few rows
             used = positions != NO_POSITION
             self.ids: np.ndarray = np.full(positions.shape, None if columns.has_text_ids else -1)
             self.ids[used] = columns.ids(positions[used])

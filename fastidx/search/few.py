@@ -1,5 +1,7 @@
 """Answers a few dense queries in one compiled call. The steps of a batch would spend longer in Python than at work."""
 
+import contextlib
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from fastidx.ivf.effort import EXACT, Effort
 from fastidx.ivf.kmeans import TreeProber
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
-from fastidx.kernels.cpu.runtime.compiler import entry_point
+from fastidx.kernels.cpu.runtime.bound import BoundKernel
 from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, loadable
 from fastidx.kernels.cpu.search import few
 from fastidx.kernels.cpu.search.adapting import Rule
@@ -19,6 +21,7 @@ from fastidx.kernels.cpu.search.rerank import compiled, pair_room
 from fastidx.kernels.cpu.search.scan import ScanRoom, new_candidates
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.tree import Ranking, new_descent, query_beam
+from fastidx.results.hits import Hits
 from fastidx.search.options import SearchOptions, plan
 from fastidx.store.vectors import DenseVectors
 from fastidx.views.distances import takes_float32
@@ -27,7 +30,54 @@ from fastidx.views.view import IndexView
 
 _MOST_QUERIES, _FEWEST_PER_THREAD = 100, 4  # more share enough buckets to gain from a batch [peers]
 _MOST_PROBES, _MOST_DEPTH = 4096, 1 << 14  # past these, Python's share is small [peers]
-_MOST_KEPT = 16  # kinds of search, for each view
+_MOST_KEPT = 32  # kinds of search, for each view
+_FLOAT32 = np.dtype(np.float32)
+
+
+class _Calls:
+    """The compiled calls of one view that no thread is using, by the options of a search.
+
+    None stands for a kind of search that they cannot do.
+    """
+
+    def __init__(self, view: IndexView) -> None:
+        self.idle: dict[tuple, list[BoundKernel | None]] = {}
+        shape = view.snapshot.manifest.shape
+        self.flat = 1, math.prod(shape)
+        self.shapes_of_one = {shape, self.flat[1:], (1, *shape), self.flat}
+
+    def of(self, options: tuple) -> list[BoundKernel | None]:
+        if len(self.idle) > _MOST_KEPT:
+            self.idle.clear()
+        return self.idle.setdefault(options, [])
+
+
+def search_one(view: IndexView, query: Any, arguments: tuple) -> Hits | None:
+    """The hits of one float32 query, with as little Python as can be, if its arguments have been `remember`ed.
+
+    They are k, recall, probes, rerank, exact, threads and memory, as they were given.
+    """
+    if type(query) is not np.ndarray or query.dtype != _FLOAT32 or not query.flags.c_contiguous:
+        return None
+    calls, asked = view.remembered(_Calls, lambda: _Calls(view)), (arguments, *map(type, arguments))  # as True == 1
+    if query.shape not in calls.shapes_of_one or not query.flags.aligned:
+        return None
+    view.snapshot.check_linked()
+    try:
+        call = (idle := calls.idle[asked]).pop()
+    except (LookupError, TypeError):  # the arguments are new, or not even hashable; or other threads have the calls
+        return None
+    answer = _called(call, query.reshape(calls.flat), arguments[0])
+    idle.append(call)
+    return answer and Hits(answer[0], answer[1], arguments[0], view.snapshot.columns, is_full=True)
+
+
+def remember(reader: ViewReader, options: SearchOptions, arguments: tuple) -> None:
+    """Let `search_one` use the calls for some options, now that the arguments have proved to mean those."""
+    calls = reader.view.remembered(_Calls, lambda: _Calls(reader.view))
+    if reader.window is None and options in calls.idle and not (options.recall and options.is_by_hand):
+        with contextlib.suppress(TypeError, KeyError):
+            calls.idle[arguments, *map(type, arguments)] = calls.idle[options]
 
 
 def search_few(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
@@ -46,35 +96,24 @@ def search_few(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> 
 
 
 def _answer(view: IndexView, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
-    prepared: dict[SearchOptions, list[_Call | None]] = view.remembered(_Call, dict)  # those that no thread is using
-    if len(prepared) > _MOST_KEPT:
-        prepared.clear()
-    idle = prepared.setdefault(options, [])
+    idle = view.remembered(_Calls, lambda: _Calls(view)).of(options)
     try:
         call = idle.pop()
     except IndexError:
         call = _prepared(view, rows, options.k, plan(view, options))
-    answer = None if call is None else call(rows, options.k)
-    idle.append(call)  # None too: it stands for a kind of search that this path cannot do
+    answer = _called(call, rows, options.k)
+    idle.append(call)
     return answer
 
 
-class _Call:
-    """The kernel with all its arguments but the queries. One thread uses it at a time."""
-
-    def __init__(self, rows: np.ndarray, *arguments: Any) -> None:
-        self._work = np.empty(3, np.int64)
-        self._arguments = self._work, *arguments
-        self._kernel = entry_point(few.search_few, rows, *Nearest.empty(1, 1), *self._arguments)
-
-    def __call__(self, rows: np.ndarray, k: int) -> tuple[Nearest, Work] | None:
-        distances, positions = np.empty((len(rows), k)), np.empty((len(rows), k), np.int64)
-        if self._kernel(rows, distances, positions, *self._arguments):
-            return Nearest(distances, positions), Work(*self._work.tolist())
+def _called(call: BoundKernel | None, rows: np.ndarray, k: int) -> tuple[Nearest, Work] | None:
+    distances, positions, work = np.empty((len(rows), k)), np.empty((len(rows), k), np.int64), np.empty(3, np.int64)
+    if call is None or not call.call(rows, distances, positions, work):
         return None
+    return Nearest(distances, positions), Work(*work.tolist())
 
 
-def _prepared(view: IndexView, rows: np.ndarray, k: int, effort: Effort) -> _Call | None:
+def _prepared(view: IndexView, rows: np.ndarray, k: int, effort: Effort) -> BoundKernel | None:
     if (
         effort == EXACT
         or (layout := BucketLayout.of(view)).model.table_count > 1
@@ -92,8 +131,8 @@ def _prepared(view: IndexView, rows: np.ndarray, k: int, effort: Effort) -> _Cal
     ):
         return None
     probing = _probing(view, layout.prober.ranking, rule, k, effort.rerank)
-    measuring = _measuring(view, vectors, probing.found.positions.shape[1])
-    return _Call(rows, view.quantizer.sketching(rows[:1]), probing, measuring)
+    bound = view.quantizer.sketching(rows[:1]), probing, _measuring(view, vectors, probing.found.positions.shape[1])
+    return BoundKernel(few.search_few, bound, rows, *Nearest.empty(1, 1), np.empty(3, np.int64))
 
 
 def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) -> few.Probing:

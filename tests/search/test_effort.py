@@ -104,6 +104,29 @@ def test_a_query_gets_the_same_answer_alone_and_in_a_batch(tmp_path, metric, mon
         assert (np.diff(np.sort(batch.ids)) > 0).all()
 
 
+def test_a_repeated_call_for_one_query_still_checks_what_it_is_given(index, monkeypatch):
+    query, expected = LIKE[0], index.search(LIKE[:2], 1)
+    for _ in range(2):
+        index.search(query, 1, threads=1)
+    with monkeypatch.context() as patch:
+        patch.setattr("fastidx.index.search", lambda *_: pytest.fail("the repeated call took the long way"))
+        for shaped in query, query[None]:
+            hits = index.search(shaped, 1, threads=1)
+            assert hits.ids == expected.ids[:1] and hits.distances == expected.distances[:1] and hits.counts == [1]
+            assert pickle.loads(pickle.dumps(hits)).to_arrow() == expected.to_arrow()[:1]
+    for other in query.astype(">f4"), query.astype(float), np.repeat(query, 2)[::2]:
+        assert index.search(other, 1, threads=1).ids == expected.ids[:1]
+    for bad, k, threads in (
+        (query, True, 1),
+        (query, 1, 1.0),
+        (query, [1], 1),
+        (query[1:], 1, 1),
+        (query * np.nan, 1, 1),
+    ):
+        with pytest.raises(fastidx.InputError):
+            index.search(bad, k, threads=threads)
+
+
 def test_stats_count_what_was_done(index):
     hits, buckets = index.search(LIKE[:100], probes=7, rerank=33), index.info()["buckets"]["count"]
     assert hits.stats | {"scanned": 0} == {

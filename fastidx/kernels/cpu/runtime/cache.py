@@ -55,13 +55,15 @@ class KernelCache(caching.FunctionCache):
 
     def _file_name(self, signature: Any, target_context: Any) -> str:
         cpu, function = target_context.codegen().magic_tuple(), self._py_func
-        identity = f"{_digest(function)} {signature} {_fields(signature)} {cpu} {_EVERY_KERNEL} {sys.version}"
+        identity = f"{_digest(function)} {signature} {field_names(signature)} {cpu} {_EVERY_KERNEL} {sys.version}"
         return f"{function.__qualname__}.{hashlib.sha256(identity.encode()).hexdigest()[:20]}.nbc"
 
 
-def _fields(kinds: Any) -> list[Any]:
+def field_names(kinds: Any) -> list[Any]:
     """Numba's name for a named tuple leaves its fields out."""
-    return [(getattr(kind, "fields", ()), _fields(kind)) for kind in kinds if isinstance(kind, numba.types.BaseTuple)]
+    return [
+        (getattr(kind, "fields", ()), field_names(kind)) for kind in kinds if isinstance(kind, numba.types.BaseTuple)
+    ]
 
 
 def _digest(kernel: FunctionType) -> str:

@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
-import numba
 from numba import types
 from numba.core import codegen, config, sigutils
 from numba.core.compiler import Compiler
@@ -47,11 +46,6 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, too large or too rare to be worth inlining."""
     return CPUDispatcher(function, targetoptions=dict(_HELPER_OPTIONS), pipeline_class=_Compiler)
-
-
-def entry_point(dispatcher: Any, *arguments: Any) -> Callable[..., Any]:
-    """A kernel for arguments of exactly these types, unchecked: matching many arrays takes longer than a short call."""
-    return dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
 
 @functools.cache
@@ -112,7 +106,7 @@ class _Kernel(CPUDispatcher):
     @global_compiler_lock
     def compile(self, sig: Any) -> Any:
         given = tuple(sigutils.normalize_signature(sig)[0])
-        plain = tuple(map(_writable, given))
+        plain = tuple(map(writable, given))
         if not self.overloads:
             with contextlib.suppress(RuntimeError):  # no writable cache folder
                 self._cache = KernelCache(self.py_func)
@@ -139,11 +133,11 @@ def _compiling() -> Iterator[None]:
             gc.enable()
 
 
-def _writable(argument: Any) -> Any:
+def writable(argument: Any) -> Any:
     if isinstance(argument, types.Array):
         return types.Array(argument.dtype, argument.ndim, argument.layout)
     if isinstance(argument, types.BaseTuple):
-        members = [_writable(member) for member in argument.types]  # type: ignore[attr-defined]
+        members = [writable(member) for member in argument.types]  # type: ignore[attr-defined]
         return types.BaseTuple.from_types(members, getattr(argument, "instance_class", None))
     return argument
 

@@ -1,11 +1,12 @@
 """A whole search in one call, a query at a time. It takes the steps of a batch, and so gives the same answers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastidx.arrays import NO_POSITION, Candidates, Nearest, Probes, Runs, Sketches, Visits
-from fastidx.kernels.cpu.encode.sketch import Sketching, sketch_rows
+from fastidx.kernels.cpu.encode.sketch import sketch_rows
+from fastidx.kernels.cpu.runtime.bound import bound_value
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
 from fastidx.kernels.cpu.runtime.loads import item, load_left, store_first
 from fastidx.kernels.cpu.runtime.masks import bits
@@ -52,19 +53,13 @@ class Measuring(NamedTuple):
 
 
 @kernel
-def search_few(
-    rows: np.ndarray,
-    distances: np.ndarray,
-    positions: np.ndarray,
-    work: np.ndarray,
-    sketching: Sketching,
-    probing: Probing,
-    measuring: Measuring,
-) -> bool:
+def search_few(bound: Any, rows: np.ndarray, distances: np.ndarray, positions: np.ndarray, work: np.ndarray) -> bool:
     """Fill (rows, k) with the hits, and `work` with the sums of probes, rows scanned and rows re-ranked.
 
+    `bound` holds a `Sketching`, a `Probing` and a `Measuring`.
     Returns False at a query that needs more than this path does: one that is not finite, or is very hard.
     """
+    sketching, probing, measuring = bound_value(bound)
     found, k = probing.found, distances.shape[1]
     work[0] = work[1] = work[2] = 0
     for row in range(len(rows)):
