@@ -5,9 +5,8 @@ from `tools.bench.kernels`; those of sparse rows from `tools.bench.forms`, and t
 """
 
 import math
-from typing import Self
 
-from fastidx.views.view import IndexView
+from fastidx.views.view import IndexView, OfView
 
 QUERY = 10_000  # to sketch a query and rank its buckets
 TREE_PROBE, HASH_PROBE = 80.0, 200.0  # to find one more bucket by its centroid, and by changing hash codes
@@ -21,7 +20,7 @@ ROTATED_VALUE, REPEATED_PAIR = 0.3, 200  # for a value in one round of a rotatio
 BUCKET_COPY, LIST_PLACE, SECOND_NEIGHBOUR = 300, 40, 10  # in a graph: a row in a bucket, a place in its list, a step
 
 
-class Costs:
+class Costs(OfView):
     """The costs that depend on the rows of a view."""
 
     def __init__(self, view: IndexView) -> None:
@@ -37,10 +36,6 @@ class Costs:
         self.exact = view.rows * self.per_compared
         self.full_scan = stored * self.per_scanned if manifest.is_sketched else math.inf
         self.per_view = VIEW + VIEW_ROW * stored
-
-    @classmethod
-    def of(cls, view: IndexView) -> Self:
-        return view.remembered(cls, lambda: cls(view))
 
 
 def of_lists(rows: float, shared_columns: float) -> float:

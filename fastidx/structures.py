@@ -10,11 +10,11 @@ from fastidx._util.progress import Advance
 from fastidx._util.threads import map_threads
 from fastidx.arrays import Nearest
 from fastidx.costs import Costs
+from fastidx.effort import EXACT, Effort
 from fastidx.gpu.devices import goes_to_gpu
 from fastidx.io.objects import REQUESTS_AT_ONCE
 from fastidx.io.places import Url
 from fastidx.ivf.buckets import Buckets
-from fastidx.ivf.effort import EXACT, Effort
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.segment import Segment
 from fastidx.vectors.base import Vectors

@@ -11,9 +11,21 @@ PACKAGE = Path(fastidx.__file__).parent
 # Each may import those before it. `__init__` loads the public names only when they are asked for.
 LAYERS = [
     *("errors", "_util", "__init__", "io", "storage", "arrays", "metrics", "kernels", "gpu", "vectors", "projections"),
-    *("hashing.family", "context", "quantizers", "store", "views", "costs", "ivf", "hashing", "sparse", "structures"),
-    *("sources", "encoders", "results", "search", "writing", "cluster", "calls", "joins", "index", "dedup", "sklearn"),
-    *("cli", "__main__"),
+    *(
+        "hashing.family",
+        "context",
+        "quantizers",
+        "store",
+        "views",
+        "costs",
+        "effort",
+        "ivf",
+        "graph",
+        "hashing",
+        "sparse",
+    ),
+    *("structures", "sources", "encoders", "results", "search", "writing", "cluster", "calls", "joins", "index"),
+    *("dedup", "sklearn", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))

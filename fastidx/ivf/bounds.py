@@ -12,8 +12,8 @@ import numpy as np
 
 from fastidx.arrays import Nearest, Sketches
 from fastidx.costs import Costs
+from fastidx.effort import ALL_BUCKETS, EXACT, Effort, calibrated_effort
 from fastidx.ivf.candidates import in_batches, probing
-from fastidx.ivf.effort import ALL_BUCKETS, EXACT, Effort, calibrated_effort
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.encode.quantize import LARGEST_CODE

@@ -10,10 +10,10 @@ import numpy as np
 from fastidx import costs
 from fastidx._util.progress import Advance
 from fastidx.arrays import Found, Nearest
+from fastidx.effort import EXACT, Effort, calibrated_effort
 from fastidx.hashing.family import Family
 from fastidx.ivf.bounds import likely_limits, search_by_bounds
 from fastidx.ivf.candidates import CandidateSearch, Request, in_batches
-from fastidx.ivf.effort import EXACT, Effort, calibrated_effort
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
 from fastidx.ivf.slabs import Slab, slabs_of

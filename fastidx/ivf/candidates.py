@@ -12,7 +12,7 @@ import numpy as np
 from fastidx._util.ranges import cuts
 from fastidx._util.threads import map_spans
 from fastidx.arrays import Candidates, Probes, Sketches
-from fastidx.ivf.effort import Effort
+from fastidx.effort import Effort
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.scanning import Scanner
 from fastidx.kernels.cpu.search import adapting

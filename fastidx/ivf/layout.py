@@ -3,7 +3,6 @@
 import math
 import weakref
 from collections.abc import Iterator
-from typing import Self
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from fastidx import costs
 from fastidx._util.lazy import cached_property
 from fastidx.arrays import BLOCK_ROWS
 from fastidx.costs import Costs
-from fastidx.ivf.effort import ALL_BUCKETS, DENSITY_POWER, Effort
+from fastidx.effort import ALL_BUCKETS, DENSITY_POWER, Effort
 from fastidx.ivf.model import BucketModel
 from fastidx.ivf.partitioner import Prober
 from fastidx.ivf.slabs import Slab, slabs_of, slabs_with_terms
@@ -22,13 +21,13 @@ from fastidx.kernels.cpu.search.scan import directory_entry
 from fastidx.kernels.cpu.search.tree import DENSITY_BUCKETS
 from fastidx.quantizers.reducers import Unreduced
 from fastidx.store.segment import Segment
-from fastidx.views.view import IndexView
+from fastidx.views.view import IndexView, OfView
 
 _FIRST_ROUND_SHARE = 48  # of a fixed effort: a longer first round tightens limits, but shares fewer reads [peers]
 _MOST_FIRST_PROBES = 256  # under a filter: a longer first round would be most of the search [upkeep]
 
 
-class BucketLayout:
+class BucketLayout(OfView):
     """The model of an index's buckets, and their slabs with the rows outside a view hidden."""
 
     def __init__(self, view: IndexView) -> None:
@@ -36,10 +35,6 @@ class BucketLayout:
         self._view: IndexView = weakref.proxy(view)
         self.model, self.costs = BucketModel.of(view), Costs.of(view)
         self.partitioner = self.model.partitioner
-
-    @classmethod
-    def of(cls, view: IndexView) -> Self:
-        return view.remembered(cls, lambda: cls(view))
 
     @cached_property
     def slabs(self) -> list[tuple[Slab, int, Segment]]:

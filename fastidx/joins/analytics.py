@@ -12,11 +12,11 @@ import pyarrow as pa
 from fastidx._util.progress import CLOSING_LOG, Advance
 from fastidx.arrays import Matches, Nearest
 from fastidx.context import Context
+from fastidx.effort import EXACT
 from fastidx.errors import InputError
 from fastidx.io.places import Place
-from fastidx.ivf.effort import EXACT
 from fastidx.joins import groups, probing
-from fastidx.joins.graph import BucketGraph
+from fastidx.joins.neighbours import BucketGraph
 from fastidx.joins.pairs import plan_pairs
 from fastidx.results.tables import graph_table, group_tables, pair_table, range_table
 from fastidx.search.execution import Execution, Stream

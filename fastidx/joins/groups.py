@@ -8,9 +8,9 @@ from fastidx._util.progress import CLOSING_LOG
 from fastidx._util.scrambling import sampled_numbers, scrambled
 from fastidx._util.threads import map_spans
 from fastidx.arrays import Matches
+from fastidx.ivf.sketches import StoredSketches
 from fastidx.joins.pairs import plan_pairs
 from fastidx.joins.probing import stored_batches
-from fastidx.joins.sketches import StoredSketches
 from fastidx.kernels.cpu.encode.checksums import fnv1a
 from fastidx.kernels.cpu.join.records import RESIDUAL, TERMS
 from fastidx.kernels.cpu.search.groups import attach, flatten, unite

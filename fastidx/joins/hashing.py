@@ -13,8 +13,8 @@ import numpy as np
 from fastidx._util.progress import Advance
 from fastidx._util.threads import map_spans, map_threads
 from fastidx.arrays import Matches
-from fastidx.joins.buckets import meetings
-from fastidx.joins.sketches import StoredSketches
+from fastidx.ivf.meetings import meetings
+from fastidx.ivf.sketches import StoredSketches
 from fastidx.joins.tables import Tables, sine_steps
 from fastidx.kernels.cpu.join.close import MOST_IN_MEETING, list_close
 from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile

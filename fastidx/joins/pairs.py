@@ -12,10 +12,10 @@ from fastidx._util.progress import Advance
 from fastidx._util.scrambling import scrambled
 from fastidx.arrays import Matches
 from fastidx.costs import Costs
-from fastidx.ivf.effort import ALWAYS_EXACT_ROWS, EXACT
+from fastidx.effort import ALWAYS_EXACT_ROWS, EXACT
+from fastidx.ivf.sketches import may_join_sketches
 from fastidx.joins import probing
 from fastidx.joins.hashing import SelfJoin
-from fastidx.joins.sketches import may_join_sketches
 from fastidx.joins.tables import MOST_TABLES, Tables, rotated_length, shapes
 from fastidx.search.execution import Stream
 from fastidx.search.keys.order import KeyOrder

@@ -7,7 +7,7 @@ import numpy as np
 from fastidx._util.progress import Advance
 from fastidx._util.threads import spans
 from fastidx.arrays import Matches, Nearest
-from fastidx.ivf.effort import EXACT, Effort
+from fastidx.effort import EXACT, Effort
 from fastidx.search.keys.order import KeyOrder
 from fastidx.search.nearest import KNearest
 from fastidx.search.options import Keys, SearchOptions

@@ -31,13 +31,14 @@ class Execution:
     def __init__(self, out: str | os.PathLike[str] | None) -> None:
         self.out = out
         self.is_plain = out is None  # results come straight back from this process
+        self._checked: Place | None = None
 
     def check(self, source: Source | None = None) -> None:
         """Refuse what cannot be read or written, for calls that plan for a while before they start."""
         from fastidx.results.output import checked_output
 
-        if self.out is not None:
-            checked_output(self.out, source.files if source else ())
+        if self.out is not None and self._checked is None:
+            self._checked = checked_output(self.out, source.files if source else ())
 
     @contextlib.contextmanager
     def results(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Iterator[Iterator[Any]]:
@@ -45,12 +46,12 @@ class Execution:
             yield stream(searcher, range(searcher.view.rows) if source is None else source, advance)
 
     def write(self, stage: str, searcher: Searcher, stream: Stream, source: Source | None) -> Place:
-        from fastidx.results.output import checked_output, write_tables
+        from fastidx.results.output import write_tables
 
-        assert self.out is not None
-        path = checked_output(self.out, source.files if source else ())
+        self.check(source)
+        assert self._checked is not None
         with self.results(stage, searcher, stream, source) as tables:
-            return write_tables(tables, path)
+            return write_tables(tables, self._checked)
 
     def deliver(
         self,

@@ -8,8 +8,8 @@ import numpy as np
 
 from fastidx._util.threads import map_spans
 from fastidx.arrays import Nearest, Probes, Sketches, Work
+from fastidx.effort import EXACT, Effort
 from fastidx.ivf.candidates import first_rank
-from fastidx.ivf.effort import EXACT, Effort
 from fastidx.ivf.kmeans import TreeProber
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
@@ -26,7 +26,7 @@ from fastidx.search.options import SearchOptions, plan
 from fastidx.store.vectors import DenseVectors
 from fastidx.views.distances import takes_float32
 from fastidx.views.reader import ViewReader
-from fastidx.views.view import IndexView
+from fastidx.views.view import IndexView, OfView
 
 _MOST_QUERIES, _FEWEST_PER_THREAD = 100, 4  # more share enough buckets to gain from a batch [peers]
 _MOST_PROBES, _MOST_DEPTH = 4096, 1 << 14  # past these, Python's share is small [peers]
@@ -34,7 +34,7 @@ _MOST_KEPT = 32  # kinds of search, for each view
 _FLOAT32 = np.dtype(np.float32)
 
 
-class _Calls:
+class _Calls(OfView):
     """The compiled calls of one view that no thread is using, by the options of a search.
 
     None stands for a kind of search that they cannot do.
@@ -46,7 +46,7 @@ class _Calls:
         self.flat = 1, math.prod(shape)
         self.shapes_of_one = {shape, self.flat[1:], (1, *shape), self.flat}
 
-    def of(self, options: tuple) -> list[BoundKernel | None]:
+    def idle_for(self, options: tuple) -> list[BoundKernel | None]:
         if len(self.idle) > _MOST_KEPT:
             self.idle.clear()
         return self.idle.setdefault(options, [])
@@ -59,7 +59,7 @@ def search_one(view: IndexView, query: Any, arguments: tuple) -> Hits | None:
     """
     if type(query) is not np.ndarray or query.dtype != _FLOAT32 or not query.flags.c_contiguous:
         return None
-    calls, asked = view.remembered(_Calls, lambda: _Calls(view)), (arguments, *map(type, arguments))  # as True == 1
+    calls, asked = _Calls.of(view), (arguments, *map(type, arguments))  # as True == 1
     if query.shape not in calls.shapes_of_one or not query.flags.aligned:
         return None
     view.snapshot.check_linked()
@@ -74,7 +74,7 @@ def search_one(view: IndexView, query: Any, arguments: tuple) -> Hits | None:
 
 def remember(reader: ViewReader, options: SearchOptions, arguments: tuple) -> None:
     """Let `search_one` use the calls for some options, now that the arguments have proved to mean those."""
-    calls = reader.view.remembered(_Calls, lambda: _Calls(reader.view))
+    calls = _Calls.of(reader.view)
     if reader.window is None and options in calls.idle and not (options.recall and options.is_by_hand):
         with contextlib.suppress(TypeError, KeyError):
             calls.idle[arguments, *map(type, arguments)] = calls.idle[options]
@@ -96,7 +96,7 @@ def search_few(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> 
 
 
 def _answer(view: IndexView, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
-    idle = view.remembered(_Calls, lambda: _Calls(view)).of(options)
+    idle = _Calls.of(view).idle_for(options)
     try:
         call = idle.pop()
     except IndexError:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from fastidx._util.scrambling import sampled_numbers
 from fastidx.arrays import Nearest, Work
-from fastidx.ivf.effort import EXACT, Effort
+from fastidx.effort import EXACT, Effort
 from fastidx.search.options import DEFAULT_RECALL, SearchOptions, plan
 from fastidx.search.recall.self_check import FEWEST_CHECKED, SelfCheck
 from fastidx.search.searcher import Searcher

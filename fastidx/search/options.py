@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_K
+from fastidx.effort import ALWAYS_EXACT_ROWS, EXACT, Effort
 from fastidx.errors import InputError
-from fastidx.ivf.effort import ALWAYS_EXACT_ROWS, EXACT, Effort
 from fastidx.structures import effort_for
 from fastidx.views.view import IndexView
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from fastidx._util.threads import spans
 from fastidx.arrays import NO_POSITION, Matches, Nearest, Work
+from fastidx.effort import EXACT, Effort
 from fastidx.errors import InputError
 from fastidx.ivf.candidates import Request
-from fastidx.ivf.effort import EXACT, Effort
 from fastidx.ivf.layout import BucketLayout
 from fastidx.search.keys.order import KeyRanges
 from fastidx.search.keys.pieces import keyed_matches, keyed_nearest

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastidx.arrays import NO_POSITION, Found, Nearest, Work
+from fastidx.effort import EXACT, Effort
 from fastidx.ivf.candidates import Request
-from fastidx.ivf.effort import EXACT, Effort
 from fastidx.search.exact.engine import exact_search
 from fastidx.structures import approximate
 from fastidx.vectors.base import Vectors

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -120,3 +121,14 @@ class IndexView(Memo):
         """(a segment that has rows in the view, its first position, its mask)."""
         parts = zip(self.snapshot.segments, self.snapshot.bases.tolist(), self.masks, strict=False)
         return (part for part, size in zip(parts, np.diff(self._firsts), strict=True) if size)
+
+
+class OfView(ABC):
+    """Something that is worked out from a view once, and that the view then keeps."""
+
+    @abstractmethod
+    def __init__(self, view: IndexView) -> None: ...
+
+    @classmethod
+    def of(cls, view: IndexView) -> Self:
+        return view.remembered(cls, lambda: cls(view))

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import fastidx
-from fastidx.joins.lists import NeighbourLists
+from fastidx.graph.lists import NeighbourLists
 
 COUNT = 50_000
 ROWS = naive.clustered(COUNT, 48, clusters=400)[0]
@@ -43,7 +43,7 @@ def test_it_delivers_the_recall_in_row_order(case, caplog, k, recall):
 
 def test_a_small_budget_and_one_thread_give_the_same_graph(case, tmp_path, monkeypatch):
     index, _ = case
-    monkeypatch.setattr("fastidx.joins.lists._ALWAYS_IN_MEMORY", 1 << 20)
+    monkeypatch.setattr("fastidx.graph.lists._ALWAYS_IN_MEMORY", 1 << 20)
     written = index.knn_graph(10, recall=0.8, memory="16MB", threads=1, out=tmp_path / "graph.parquet")
     assert pq.read_table(written).equals(index.knn_graph(10, recall=0.8))
 
@@ -61,6 +61,6 @@ def test_walking_in_excerpts_gives_the_lists_of_walking_in_memory(case, monkeypa
 
     in_memory = best(None, True)
     assert (in_memory != best(None, False)).any(axis=1).mean() > 0.2
-    monkeypatch.setattr("fastidx.joins.lists._ALWAYS_IN_MEMORY", 1 << 20)
-    monkeypatch.setattr("fastidx.joins.lists._USUAL_MET", 1)  # so that excerpts outgrow the budget, and are split
+    monkeypatch.setattr("fastidx.graph.lists._ALWAYS_IN_MEMORY", 1 << 20)
+    monkeypatch.setattr("fastidx.graph.lists._USUAL_MET", 1)  # so that excerpts outgrow the budget, and are split
     np.testing.assert_array_equal(best("16MB", True), in_memory)

@@ -25,7 +25,8 @@ import numpy as np
 
 from fastidx.arrays import Blocks, Nearest, Runs, Tree
 from fastidx.kernels.cpu.encode import centroids, matmul
-from fastidx.kernels.cpu.join import neighbours, records
+from fastidx.kernels.cpu.graph import neighbours
+from fastidx.kernels.cpu.join import records
 from fastidx.kernels.cpu.search import rerank, scan, screen, tree
 from fastidx.kernels.cpu.search.score import Queries
 

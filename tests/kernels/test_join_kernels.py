@@ -7,10 +7,10 @@ import pytest
 import scipy.linalg
 
 from fastidx.arrays import Sketches
-from fastidx.joins.buckets import meetings
+from fastidx.ivf.meetings import meetings
 from fastidx.kernels.cpu.encode.interleave import to_blocks
 from fastidx.kernels.cpu.encode.quantize import quantize
-from fastidx.kernels.cpu.join import neighbours
+from fastidx.kernels.cpu.graph import neighbours
 from fastidx.kernels.cpu.join.close import MOST_IN_MEETING, list_close
 from fastidx.kernels.cpu.join.polytopes import polytope_labels
 from fastidx.kernels.cpu.join.records import Tile, as_sketches, records_in

@@ -13,8 +13,8 @@ import numpy as np
 
 import fastidx
 from fastidx.arrays import BLOCK_ROWS, Nearest
+from fastidx.effort import calibrated_effort
 from fastidx.ivf.candidates import probing
-from fastidx.ivf.effort import calibrated_effort
 from fastidx.ivf.model import BucketModel
 from fastidx.ivf.scanning import Scanner
 from fastidx.kernels.cpu.encode.matmul import multiply, pack

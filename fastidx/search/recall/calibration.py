@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastidx.ivf.effort import (
+from fastidx.effort import (
     ALWAYS_EXACT_ROWS,
     EXACT,
     KS,

@@ -5,7 +5,7 @@ import time
 
 import pyarrow as pa
 
-from fastidx.ivf.effort import EXACT
+from fastidx.effort import EXACT
 from fastidx.search.recall.tuner import count_found
 from fastidx.search.searcher import Searcher
 from fastidx.structures import effort_for

@@ -10,8 +10,8 @@ import numpy as np
 
 from fastidx.arrays import BUCKET_BITS, BUCKET_MASK, NO_POSITION, Nearest
 from fastidx.costs import Costs
+from fastidx.effort import ALL_BUCKETS, Effort
 from fastidx.ivf.candidates import in_batches, probing
-from fastidx.ivf.effort import ALL_BUCKETS, Effort
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.search.ranks import ABSENT, places_in

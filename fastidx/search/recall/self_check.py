@@ -9,8 +9,8 @@ import numpy as np
 from fastidx._util.scrambling import sampled_numbers, scrambled
 from fastidx.arrays import Found, Nearest, Work
 from fastidx.costs import Costs
+from fastidx.effort import EXACT, Effort
 from fastidx.ivf.candidates import Request, UnlikeRowsError
-from fastidx.ivf.effort import EXACT, Effort
 from fastidx.search.recall.tuner import Recall, count_found, tune
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastidx.arrays import NO_POSITION
+from fastidx.effort import DENSITY_POWER, Calibrated, Effort
 from fastidx.ivf.candidates import in_batches, probing
-from fastidx.ivf.effort import DENSITY_POWER, Calibrated, Effort
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.search import adapting

@@ -16,16 +16,16 @@ from fastidx._util.progress import Advance
 from fastidx._util.threads import map_spans, spans
 from fastidx.arrays import Nearest
 from fastidx.costs import Costs
+from fastidx.effort import EXACT, RECALLS, Effort
+from fastidx.graph.lists import LINKS, NeighbourLists
+from fastidx.graph.scratch import gather
 from fastidx.ivf.candidates import in_batches, probing
-from fastidx.ivf.effort import EXACT, RECALLS, Effort
 from fastidx.ivf.kmeans import KMeansPartitioner
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
-from fastidx.joins.lists import LINKS, NeighbourLists
+from fastidx.ivf.sketches import may_join_sketches
 from fastidx.joins.probing import without_own
-from fastidx.joins.scratch import gather
-from fastidx.joins.sketches import may_join_sketches
-from fastidx.kernels.cpu.join.neighbours import LIST_STEP, NO_ROW
+from fastidx.kernels.cpu.graph.neighbours import LIST_STEP, NO_ROW
 from fastidx.kernels.cpu.runtime.memory import round_up
 from fastidx.search.recall.tuner import count_found
 from fastidx.search.searcher import Searcher

@@ -10,13 +10,13 @@ import numpy as np
 
 from fastidx._util.threads import map_spans, map_threads, spans
 from fastidx.arrays import BUCKET_MASK
+from fastidx.graph.overlap import Centroids
+from fastidx.graph.scratch import gather, release, scatter, temporary
 from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.ivf.meetings import Meetings, meetings
 from fastidx.ivf.model import BucketModel
-from fastidx.joins.buckets import Meetings, meetings
-from fastidx.joins.overlap import Centroids
-from fastidx.joins.scratch import gather, release, scatter, temporary
-from fastidx.joins.sketches import StoredSketches
-from fastidx.kernels.cpu.join.neighbours import (
+from fastidx.ivf.sketches import StoredSketches
+from fastidx.kernels.cpu.graph.neighbours import (
     FORWARD_LINKS,
     LIST_STEP,
     NO_ENTRY,
@@ -27,7 +27,7 @@ from fastidx.kernels.cpu.join.neighbours import (
     link_meetings,
     link_second_neighbours,
 )
-from fastidx.kernels.cpu.join.overlap import list_members
+from fastidx.kernels.cpu.graph.overlap import list_members
 from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
 from fastidx.views.reader import ViewReader

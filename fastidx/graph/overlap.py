@@ -8,7 +8,7 @@ import numpy as np
 
 from fastidx.ivf.centroid_tree import leaf_slots
 from fastidx.ivf.kmeans import KMeansPartitioner
-from fastidx.kernels.cpu.join.overlap import choose_buckets
+from fastidx.kernels.cpu.graph.overlap import choose_buckets
 from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile, as_sketches, records_in
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
 from fastidx.kernels.cpu.runtime.simd import LANES

@@ -1,0 +1,1 @@
+"""Kernels that link rows into a graph, and walk it."""
