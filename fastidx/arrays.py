@@ -100,6 +100,15 @@ class Candidates(NamedTuple):
         return type(self)._make([*fields, self.seen, self.rank])
 
 
+class Stop(NamedTuple):
+    """When a walk on the graph ends."""
+
+    reach: float
+    caution_start: float  # the squared distance of the tenth row, over the query's squared length
+    caution_stop: float
+    most_hops: int
+
+
 class Nearest(NamedTuple):
     """Each query's best rows by exact distance: a max-heap while it is filled, then sorted."""
 
@@ -147,6 +156,7 @@ class Work(NamedTuple):
     scanned: float = 0
     reranked: float = 0
     exact: float = 0  # the queries that were answered exactly
+    walked: float = 0  # and those that the graph answered
 
     def plus(self, *others: Self) -> Self:
         return type(self)(*map(sum, zip(self, *others, strict=True)))
@@ -183,10 +193,15 @@ class Found(NamedTuple):
 
     nearest: Nearest
     work: np.ndarray  # (3, queries) int64: the buckets visited, the sketches scored and the exact distances taken
-    gave_up: np.ndarray  # (queries,) True where an exact search would be cheaper than what the query needs
+    gave_up: np.ndarray  # (queries,) True where another way would be cheaper than what the query needs
     cautions: np.ndarray  # (queries,) how unlike the stored rows each looks, from 0 to 1
 
     @classmethod
     def empty(cls, count: int, k: int, radius: float = np.inf) -> Self:
         work = np.zeros((3, count), np.int64)
         return cls(Nearest.empty(count, k, radius), work, np.zeros(count, np.bool_), np.zeros(count))
+
+    def pick(self, queries: np.ndarray) -> Self:
+        return type(self)(
+            self.nearest.pick(queries), self.work[:, queries], self.gave_up[queries], self.cautions[queries]
+        )

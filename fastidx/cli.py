@@ -124,6 +124,7 @@ def commands() -> None:
 @click.option("-o", "--out", "path", required=True, metavar="INDEX", help="The folder to write.")
 @click.option("--metric", type=click.Choice(list(METRICS)), default="l2", show_default=True)
 @click.option("--family", default="auto", show_default=True, help="A hash family, such as cs-srp or cross-polytope.")
+@click.option("--graph", is_flag=True, help="Also store a graph, for quicker searches at more build time and disk.")
 @click.option("--keep", multiple=True, callback=_names, help="Columns to keep for filters and results.")
 @_incoming
 @click.option("--seed", default=0, show_default=True)
@@ -277,6 +278,7 @@ def get(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool, out: 
 
 
 @commands.command()
+@click.option("--graph/--no-graph", default=None, help="Give the index a graph, or drop it.")
 @_options(_index, _resources)
 def compact(index: str, **options: Any) -> None:
     """Merge segments, drop deleted rows and refit the buckets."""

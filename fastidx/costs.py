@@ -1,11 +1,13 @@
 """What each step of a search or a join costs, in rough nanoseconds for one query of a batch.
 
-They are constants and not timings, so that every machine makes the same choices. Only their ratios matter. They come
-from `tools.bench.kernels`; those of sparse rows from `tools.bench.forms`, and those of joins from `tools.bench.joins`.
+They are constants and not timings, so that a search always makes the same choices. Only their ratios matter. They come
+from `tools.bench.kernels`; those of sparse rows, joins and the graph from `tools.bench.forms`, `joins` and `graph`.
+Only the choice between graph and buckets asks what kind of CPU this is, since a scan computes and a walk waits for memory.
 """
 
 import math
 
+from fastidx.kernels.cpu.runtime.target import AVX2, AVX512, HAS_BYTE_DOT
 from fastidx.views.view import IndexView, OfView
 
 QUERY = 10_000  # to sketch a query and rank its buckets
@@ -18,6 +20,11 @@ LISTED_PAIR = 2  # to compare two rows that are not in a tile, over `per_compare
 TABLE, TABLE_ENTRY = 1e6, 200  # in a self-join: for a table, and for each of its rows
 ROTATED_VALUE, REPEATED_PAIR = 0.3, 200  # for a value in one round of a rotation; for a pair that two tables find
 BUCKET_COPY, LIST_PLACE, SECOND_NEIGHBOUR = 300, 40, 10  # in a graph: a row in a bucket, a place in its list, a step
+RANKING = 6000  # the part of QUERY that a walk does without
+HOP, HOP_BYTE = 250, 0.2  # for a node of the graph, and more for each of its bytes
+STREAMED_BYTE = 0.12  # to read a bucket from memory
+FEW_QUERIES, _MOST_SHARING = 100, 4000  # up to so many are answered one by one [peers]; no more share a read
+_SCAN_FACTOR = (1.0 if AVX512 else 2.0 if AVX2 else 3.0) * (1.0 if HAS_BYTE_DOT else 1.5)
 
 
 class Costs(OfView):
@@ -36,6 +43,14 @@ class Costs(OfView):
         self.exact = view.rows * self.per_compared
         self.full_scan = stored * self.per_scanned if manifest.is_sketched else math.inf
         self.per_view = VIEW + VIEW_ROW * stored
+        self._sketch_bytes = manifest.model["sketch_width"] + 16
+        self.per_hop = HOP + HOP_BYTE * 5 * self._sketch_bytes
+
+    def scanning(self, rows: float, share: float, queries: float) -> float:
+        """Of a query's rows, which are this share of those that the others of its batch choose from."""
+        visits = share * min(queries / 2, _MOST_SHARING)
+        reads = 1.0 if queries <= FEW_QUERIES or not visits else -math.expm1(-visits) / visits
+        return rows * (self.per_scanned * _SCAN_FACTOR + reads * self._sketch_bytes * STREAMED_BYTE)
 
 
 def of_lists(rows: float, shared_columns: float) -> float:

@@ -5,6 +5,7 @@ That code is imported by the call that needs it, so that opening an index and as
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypedDict, TypeVar, Unpack, overload
@@ -88,6 +89,7 @@ def build(
     *,
     metric: str = "l2",
     family: Family | str = "auto",
+    graph: bool = False,
     column: Columns = None,
     id_column: str | None = None,
     ids: Any = None,
@@ -118,6 +120,9 @@ def build(
         Smaller is nearer. The last two take bytes of packed bits, or sparse rows as sets of their non-zero columns.
     family : str or Family, default "auto"
         How rows are put into buckets. The default is an inverted file whose centroids are fitted by k-means.
+    graph : bool, default False
+        Also store a graph of the rows, which answers most searches sooner, above all one query at a time. It costs
+        build time and disk, and needs dense rows under "l2" or "cosine".
     column : str or sequence of str, optional
         The column that holds the vectors, or one column for each dimension. By default it is found.
     id_column : str, optional
@@ -171,7 +176,7 @@ def build(
     from fastidx.writing import build as building
 
     how = whole_number(seed, "seed", least=0), bool(copy_vectors), "skip" if skips_invalid(on_invalid) else "error"
-    recipe = building.Recipe(metric_named(metric).name, as_family(family), *how)
+    recipe = building.Recipe(metric_named(metric).name, as_family(family), *how, bool(graph))
     folder, access = index_place(path, storage_options)
     source, metadata = located(source, access), located(metadata, access)
     with for_writing(Context.checked(threads, memory, progress), device, client) as context:
@@ -305,16 +310,17 @@ class Index:
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        arguments = k, recall, probes, rerank, exact, threads, memory
-        is_simple = where is same is different is query_id is column is out is client is None
+        arguments = k, recall, probes, rerank, exact, threads, memory, where
+        is_simple = same is different is query_id is column is out is client is None
         if is_simple and (hits := search_one(self._view, queries, arguments)) is not None:
             return hits
         options = search_options(k, recall, probes, rerank, exact, same, different)
-        searcher = self._searcher(threads, memory, bool(progress) if out is client is None else progress, where)
+        shown, view = bool(progress) if out is client is None else progress, self._view
+        searcher = searcher_for(view, self._context(threads, memory, shown), where)
         execution = execution_for(self._located(out, storage_options), client)
         found = search(searcher, self._located(queries, storage_options), column, query_id, options, execution)
         if is_simple:
-            remember(searcher, options, arguments)
+            remember(view, searcher, options, arguments)
         return found
 
     @overload
@@ -834,11 +840,20 @@ class Index:
 
         return self._update(delete(ids, missing_ok), self._context())
 
-    def compact(self, *, memory: Memory = None, threads: int | None = None, progress: bool | None = None) -> None:
+    def compact(
+        self,
+        *,
+        graph: bool | None = None,
+        memory: Memory = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
         """Merge the segments, drop the deleted rows and refit the buckets, in one commit.
 
         Parameters
         ----------
+        graph : bool, optional
+            True gives the index a graph, and False drops it. By default, a graph that is there is built again.
         memory : int or str, optional
             A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
         threads : int, optional
@@ -857,7 +872,7 @@ class Index:
         """
         from fastidx.writing.compact import compact
 
-        self._update(compact, self._context(threads, memory, progress))
+        self._update(functools.partial(compact, graph), self._context(threads, memory, progress))
 
     def tune(
         self, queries: Any, *, column: Columns = None, threads: int | None = None, storage_options: Options = None

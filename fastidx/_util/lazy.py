@@ -25,11 +25,11 @@ else:
 class Memo:
     """An object on which other layers can keep what they have worked out from it."""
 
-    _memo: dict[object, Any]
+    memo: dict[object, Any]
 
     def remembered(self, name: object, make: Callable[[], Value]) -> Value:
         try:
-            return self._memo[name]
+            return self.memo[name]
         except (AttributeError, KeyError):
             pass
-        return vars(self).setdefault("_memo", {}).setdefault(name, make())
+        return vars(self).setdefault("memo", {}).setdefault(name, make())

@@ -12,6 +12,7 @@ _madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_DONTNEED") else None
 if _madvise is not None:
     _madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 
+TELLS_CACHED = _madvise is not None
 _MOST_ADVISED = 1 << 17  # Linux reads no more at one call than its read-ahead, which may be this small
 
 # Readers of one file share a map: faulting its pages in costs as much as reading them.

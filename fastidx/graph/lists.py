@@ -3,18 +3,16 @@
 Where the arrays are on disk, the kernels work on an *excerpt*: a copy in memory of the rows that one batch needs.
 """
 
+import functools
 import queue
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from fastidx._util.threads import map_spans, map_threads, spans
-from fastidx.arrays import BUCKET_MASK
-from fastidx.graph.overlap import Centroids
+from fastidx.graph.overlap import centroids_and_homes
 from fastidx.graph.scratch import gather, release, scatter, temporary
-from fastidx.ivf.kmeans import KMeansPartitioner
 from fastidx.ivf.meetings import Meetings, meetings
-from fastidx.ivf.model import BucketModel
 from fastidx.ivf.sketches import StoredSketches
 from fastidx.kernels.cpu.graph.neighbours import (
     FORWARD_LINKS,
@@ -35,7 +33,7 @@ from fastidx.views.reader import ViewReader
 LINKS = 16  # a row's best neighbours, then rows that have it: more find more, at their square's cost [joins]
 _ROWS_AT_ONCE, _WALKERS_AT_ONCE = 1 << 14, 1 << 11
 _BATCH_MEMBERS, _BYTES_PER_MEMBER = 1 << 20, 48
-_USUAL_COPIES = 8
+_USUAL_COPIES, MOST_COPIES = 8, 16  # of a row, in the buckets
 _USUAL_MET = 16  # rows in the excerpt for a walk, for each row that walks
 _ALWAYS_IN_MEMORY = 1 << 25
 _TRIAL_ROWS = 256
@@ -45,80 +43,108 @@ class NeighbourLists:
     """The lists of all rows of a view. `positions` has that of each number."""
 
     def __init__(self, reader: ViewReader, depth: int) -> None:
-        view, stored, partitioner = reader.view, StoredSketches(reader), BucketModel.of(reader.view).partitioner
-        assert isinstance(partitioner, KMeansPartitioner)
-        self.depth, self._threads, self._count, self._width = depth, reader.threads, len(stored), stored.width
-        self._centroids, self._residual_cosine = Centroids(partitioner), view.quantizer.residual_cosine
-        homes = self._centroids.number_of[stored.home_buckets() & BUCKET_MASK]
+        view, stored = reader.view, StoredSketches(reader)
+        self.depth, self.threads, self.count, self.width = depth, reader.threads, len(stored), stored.width
+        self.residual_cosine = view.quantizer.residual_cosine
+        self._centroids, homes = centroids_and_homes(reader, stored)
         order = homes.argsort(kind="stable").astype(np.uint32)
-        self._homes, self.positions = homes[order], stored.positions[order]
+        self.homes, self.positions = homes[order], stored.positions[order]
         self._numbers = np.empty(view.snapshot.bases[-1], np.uint32)
-        self._numbers[self.positions] = np.arange(self._count, dtype=np.uint32)
-        self._room = max(_ALWAYS_IN_MEMORY, reader.context.budget // 3)
+        self._numbers[self.positions] = np.arange(self.count, dtype=np.uint32)
+        self.room = max(_ALWAYS_IN_MEMORY, reader.context.budget // 3)
         row_bytes = stored.record_bytes + 8 * depth + 4 * LINKS + 8 * _USUAL_COPIES
-        self._on_disk = self._count * row_bytes > self._room
-        self._records = self._table(stored.record_bytes // 4, np.float32)
-        self._lists = self._table(depth, np.int64)
+        self._on_disk = self.count * row_bytes > self.room
+        self.records = self.new_table(stored.record_bytes // 4, np.float32)
+        self.table = self.new_table(depth, np.int64)
         self._links: np.ndarray | None = None
 
         def load(span: slice) -> None:
-            self._records[span] = stored.records(order[span].astype(np.int64))
-            self._lists[span] = NO_ENTRY
+            self.records[span] = stored.records(order[span].astype(np.int64))
+            self.table[span] = NO_ENTRY
 
-        self._each_span(load, 4 * _ROWS_AT_ONCE, self._records, self._lists)
-        some = np.arange(0, self._count, self._count // _TRIAL_ROWS)
-        trial = gather(self._records, some), np.arange(len(some)), self._homes[some]
+        self._each_span(load, 4 * _ROWS_AT_ONCE, self.records, self.table)
+        some = np.arange(0, self.count, max(1, self.count // _TRIAL_ROWS))
+        trial = gather(self.records, some), np.arange(len(some)), self.homes[some]
         self.shortlist = self._centroids.shortlist_for(*trial)
 
-    def _table(self, columns: int, dtype: type) -> np.ndarray:
-        return temporary((self._count, columns), dtype, self._on_disk)
+    def new_table(self, columns: int, dtype: type) -> np.ndarray:
+        return temporary((self.count, columns), dtype, self._on_disk)
 
     def _each_span(self, work: Callable[[slice], object], most: int, *touched: np.ndarray) -> None:
         def released(span: slice) -> None:
             work(span)
             release(*touched)
 
-        map_spans(released, self._count, most, self._threads)
+        map_spans(released, self.count, most, self.threads)
+
+    def excerpts(
+        self, rows: slice, wanted: Callable[[slice], np.ndarray]
+    ) -> Iterator[tuple[slice, np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+        """(some of the rows, records with all that those have `wanted`, what turns numbers into places there)."""
+        if not self._on_disk:
+            yield rows, self.records, lambda numbers: numbers
+            return
+        marks, start = np.zeros(self.count + 1, np.bool_), rows.start
+        step = max(1, min(_ROWS_AT_ONCE, self._most_met // 256))
+        for first in range(rows.start, rows.stop, step):
+            stop = min(first + step, rows.stop)
+            marks[np.minimum(wanted(slice(first, stop)), self.count)] = True
+            if stop == rows.stop or 2 * np.count_nonzero(marks) > self._most_met:
+                met = np.flatnonzero(marks[:-1])
+                places_of = functools.partial(_places_of(met).take, mode="clip") if len(met) else np.copy
+                yield slice(start, stop), gather(self.records, met, self.threads), places_of
+                marks[:], start = False, stop
 
     def numbers_of(self, positions: np.ndarray) -> np.ndarray:
         return self._numbers[positions].astype(np.int64)
 
     def buckets_of(self, numbers: np.ndarray, copies: int) -> np.ndarray:
         """(numbers, copies) for ascending numbers."""
-        records, places, homes = gather(self._records, numbers), np.arange(len(numbers)), self._homes[numbers]
+        records, places, homes = gather(self.records, numbers), np.arange(len(numbers)), self.homes[numbers]
 
         def of(span: slice) -> np.ndarray:
             return self._centroids.nearest(records, places[span], homes[span], copies, self.shortlist)
 
-        return np.concatenate(map_spans(of, len(numbers), _ROWS_AT_ONCE // 16, self._threads))
+        return np.concatenate(map_spans(of, len(numbers), _ROWS_AT_ONCE // 16, self.threads))
+
+    def overlaps(self, positions: np.ndarray, neighbours: np.ndarray) -> Iterator[tuple[float, float]]:
+        """For 1 to MOST_COPIES buckets a row: (the share of some rows' neighbours that share none, a row's products)."""
+        numbers = self.numbers_of(np.column_stack([positions, neighbours]))
+        distinct, places = np.unique(numbers, return_inverse=True)
+        buckets = self.buckets_of(distinct, MOST_COPIES)[places.reshape(numbers.shape)]
+        for copies in range(1, MOST_COPIES + 1):
+            own, others = buckets[:, :1, :copies, None], buckets[:, 1:, None, :copies]
+            sizes = np.bincount(own.reshape(-1) + 1)[1:]
+            products = self.shortlist + float(sizes @ (sizes - 1)) / len(own) ** 2 * self.count / 2
+            yield 1 - ((own == others) & (own >= 0)).any(axis=(2, 3)).mean(), products
 
     def link(self, copies: int) -> None:
         """Put each row into this many buckets, and offer it all their rows."""
         members, starts, sizes = self._members(copies)
         most, self._links = _BATCH_MEMBERS, None
         if self._on_disk:
-            most = self._room // (self._records.strides[0] + self._lists.strides[0] + _BYTES_PER_MEMBER)
+            most = self.room // (self.records.strides[0] + self.table.strides[0] + _BYTES_PER_MEMBER)
         for batch in meetings(starts, sizes, most, 2 * PIECE_ROWS):
             numbers = members[batch.entries]
             release(members)
             if self._on_disk:
                 self._link_excerpt(batch, numbers)
             else:
-                self._link(batch, numbers, numbers, self._records, self._lists)
+                self._link(batch, numbers, numbers, self.records, self.table)
 
     def _link_excerpt(self, batch: Meetings, numbers: np.ndarray) -> None:
-        rows = _distinct(self._count, numbers)
-        records, lists = gather(self._records, rows, self._threads), gather(self._lists, rows, self._threads)
+        rows = _distinct(self.count, numbers)
+        records, lists = gather(self.records, rows, self.threads), gather(self.table, rows, self.threads)
         self._link(batch, _places_of(rows)[numbers], numbers, records, lists)
-        scatter(self._lists, rows, lists, self._threads)
+        scatter(self.table, rows, lists, self.threads)
 
     def _link(
         self, batch: Meetings, places: np.ndarray, numbers: np.ndarray, records: np.ndarray, lists: np.ndarray
     ) -> None:
         versions = np.zeros(len(lists), np.int32)
         rooms: queue.SimpleQueue[tuple[Tile, Copies]] = queue.SimpleQueue()
-        for _ in range(self._threads):
-            rooms.put((Tile.empty(self._width, self._residual_cosine), Copies.empty(self.depth)))
+        for _ in range(self.threads):
+            rooms.put((Tile.empty(self.width, self.residual_cosine), Copies.empty(self.depth)))
 
         def link(part: np.ndarray) -> None:
             room = rooms.get()
@@ -127,18 +153,18 @@ class NeighbourLists:
             finally:
                 rooms.put(room)
 
-        map_threads(link, batch.parts(_ROWS_AT_ONCE), self._threads)
+        map_threads(link, batch.parts(_ROWS_AT_ONCE), self.threads)
 
     def _members(self, copies: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(the rows of all buckets, where each bucket's start, how many it has)."""
-        buckets, counts = self._table(copies, np.int32), self._centroids.count
+        buckets, counts = self.new_table(copies, np.int32), self._centroids.count
 
         def choose(span: slice) -> None:
             numbers = np.arange(span.start, span.stop)
-            buckets[span] = self._centroids.nearest(self._records, numbers, self._homes[span], copies, self.shortlist)
+            buckets[span] = self._centroids.nearest(self.records, numbers, self.homes[span], copies, self.shortlist)
 
-        self._each_span(choose, _ROWS_AT_ONCE, self._records, buckets)
-        sizes, parts = np.zeros(counts, np.int64), spans(self._count, 4 * _ROWS_AT_ONCE)
+        self._each_span(choose, _ROWS_AT_ONCE, self.records, buckets)
+        sizes, parts = np.zeros(counts, np.int64), spans(self.count, 4 * _ROWS_AT_ONCE)
         for span in parts:
             sizes += np.bincount(buckets[span].reshape(-1) + 1, minlength=counts + 1)[1:]
             release(buckets)
@@ -151,25 +177,25 @@ class NeighbourLists:
     def entries(self, numbers: np.ndarray, walks: bool, depth: int) -> np.ndarray:
         """(numbers, depth): the rows' lists, with their second neighbours offered too if it `walks`."""
         lists = aligned_empty((len(numbers), round_up(depth, LIST_STEP)), np.int64)
-        lists[:, : self.depth], lists[:, self.depth :] = gather(self._lists, numbers)[:, : lists.shape[1]], NO_ENTRY
+        lists[:, : self.depth], lists[:, self.depth :] = gather(self.table, numbers)[:, : lists.shape[1]], NO_ENTRY
         if walks and self._on_disk:
             self._walk_excerpt(numbers, lists)
         elif walks:
-            self._walk(self._records, self._linked(), numbers, lists)
+            self._walk(self.records, self._linked(), numbers, lists)
         return lists[:, :depth]
 
     def _walk(self, records: np.ndarray, links: np.ndarray, rows: np.ndarray, lists: np.ndarray) -> None:
         def walk(span: slice) -> None:
-            room = Walk.empty(LINKS, self._width, lists.shape[1])
-            link_second_neighbours(records, links, rows[span], self._residual_cosine, room, lists[span])
+            room = Walk.empty(LINKS, self.width, lists.shape[1])
+            link_second_neighbours(records, links, rows[span], self.residual_cosine, room, lists[span])
 
-        map_spans(walk, len(rows), _WALKERS_AT_ONCE, self._threads)
+        map_spans(walk, len(rows), _WALKERS_AT_ONCE, self.threads)
 
     def _walk_excerpt(self, numbers: np.ndarray, lists: np.ndarray) -> None:
         """Rows are named as links name them: by their number plus one, with 0 for none."""
-        every, listed, none = self._count + 1, (lists + 1).astype(np.uint32), np.zeros(1, np.uint32)
+        every, listed, none = self.count + 1, (lists + 1).astype(np.uint32), np.zeros(1, np.uint32)
         through = _distinct(every, none, numbers + 1, gather(self._linked(), numbers))[1:]
-        onward = gather(self._linked(), through - 1, self._threads)
+        onward = gather(self._linked(), through - 1, self.threads)
         met = _distinct(every, none, through, onward, listed)
         if len(met) > self._most_met and len(numbers) > 1:
             del listed, through, onward, met
@@ -179,13 +205,13 @@ class NeighbourLists:
         places, links = _places_of(met), np.zeros((len(met) - 1, LINKS), np.uint32)
         links[places[through] - 1] = places[onward]
         lists[:] = lists & ~NO_ROW | places[listed] - np.uint32(1)
-        records = gather(self._records, met[1:] - 1, self._threads)
+        records = gather(self.records, met[1:] - 1, self.threads)
         self._walk(records, links, places[numbers + 1].astype(np.int64) - 1, lists)
         lists[:] = lists & ~NO_ROW | (met[(lists + 1) & NO_ROW] - 1) & NO_ROW
 
     @property
     def _most_met(self) -> int:
-        return self._room // (self._records.strides[0] + 8 * LINKS)
+        return self.room // (self.records.strides[0] + 8 * LINKS)
 
     def _write_entries(self, walks: bool, out: np.ndarray) -> None:
         """Of every row. In uint32, an entry is its row's number."""
@@ -197,39 +223,39 @@ class NeighbourLists:
         if walks:
             self._linked()  # before any list changes
         if self._on_disk:  # one excerpt at a time, which the threads share
-            map_spans(write, self._count, min(self._most_met // _USUAL_MET, 4 * _ROWS_AT_ONCE), 1)
+            map_spans(write, self.count, min(self._most_met // _USUAL_MET, 4 * _ROWS_AT_ONCE), 1)
         else:
-            map_spans(write, self._count, _WALKERS_AT_ONCE, self._threads)
+            map_spans(write, self.count, _WALKERS_AT_ONCE, self.threads)
 
     def walk(self) -> None:
         """Offer every row its second neighbours."""
-        self._write_entries(True, self._lists)
+        self._write_entries(True, self.table)
         self._links = None
 
     def finish(self, walks: bool, depth: int) -> np.ndarray:
         """(rows, depth) numbers, or NO_ROW, which are to be read with `gather`. The lists are given up."""
-        self._write_entries(walks, best := self._table(depth, np.uint32))
-        del self._records, self._lists, self._links
+        self._write_entries(walks, best := self.new_table(depth, np.uint32))
+        del self.records, self.table, self._links
         return best
 
     def _linked(self) -> np.ndarray:
         if self._links is not None:
             return self._links
-        links, forward = self._table(LINKS, np.uint32), min(FORWARD_LINKS, self.depth)
-        reaches, counts = np.empty(self._count, np.float32), np.empty(self._count, np.uint8)
+        links, forward = self.new_table(LINKS, np.uint32), min(FORWARD_LINKS, self.depth)
+        reaches, counts = np.empty(self.count, np.float32), np.empty(self.count, np.uint8)
 
         def begin(span: slice) -> None:
-            links[span, :forward], links[span, forward:] = self._lists[span, :forward] + 1, 0
-            reaches[span] = (self._lists[span, forward - 1] >> 32).astype(np.int32).view(np.float32)
+            links[span, :forward], links[span, forward:] = self.table[span, :forward] + 1, 0
+            reaches[span] = (self.table[span, forward - 1] >> 32).astype(np.int32).view(np.float32)
             counts[span] = np.count_nonzero(links[span], axis=1)
 
         def add_reverse(owned: slice) -> None:
-            for span in spans(self._count, 4 * _ROWS_AT_ONCE):
-                add_reverse_links(self._lists[span], span.start, reaches, (owned.start, owned.stop), links, counts)
-                release(self._lists)
+            for span in spans(self.count, 4 * _ROWS_AT_ONCE):
+                add_reverse_links(self.table[span], span.start, reaches, (owned.start, owned.stop), links, counts)
+                release(self.table)
 
-        self._each_span(begin, _ROWS_AT_ONCE, self._lists, links)
-        self._each_span(add_reverse, -(-min(self._count, self._room // (8 * LINKS)) // self._threads), links)
+        self._each_span(begin, _ROWS_AT_ONCE, self.table, links)
+        self._each_span(add_reverse, -(-min(self.count, self.room // (8 * LINKS)) // self.threads), links)
         self._links = links
         return links
 

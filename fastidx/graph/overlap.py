@@ -6,8 +6,15 @@ against it takes a fraction of the time of a walk down the tree for each.
 
 import numpy as np
 
+from fastidx._util.threads import map_spans
+from fastidx.arrays import BUCKET_MASK
+from fastidx.hashing.family import Family
 from fastidx.ivf.centroid_tree import leaf_slots
-from fastidx.ivf.kmeans import KMeansPartitioner
+from fastidx.ivf.kmeans import KMeansPartitioner, default_buckets
+from fastidx.ivf.model import BucketModel
+from fastidx.ivf.partitioner import Training
+from fastidx.ivf.sketches import StoredSketches
+from fastidx.kernels.cpu.encode.centroids import assign
 from fastidx.kernels.cpu.graph.overlap import choose_buckets
 from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile, as_sketches, records_in
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
@@ -15,8 +22,11 @@ from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.kernels.cpu.search.ordering import Ordering
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.tree import list_buckets
+from fastidx.views.reader import ViewReader
+from fastidx.views.samples import Sample
 
 _SHORTLISTS = (128, 256, 512, 1024, 2 * PIECE_ROWS)
+_MOST_CROWDING = 3  # times the usual rows in a bucket: all pairs then take longer than a new fit [joins]
 _TRIAL_COPIES, _NEARLY_ALL = 6, 0.96  # a longer shortlist finds better buckets, and takes longer [joins]
 
 
@@ -64,3 +74,26 @@ class Centroids:
         # A beam meets several times as many centroids as are asked for, unless the tree is most uneven.
         labels = labels[:, : np.count_nonzero(labels >= 0, axis=1).min()]
         return self.number_of[labels].astype(np.uint32)
+
+
+def centroids_and_homes(reader: ViewReader, stored: StoredSketches) -> tuple[Centroids, np.ndarray]:
+    """(the index's centroids, each row's nearest). Where those are too few or none, new ones are fitted."""
+    view, own = reader.view, BucketModel.of(reader.view).partitioner
+    if isinstance(own, KMeansPartitioner) and _MOST_CROWDING * (own.buckets or 0) >= default_buckets(
+        view.rows, stored.width
+    ):
+        centroids = Centroids(own)
+        return centroids, centroids.number_of[stored.home_buckets() & BUCKET_MASK]
+    manifest = view.snapshot.manifest
+    rows = manifest.shape, view.snapshot.vectors.row_values, stored.width, Sample(reader), view.quantizer
+    random = np.random.default_rng([manifest.seed, 10])
+    fitted = KMeansPartitioner.train(
+        Training(Family("voronoi", tables=1), *rows, manifest.seed, random, reader.threads)
+    )
+    centroids = Centroids(fitted)
+
+    def homes(span: slice) -> np.ndarray:
+        sketches = as_sketches(stored.records(np.arange(span.start, span.stop)))
+        return centroids.number_of[assign(fitted.tree, 0, sketches)[:, 0]]
+
+    return centroids, np.concatenate(map_spans(homes, len(stored), 1 << 14, reader.threads))

@@ -10,7 +10,7 @@ import numpy as np
 from fastidx import costs
 from fastidx._util.progress import Advance
 from fastidx.arrays import Found, Nearest
-from fastidx.effort import EXACT, Effort, calibrated_effort
+from fastidx.effort import EXACT, Effort
 from fastidx.hashing.family import Family
 from fastidx.ivf.bounds import likely_limits, search_by_bounds
 from fastidx.ivf.candidates import CandidateSearch, Request, in_batches
@@ -73,14 +73,10 @@ class Buckets:
                     rows = slab.blocks.positions[slab.slots(np.arange(slab.bounds[-1]))]
             yield *slab.lists(), rows
 
-    def effort_for(self, k: int, recall: float) -> Effort:
-        return calibrated_effort(self._view.snapshot.manifest.calibration, k, recall)
-
-    def cost(self, effort: Effort) -> float:
-        return BucketLayout.of(self._view).cost(effort)
+    def instead(self, effort: Effort) -> Effort:
+        return EXACT
 
     def wider(self, effort: Effort) -> Effort:
-        """For queries that found too few rows."""
         if BucketLayout.of(self._view).visits_all(effort.probes):
             return EXACT
         return effort._replace(probes=max(1, effort.probes) * _WIDENING)

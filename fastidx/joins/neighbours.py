@@ -27,13 +27,12 @@ from fastidx.ivf.sketches import may_join_sketches
 from fastidx.joins.probing import without_own
 from fastidx.kernels.cpu.graph.neighbours import LIST_STEP, NO_ROW
 from fastidx.kernels.cpu.runtime.memory import round_up
-from fastidx.search.recall.tuner import count_found
+from fastidx.search.recall.tuner import Recall, cheapest, count_found
 from fastidx.search.searcher import Searcher
 from fastidx.structures import effort_for
 from fastidx.vectors.base import Vectors
 
 _FEWEST_ROWS, _MOST_K, _MOST_RECALL = 1 << 15, 64, 0.98  # beyond these, a search for every row is quicker [joins]
-_MOST_COPIES = 16  # of a row, in the buckets
 _SAMPLED = 4000  # rows, for k = 1: more judge the recall better, and take longer [joins]
 _TRUTH_MISSES = 0.005  # of the thorough search that stands for the truth [joins]
 _TRIED = 5  # of each sampled row's neighbours, for the number of copies
@@ -117,36 +116,25 @@ class BucketGraph:
 
     def _copies_needed(self, truth: Nearest) -> int | None:
         """The cheapest number of buckets for each row with which enough of the sample's neighbours share one."""
-        lists, rows = self._lists, self._searcher.view.rows
-        numbers = lists.numbers_of(np.column_stack([self._sample, truth.positions[:, :: -(-self._k // _TRIED)]]))
-        distinct, places = np.unique(numbers, return_inverse=True)
-        buckets = lists.buckets_of(distinct, _MOST_COPIES)[places.reshape(numbers.shape)]
+        overlaps = self._lists.overlaps(self._sample, truth.positions[:, :: -(-self._k // _TRIED)])
         # The misses that are allowed, and what makes up for them: more buckets can be cheaper than a walk.
         finishes = [((1 - self._recall) * (1 - _DEPTH_SHARE) - _TRUTH_MISSES, 0.0)]
         finishes += [((1 - self._recall) * _WALK_GAIN, self._walk_cost)] * (self._k <= LINKS)
-        best, least = None, self._search_cost
-        for copies in range(1, _MOST_COPIES + 1):
-            own, others = buckets[:, :1, :copies, None], buckets[:, 1:, None, :copies]
-            missed = 1 - ((own == others) & (own >= 0)).any(axis=(2, 3)).mean()
-            sizes = np.bincount(own.reshape(-1) + 1)[1:]
-            products = lists.shortlist + float(sizes @ (sizes - 1)) / len(own) ** 2 * rows / 2
-            cost = products * self._costs.per_scanned + copies * (costs.BUCKET_COPY + costs.LIST_PLACE * lists.depth)
-            cost += min((finish for allowed, finish in finishes if missed <= allowed), default=math.inf)
-            if cost < least:
-                best, least = copies, cost
-        return best
+        missed, products = np.array(list(overlaps)).T
+        per_copy = costs.BUCKET_COPY + costs.LIST_PLACE * self._lists.depth
+        linking = products * self._costs.per_scanned + np.arange(1, len(missed) + 1) * per_copy
+        prices = np.array([linking + finish for _, finish in finishes])
+        shares = np.array([1 + allowed - missed for allowed, _ in finishes])
+        best = cheapest(np.where(prices < self._search_cost, prices, np.inf), Recall(shares, assured=shares), 1.0)
+        return None if best is None else best[1] + 1
 
     def _cheapest_finish(self, queries: Vectors, truth: Nearest, depth: int) -> _Finish | None:
-        numbers, best, least = self._lists.numbers_of(self._sample), None, math.inf
-        for walks in False, True:
-            cost = walks * self._walk_cost
-            if cost + self._k * self._costs.per_reranked < least:
-                entries = self._lists.entries(numbers, walks, max(2 * depth, self._lists.depth))
-                by_depth = self._recalls(queries, truth, self._positions(entries & NO_ROW))
-                enough = np.flatnonzero(by_depth >= self._recall + _TRUTH_MISSES)
-                if len(enough) and (cost := cost + enough[0] * self._costs.per_reranked) < least:
-                    best, least = _Finish(walks, max(self._k, int(enough[0]) + 1)), cost
-        return best
+        numbers, most = self._lists.numbers_of(self._sample), max(2 * depth, self._lists.depth)
+        entries = (self._lists.entries(numbers, walks, most) for walks in (False, True))
+        shares = np.array([self._recalls(queries, truth, self._positions(own & NO_ROW)) for own in entries])
+        prices = np.arange(most) * self._costs.per_reranked + np.array([[0], [self._walk_cost]])
+        best = cheapest(prices, Recall(shares, assured=shares - _TRUTH_MISSES), self._recall)
+        return None if best is None else _Finish(bool(best[0]), max(self._k, best[1] + 1))
 
     def _positions(self, numbers: np.ndarray) -> np.ndarray:
         return np.where(numbers == NO_ROW, -1, self._lists.positions.take(numbers, mode="clip"))

@@ -50,6 +50,7 @@ def describe(view: IndexView) -> dict[str, Any]:
         "bytes": sum(file.size for file in manifest.all_files()),
         "calibrated_on": manifest.calibration.get("source"),
         "buckets": buckets,
+        "graph": manifest.graph_rows,
         "warnings": _warnings(manifest, buckets),
     }
 
@@ -58,6 +59,7 @@ def summary(info: dict[str, Any]) -> str:
     """One line for the end of a build."""
     shape = " x ".join(map(str, info["shape"]))
     method = f"family {info['family']}" if info["sketch_width"] else "inverted lists"
+    method += ", with a graph" * bool(info["graph"])
     line = f"{info['rows']:,} rows of {shape}, {info['metric']}, {method}, {info['bytes'] / 2**20:,.1f} MB"
     return line if info["column"] is None else f"{line}; {columns_taken(info['column'], info['id_column'])}"
 

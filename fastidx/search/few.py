@@ -8,134 +8,148 @@ import numpy as np
 
 from fastidx._util.threads import map_spans
 from fastidx.arrays import Nearest, Probes, Sketches, Work
+from fastidx.costs import FEW_QUERIES
 from fastidx.effort import EXACT, Effort
 from fastidx.ivf.candidates import first_rank
 from fastidx.ivf.kmeans import TreeProber
 from fastidx.ivf.layout import BucketLayout
-from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.runtime.bound import BoundKernel
 from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, loadable
 from fastidx.kernels.cpu.search import few
-from fastidx.kernels.cpu.search.adapting import Rule
 from fastidx.kernels.cpu.search.rerank import compiled, pair_room
 from fastidx.kernels.cpu.search.scan import ScanRoom, new_candidates
 from fastidx.kernels.cpu.search.score import Queries
-from fastidx.kernels.cpu.search.tree import Ranking, new_descent, query_beam
+from fastidx.kernels.cpu.search.tree import new_descent, query_beam
 from fastidx.results.hits import Hits
-from fastidx.search.options import SearchOptions, plan
+from fastidx.search.options import SearchOptions, plan_for
 from fastidx.store.vectors import DenseVectors
+from fastidx.structures import is_ready_for
 from fastidx.views.distances import takes_float32
 from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView, OfView
 
-_MOST_QUERIES, _FEWEST_PER_THREAD = 100, 4  # more share enough buckets to gain from a batch [peers]
+_FEWEST_PER_THREAD = 4
 _MOST_PROBES, _MOST_DEPTH = 4096, 1 << 14  # past these, Python's share is small [peers]
 _MOST_KEPT = 32  # kinds of search, for each view
-_FLOAT32 = np.dtype(np.float32)
+_FLOAT32, _WORK_FIELDS = np.dtype(np.float32), len(Work._fields)
+
+Idle = list[BoundKernel | None]  # calls that no thread is using. None is for a kind of search that they cannot do.
 
 
 class _Calls(OfView):
-    """The compiled calls of one view that no thread is using, by the options of a search.
-
-    None stands for a kind of search that they cannot do.
-    """
+    """The compiled calls of one view, by the options of a search, and by arguments that have proved to mean those."""
 
     def __init__(self, view: IndexView) -> None:
-        self.idle: dict[tuple, list[BoundKernel | None]] = {}
+        self.idle: dict[tuple, Idle] = {}
+        self.known: dict[tuple, tuple[Idle, tuple]] = {}
         shape = view.snapshot.manifest.shape
-        self.flat = 1, math.prod(shape)
-        self.shapes_of_one = {shape, self.flat[1:], (1, *shape), self.flat}
+        self.flat, self.columns, self.linked = (1, math.prod(shape)), view.snapshot.columns, view.snapshot.linked
+        self.other_shapes = {shape, self.flat[1:], (1, *shape)}
 
-    def idle_for(self, options: tuple) -> list[BoundKernel | None]:
-        if len(self.idle) > _MOST_KEPT:
-            self.idle.clear()
-        return self.idle.setdefault(options, [])
+    def search_one(self, query: Any, arguments: tuple) -> Hits | None:
+        """The hits of one float32 query, with as little Python as can be, if its arguments have been `remember`ed.
+
+        They are k, recall, probes, rerank, exact, threads, memory and where, as they were given.
+        """
+        if type(query) is not np.ndarray or query.dtype is not _FLOAT32 or not query.flags.contiguous:
+            return None
+        if query.shape != self.flat:
+            if query.shape not in self.other_shapes:
+                return None
+            query = query.reshape(self.flat)
+        try:
+            idle, kinds = self.known[arguments]
+            if kinds != tuple(map(type, arguments)):  # as True == 1
+                return None
+            for source in self.linked:
+                source.check_unchanged()
+            call = idle.pop()
+        except (LookupError, TypeError):  # the arguments are new, or not even hashable; or other threads have the calls
+            return None
+        answer = _called(call, query, arguments[0])
+        idle.append(call)
+        return answer and Hits.of_one(*answer, self.columns)
 
 
 def search_one(view: IndexView, query: Any, arguments: tuple) -> Hits | None:
-    """The hits of one float32 query, with as little Python as can be, if its arguments have been `remember`ed.
-
-    They are k, recall, probes, rerank, exact, threads and memory, as they were given.
-    """
-    if type(query) is not np.ndarray or query.dtype != _FLOAT32 or not query.flags.c_contiguous:
-        return None
-    calls, asked = _Calls.of(view), (arguments, *map(type, arguments))  # as True == 1
-    if query.shape not in calls.shapes_of_one or not query.flags.aligned:
-        return None
-    view.snapshot.check_linked()
-    try:
-        call = (idle := calls.idle[asked]).pop()
-    except (LookupError, TypeError):  # the arguments are new, or not even hashable; or other threads have the calls
-        return None
-    answer = _called(call, query.reshape(calls.flat), arguments[0])
-    idle.append(call)
-    return answer and Hits(answer[0], answer[1], arguments[0], view.snapshot.columns, is_full=True)
+    return _Calls.of(view).search_one(query, arguments)
 
 
-def remember(reader: ViewReader, options: SearchOptions, arguments: tuple) -> None:
-    """Let `search_one` use the calls for some options, now that the arguments have proved to mean those."""
-    calls = _Calls.of(reader.view)
-    if reader.window is None and options in calls.idle and not (options.recall and options.is_by_hand):
-        with contextlib.suppress(TypeError, KeyError):
-            calls.idle[arguments, *map(type, arguments)] = calls.idle[options]
+def remember(whole: IndexView, reader: ViewReader, options: SearchOptions, arguments: tuple) -> None:
+    """Let `search_one` on a whole index use the calls that a search of it, or of some of its rows, has left."""
+    known, idle = _Calls.of(whole).known, _Calls.of(reader.view).idle.get((options, reader.context.memory))
+    if idle and isinstance(arguments[-1], str | None) and not (options.recall and options.is_by_hand):
+        # Only the last filter is kept, since each holds a copy of the rows' terms.
+        for old in [own for own in list(known) if len(known) > _MOST_KEPT or own[-1] not in (None, arguments[-1])]:
+            known.pop(old, None)
+        with contextlib.suppress(TypeError):
+            known[arguments] = idle, tuple(map(type, arguments))
 
 
 def search_few(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
     """The answer to some unchecked float32 queries, or None if they need the path of a batch."""
-    view, count = reader.view, len(rows)
-    if not 0 < count <= _MOST_QUERIES or reader.window or options.k > view.rows or not view.snapshot.is_ready:
+    count = len(rows)
+    if not 0 < count <= FEW_QUERIES or reader.window or options.k > reader.view.rows:
         return None
     if count < 2 * _FEWEST_PER_THREAD or reader.threads == 1:
-        return _answer(view, rows, options)
+        return _answer(reader, rows, options)
     part = max(_FEWEST_PER_THREAD, -(-count // reader.threads))
-    parts = map_spans(lambda span: _answer(view, rows[span], options), count, part, reader.threads)
+    parts = map_spans(lambda span: _answer(reader, rows[span], options), count, part, reader.threads)
     if None in parts:
         return None
     found, works = zip(*parts, strict=True)
     return Nearest.joined(found), Work().plus(*works)
 
 
-def _answer(view: IndexView, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
-    idle = _Calls.of(view).idle_for(options)
+def _answer(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> tuple[Nearest, Work] | None:
+    calls = _Calls.of(reader.view)
+    if len(calls.idle) > _MOST_KEPT:
+        calls.idle.clear()
+    idle = calls.idle.setdefault((options, reader.context.memory), [])
     try:
         call = idle.pop()
     except IndexError:
-        call = _prepared(view, rows, options.k, plan(view, options))
+        if not is_ready_for(reader, effort := plan_for(reader, options, 1)):
+            return None
+        call = _prepared(reader.view, rows, options.k, effort)
     answer = _called(call, rows, options.k)
     idle.append(call)
-    return answer
+    return answer and (Nearest(*answer[:2]), Work(*answer[2].tolist()))
 
 
-def _called(call: BoundKernel | None, rows: np.ndarray, k: int) -> tuple[Nearest, Work] | None:
-    distances, positions, work = np.empty((len(rows), k)), np.empty((len(rows), k), np.int64), np.empty(3, np.int64)
-    if call is None or not call.call(rows, distances, positions, work):
-        return None
-    return Nearest(distances, positions), Work(*work.tolist())
+def _called(call: BoundKernel | None, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """(distances, positions, the fields of `Work`)."""
+    shape = len(rows), k
+    distances, positions, work = np.empty(shape), np.empty(shape, np.int64), np.empty(_WORK_FIELDS)
+    return (distances, positions, work) if call is not None and call.call(rows, distances, positions, work) else None
 
 
 def _prepared(view: IndexView, rows: np.ndarray, k: int, effort: Effort) -> BoundKernel | None:
-    if (
-        effort == EXACT
-        or (layout := BucketLayout.of(view)).model.table_count > 1
-        or not isinstance(layout.prober, TreeProber)
-    ):
-        return None
-    vectors, effort = view.snapshot.vectors, effort.within(k, view.rows)
-    rule = layout.rule(effort)
+    vectors = view.snapshot.vectors
+    finding: Any = None
+    scanned: object
     assert isinstance(vectors, DenseVectors)
-    if (
-        len(vectors.run_groups(None)) > 1
-        or not rule.first_probes
-        or rule.listed > _MOST_PROBES
-        or effort.rerank > _MOST_DEPTH
-    ):
+    if effort.walk is not None:
+        from fastidx.graph.walks import Graph
+        from fastidx.kernels.cpu.graph.few import walk_few
+
+        kernel, finding, scanned = walk_few, Graph.of(view).finding(k, effort.walk), Graph.of(view)
+    elif effort != EXACT:
+        kernel, finding, scanned = few.search_few, _probing(view, k, effort.within(k, view.rows)), BucketLayout.of(view)
+    if finding is None or len(vectors.run_groups(None)) > 1:
         return None
-    probing = _probing(view, layout.prober.ranking, rule, k, effort.rerank)
-    bound = view.quantizer.sketching(rows[:1]), probing, _measuring(view, vectors, probing.found.positions.shape[1])
-    return BoundKernel(few.search_few, bound, rows, *Nearest.empty(1, 1), np.empty(3, np.int64))
+    bound = view.quantizer.sketching(rows[:1]), finding, _measuring(view, vectors, finding.found.positions.shape[1])
+    return BoundKernel(kernel, bound, rows, *Nearest.empty(1, 1), np.empty(_WORK_FIELDS), keeps=scanned)
 
 
-def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) -> few.Probing:
+def _probing(view: IndexView, k: int, effort: Effort) -> Any:
+    """A `Probing`, or None for what the kernel does not do."""
+    layout = BucketLayout.of(view)
+    if layout.model.table_count > 1 or not isinstance(layout.prober, TreeProber):
+        return None
+    rule, ranking, depth = layout.rule(effort), layout.prober.ranking, effort.rerank
+    if not rule.first_probes or rule.listed > _MOST_PROBES or depth > _MOST_DEPTH:
+        return None
     longest = max(rule.listed, min(rule.most, _MOST_PROBES))
     quantizer = view.quantizer
     sketches = Sketches.empty(1, quantizer.width)
@@ -146,7 +160,7 @@ def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) 
         Queries.empty(sketches.codes),
         ranking,
         new_descent(ranking.tree, 1, query_beam(ranking.tree.beam, longest), ranking.tables),
-        BucketLayout.of(view).directory,
+        layout.directory,
         Probes.empty(np.array([rule.listed])),
         Probes.empty(np.array([longest])),
         np.zeros(longest, np.int64),
@@ -154,7 +168,7 @@ def _probing(view: IndexView, ranking: Ranking, rule: Rule, k: int, depth: int) 
         np.empty(1, np.int64),
         np.empty(1),
         ScanRoom.empty(),
-        new_candidates(1, first_rank(rule, k, depth), depth, BucketModel.of(view).label_count > 1),
+        new_candidates(1, first_rank(rule, k, depth), depth, layout.model.label_count > 1),
     )
 
 

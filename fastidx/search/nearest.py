@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from fastidx._util.scrambling import sampled_numbers
 from fastidx.arrays import Nearest, Work
 from fastidx.effort import EXACT, Effort
-from fastidx.search.options import DEFAULT_RECALL, SearchOptions, plan
+from fastidx.search.options import DEFAULT_RECALL, SearchOptions, plan_for
 from fastidx.search.recall.self_check import FEWEST_CHECKED, SelfCheck
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors
@@ -38,7 +38,7 @@ class KNearest(NamedTuple):
             from fastidx.search.keys.pieces import keyed_nearest
 
             return Answer(*keyed_nearest(searcher, queries, allowed, self.options.k, self._of_one_key))
-        effort, count = self.effort or plan(searcher.view, self.options), len(queries)
+        effort, count = self.effort or plan_for(searcher, self.options, len(queries)), len(queries)
         if self.effort is None and self.checks(effort, count):
             return Answer(*self.check(searcher, lambda n: queries[sampled_numbers(count, n)], count).search(queries))
         return Answer(*searcher.search(queries, self.options.k, effort))
@@ -48,10 +48,10 @@ class KNearest(NamedTuple):
 
     def check(self, searcher: Searcher, draw: Callable[[int], Vectors], count: int) -> SelfCheck:
         k, recall = self.options.k, self.options.recall or DEFAULT_RECALL
-        return SelfCheck(searcher, draw, count, k, recall, plan(searcher.view, self.options))
+        return SelfCheck(searcher, draw, count, k, recall, plan_for(searcher, self.options, count))
 
     def _of_one_key(self, searcher: Searcher, queries: Vectors) -> tuple[Nearest, Work]:
-        effort = plan(searcher.view, self.options)
+        effort = plan_for(searcher, self.options, len(queries))
         if self.checks(effort, None) and len(queries) < FEWEST_CHECKED:
             return searcher.search(queries, self.options.k, effort.raised(_UNCHECKED_RAISE))
         return self.collect(searcher, queries)[:2]

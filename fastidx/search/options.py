@@ -11,7 +11,8 @@ from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_K
 from fastidx.effort import ALWAYS_EXACT_ROWS, EXACT, Effort
 from fastidx.errors import InputError
-from fastidx.structures import effort_for
+from fastidx.structures import cheapest_way, effort_for
+from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView
 
 DEFAULT_RECALL = 0.95
@@ -118,3 +119,13 @@ def plan(view: IndexView, options: SearchOptions) -> Effort:
     if options.rerank is None:
         return Effort(int(options.probes or 0), rest.rerank or view.rows)
     return rest._replace(rerank=int(options.rerank), margin=math.inf)
+
+
+def plan_for(reader: ViewReader, options: SearchOptions, count: float) -> Effort:
+    """`plan`, by the cheapest structure for so many queries. Probes and a depth by hand are those of the buckets."""
+    effort = plan(reader.view, options)
+    return (
+        effort
+        if options.is_by_hand
+        else cheapest_way(reader, effort, options.k, options.recall or DEFAULT_RECALL, count)
+    )

@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import logging
+import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,7 @@ from fastidx.results.tables import QueryNames, hit_table
 from fastidx.search.execution import Execution
 from fastidx.search.few import search_few
 from fastidx.search.nearest import Answer, KNearest
-from fastidx.search.options import SearchOptions, plan
+from fastidx.search.options import SearchOptions, plan_for
 from fastidx.search.queries import (
     QueryBatch,
     allowed_for,
@@ -78,7 +79,7 @@ def _settled(
     from fastidx.sources.rereading import rereadable
 
     manifest = searcher.view.snapshot.manifest
-    effort = plan(searcher.view, collector.options)
+    effort = plan_for(searcher, collector.options, math.inf if source.rows is None else source.rows)
     size = chunk_bytes(searcher)
     most = min(_HITS_AT_ONCE // collector.options.k, size // (4 * searcher.view.snapshot.vectors.row_values))
     if collector.options.keys or not collector.checks(effort, source.rows):
@@ -91,6 +92,8 @@ def _settled(
             if drawn is not None and collector.checks(effort, count):
                 effort, measured = collector.check(searcher, lambda n: drawn[:n], count).effort()
                 _log(measured)
+            else:
+                effort = plan_for(searcher, collector.options, count)
             yield source, collector._replace(effort=effort), measured
 
 

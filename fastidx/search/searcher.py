@@ -6,6 +6,7 @@ import numpy as np
 
 from fastidx.arrays import NO_POSITION, Found, Nearest, Work
 from fastidx.effort import EXACT, Effort
+from fastidx.ivf.buckets import Buckets
 from fastidx.ivf.candidates import Request
 from fastidx.search.exact.engine import exact_search
 from fastidx.structures import approximate
@@ -34,8 +35,8 @@ class Searcher(ViewReader):
         self, queries: Vectors, k: int, radius: float, requests: Sequence[Request], most_caution: float = 1.0
     ) -> list[Found]:
         """Up to k rows within the radius for each query of each request."""
-        structure = approximate(self.view)
-        if structure is not None and requests[0].effort != EXACT and k and len(queries):
+        structure = approximate(self, requests[0].effort)
+        if structure is not None and k and len(queries):
             return structure.search(self, queries, k, radius, requests, most_caution)
         nearest = self.exact(queries, k, radius)
         return [Found.empty(len(numbers), 0)._replace(nearest=nearest.pick(numbers)) for numbers, _ in requests]
@@ -45,13 +46,18 @@ class Searcher(ViewReader):
 
     def _complete(self, queries: Vectors, request: Request, found: Found) -> Work:
         """Ask again, with more effort, for the queries that have too few hits. Returns all the work."""
-        (numbers, effort), nearest, structure = request, found.nearest, approximate(self.view)
-        if structure is None or effort == EXACT or not nearest.positions.size:
+        (numbers, effort), nearest, structure = request, found.nearest, approximate(self, request.effort)
+        if structure is None or not nearest.positions.size:
             return Work(0, compared := len(numbers) * self.view.rows, compared, len(numbers))
         work, short = Work(*found.work.sum(axis=1)), nearest.positions[:, -1] == NO_POSITION
         if (tied := self.view.metric.zero_query_distance) is not None:
             short |= nearest.distances[:, 0] == tied  # as for a zero query: only an exact search orders such ties
-        for again, wider in (found.gave_up, EXACT), (short & ~found.gave_up, structure.wider(effort)):
+        if not isinstance(structure, Buckets):
+            work = work._replace(walked=np.count_nonzero(~(short | found.gave_up)))
+        for again, wider in (
+            (found.gave_up, structure.instead(effort)),
+            (short & ~found.gave_up, structure.wider(effort)),
+        ):
             if again.any():
                 better, more = self.search(queries[numbers[again]], nearest.positions.shape[1], wider)
                 nearest.put(again, better)

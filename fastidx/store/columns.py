@@ -1,7 +1,9 @@
 """The ids and kept columns of all segments, by position."""
 
+import bisect
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +17,8 @@ from fastidx.store.segment import Segment
 
 Group = tuple[pa.RecordBatch, np.ndarray, np.ndarray]
 
+_FEW_IDS = 64
+
 
 class Columns:
     """A snapshot's ids and kept columns."""
@@ -22,9 +26,13 @@ class Columns:
     def __init__(self, segments: Sequence[Segment], bases: np.ndarray, schema: pa.Schema) -> None:
         self._segments, self._bases, self.schema = segments, bases, schema
         self.has_text_ids = not pa.types.is_integer(schema.field("id").type)
+        self.has_lists = any("postings" in segment.files for segment in segments)
         self._codes: dict[str, tuple[np.ndarray, pa.Array]] = {}
         firsts = [segment.entry.first_id for segment in segments]
         self._first_ids = None if None in firsts or self.has_text_ids else np.array(firsts, np.int64)
+        offsets = () if self._first_ids is None else np.unique(self._first_ids - bases[:-1])
+        self._id_offset = np.array(offsets[0]) if len(offsets) == 1 else None  # of every id from its position
+        self._id_views: list[tuple[int, memoryview, memoryview | None]] = []
 
     @cached_property
     def _files(self) -> list[MappedFile]:
@@ -82,9 +90,11 @@ class Columns:
 
     def ids(self, positions: np.ndarray) -> np.ndarray:
         """int64 or Python strings, in the shape of `positions`."""
+        if self._id_offset is not None:
+            return positions + self._id_offset
+        if positions.size <= _FEW_IDS and (self._id_views or self._view_ids()):
+            return self._few_ids(positions)
         if self._first_ids is not None:
-            if len(self._first_ids) == 1:
-                return positions + self._first_ids
             segments = self._bases.searchsorted(positions, "right") - 1
             return positions - self._bases[segments] + self._first_ids[segments]
         flat = positions.reshape(-1)
@@ -95,6 +105,29 @@ class Columns:
             for batch, chosen, rows in groups:
                 ids[chosen] = values_of(batch["id"], np.int64)[rows]
         return ids.reshape(positions.shape)
+
+    def _view_ids(self) -> bool:
+        """Once all may be read: for each batch, (its first position, its ids or their offsets, their text)."""
+        if all(file.is_ready for file in self._files):
+            batches, starts = self._batches
+            self._starts, views = starts.tolist(), []
+            for start, batch in zip(self._starts, batches, strict=False):
+                _, numbers, *text = batch["id"].buffers()
+                kind: Any = "i" if batch["id"].type == pa.string() else "q"
+                views.append(
+                    (start, memoryview(numbers).cast("B").cast(kind), memoryview(text[0] or b"") if text else None)
+                )
+            self._id_views = views
+        return bool(self._id_views)
+
+    def _few_ids(self, positions: np.ndarray) -> np.ndarray:
+        """Plain Python takes a tenth of the time of the arrays' calls for so few."""
+        ids: list[Any] = []
+        for position in positions.ravel().tolist():
+            first, numbers, text = self._id_views[bisect.bisect_right(self._starts, position) - 1]
+            row = position - first
+            ids.append(numbers[row] if text is None else str(text[numbers[row] : numbers[row + 1]], "utf-8"))
+        return np.array(ids, object if self.has_text_ids else np.int64).reshape(positions.shape)
 
     def _groups(self, positions: np.ndarray) -> list[Group]:
         """(a batch, which of the positions lie in it, their rows there). Arrow's own take would join all batches."""

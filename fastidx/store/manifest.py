@@ -15,7 +15,7 @@ from fastidx.io.places import Place
 from fastidx.metrics import metric_named
 from fastidx.store.versions import MANIFEST_DEFAULTS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 JOURNAL = "unfinished.json"
 ROW_ROLES = ("rows", "vectors", "links", "lookup", "deleted")  # the other files of a segment are its structures'
@@ -85,11 +85,12 @@ class Manifest:
     cohorts: tuple[int, ...] = (0,)  # positions from which rows are unlike all earlier ones
     changed_rows: int = 0  # added or deleted since the calibration
     calibration: dict[str, Any] = field(default_factory=dict)
-    files: dict[str, FileEntry] = field(default_factory=dict)  # "model" and "schema"
+    files: dict[str, FileEntry] = field(default_factory=dict)  # those that belong to no one segment, by role
     linked: tuple[LinkedFile, ...] = ()
     segments: tuple[SegmentEntry, ...] = ()
     replaced: tuple[tuple[str, int], ...] = ()  # files kept for readers of older versions, and since when
     commits: tuple[int, ...] = ()  # the latest writers to an object store, by the numbers that their files start with
+    graph: Any = None  # {"segments": how many of the first it covers}, if the index is to have one
     format_version: int = 1  # as it was read; the default serves pickles from before this field
 
     @property
@@ -105,6 +106,15 @@ class Manifest:
     def is_sketched(self) -> bool:
         """Sparse rows may have their inverted lists alone."""
         return self.model["sketch_width"] > 0
+
+    @property
+    def graph_segments(self) -> int:
+        return self.graph["segments"] if self.graph else 0
+
+    @property
+    def graph_rows(self) -> int:
+        """The live rows that the graph covers."""
+        return sum(segment.rows - segment.deleted for segment in self.segments[: self.graph_segments])
 
     @property
     def buckets_per_row(self) -> int:

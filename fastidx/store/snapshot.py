@@ -55,10 +55,11 @@ class Snapshot(Memo):
             for entry in manifest.segments
         ]
         self.bases = np.cumsum([0, *(segment.rows for segment in self.segments)], dtype=np.int64)
-        self.mapped_bytes = sum(owner.buffer.size for owner in self._owners())
-        if self.mapped_bytes > _ALWAYS_STAYING and self.mapped_bytes > 3 * memory_budget(None):
-            for file in self.files.values():
-                file.stays = False
+        graph, total = manifest.files.get("graph"), sum(owner.buffer.size for owner in self._owners())
+        self.mapped_bytes = total - (graph.size if graph else 0)  # a search that cannot hold the graph does without
+        most = 3 * memory_budget(None) if total > _ALWAYS_STAYING else total
+        for file in self.files.values():
+            file.stays &= (total if file.entry == graph else self.mapped_bytes) <= most
         self._is_ready = False
 
     @classmethod
@@ -75,21 +76,22 @@ class Snapshot(Memo):
         return earlier
 
     def _check(self, files: list[MappedFile], trusted: bool) -> None:
-        total = 0
+        total, shared = 0, [file for role, file in self.manifest.files.items() if role != "graph"]
         for file in sorted(files, key=lambda file: file.entry.size):
             total += file.entry.size
             if trusted:
                 file.trust()
-            elif (total <= _CHECKED_AT_OPEN and not file.is_remote) or file.entry in self.manifest.files.values():
+            elif (total <= _CHECKED_AT_OPEN and not file.is_remote) or file.entry in shared:
                 file.load_all()
 
     @property
     def is_ready(self) -> bool:
         """Whether a search may read any sketch and any vector without loading it."""
-        if not self._is_ready:
-            searched = (segment.files.get(role) for segment in self.segments for role in ("sketches", "vectors"))
-            self._is_ready = all(file.is_ready for file in searched if file)
+        self._is_ready = self._is_ready or (self.has_ready("sketches") and self.has_ready("vectors"))
         return self._is_ready
+
+    def has_ready(self, role: str) -> bool:
+        return all(segment.files[role].is_ready for segment in self.segments if role in segment.files)
 
     def check_all(self) -> None:
         for file in self.files.values():

@@ -131,4 +131,8 @@ class OfView(ABC):
 
     @classmethod
     def of(cls, view: IndexView) -> Self:
+        try:
+            return view.memo[cls]  # a single query notices the cost of a closure
+        except (AttributeError, KeyError):
+            pass
         return view.remembered(cls, lambda: cls(view))

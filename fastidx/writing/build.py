@@ -24,7 +24,7 @@ from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction, check_target
 from fastidx.writing.late_copy import can_copy_late, copying
-from fastidx.writing.writer import IndexWriter
+from fastidx.writing.writer import IndexWriter, check_graph
 
 
 class Recipe(NamedTuple):
@@ -35,6 +35,7 @@ class Recipe(NamedTuple):
     seed: int = 0
     copy_vectors: bool = True
     on_invalid: str = "error"
+    graph: bool = False
 
 
 def build(
@@ -42,6 +43,9 @@ def build(
 ) -> Snapshot:
     options: dict[str, Any] = asked._asdict() | {"family": asked.family.settings()}
     schema, counts_bits = _schema(source), metric_named(options["metric"]).counts_bits
+    if options.pop("graph"):  # a recipe from before this option has none
+        check_graph(asked.metric, source.form, source.name)
+        options["graph"] = True
     if counts_bits:
         _check_countable(source, options["metric"])
     recipe = options | {"columns": source.columns, "keep": source.kept_schema.names, "source": source.fingerprint()}
@@ -73,6 +77,7 @@ def build(
                 if not fitted:
                     writer.fit()
                 writer.write_structures()
+                writer.write_graph()
                 writer.calibrate()
             return writer.commit()
         except BaseException as error:
@@ -115,6 +120,7 @@ def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe
         columns=source.columns,
         numbered=source.id_type is None,
         recipe=recipe,
+        graph={"segments": 0} if "graph" in recipe else None,
         files={"schema": write_schema(transaction.stem(), schema)},
     )
     if manifest.coerced_form == "bits":
@@ -128,7 +134,7 @@ def _resumed(transaction: Transaction, recipe: dict[str, Any]) -> Snapshot | Non
     journal, published = transaction.read_journal(), transaction.published()
     if journal is None or (published and published.version >= journal.version):
         return None
-    changed = [name for name, value in recipe.items() if journal.recipe.get(name) != value]
+    changed = [name for name in recipe | journal.recipe if journal.recipe.get(name) != recipe.get(name)]
     if changed:
         raise InputError(
             f"the build in {transaction.folder} cannot be resumed, because its {' and '.join(changed)} changed: "

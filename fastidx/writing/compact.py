@@ -14,20 +14,26 @@ from fastidx.store.vectors import DenseVectors
 from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView
 from fastidx.writing.segments import Numbered, write_segments
-from fastidx.writing.writer import IndexWriter
+from fastidx.writing.writer import IndexWriter, check_graph
 
 _MERGE_RATIO = 4  # a segment is merged with those after it unless it is this many times their size [upkeep]
 _ALWAYS_MERGED_ROWS = 1024  # rewriting so few costs less than a search of one more segment [upkeep]
 _MOST_MERGED_BYTES = 1 << 28  # the most that one add rewrites
 
 
-def compact(writer: IndexWriter) -> None:
-    """Leave one segment, with a model and a calibration fitted to its rows."""
+def compact(graph: bool | None, writer: IndexWriter) -> None:
+    """Leave one segment, with a model and a calibration fitted to its rows. `graph` gives it one, or takes it away."""
+    if graph:
+        check_graph(writer.manifest.metric, writer.manifest.form, writer.transaction.folder)
+    writer.drop_graph()
+    if graph is not None:
+        writer.change(graph={"segments": 0} if graph else None, recipe={})
     for source in writer.snapshot.linked:
         source.check()
     _merge(writer, 0)
     writer.fit()
     writer.write_structures()
+    writer.write_graph()
     writer.calibrate()
 
 
@@ -39,7 +45,7 @@ def merge_small_segments(writer: IndexWriter, first_new: int) -> None:
     snapshot, first = writer.snapshot, first_new
     segments, row_bytes = snapshot.segments, snapshot.vectors.row_bytes + snapshot.columns.row_bytes
     rows = sum(segment.rows for segment in segments[first:])
-    while rows and first:
+    while rows and first > snapshot.manifest.graph_segments:  # the graph names its rows by their positions
         earlier = segments[first - 1]
         live = earlier.rows - earlier.entry.deleted
         # Links join only links to values of the same type.

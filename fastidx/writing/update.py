@@ -25,9 +25,10 @@ from fastidx.views.view import FEWEST_IN_COHORT, IndexView
 from fastidx.writing.compact import merge_small_segments
 from fastidx.writing.writer import IndexWriter
 
-# Both steps cost in proportion to the whole index, so they come at geometric intervals.
+# These steps cost in proportion to the whole index, so they come at geometric intervals.
 _REFIT_GROWTH = 8  # a lower one keeps buckets truer, and makes adds dearer [upkeep]
 _RECALIBRATE_SHARE = 0.2  # the same trade, for the effort [upkeep]
+_RELINK_SHARE = 1 / 16  # the same, for the graph: scanning more added rows costs most of what a walk saves [graph]
 _DRIFT_SAMPLE = 512  # rows: more notice a slighter drift, and cost every add [upkeep]
 _MOST_ATTEMPTS, _FIRST_WAIT_SECONDS = 10, 0.05
 
@@ -98,9 +99,11 @@ def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies
     drifted = _is_unlike_earlier_rows(writer, first)
     if drifted:
         writer.change(cohorts=(*manifest.cohorts, first))
+    if manifest.live_rows > (1 + _RELINK_SHARE) * manifest.graph_rows:
+        writer.drop_graph()
     merge_small_segments(writer, old_segments)
     writer.write_structures()
-    if refits or drifted or _is_stale(writer):
+    if writer.write_graph() or refits or drifted or _is_stale(writer):
         writer.calibrate()
     return added
 

@@ -13,6 +13,7 @@ from fastidx.context import Context
 from fastidx.encoders.base import encoder_of
 from fastidx.errors import InputError
 from fastidx.io.places import Url
+from fastidx.metrics import metric_named
 from fastidx.search.recall.calibration import calibrate, probing_cost
 from fastidx.search.searcher import Searcher
 from fastidx.sources import Source
@@ -124,6 +125,7 @@ class IndexWriter:
         record = {"family": {"name": "auto", "tables": 1}, "sketch_width": 0, "rows": reader.view.rows}
         for kind in kinds_for(manifest.form):
             files |= kind.fit(reader, self.transaction.stem(), record)
+        self.drop_graph()
         self.change(
             model=record, files=files, segments=tuple(entry.without_structures() for entry in manifest.segments)
         )
@@ -143,6 +145,24 @@ class IndexWriter:
                 segments = list(self.manifest.segments)
                 segments[number] = segments[number].with_files(files)
                 self.change(segments=tuple(segments))
+
+    def drop_graph(self) -> None:
+        """Before the sketches or the positions change. `write_graph` then makes another."""
+        if "graph" in (manifest := self.manifest).files:
+            files = {role: file for role, file in manifest.files.items() if role != "graph"}
+            calibration = {name: own for name, own in manifest.calibration.items() if name != "graph"}
+            self.change(files=files, calibration=calibration, graph={"segments": 0})
+
+    def write_graph(self) -> bool:
+        """If the index is to have one, and lacks it. Returns whether it did."""
+        manifest = self.manifest
+        if manifest.graph is None or "graph" in manifest.files or not manifest.live_rows:
+            return False
+        from fastidx.graph.building import write_graph
+
+        file = write_graph(self.reader(), self.transaction.stem())
+        self.change(files=manifest.files | {"graph": file}, graph={"segments": len(manifest.segments)})
+        return True
 
     def calibrate(self) -> None:
         """Hash tables are tried with and without the means of their buckets, and get whichever costs less."""
@@ -166,3 +186,11 @@ class IndexWriter:
         self.snapshot.check_linked()
         manifest: Manifest = self.transaction.commit(self.manifest)
         return self.transaction.snapshot(manifest, self.snapshot)
+
+
+def check_graph(metric: str, form: str, name: object) -> None:
+    if form != "dense" or not metric_named(metric).euclidean or metric_named(metric).counts_bits:
+        raise InputError(
+            f"graph=True (--graph) needs dense rows under l2 or cosine, and {name} has {form} rows under {metric}: "
+            "leave the option out"
+        )

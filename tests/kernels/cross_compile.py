@@ -19,6 +19,7 @@ from fastidx.kernels.cpu.runtime import compiler, target
 compiler.KernelCache = lambda function: caching.NullCache()  # no kernel may use this machine's cache
 target.FEATURES = frozenset(features.replace("+", "").split(","))
 target.AVX512, target.AVX2, target.ARM = (name in target.FEATURES for name in ("avx512bw", "avx2", "neon"))
+target.HAS_BYTE_DOT = "vnni" in features
 target.PANEL = 64 if target.AVX512 else 16
 
 import numpy as np

@@ -18,11 +18,11 @@ from fastidx.effort import (
     calibrated_effort,
 )
 from fastidx.ivf.layout import BucketLayout
-from fastidx.kernels.cpu.search.adapting import CAUTIOUS_MARGIN, CAUTIOUS_PROBES, DIFFICULTY_RANK, Adaptation
+from fastidx.kernels.cpu.search.adapting import CAUTIOUS_PROBES, DIFFICULTY_RANK, Adaptation
 from fastidx.search.options import DEFAULT_RECALL
+from fastidx.search.recall.table import Offer, RecallTable, easiest_answer, first_counted, ladder
 from fastidx.search.recall.trials import Trials, blends, run_trials, size_up
 from fastidx.search.searcher import Searcher
-from fastidx.structures import approximate
 from fastidx.vectors.base import Vectors, joined
 from fastidx.views.view import IndexView
 
@@ -30,20 +30,17 @@ from fastidx.views.view import IndexView
 _TRIALS = ((KS[:3], 512, 96), (KS[3:], 64, 16))
 _WIDE_ROW_BYTES = 8192  # re-ranking such rows would be most of the build, so half as many serve [peers]
 _QUERY_BYTES, _FEWEST_QUERIES = 1 << 25, 32  # fixed, so that the result does not depend on the memory budget
-_STANDARD_ERRORS = 1.5  # between a recall as measured and as promised: safety against speed [recall]
-_UNSTEADY_ERRORS = 2.5  # for a small k or a random family, where the recall of a real batch varies more [recall]
 _SLOPES = np.linspace(0.5, 2.5, 9)
 # The full slope would give hard queries the recall of easy ones, at up to twice the cost for the same mean recall.
 _SLOPE_SHARE, _STEEPEST = 0.9, 1.6  # [recall]
 _CAUTIOUS_QUANTILES = 0.8, 0.98  # lower ones serve unlike queries, and slow usual ones [recall]
-_PROBE_STEPS, _MARGIN_STEPS = 96, 32  # finer steps save effort, and lengthen the build [peers]
-_LEAST_MARGIN = 0.25  # less would save no re-ranking [recall]
+_PROBE_STEPS = 96  # finer steps save effort, and lengthen the build [peers]
 
 
 def calibrate(searcher: Searcher) -> dict[str, Any]:
     """Calibrate on stored rows, each left out of its own answer, and on blends of them. It covers every cohort."""
     view = searcher.view
-    if view.rows <= ALWAYS_EXACT_ROWS or approximate(view) is None:
+    if view.rows <= ALWAYS_EXACT_ROWS or not view.snapshot.manifest.is_sketched:
         return {}
     random = np.random.default_rng([view.snapshot.manifest.seed, 2])
     drawn = [(ks, _stored_trials(searcher, stored, blended, random)) for ks, stored, blended in _TRIALS]
@@ -56,7 +53,7 @@ def calibrate(searcher: Searcher) -> dict[str, Any]:
 
 
 def calibrate_on(searcher: Searcher, queries: Vectors) -> dict[str, Any]:
-    if searcher.view.rows <= ALWAYS_EXACT_ROWS or approximate(searcher.view) is None:
+    if searcher.view.rows <= ALWAYS_EXACT_ROWS or not searcher.view.snapshot.manifest.is_sketched:
         return {}
     calibrated, count = size_up(searcher, queries), len(queries)
     trials = run_trials(searcher, queries, np.zeros(count, np.int64), np.full(count, -1), KS[-1], calibrated)
@@ -97,8 +94,17 @@ def _calibration(
     searcher: Searcher, runs: list[tuple[Sequence[int], Trials]], calibrated: Calibrated, source: str
 ) -> dict[str, Any]:
     calibrated = calibrated._replace(adaptation=_fit_adaptation(runs[0][1], calibrated.adaptation.longest))
-    table = [_cheapest(trials, k, calibrated, BucketLayout.of(searcher.view)) for ks, trials in runs for k in ks]
-    return as_calibration(table, calibrated, source)
+    layout = BucketLayout.of(searcher.view)
+    offers = [_offers(trials, k, calibrated, layout) for ks, trials in runs for k in ks]
+    record = as_calibration([[_effort(own, calibrated, layout) for own in row] for row in offers], calibrated, source)
+    manifest = searcher.view.snapshot.manifest
+    if "graph" not in manifest.files:
+        return record
+    if searcher.view.snapshot.files[manifest.files["graph"].name].is_remote:  # walks would fetch most of it
+        return record | {name: own for name, own in manifest.calibration.items() if name == "graph"}
+    from fastidx.search.recall.walks import calibrate_walks
+
+    return record | {"graph": calibrate_walks(searcher, runs, offers)}
 
 
 def _fit_adaptation(trials: Trials, longest: float) -> Adaptation:
@@ -108,7 +114,7 @@ def _fit_adaptation(trials: Trials, longest: float) -> Adaptation:
     if not len(usual):
         return Adaptation(slope=1.0, caution_start=1.0, caution_stop=2.0, longest=longest)
     start, stop = np.quantile(usual, _CAUTIOUS_QUANTILES)
-    queries, places = np.nonzero(_first_counted(trials, DIFFICULTY_RANK) & known[:, None])
+    queries, places = np.nonzero(first_counted(trials, DIFFICULTY_RANK) & known[:, None])
     residuals = np.log(trials.probes[queries, places]) - _SLOPES[:, None] * trials.difficulties[queries]
     residuals -= np.quantile(residuals, 0.95, axis=1, keepdims=True) if len(queries) else 0
     slope = _SLOPES[np.maximum(0.95 * residuals, -0.05 * residuals).sum(axis=1).argmin()]
@@ -119,98 +125,23 @@ def _fit_adaptation(trials: Trials, longest: float) -> Adaptation:
     )
 
 
-def _first_counted(trials: Trials, k: int) -> np.ndarray:
-    return trials.counted & (trials.counted.cumsum(axis=1) <= k)
-
-
-def _easiest_answer(trials: Trials, k: int) -> np.ndarray:
-    """Any k of the rows that are as near as the k-th are a right answer, and a search comes to the earliest."""
-    distances = trials.truth.nearest.distances
-    kth = np.where(_first_counted(trials, k), distances, -np.inf).max(axis=1, keepdims=True)
-    right = trials.counted & (distances <= kth)
-    return right & (np.where(right, trials.probes, np.inf).argsort(axis=1, kind="stable").argsort(axis=1) < k)
-
-
-def _cheapest(trials: Trials, k: int, calibrated: Calibrated, layout: BucketLayout) -> list[Effort]:
-    """An effort for each of RECALLS.
-
-    A search finds a neighbour if it probes its bucket and its score is within the margin. So one count over what the
-    neighbours need of the two gives the recall of every effort.
-    """
-    how, truth, counted = calibrated.adaptation, trials.truth, _easiest_answer(trials, k)
+def _offers(trials: Trials, k: int, calibrated: Calibrated, layout: BucketLayout) -> list[Offer | None]:
+    """For each of RECALLS."""
+    how, counted = calibrated.adaptation, easiest_answer(trials, k, trials.probes)
     difficulties = np.minimum(trials.difficulties, how.hardest)
     cautions = np.clip((difficulties - how.caution_start) / (how.caution_stop - how.caution_start), 0, 1)
     factors = np.exp(how.slope * (difficulties - how.usual)) * CAUTIOUS_PROBES**cautions * trials.thinness
-    by_probe = np.where(trials.probes > trials.first_probes[:, None], (trials.probes - 0.49) / factors[:, None], 0)
-    skipped = np.minimum((~trials.counted).sum(axis=1), len(truth.rungs) - k)
-    kth = truth.rung_scores[np.arange(len(skipped)), skipped + k - 1].astype(np.float64)
-    offset, constant, linear, quadratic = trials.noise.T
-    distance = np.maximum(kth + offset, 0)
-    noise = (
-        np.maximum(np.sqrt(constant + distance * (linear + distance * quadratic)), 1e-30) * CAUTIOUS_MARGIN**cautions
-    )
-    with np.errstate(invalid="ignore"):
-        by_margin = np.nan_to_num((truth.sketch_scores - kth[:, None]) / noise[:, None], nan=np.inf, posinf=np.inf)
-    probes = _ladder(by_probe[counted], 0, _PROBE_STEPS)
-    margins = _ladder(by_margin[counted], _LEAST_MARGIN, _MARGIN_STEPS)
-
-    usual, most = trials.groups >= 0, layout.most_probes(calibrated.bucket_share)
-    visited = np.minimum(np.maximum(probes[:, None] * factors[usual], trials.first_probes[usual]), most).mean(axis=1)
-    within = (truth.rung_scores[usual] - kth[usual, None]) / noise[usual, None]
-    sizes = np.diff(truth.rungs, append=truth.rungs[-1] + 1) / np.count_nonzero(usual)
-    reranked = np.bincount(
-        margins.searchsorted(within).ravel(), np.broadcast_to(sizes, within.shape).ravel(), len(margins) + 1
-    )
-    prices = (visited * layout.probe_cost(calibrated.bucket_share))[:, None] + reranked.cumsum()[
-        :-1
-    ] * layout.costs.per_reranked
-
-    steps = probes.searchsorted(by_probe), margins.searchsorted(by_margin)
-    measured = assured = np.ones(prices.shape)
-    is_steady = k >= DIFFICULTY_RANK and layout.partitioner.buckets is not None
-    for group in np.unique(trials.groups[counted.any(axis=1)]):
-        found, error = _recalls(counted & (trials.groups == group)[:, None], *steps, prices.shape)
-        measured = np.minimum(measured, found)
-        # Blends need no margin: they are harder than most real queries already.
-        errors = 0 if group < 0 else _STANDARD_ERRORS if is_steady else _UNSTEADY_ERRORS
-        assured = np.minimum(assured, found - error * errors)
-    row = []
-    for recall in RECALLS:
-        offers = np.where(assured >= recall, prices, np.inf)
-        probe, margin = divmod(int(offers.argmin()), len(margins))
-        spare = 1.0
-        if offers[probe, margin] == np.inf:  # there were too few queries to be sure, or the sketches are of no use
-            probe, margin, spare = len(probes) - 1, len(margins) - 1, 2.0
-        deepest = (truth.sketch_ranks - skipped[:, None])[counted & (steps[1] <= margin)].max(initial=0)
-        effort = Effort(probes[probe], 2 * max(k + 16, int(deepest)), margins[margin], calibrated)
-        is_useless = (
-            measured[-1, -1] < recall
-            or prices[probe, margin] * spare >= layout.costs.exact * layout.partitioner.scan_penalty
-        )
-        row.append(EXACT if is_useless or not counted.any() else effort if spare == 1 else effort.raised(spare))
-    return row
+    needs = np.where(trials.probes > trials.first_probes[:, None], (trials.probes - 0.49) / factors[:, None], 0)
+    probes, share = ladder(needs[counted], 0, _PROBE_STEPS), calibrated.bucket_share
+    visited = np.minimum(np.maximum(probes[:, None] * factors, trials.first_probes), layout.most_probes(share))
+    costs, is_steady = (layout.probe_cost(share), layout.costs.per_reranked), layout.partitioner.buckets is not None
+    table = RecallTable(trials, k, (counted, needs, cautions), probes, visited, costs, is_steady=is_steady)
+    return [table.offer(recall) for recall in RECALLS]
 
 
-def _ladder(needs: np.ndarray, least: float, steps: int) -> np.ndarray:
-    """Geometric steps over all but the smallest of the finite needs, which any effort will meet."""
-    needs = needs[np.isfinite(needs) & (needs > least)]
-    if not len(needs):
-        return np.array([least or 1.0])
-    return np.geomspace(least or np.quantile(needs, 0.02) / 2, needs.max() * 1.001, steps)
-
-
-def _recalls(
-    counted: np.ndarray, probe_steps: np.ndarray, margin_steps: np.ndarray, shape: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The recall measured at each (probe step, margin step), and its standard error."""
-    queries, query_numbers = int(counted.any(axis=1).sum()), np.nonzero(counted)[0]
-    weights = 1 / counted.sum(axis=1)[query_numbers]
-    probe_steps, margin_steps = probe_steps[counted], margin_steps[counted]
-    cells = np.bincount(probe_steps * (shape[1] + 1) + margin_steps, weights, shape[0] * (shape[1] + 1))
-    measured = np.minimum(cells.reshape(shape[0], -1)[:, :-1].cumsum(axis=0).cumsum(axis=1) / queries + 1e-12, 1)
-    # A query's neighbours are found or missed together. How much so is read off at one middling effort.
-    hits = (probe_steps <= np.quantile(probe_steps, 0.94)) & (margin_steps <= np.quantile(margin_steps, 0.98))
-    shares = np.bincount(query_numbers, weights * hits)[np.unique(query_numbers)]
-    spread = shares.mean() * (1 - shares.mean())
-    correlation = max(shares.var() / spread if spread > 1e-9 else 1.0, weights.mean())
-    return measured, np.sqrt(correlation * (measured * (1 - measured) + correlation / queries) / queries)
+def _effort(offer: Offer | None, calibrated: Calibrated, layout: BucketLayout) -> Effort:
+    spare = 1 if offer is None or offer.is_sure else 2  # there were too few queries to be sure
+    if offer is None or offer.price * spare >= layout.costs.exact * layout.partitioner.scan_penalty:
+        return EXACT
+    effort = Effort(offer.setting, offer.depth, offer.margin, calibrated)
+    return effort if offer.is_sure else effort.raised(spare)

@@ -40,7 +40,7 @@ class SelfCheck:
         found, truth = self._trial(self._size, self._effort)
         if (doubt := self._doubt(truth)) > 0 and self._telling > self._size:
             found, truth = self._trial(self._telling, self._effort)
-        return self._tuned(found.nearest, truth.nearest, doubt)
+        return self._tuned(found, truth.nearest, doubt)
 
     def search(self, queries: Vectors) -> tuple[Nearest, Work, float]:
         """(the answers to all the queries with that effort, what they took, the measured recall).
@@ -55,7 +55,7 @@ class SelfCheck:
             effort, measured = self.effort()
         else:
             doubt, order = self._doubt(truth), scrambled(sampled).argsort()
-            sample = found.nearest.pick(sampled[order]), truth.nearest.pick(order)
+            sample = found.pick(sampled[order]), truth.nearest.pick(order)
             effort, measured = self.effort() if doubt > 0 else self._tuned(*sample, doubt)
             if effort == own:
                 return found.nearest, work, measured
@@ -72,16 +72,18 @@ class SelfCheck:
         """
         return 0.0 if not self._effort.adapts else 1.0 if sample.cautions.mean() > _UNLIKE_CAUTION else -1.0
 
-    def _tuned(self, found: Nearest, truth: Nearest, doubt: float) -> tuple[Effort, float]:
-        size, k = found.distances.shape
+    def _tuned(self, first: Found, truth: Nearest, doubt: float) -> tuple[Effort, float]:
+        found, scanned, (size, k) = first.nearest, first.work[1].mean(), truth.distances.shape
         lead, rounds = _THOROUGH, itertools.count(1)  # the truth took `lead` times the effort that is being judged
 
         def judge(effort: Effort) -> Recall:
-            nonlocal found, truth, lead, doubt
+            nonlocal found, scanned, truth, lead, doubt
             if lead < 2:
-                (found, truth), lead, doubt = (own.nearest for own in self._trial(size, effort)), _THOROUGH, 0.5
+                (own, thorough), lead, doubt = self._trial(size, effort), _THOROUGH, 0.5
+                found, scanned, truth = own.nearest, own.work[1].mean(), thorough.nearest
             elif effort != self._effort:
-                (found, _), doubt = self._searcher.search(self._draw(size), k, effort), 0.5
+                (found, work), doubt = self._searcher.search(self._draw(size), k, effort), 0.5
+                scanned = work.scanned / size
             seen, unseen = Recall.of(count_found(found.distances, truth.distances), k, doubt), 1 / (1 - 1 / lead)
             assured = 1 - (1 - seen.assured) * (unseen if doubt >= 0 else 1) + _SLACK  # the truth has misses of its own
             return Recall(max(0.0, 1 - unseen * (1 - seen.measured)), unseen * seen.error, assured)
@@ -91,7 +93,11 @@ class SelfCheck:
             factor = min(max(_LEAST_RAISE, (1 - recall.measured + recall.error) / (1 - self._recall)), _MOST_RAISE)
             lead, costs = lead / factor, Costs.of(self._searcher.view)
             is_dear = next(rounds) == _MOST_ROUNDS or effort.rerank * costs.per_reranked > 2 * costs.exact
+            is_dear |= effort.walk is not None and scanned * factor > effort.walk.worthwhile_hops
             return [] if is_dear else [effort.raised(factor)]
 
         effort, recall = tune(self._effort, judge, steps, self._recall)
+        if effort is None and self._effort.walk is not None:
+            self._effort = self._effort._replace(walk=None)
+            return self.effort()
         return (EXACT, 1.0) if effort is None else (effort, recall.measured)

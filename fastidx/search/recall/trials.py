@@ -25,6 +25,7 @@ _SIZED_QUERIES, _SIZED_PROBES = 64, 8
 class Trials(NamedTuple):
     """The first axis of each array is the queries; a second is their true neighbours."""
 
+    queries: Vectors
     groups: np.ndarray  # the recall must hold in each group. Groups of blends are negative; -1 - g is made from g.
     difficulties: np.ndarray
     thinness: np.ndarray  # the factor on the probes for rows that are deleted
@@ -108,7 +109,7 @@ def run_trials(
     probes = probes_needed(searcher, queries, np.where(counted, nearest.positions, NO_POSITION), most)
     ranks = adapting.DIFFICULTY_RANK + itself.sum(axis=1)
     first_rounds = _first_rounds(searcher, queries, ranks, calibrated)
-    return Trials(groups, *first_rounds, counted, probes, truth, _usual_copies(itself[is_stored]))
+    return Trials(queries, groups, *first_rounds, counted, probes, truth, _usual_copies(itself[is_stored]))
 
 
 def _near_copies(metric: Metric, distances: np.ndarray) -> np.ndarray:

@@ -1,8 +1,11 @@
-"""Raises an effort until it delivers a recall on a sample. Callers say how to judge an effort, and how to raise it."""
+"""Finds the effort that delivers a recall on a sample, for searches and joins alike.
+
+Where one trial shows the recall of many efforts, the `cheapest` is taken. Otherwise `tune` raises one until it serves.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -12,11 +15,11 @@ _WORTHWHILE_GAIN = 0.2  # of the misses, that a cheaper step must find to be tak
 
 
 class Recall(NamedTuple):
-    """The share of a sample's true answer that an effort has found."""
+    """The share of a sample's true answer that an effort has found, or that each of an array of efforts has."""
 
-    measured: float
-    error: float = 0.0  # the standard error of that
-    assured: float = 0.0  # the share that may be relied on
+    measured: Any
+    error: Any = 0.0  # the standard error of that
+    assured: Any = 0.0  # the share that may be relied on
 
     @classmethod
     def of(cls, found: np.ndarray, wanted: np.ndarray | int, doubt: float) -> Self:
@@ -31,6 +34,12 @@ def count_found(distances: np.ndarray, true_distances: np.ndarray) -> np.ndarray
     """(queries,): a hit counts if it is no farther than the true k-th neighbour."""
     worst = true_distances[:, -1:]
     return np.count_nonzero(distances <= worst + 1e-9 * np.abs(worst), axis=1)
+
+
+def cheapest(prices: np.ndarray, recall: Recall, target: float) -> tuple[int, ...] | None:
+    """The place of the least price at which the target is assured, if it is at any."""
+    offers = np.where(recall.assured >= target, prices, np.inf)
+    return tuple(map(int, np.unravel_index(offers.argmin(), offers.shape))) if offers.min() < np.inf else None
 
 
 def tune(

@@ -126,7 +126,7 @@ def _entry(distance: np.float32, number: int) -> Any:
 
 
 @inline
-def _distance(entry: int) -> np.float32:
+def distance_of(entry: int) -> np.float32:
     return np.int32(entry >> 32).view(np.float32)
 
 
@@ -148,7 +148,7 @@ def offer(lists: np.ndarray, row: int, entry: int) -> np.float32:
         entries = reinterpret(load(lists, at, LIST_STEP), np.float64)
         store(lists, at, reinterpret(maximum(shifted_up(below, entries), minimum(entries, offered)), np.int64))
         below = entries
-    return _distance(item(lists, (row + 1) * depth - 1))
+    return distance_of(item(lists, (row + 1) * depth - 1))
 
 
 @inline
@@ -162,7 +162,7 @@ def _copy_in(rows: np.ndarray, lists: np.ndarray, versions: np.ndarray, own: Cop
             prefetch(lists, coming * depth + at)
             store(own.lists, row * depth + at, load(lists, number * depth + at, LIST_STEP))
         release(versions, number, version)
-        own.worst[row] = _distance(item(own.lists, (row + 1) * depth - 1))
+        own.worst[row] = distance_of(item(own.lists, (row + 1) * depth - 1))
 
 
 @inline
@@ -192,7 +192,7 @@ def add_reverse_links(
         for rank in range(min(FORWARD_LINKS, lists.shape[1])):
             entry = lists[row, rank]
             other = entry & NO_ROW
-            wanted = owned[0] <= other < owned[1] and _distance(entry) > item(reaches, other)
+            wanted = owned[0] <= other < owned[1] and distance_of(entry) > item(reaches, other)
             if wanted and item(counts, other) < links.shape[1]:
                 links[other, item(counts, other)] = first + row + 1
                 counts[other] += 1
@@ -239,7 +239,7 @@ def link_second_neighbours(
                 walk.met[np.uint64(link & mask)] = link
         start, own = _as_query(records, row, walk.words), row * stride + words
         scale, norm = -2 * item(records, own + SCALE), item(records, own + NORM)
-        residual, worst = -2 * item(records, own + RESIDUAL), _distance(item(lists, (turn + 1) * depth - 1))
+        residual, worst = -2 * item(records, own + RESIDUAL), distance_of(item(lists, (turn + 1) * depth - 1))
         for at in range(min(count, 2 * _AHEAD)):
             prefetch_record(records, item(walk.found, at))
         for at in range(count):

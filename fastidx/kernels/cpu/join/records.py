@@ -49,6 +49,11 @@ def as_sketches(records: np.ndarray) -> Sketches:
     return Sketches(codes, *(records[:, words + term].copy() for term in (SCALE, NORM, RESIDUAL)))
 
 
+def as_records(sketches: Sketches) -> np.ndarray:
+    words = (sketches.codes.view(np.int32) ^ BIAS_WORD).view(np.float32)
+    return np.column_stack([words, *sketches[1:], np.zeros_like(sketches.scales)])
+
+
 def records_in(blocks: Blocks, slots: np.ndarray) -> np.ndarray:
     out = aligned_empty((len(slots), len(blocks.codes) // len(blocks.scales) // 4 + TERMS), np.float32)
     copy_records(blocks, slots, np.arange(len(slots)), out)

@@ -69,9 +69,10 @@ class BoundKernel:
     call: takes the other arguments, which must be of exactly the types of the examples, since nothing checks them.
     """
 
-    def __init__(self, dispatcher: Any, value: tuple, *examples: Any) -> None:
+    def __init__(self, dispatcher: Any, value: tuple, *examples: Any, keeps: object = None) -> None:
+        """It `keeps` alive whatever the value has only the addresses of."""
         kind, context = writable(numba.typeof(value)), cpu_target.target_context
-        self._value = value  # which keeps its arrays alive
+        self._kept = value, keeps
         self._room = np.empty(context.get_abi_sizeof(context.get_value_type(kind)), np.uint8)
         _bind(address := address_of(self._room), value)
         entry_point = dispatcher.compile((_Bound(kind), *map(numba.typeof, examples)))

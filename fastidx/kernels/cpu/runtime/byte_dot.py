@@ -6,7 +6,6 @@ half's final sum within 16 bits. Every CPU thus gets the same integers.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -16,11 +15,10 @@ from numba import types
 
 from fastidx.arrays import CODE_BIAS
 from fastidx.kernels.cpu.runtime.compiler import inline
-from fastidx.kernels.cpu.runtime.simd import Vector, call_llvm, operation, pick_lanes, repeat
-from fastidx.kernels.cpu.runtime.target import AVX2, AVX512, FEATURES
+from fastidx.kernels.cpu.runtime.simd import Vector, by_register, call_llvm, operation, repeat
+from fastidx.kernels.cpu.runtime.target import AVX2, AVX512, FEATURES, HAS_BYTE_DOT
 
 _SIGNED = "dotprod" in FEATURES
-_WIDENS = _SIGNED or "avx512vnni" in FEATURES or "avxvnni" in FEATURES
 _REGISTER_LANES = 16 if AVX512 else 8 if AVX2 else 4
 
 
@@ -46,7 +44,7 @@ def _register_step(builder: Any, sums: Any, rows: Any, query: Any) -> Any:
     if _SIGNED:
         signed = builder.xor(row_bytes, _constant(row_bytes, -CODE_BIAS))
         return _arm_dot(builder, sums, signed, query_bytes)
-    if _WIDENS:
+    if HAS_BYTE_DOT:
         name = f"llvm.x86.avx512.vpdpbusd.{32 * _REGISTER_LANES}"
         return call_llvm(builder, name, sums.type, [sums, _as(builder, rows, 32), _as(builder, query, 32)])
     halves = _as(builder, sums, 16)
@@ -68,18 +66,6 @@ def _register_count(builder: Any, sums: Any, rows: Any, query: Any) -> Any:
     return _register_step(builder, sums, biased, _constant(counts, 1))
 
 
-def _by_register(builder: Any, step: Callable[..., Any], *vectors: Any) -> Any:
-    """Apply `step` to each register's worth of some int32 vectors."""
-    parts = [
-        step(*(pick_lanes(builder, vector, vector, range(at, at + _REGISTER_LANES)) for vector in vectors))
-        for at in range(0, vectors[0].type.count, _REGISTER_LANES)
-    ]
-    while len(parts) > 1:
-        pairs = zip(parts[::2], parts[1::2], strict=True)
-        parts = [pick_lanes(builder, low, high, range(2 * low.type.count)) for low, high in pairs]
-    return parts[0]
-
-
 @operation
 def dot_step(typing: Any, sums: Any, rows: Any, word: Any) -> Any:
     """Add to each int32 lane the products of its row's four bytes with the four signed bytes of `word`.
@@ -92,7 +78,7 @@ def dot_step(typing: Any, sums: Any, rows: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         words = args[2] if isinstance(word, Vector) else repeat(builder, args[2], sums.lanes)
         step = functools.partial(_register_count if is_bits else _register_step, builder)
-        return _by_register(builder, step, args[0], _as(builder, args[1], 32), words)
+        return by_register(builder, step, _REGISTER_LANES, args[0], _as(builder, args[1], 32), words)
 
     kind = sums if isinstance(word, Vector) else word if is_bits else types.int32
     return sums(sums, Vector(types.uint8, 4 * sums.lanes), kind), emit
@@ -103,7 +89,11 @@ def dot_total(typing: Any, sums: Any) -> Any:
     """The dot products that `dot_step` has accumulated."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return args[0] if _WIDENS else _by_register(builder, functools.partial(_add_halves, builder), args[0])
+        return (
+            args[0]
+            if HAS_BYTE_DOT
+            else by_register(builder, functools.partial(_add_halves, builder), _REGISTER_LANES, args[0])
+        )
 
     return sums(sums), emit
 
@@ -121,6 +111,6 @@ def dot_start(low_total: int, high_total: int) -> np.int32:
     """The starting sum that cancels CODE_BIAS, from the totals of a query's first and second byte pairs."""
     if _SIGNED:
         return np.int32(0)
-    if _WIDENS:
+    if HAS_BYTE_DOT:
         return np.int32(-CODE_BIAS * (low_total + high_total))
     return np.int32((-CODE_BIAS * low_total) & 0xFFFF | (-CODE_BIAS * high_total) << 16)

@@ -1,5 +1,6 @@
 """Vector operations that move values between lanes, between widths, or between lanes and scattered memory."""
 
+import functools
 from typing import Any
 
 from llvmlite import ir
@@ -10,12 +11,14 @@ from fastidx.kernels.cpu.runtime.simd import (
     I32,
     LANES,
     Vector,
+    by_register,
     call_llvm,
     element_address,
     operation,
     pick_lanes,
     repeat,
 )
+from fastidx.kernels.cpu.runtime.target import ARM, AVX2, AVX512
 
 _I64 = ir.IntType(64)
 _FLOATS = Vector(types.float32)
@@ -149,3 +152,34 @@ def load_like(typing: Any, memory: Any, index: Any, model: Any) -> Any:
         return builder.load(element_address(context, builder, memory, args[0], args[1], args[2].type), align=1)
 
     return model(memory, types.intp, model), emit
+
+
+@operation
+def add_halves(typing: Any, vector: Any) -> Any:
+    """The first half of some integer lanes, plus the second."""
+    half = Vector(vector.dtype, vector.lanes // 2)
+    return half(vector), lambda context, builder, sig, args: builder.add(
+        *(pick_lanes(builder, args[0], args[0], range(at, at + half.lanes)) for at in (0, half.lanes))
+    )
+
+
+def _look_up_register(builder: Any, tables: Any, numbers: Any) -> Any:
+    if AVX2 or ARM:
+        name = "aarch64.neon.tbl1.v16i8" if ARM else "x86.avx512.pshuf.b.512" if AVX512 else "x86.avx2.pshuf.b"
+        return call_llvm(builder, f"llvm.{name}", tables.type, [tables, numbers])
+    found = tables
+    for lane in map(I32, range(LANES)):
+        entry = builder.extract_element(tables, builder.extract_element(numbers, lane))
+        found = builder.insert_element(found, entry, lane)
+    return found
+
+
+@operation
+def look_up(typing: Any, tables: Any, numbers: Any) -> Any:
+    """Each 16 bytes are a table, in which the 16 numbers beside them are looked up. Those are below 16."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        lanes = 64 if AVX512 else 32 if AVX2 else LANES
+        return by_register(builder, functools.partial(_look_up_register, builder), lanes, *args)
+
+    return tables(tables, numbers), emit

@@ -54,6 +54,18 @@ def pick_lanes(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> A
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes)))
 
 
+def by_register(builder: Any, step: Callable[..., Any], lanes: int, *vectors: Any) -> Any:
+    """Apply `step` to each register's worth of `lanes` of some vectors."""
+    parts = [
+        step(*(pick_lanes(builder, vector, vector, range(at, at + lanes)) for vector in vectors))
+        for at in range(0, vectors[0].type.count, lanes)
+    ]
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [pick_lanes(builder, low, high, range(2 * low.type.count)) for low, high in pairs]
+    return parts[0]
+
+
 def repeat(builder: Any, scalar: Any, lanes: int) -> Any:
     single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, I32(0))
     return pick_lanes(builder, single, single, [0] * lanes)

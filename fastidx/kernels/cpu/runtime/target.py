@@ -30,6 +30,7 @@ ARM = llvm.get_process_triple().startswith(("aarch64", "arm64"))
 FEATURES = frozenset(_features())
 AVX512 = "avx512bw" in FEATURES
 AVX2 = "avx2" in FEATURES
+HAS_BYTE_DOT = not FEATURES.isdisjoint({"dotprod", "avx512vnni", "avxvnni"})
 
 # The float32 lanes of one accumulator when six of them, and one operand, are to fill the register file.
 PANEL = 64 if AVX512 else 16 if AVX2 or ARM else 8

@@ -58,18 +58,30 @@ class Rule(NamedTuple):
 @kernel
 def begin(rule: Rule, sketches: Sketches, found: Candidates) -> None:
     """Give each query the widest margin that it may come to need."""
-    weight, noise = (rule.margin * CAUTIOUS_MARGIN) ** 2, rule.noise
     for query in range(len(found.counts)):
-        norm, step = np.float64(sketches.norms[query]), np.float64(sketches.scales[query]) ** 2
-        variance = noise.residual * np.float64(sketches.residuals[query]) ** 2 + step / 6
-        if noise.euclidean:
-            offset, constant, linear, quadratic = norm, variance * step, variance, noise.reduction
-        else:  # the distance from the greatest product that a row can have
-            offset, linear, quadratic = 2 * np.sqrt(norm) * rule.adaptation.longest, np.float64(0), 0.0
-            constant = variance + noise.reduction * norm
-        margins = found.margins[query]
-        margins[0], margins[1] = offset, weight * constant if weight < np.inf else INFINITY
-        margins[2], margins[3] = min(weight * linear, 3e38), weight * quadratic
+        set_margin(rule.margin, rule.noise, rule.adaptation.longest, sketches, query, found)
+
+
+@inline
+def set_margin(margin: float, noise: Noise, longest: float, sketches: Sketches, query: int, found: Candidates) -> None:
+    weight = (margin * CAUTIOUS_MARGIN) ** 2
+    norm, step = np.float64(sketches.norms[query]), np.float64(sketches.scales[query]) ** 2
+    variance = noise.residual * np.float64(sketches.residuals[query]) ** 2 + step / 6
+    if noise.euclidean:
+        offset, constant, linear, quadratic = norm, variance * step, variance, noise.reduction
+    else:  # the distance from the greatest product that a row can have
+        offset, linear, quadratic = 2 * np.sqrt(norm) * longest, np.float64(0), 0.0
+        constant = variance + noise.reduction * norm
+    margins = found.margins[query]
+    margins[0], margins[1] = offset, weight * constant if weight < np.inf else INFINITY
+    margins[2], margins[3] = min(weight * linear, 3e38), weight * quadratic
+
+
+@inline
+def narrow_margin(found: Candidates, query: int, caution: float) -> None:
+    narrowing = np.exp(np.log(CAUTIOUS_MARGIN) * (2 * caution - 2))
+    for term in range(1, 4):
+        found.margins[query, term] *= narrowing
 
 
 @kernel
@@ -89,9 +101,7 @@ def adapt(rule: Rule, probes: Probes, found: Candidates, k: int, wanted: np.ndar
             difficulty = min(_difficulty(rule.noise, probes, found, query, DIFFICULTY_RANK), how.hardest)
             caution = min(max((difficulty - how.caution_start) / (how.caution_stop - how.caution_start), 0.0), 1.0)
             count *= np.exp(how.slope * (difficulty - how.usual) + np.log(CAUTIOUS_PROBES) * caution)
-            narrowing = np.exp(np.log(CAUTIOUS_MARGIN) * (2 * caution - 2))
-            for term in range(1, 4):
-                found.margins[query, term] *= narrowing
+            narrow_margin(found, query, caution)
             tighten(found, query, k, np.bool_(False))
         wanted[query] = max(wanted[query], int(min(count * _thinness(rule, probes, query) + 0.5, rule.most)))
         cautions[query] = caution

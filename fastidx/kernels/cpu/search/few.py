@@ -54,36 +54,42 @@ class Measuring(NamedTuple):
 
 @kernel
 def search_few(bound: Any, rows: np.ndarray, distances: np.ndarray, positions: np.ndarray, work: np.ndarray) -> bool:
-    """Fill (rows, k) with the hits, and `work` with the sums of probes, rows scanned and rows re-ranked.
+    """Fill (rows, k) with the hits, and `work` with the fields of `Work`.
 
     `bound` holds a `Sketching`, a `Probing` and a `Measuring`.
     Returns False at a query that needs more than this path does: one that is not finite, or is very hard.
     """
     sketching, probing, measuring = bound_value(bound)
     found, k = probing.found, distances.shape[1]
-    work[0] = work[1] = work[2] = 0
+    work[0] = work[1] = work[2] = work[3] = work[4] = 0
     for row in range(len(rows)):
-        if not _copy_finite(rows, row, measuring.query):
+        if not copy_finite(rows, row, measuring.query):
             return False
         sketch_rows(rows[row : row + 1], sketching, probing.sketches)
         if not _find_candidates(probing, k):
             return False
-        nearest = Nearest(distances[row : row + 1], positions[row : row + 1])
-        for slot in range(k):
-            distances[row, slot], positions[row, slot] = np.inf, NO_POSITION
-        runs, like, metric, query, address, pairs, tied = measuring
-        rerank_listed(query, address, found.positions, found.counts, runs, like, metric, pairs, nearest)
-        sort_heaps(nearest)
-        if positions[row, k - 1] == NO_POSITION or distances[row, 0] == tied:
+        if not measure(found, measuring, distances[row : row + 1], positions[row : row + 1], work):
             return False
         work[0] += item(probing.probes, 0)
-        work[1] += item(found.scanned, 0)
-        work[2] += item(found.counts, 0)
     return True
 
 
 @inline
-def _copy_finite(rows: np.ndarray, row: int, out: np.ndarray) -> bool:
+def measure(found: Candidates, how: Measuring, distances: np.ndarray, positions: np.ndarray, work: np.ndarray) -> bool:
+    """Fill (1, k) with the best candidates. Returns whether those are a whole answer."""
+    nearest, k = Nearest(distances, positions), distances.shape[1]
+    for slot in range(k):
+        distances[0, slot], positions[0, slot] = np.inf, NO_POSITION
+    runs, like, metric, query, address, pairs, tied = how
+    rerank_listed(query, address, found.positions, found.counts, runs, like, metric, pairs, nearest)
+    sort_heaps(nearest)
+    work[1] += item(found.scanned, 0)
+    work[2] += item(found.counts, 0)
+    return positions[0, k - 1] != NO_POSITION and distances[0, 0] != tied
+
+
+@inline
+def copy_finite(rows: np.ndarray, row: int, out: np.ndarray) -> bool:
     dimension, zeros = rows.shape[1], splat(np.float32(0))
     for column in range(0, dimension, LANES):
         values = load_left(rows, row * dimension + column, dimension - column)

@@ -33,7 +33,7 @@ def limit_from_minima(found: Candidates, query: int, minima: np.ndarray) -> None
         reached = select(minima >= item(spare, count + lane), reached + 1, reached)
     ranked, terms = lane_min(select(reached >= found.rank, minima, INFINITY)), found.margins[query]
     if item(terms, 1) < INFINITY:
-        ranked = _with_margin(ranked, (item(terms, 0), item(terms, 1), item(terms, 2), item(terms, 3)))
+        ranked = with_margin(ranked, (item(terms, 0), item(terms, 1), item(terms, 2), item(terms, 3)))
     elif item(found.depths, query) > found.rank:
         return
     if ranked < LARGEST_SCORE:
@@ -41,7 +41,7 @@ def limit_from_minima(found: Candidates, query: int, minima: np.ndarray) -> None
 
 
 @inline
-def _with_margin(ranked: np.float32, margin: tuple) -> np.float32:
+def with_margin(ranked: np.float32, margin: tuple) -> np.float32:
     offset, constant, linear, quadratic = margin
     distance = max(ranked + offset, np.float32(0))
     return np.float32(min(ranked + np.sqrt(constant + distance * (linear + distance * quadratic)), LARGEST_SCORE))
@@ -71,7 +71,7 @@ def _cut(
         count = _drop_repeats(scores, positions, count, seen)
     limit = INFINITY
     if count >= rank and margin[1] < INFINITY:
-        limit = _with_margin(bisect(scores, count, rank, 0 if exact else rank >> 2), margin)
+        limit = with_margin(bisect(scores, count, rank, 0 if exact else rank >> 2), margin)
         count = keep_passing(scores, positions, count, limit)
     if count >= depth:
         slack = 0 if exact else depth >> 2
