@@ -2,7 +2,7 @@
 
 They are constants and not timings, so that a search always makes the same choices. Only their ratios matter. They come
 from `tools.bench.kernels`; those of sparse rows, joins and the graph from `tools.bench.forms`, `joins` and `graph`.
-Only the choice between graph and buckets asks what kind of CPU this is, since a scan computes and a walk waits for memory.
+Only the choice of graph or buckets asks for the kind of CPU: a scan gains more than a walk from wide vectors.
 """
 
 import math
@@ -20,11 +20,12 @@ LISTED_PAIR = 2  # to compare two rows that are not in a tile, over `per_compare
 TABLE, TABLE_ENTRY = 1e6, 200  # in a self-join: for a table, and for each of its rows
 ROTATED_VALUE, REPEATED_PAIR = 0.3, 200  # for a value in one round of a rotation; for a pair that two tables find
 BUCKET_COPY, LIST_PLACE, SECOND_NEIGHBOUR = 300, 40, 10  # in a graph: a row in a bucket, a place in its list, a step
-RANKING = 6000  # the part of QUERY that a walk does without
-HOP, HOP_BYTE = 250, 0.2  # for a node of the graph, and more for each of its bytes
-STREAMED_BYTE = 0.12  # to read a bucket from memory
+# These choose between the graph and the buckets.
+RANKING, VISIT, BATCH = 8000, 250, 4e6  # in buckets: for a query, for each of its probes, and for a whole batch
+HOP, HOP_BYTE, QUEUE_PASS = 250, 0.15, 0.5  # for a node, for each of its bytes, and for each hop of the same walk
+STREAMED_BYTE = 0.1  # to read a bucket from memory
+_SCAN_FACTOR = (2.2 if AVX512 else 2.6 if AVX2 else 3.3) * (1.0 if HAS_BYTE_DOT else 1.25)
 FEW_QUERIES, _MOST_SHARING = 100, 4000  # up to so many are answered one by one [peers]; no more share a read
-_SCAN_FACTOR = (1.0 if AVX512 else 2.0 if AVX2 else 3.0) * (1.0 if HAS_BYTE_DOT else 1.5)
 
 
 class Costs(OfView):
@@ -46,9 +47,15 @@ class Costs(OfView):
         self._sketch_bytes = manifest.model["sketch_width"] + 16
         self.per_hop = HOP + HOP_BYTE * 5 * self._sketch_bytes
 
+    def walking(self, hops: float) -> float:
+        return hops * (self.per_hop + hops * QUEUE_PASS)
+
+    def hops_for(self, cost: float) -> float:
+        return (math.sqrt(self.per_hop**2 + 4 * QUEUE_PASS * cost) - self.per_hop) / (2 * QUEUE_PASS)
+
     def scanning(self, rows: float, share: float, queries: float) -> float:
-        """Of a query's rows, which are this share of those that the others of its batch choose from."""
-        visits = share * min(queries / 2, _MOST_SHARING)
+        """Of a query's rows, which are this share of all. A batch reads them once in each of its two rounds."""
+        visits = share * min(queries / 2, _MOST_SHARING) / 2
         reads = 1.0 if queries <= FEW_QUERIES or not visits else -math.expm1(-visits) / visits
         return rows * (self.per_scanned * _SCAN_FACTOR + reads * self._sketch_bytes * STREAMED_BYTE)
 

@@ -138,7 +138,7 @@ def calibrated_walk(calibration: dict[str, Any], k: int, recall: float) -> tuple
 
 
 def most_hops(k: int) -> int:
-    """A walk that takes so many leaves its query to the buckets."""
+    """Few walks take so many, and the buckets would be cheaper for a search in which most do."""
     return 1024 + 8 * k
 
 

@@ -9,16 +9,20 @@ from fastidx.graph.file import is_warm, mapped_graph
 from fastidx.io.places import Url
 from fastidx.views.reader import ViewReader
 
-_FILTER_POWER = 0.8  # where a share f of the rows pass, a walk takes 1 / f to this power times the hops [graph]
+_FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to this power times the work [graph]
+_SURELY_CHEAPER = 0.85  # the estimates are rough, and a graph must not slow a search [graph]
 
 
 def may_walk(reader: ViewReader) -> bool:
-    """Whether the graph is on a local disk and fits the memory. A walk reads all over it."""
+    """Whether the graph is on a local disk and fits the memory. A walk reads all over it.
+
+    Its kernel re-ranks too, and takes one type of stored value.
+    """
     snapshot = reader.view.snapshot
     if "graph" not in snapshot.manifest.calibration or isinstance(snapshot.folder, Url):
         return False
-    file = mapped_graph(snapshot)
-    return file.stays and reader.context.window(snapshot.mapped_bytes + file.entry.size) is None
+    file, is_one_type = mapped_graph(snapshot), len({segment.entry.dtype for segment in snapshot.segments}) == 1
+    return is_one_type and file.stays and reader.context.window(snapshot.mapped_bytes + file.entry.size) is None
 
 
 def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: float) -> Effort:
@@ -31,15 +35,20 @@ def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: 
     (walk, usual), own, density = calibrated, Costs.of(view), max(view.density, 1e-9)
     added = view.rows - view.rows_before(int(view.snapshot.bases[manifest.graph_segments]))
 
-    def of_buckets(probes: float) -> float:
-        share = min(1.0, probes / density * effort.calibrated.bucket_share)  # type: ignore[union-attr]
-        scanning = own.scanning(share * view.snapshot.bases[-1], share, count)
-        return min(own.exact, costs.RANKING + probes / density * costs.TREE_PROBE + scanning)
+    bucket_share, stored = effort.calibrated.bucket_share, float(view.snapshot.bases[-1])
 
-    beside = own.scanning(added, 1.0, count) + (usual.walk_reranked - usual.reranked) * own.per_reranked
-    if usual.hops / density**_FILTER_POWER * own.per_hop + beside >= of_buckets(usual.probes):
+    def of_buckets(probes: float) -> float:
+        share = min(1.0, probes * bucket_share)
+        scanning = own.scanning(share * stored, share / manifest.buckets_per_row, count)
+        return min(own.exact, costs.RANKING + probes * costs.VISIT + scanning) + costs.BATCH / count * (
+            count > costs.FEW_QUERIES
+        )
+
+    walking = own.walking(usual.hops / density**_FILTER_POWER) + own.scanning(added, 1.0, count)
+    walking += (usual.walk_reranked - usual.reranked) * own.per_reranked
+    if walking >= _SURELY_CHEAPER * of_buckets(usual.probes / density**_FILTER_POWER):
         return effort
     if not is_warm(view.snapshot):
         return effort
-    worthwhile = math.ceil(of_buckets(usual.unlike_probes) / own.per_hop)
+    worthwhile = math.ceil(own.hops_for(of_buckets(usual.unlike_probes / density**_FILTER_POWER)))
     return effort._replace(walk=walk._replace(worthwhile_hops=worthwhile))

@@ -1,8 +1,11 @@
 """The edges of every row: its pruned neighbours, and one to the next row, so that no row is out of reach."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
-from fastidx._util.threads import map_spans, map_threads, spans
+from fastidx._util.threads import map_threads, spans
 from fastidx.graph.lists import NeighbourLists
 from fastidx.graph.scratch import release
 from fastidx.kernels.cpu.graph.edges import choose_edges, offer_back
@@ -30,26 +33,26 @@ def edges_of(lists: NeighbourLists) -> tuple[np.ndarray, np.ndarray]:
             release(forward)
         return back
 
-    def prune(records: np.ndarray, places: np.ndarray, entries: np.ndarray, first: int) -> None:
-        distances, own = (entries >> 32).astype(np.int32).view(np.float32), np.arange(len(places))[:, None] + first
-        chosen, keys = np.empty((len(places), DEGREE - 1), np.int32), aligned_empty((2 * places.shape[1],), np.int32)
-        choose_edges(records, places, distances, Tile.empty(lists.width, lists.residual_cosine), keys, chosen)
-        targets = np.where(chosen < 0, own, np.take_along_axis(entries, chosen, 1) & NO_ROW)
-        edges[first : first + len(places)] = np.hstack([targets, (own + 1) % count])
+    def prune(rows: slice, back: np.ndarray) -> None:
+        def candidates(span: slice) -> np.ndarray:
+            return np.hstack([forward[span], back[span.start - rows.start : span.stop - rows.start]])
+
+        def choose(records: np.ndarray, places_of: Callable[[np.ndarray], np.ndarray], span: slice) -> None:
+            entries, own = candidates(span), np.arange(span.start, span.stop)[:, None]
+            distances, places = (entries >> 32).astype(np.int32).view(np.float32), places_of(entries.astype(np.uint32))
+            chosen, keys = np.empty((len(own), DEGREE - 1), np.int32), aligned_empty((2 * places.shape[1],), np.int32)
+            choose_edges(records, places, distances, Tile.empty(lists.width, lists.residual_cosine), keys, chosen)
+            targets = np.where(chosen < 0, own, np.take_along_axis(entries, chosen, 1) & NO_ROW)
+            edges[span] = np.hstack([targets, (own + 1) % count])
+
+        for part, *excerpt in lists.excerpts(rows, lambda span: candidates(span).astype(np.uint32)):
+            starts = range(part.start, part.stop, _ROWS_AT_ONCE)
+            own = [slice(start, min(start + _ROWS_AT_ONCE, part.stop)) for start in starts]
+            map_threads(functools.partial(choose, *excerpt), own, threads)
+            release(edges, forward)
 
     owned = spans(count, min(-(-count // threads), lists.room // (16 * _LISTED_BACK * threads)))
     for some in spans(len(owned), threads):
         for rows, back in zip(owned[some], map_threads(offered_back, owned[some], threads), strict=True):
-
-            def candidates(span: slice) -> np.ndarray:
-                return np.hstack([forward[span], back[span.start - rows.start : span.stop - rows.start]])
-
-            for part, records, places_of in lists.excerpts(rows, lambda span: candidates(span).astype(np.uint32)):
-
-                def prune_span(span: slice) -> None:
-                    entries = candidates(slice(part.start + span.start, part.start + span.stop))
-                    prune(records, places_of(entries.astype(np.uint32)), entries, part.start + span.start)
-
-                map_spans(prune_span, part.stop - part.start, _ROWS_AT_ONCE, threads)
-                release(edges, forward)
+            prune(rows, back)
     return edges, worst

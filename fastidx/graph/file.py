@@ -86,18 +86,25 @@ def is_warm(snapshot: Snapshot) -> bool:
 
     If not, and searches have read all the buckets by now, a thread starts to read the graph for later ones.
     """
-    file, known = mapped_graph(snapshot), snapshot.remembered(is_warm, set)
-    starts = range(0, file.buffer.size, max(1, file.buffer.size // _SAMPLED_PAGES))
-    if file.checked or "warm" in known or not file.entry.pages or not memory_maps.TELLS_CACHED:
-        return True
-    if all(memory_maps.is_cached(file.buffer[start : start + 1]) for start in starts):
-        known.add("warm")
-    elif "read" not in known and snapshot.is_ready:
-        known.add("read")
-        threading.Thread(target=_read, args=(file,), name="fastidx", daemon=True).start()
+    known = snapshot.remembered(is_warm, set)
+    if "warm" not in known:
+        files = [mapped_graph(snapshot), *(own.files["vectors"] for own in snapshot.segments if "vectors" in own.files)]
+        if not (cold := [file for file in files if not _is_cached(file)]):
+            known.add("warm")
+        elif "read" not in known and snapshot.has_ready("sketches"):
+            known.add("read")
+            threading.Thread(target=_read, args=(cold,), name="fastidx", daemon=True).start()
     return "warm" in known
 
 
-def _read(file: MappedFile) -> None:
-    with contextlib.suppress(FastidxError):  # the walk that comes to the damage will say so
-        file.check()
+def _is_cached(file: MappedFile) -> bool:
+    if file.is_ready or not memory_maps.TELLS_CACHED:
+        return True
+    starts = range(0, file.buffer.size, max(1, file.buffer.size // _SAMPLED_PAGES))
+    return all(memory_maps.is_cached(file.buffer[start : start + 1]) for start in starts)
+
+
+def _read(files: list[MappedFile]) -> None:
+    with contextlib.suppress(FastidxError):  # the search that comes to the damage will say so
+        for file in files:
+            file.check()

@@ -108,7 +108,7 @@ class NeighbourLists:
         return np.concatenate(map_spans(of, len(numbers), _ROWS_AT_ONCE // 16, self.threads))
 
     def overlaps(self, positions: np.ndarray, neighbours: np.ndarray) -> Iterator[tuple[float, float]]:
-        """For 1 to MOST_COPIES buckets a row: (the share of some rows' neighbours that share none, a row's products)."""
+        """For 1 to MOST_COPIES buckets a row: (the share of these neighbours that share none, a row's products)."""
         numbers = self.numbers_of(np.column_stack([positions, neighbours]))
         distinct, places = np.unique(numbers, return_inverse=True)
         buckets = self.buckets_of(distinct, MOST_COPIES)[places.reshape(numbers.shape)]

@@ -2,12 +2,13 @@
 
 import weakref
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastidx._util.lazy import cached_property
 from fastidx._util.threads import map_threads, spans
-from fastidx.arrays import Blocks, Candidates, Found, Sketches, Stop
+from fastidx.arrays import Blocks, Found, Nearest, Sketches, Stop
 from fastidx.context import Context
 from fastidx.effort import Effort, Walk
 from fastidx.graph.file import GraphFile
@@ -15,26 +16,35 @@ from fastidx.ivf.candidates import Request, UnlikeRowsError
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.sketches import StoredSketches
 from fastidx.kernels.cpu.encode.interleave import to_blocks
-from fastidx.kernels.cpu.graph.few import Finding
-from fastidx.kernels.cpu.graph.searching import Walking, find_candidates
-from fastidx.kernels.cpu.graph.walk import Path
+from fastidx.kernels.cpu.graph.searching import Added, Finding, search_graph
+from fastidx.kernels.cpu.graph.walk import Path, Walking
 from fastidx.kernels.cpu.join.records import as_sketches
+from fastidx.kernels.cpu.runtime.bound import BoundKernel
+from fastidx.kernels.cpu.search.few import CAUTION, WALKED, WORK_FIELDS
 from fastidx.kernels.cpu.search.hiding import as_words
 from fastidx.kernels.cpu.search.scan import (
     RANGE,
     ScanRoom,
-    capacity,
     directory_entry,
     new_candidates,
-    scan_whole,
-    settle,
 )
-from fastidx.kernels.cpu.search.score import Queries, as_queries
+from fastidx.kernels.cpu.search.score import Queries
+from fastidx.store.vectors import DenseVectors
 from fastidx.vectors.base import Vectors
+from fastidx.views.distances import measuring
 from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView, OfView
 
-_MOST_AT_ONCE, _PARTS_PER_THREAD = 512, 4  # queries: more cost less Python, and leave a thread idle for longer [peers]
+_AT_ONCE = 48  # queries: more cost less Python, and leave a thread idle for longer at the end [graph]
+_TILE = 12  # queries that share each read of the basis, and of the added rows
+_MOST_KEPT = 16  # kinds of search
+
+
+class BoundSearch(NamedTuple):
+    """One thread's compiled search, and its record of what it read while files are unchecked."""
+
+    kernel: BoundKernel
+    log: np.ndarray
 
 
 class Graph(OfView):
@@ -44,6 +54,7 @@ class Graph(OfView):
         self._view: IndexView = weakref.proxy(view)
         self.file, self._segments = GraphFile.of(view.snapshot), view.snapshot.manifest.graph_segments
         self._noise = BucketLayout.of(view).noise
+        self._idle: dict[tuple, list[BoundSearch]] = {}
         self.first_added = int(view.snapshot.bases[self._segments])
 
     @cached_property
@@ -67,30 +78,38 @@ class Graph(OfView):
         numbers = np.arange(added.rows)
         return to_blocks(as_sketches(stored.records(numbers)), numbers, stored.positions - self.first_added), added.rows
 
-    @cached_property
-    def added(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The directory and the slots for a scan of the rows that the graph lacks."""
-        if self._added_blocks is None:
-            return None
-        (blocks, count), none = self._added_blocks, np.empty(0, np.int64)
-        return np.array([directory_entry(blocks, none, none, self.first_added)]), np.array([0, count])
-
-    def walking(self, k: int, stop: Stop, margin: float) -> Walking:
-        view, nodes = self._view, self.file.nodes
-        how = view.quantizer.residual_cosine, self._noise, margin, stop
-        return Walking(nodes, self._shown, *how, Path.empty(nodes, k, stop.most_hops))
-
-    def finding(self, k: int, walk: Walk) -> Finding:
-        """For the compiled call that answers a few queries."""
-        sketches, ranges = (
-            Sketches.empty(1, self._view.quantizer.width),
-            np.zeros((int(self.added is not None), RANGE), np.int64),
+    def walking(self, k: int, stop: Stop) -> Walking:
+        nodes = self.file.nodes
+        return Walking(
+            nodes, self._shown, self._view.quantizer.residual_cosine, stop, Path.empty(nodes, k, stop.most_hops)
         )
-        directory, slots = self.added or (ranges, 0)
-        ranges[:, 1:3], ranges[:, 4] = slots, 1
-        walking = self.walking(k, walk.stop, walk.margin), sketches, new_candidates(1, k, walk.depth), np.empty(1)
-        scanning = directory, ranges, np.zeros(1, np.int64), Queries.empty(sketches.codes), ScanRoom.empty().scores
-        return Finding(*walking, np.empty(0, np.int32), *scanning)
+
+    def bound(self, k: int, walk: Walk, dtype: np.dtype, tile: int, logs: bool = False) -> BoundSearch:
+        view, none = self._view, np.empty(0, np.int64)
+        rows, sketches = (
+            np.empty((tile, view.snapshot.vectors.row_values), dtype),
+            Sketches.empty(tile, view.quantizer.width),
+        )
+        directory = ranges = np.zeros((0, RANGE), np.int64)
+        if (blocks := self._added_blocks) is not None:
+            directory, ranges = (
+                np.array([directory_entry(blocks[0], none, none, self.first_added)]),
+                np.array([[0, 0, blocks[1], 0, 0]]),
+            )
+        added = Added(directory, ranges, np.arange(tile), Queries.empty(sketches.codes), ScanRoom.empty().scores)
+        found, log = (
+            new_candidates(tile, k, walk.depth),
+            np.empty((2, 1 + logs * _AT_ONCE * max(walk.stop.most_hops, walk.depth)), np.int64),
+        )
+        finding = Finding(self.walking(k, walk.stop), self._noise, walk.margin, added, sketches, found, log)
+        value = (
+            view.quantizer.sketching(rows)._replace(basis=view.quantizer.half_basis),
+            finding,
+            measuring(view, dtype, found.positions.shape[1]),
+        )
+        return BoundSearch(
+            BoundKernel(search_graph, value, rows, *Nearest.empty(1, 1), np.empty((1, 1)), keeps=blocks), log
+        )
 
     def wider(self, effort: Effort) -> Effort:
         return effort._replace(walk=None)
@@ -107,37 +126,45 @@ class Graph(OfView):
         most_caution: float,
     ) -> list[Found]:
         """Later requests are samples of the first. They go first, and show early if the queries are unlike the rows."""
-        out, quantizer = [Found.empty(len(numbers), k, radius) for numbers, _ in requests], reader.view.quantizer
+        out = [Found.empty(len(numbers), k, radius) for numbers, _ in requests]
+        works = [np.empty((len(numbers), WORK_FIELDS)) for numbers, _ in requests]
 
         def answer(task: tuple[int, slice]) -> None:
             (number, part), (numbers, effort) = task, requests[task[0]]
             assert effort.walk is not None
-            rows, found = queries[numbers[part]] if number else queries[part], out[number]
-            candidates = self._candidates(sketches := quantizer.sketch(rows), k, effort.walk, found.cautions[part])
-            if number and found.cautions[part].mean() > most_caution:
+            rows = np.asarray(queries[numbers[part]] if number else queries[part])
+            self._answer(rows, effort.walk, out[number].nearest.pick(part), works[number][part])
+            if number and not part.start and works[number][part, CAUTION].mean() > most_caution:
                 raise UnlikeRowsError
-            found.gave_up[part] = candidates.counts < 0
-            counts = np.maximum(candidates.counts, 0, out=candidates.counts)
-            if self.added is not None:
-                scanning = as_queries(sketches, quantizer.residual_cosine, capped=True)
-                scan_whole(*self.added, np.arange(len(rows)), scanning, candidates)
-                settle(candidates, k)
-            reader.refine(rows, candidates.positions, counts, found.nearest.pick(part))
-            found.work[1:, part] = candidates.scanned, counts
 
-        tasks = []
-        for number, (numbers, effort) in reversed(list(enumerate(requests))):
-            assert effort.walk is not None
-            fitting = reader.batch_bytes // (12 * capacity(effort.walk.depth) + 4 * effort.walk.stop.most_hops)
-            even = len(numbers) if number else max(8, -(-len(numbers) // (_PARTS_PER_THREAD * reader.threads)))
-            tasks += [(number, part) for part in spans(len(numbers), min(_MOST_AT_ONCE, fitting, even))]
+        sizes = [
+            _AT_ONCE if number else min(_AT_ONCE, max(_TILE, len(queries) // reader.threads))
+            for number in range(len(out))
+        ]
+        tasks = [
+            (number, part) for number in reversed(range(len(out))) for part in spans(len(works[number]), sizes[number])
+        ]
         map_threads(answer, tasks, reader.threads)
+        for found, work in zip(out, works, strict=True):
+            found.work[:], found.gave_up[:], found.cautions[:] = work.T[:3], work[:, WALKED] == 0, work[:, CAUTION]
         return out
 
-    def _candidates(self, sketches: Sketches, k: int, walk: Walk, cautions: np.ndarray) -> Candidates:
-        found, is_checked = new_candidates(len(cautions), k, walk.depth), self.file.file.is_ready
-        log = np.empty(0 if is_checked else len(cautions) * walk.stop.most_hops, np.int32)
-        hops = find_candidates(self.walking(k, walk.stop, walk.margin), sketches, found, cautions, log)
-        if not is_checked:
-            self.file.check(log[:hops].astype(np.int64))
-        return found
+    def _answer(self, rows: np.ndarray, walk: Walk, nearest: Nearest, work: np.ndarray) -> None:
+        vectors, k = self._view.snapshot.vectors, nearest.positions.shape[1]
+        dtype = np.result_type(np.float32, rows.dtype)
+        logs = not (self.file.file.is_ready and self._view.snapshot.has_ready("vectors"))
+        if len(self._idle) > _MOST_KEPT:
+            self._idle.clear()
+        idle = self._idle.setdefault((k, walk[:3], dtype, logs), [])
+        try:
+            search = idle.pop()
+        except IndexError:
+            search = self.bound(k, walk, dtype, _TILE, logs)
+        search.kernel.call(np.require(rows, dtype, "CA"), *nearest, work)
+        if logs:
+            nodes, positions = (own[1 : 1 + own[0]] for own in search.log)
+            self.file.check(nodes)
+            assert isinstance(vectors, DenseVectors)
+            with vectors.run_groups(None)[0].loaded(positions.view, vectors.dimension):
+                pass
+        idle.append(search)

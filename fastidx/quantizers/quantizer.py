@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from fastidx._util.lazy import cached_property
 from fastidx._util.state import State, nested, section
 from fastidx._util.threads import spans
 from fastidx.arrays import Sketches
@@ -28,6 +29,13 @@ class PcaQuantizer:
         self.residual_cosine = residual_cosine  # assumed between what the sketches of two near rows leave out
         self.width = basis.shape[1]
         self._packed = pack(basis)
+
+    @cached_property
+    def half_basis(self) -> np.ndarray:
+        """Packed as float16, whose error is far below that of the codes. A single query waits for each byte of it."""
+        half = aligned_empty(self._packed.shape, np.float16)
+        half[:] = self._packed
+        return loadable(half)
 
     def sketch(self, rows: Vectors) -> Sketches:
         out, how = Sketches.empty(len(rows), self.width), None

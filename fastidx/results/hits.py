@@ -76,7 +76,10 @@ class Hits:
         names, count = ("probes", "scanned", "reranked", "exact"), max(1, len(self))
         if self._work is None:
             return dict.fromkeys([*names, "measured_recall", "method"])
-        work, exactly = Work(*self._work), "lists" if self._columns.has_lists else "exact"
+        work, exactly = (
+            Work(*np.ravel(self._work)[: len(Work._fields)]),
+            "lists" if self._columns.has_lists else "exact",
+        )
         answered = {exactly: work.exact, "graph": work.walked, "buckets": len(self) - work.exact - work.walked}
         means = {name: float(getattr(work, name)) / count for name in names}
         return {**means, "measured_recall": self._measured_recall, "method": max(answered, key=answered.__getitem__)}

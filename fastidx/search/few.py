@@ -2,21 +2,21 @@
 
 import contextlib
 import math
+import weakref
 from typing import Any
 
 import numpy as np
 
 from fastidx._util.threads import map_spans
-from fastidx.arrays import Nearest, Probes, Sketches, Work
+from fastidx.arrays import NO_POSITION, Nearest, Probes, Sketches, Work
 from fastidx.costs import FEW_QUERIES
 from fastidx.effort import EXACT, Effort
 from fastidx.ivf.candidates import first_rank
 from fastidx.ivf.kmeans import TreeProber
 from fastidx.ivf.layout import BucketLayout
 from fastidx.kernels.cpu.runtime.bound import BoundKernel
-from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, loadable
 from fastidx.kernels.cpu.search import few
-from fastidx.kernels.cpu.search.rerank import compiled, pair_room
+from fastidx.kernels.cpu.search.few import WORK_FIELDS
 from fastidx.kernels.cpu.search.scan import ScanRoom, new_candidates
 from fastidx.kernels.cpu.search.score import Queries
 from fastidx.kernels.cpu.search.tree import new_descent, query_beam
@@ -24,16 +24,16 @@ from fastidx.results.hits import Hits
 from fastidx.search.options import SearchOptions, plan_for
 from fastidx.store.vectors import DenseVectors
 from fastidx.structures import is_ready_for
-from fastidx.views.distances import takes_float32
+from fastidx.views.distances import measuring
 from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView, OfView
 
 _FEWEST_PER_THREAD = 4
 _MOST_PROBES, _MOST_DEPTH = 4096, 1 << 14  # past these, Python's share is small [peers]
 _MOST_KEPT = 32  # kinds of search, for each view
-_FLOAT32, _WORK_FIELDS = np.dtype(np.float32), len(Work._fields)
+_FLOAT32 = np.dtype(np.float32)
 
-Idle = list[BoundKernel | None]  # calls that no thread is using. None is for a kind of search that they cannot do.
+Idle = list["_Call"]  # calls that no thread is using
 
 
 class _Calls(OfView):
@@ -66,7 +66,7 @@ class _Calls(OfView):
             call = idle.pop()
         except (LookupError, TypeError):  # the arguments are new, or not even hashable; or other threads have the calls
             return None
-        answer = _called(call, query, arguments[0])
+        answer = call(query)
         idle.append(call)
         return answer and Hits.of_one(*answer, self.columns)
 
@@ -111,39 +111,54 @@ def _answer(reader: ViewReader, rows: np.ndarray, options: SearchOptions) -> tup
     except IndexError:
         if not is_ready_for(reader, effort := plan_for(reader, options, 1)):
             return None
-        call = _prepared(reader.view, rows, options.k, effort)
-    answer = _called(call, rows, options.k)
+        call = _Call(reader.view, options.k, effort)
+    answer = call(rows)
     idle.append(call)
-    return answer and (Nearest(*answer[:2]), Work(*answer[2].tolist()))
+    return answer and (Nearest(*answer[:2]), Work(*answer[2].sum(axis=0).tolist()[: few.CAUTION]))
 
 
-def _called(call: BoundKernel | None, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """(distances, positions, the fields of `Work`)."""
-    shape = len(rows), k
-    distances, positions, work = np.empty(shape), np.empty(shape, np.int64), np.empty(_WORK_FIELDS)
-    return (distances, positions, work) if call is not None and call.call(rows, distances, positions, work) else None
+class _Call:
+    """One thread's compiled search with one effort. The buckets answer what a walk leaves."""
+
+    def __init__(self, view: IndexView, k: int, effort: Effort) -> None:
+        self._view, self._k, self._effort = weakref.ref(view), k, effort
+        self._kernel = _prepared(view, k, effort)
+        self._instead: _Call | None = None
+
+    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """(distances, positions, what each query took), or None if the queries need the path of a batch."""
+        shape = len(rows), self._k
+        distances, positions, work = np.empty(shape), np.empty(shape, np.int64), np.empty((shape[0], WORK_FIELDS))
+        if self._kernel is not None and self._kernel.call(rows, distances, positions, work):
+            return distances, positions, work
+        left = positions[:, -1] == NO_POSITION
+        if self._effort.walk is None or (answer := self._by_buckets(rows[left])) is None:
+            return None
+        distances[left], positions[left], work[left] = *answer[:2], work[left] + answer[2]
+        return distances, positions, work
+
+    def _by_buckets(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        if self._instead is None and (view := self._view()) is not None and view.snapshot.is_ready:
+            self._instead = _Call(view, self._k, self._effort._replace(walk=None))
+        return self._instead and self._instead(rows)
 
 
-def _prepared(view: IndexView, rows: np.ndarray, k: int, effort: Effort) -> BoundKernel | None:
-    vectors = view.snapshot.vectors
-    finding: Any = None
-    scanned: object
-    assert isinstance(vectors, DenseVectors)
+def _prepared(view: IndexView, k: int, effort: Effort) -> BoundKernel | None:
     if effort.walk is not None:
         from fastidx.graph.walks import Graph
-        from fastidx.kernels.cpu.graph.few import walk_few
 
-        kernel, finding, scanned = walk_few, Graph.of(view).finding(k, effort.walk), Graph.of(view)
-    elif effort != EXACT:
-        kernel, finding, scanned = few.search_few, _probing(view, k, effort.within(k, view.rows)), BucketLayout.of(view)
-    if finding is None or len(vectors.run_groups(None)) > 1:
+        return Graph.of(view).bound(k, effort.walk, _FLOAT32, 1).kernel
+    vectors, rows = view.snapshot.vectors, np.empty((1, view.snapshot.vectors.row_values), np.float32)
+    assert isinstance(vectors, DenseVectors)
+    probing = None if effort == EXACT else _probing(view, k, effort.within(k, view.rows))
+    if probing is None or len(vectors.run_groups(None)) > 1:
         return None
-    bound = view.quantizer.sketching(rows[:1]), finding, _measuring(view, vectors, finding.found.positions.shape[1])
-    return BoundKernel(kernel, bound, rows, *Nearest.empty(1, 1), np.empty(_WORK_FIELDS), keeps=scanned)
+    bound = view.quantizer.sketching(rows), probing, measuring(view, _FLOAT32, probing.found.positions.shape[1])
+    return BoundKernel(few.search_few, bound, rows, *Nearest.empty(1, 1), np.empty((1, 1)), keeps=BucketLayout.of(view))
 
 
-def _probing(view: IndexView, k: int, effort: Effort) -> Any:
-    """A `Probing`, or None for what the kernel does not do."""
+def _probing(view: IndexView, k: int, effort: Effort) -> few.Probing | None:
+    """None for what the kernel does not do."""
     layout = BucketLayout.of(view)
     if layout.model.table_count > 1 or not isinstance(layout.prober, TreeProber):
         return None
@@ -170,10 +185,3 @@ def _probing(view: IndexView, k: int, effort: Effort) -> Any:
         ScanRoom.empty(),
         new_candidates(1, first_rank(rule, k, depth), depth, layout.model.label_count > 1),
     )
-
-
-def _measuring(view: IndexView, vectors: DenseVectors, most_listed: int) -> few.Measuring:
-    (group,), tied = vectors.run_groups(None), view.metric.zero_query_distance
-    query = aligned_empty((1, vectors.dimension), np.float32 if takes_float32(view, vectors) else np.float64)
-    stored = group.runs, loadable(np.empty(0, group.dtype)), compiled(view.metric)
-    return few.Measuring(*stored, query, address_of(query), pair_room(most_listed), np.nan if tied is None else tied)

@@ -5,9 +5,11 @@ import numpy as np
 from fastidx._util.ranges import ranges
 from fastidx._util.threads import spans
 from fastidx.arrays import Nearest
+from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, loadable
 from fastidx.kernels.cpu.search.bits import measure_bits
+from fastidx.kernels.cpu.search.few import Measuring
 from fastidx.kernels.cpu.search.heap import push_pairs
-from fastidx.kernels.cpu.search.rerank import measure_pairs, rerank
+from fastidx.kernels.cpu.search.rerank import compiled, measure_pairs, pair_room, rerank
 from fastidx.store.vectors import DenseVectors
 from fastidx.vectors.base import Structured, Vectors
 from fastidx.views.view import IndexView
@@ -20,6 +22,16 @@ def takes_float32(view: IndexView, vectors: DenseVectors) -> bool:
     """Whether queries may be float32. Products are summed in float64 whatever the queries are."""
     is_safe = _SAFE_GAINS[0] < view.quantizer.preprocessor.gain < _SAFE_GAINS[1]
     return not view.metric.sums_differences or (vectors.dtype.itemsize < 8 and is_safe)
+
+
+def measuring(view: IndexView, dtype: np.dtype, most_listed: int) -> Measuring:
+    """For the compiled calls that answer queries of this type, where all stored rows have one type."""
+    vectors = view.snapshot.vectors
+    assert isinstance(vectors, DenseVectors)
+    (group,), tied = vectors.run_groups(None), view.metric.zero_query_distance
+    query = aligned_empty((1, vectors.dimension), dtype if takes_float32(view, vectors) else np.float64)
+    stored = group.runs, loadable(np.empty(0, group.dtype)), compiled(view.metric)
+    return Measuring(*stored, query, address_of(query), pair_room(most_listed), np.nan if tied is None else tied)
 
 
 class DenseMeasurer:

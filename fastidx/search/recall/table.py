@@ -4,6 +4,7 @@ A search finds a neighbour if it comes to it, and its score is within the margin
 need of the two gives the recall of every pair of a *setting*, which is a number of probes or a reach, and a margin.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,12 +43,13 @@ class RecallTable:
         settings: np.ndarray,
         visited: np.ndarray,
         costs: tuple[float, float],
-        blend_misses: float = 1.0,
+        unlike_recall: Callable[[np.ndarray], np.ndarray] = np.asarray,
         is_steady: bool = True,
     ) -> None:
         """`neighbours` are (which count, the setting that each needs, their query's caution).
 
-        `visited` is (settings, queries), and `costs` are those of a visit and of an exact distance.
+        `visited` is (settings, queries), and `costs` are those of a visit and of an exact distance. `unlike_recall`
+        says what a recall of the blends stands for.
         """
         (counted, needs, cautions), truth, usual = neighbours, trials.truth, trials.groups >= 0
         skipped = np.minimum((~trials.counted).sum(axis=1), len(truth.rungs) - k)
@@ -75,7 +77,7 @@ class RecallTable:
         for group in np.unique(trials.groups[counted.any(axis=1)]):
             found, error = _recalls(counted & (trials.groups == group)[:, None], *steps, self._prices.shape)
             if group < 0:  # blends are harder than most real queries already
-                found, error = 1 - (1 - found) / blend_misses, 0 * error
+                found, error = unlike_recall(found), 0 * error
             measured, assured = np.minimum(measured, found), np.minimum(assured, found - error * errors)
         self._recall = Recall(measured, assured=assured)
 

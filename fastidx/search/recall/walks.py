@@ -10,7 +10,7 @@ from fastidx.arrays import NO_POSITION, Stop
 from fastidx.costs import Costs
 from fastidx.effort import RECALLS, Usual, Walk, as_walk_calibration, most_hops
 from fastidx.graph.walks import Graph
-from fastidx.kernels.cpu.graph.searching import Traces, find_reaches, trace
+from fastidx.kernels.cpu.graph.tracing import Traces, find_reaches, trace
 from fastidx.kernels.cpu.graph.walk import Path
 from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
 from fastidx.kernels.cpu.search.ranks import places_in
@@ -18,9 +18,10 @@ from fastidx.search.recall.table import Offer, RecallTable, easiest_answer, ladd
 from fastidx.search.recall.trials import Trials
 from fastidx.search.searcher import Searcher
 
-_TRACED_REACH = 1.45  # longer traces serve higher recalls, and slow a build
+_TRACED_REACH = 1.7  # longer traces serve higher recalls, and slow a build
 _CAUTIOUS_QUANTILES = 0.7, 0.98  # lower ones serve unlike queries, and slow usual ones [recall]
-_BLEND_MISSES = 3.0  # times those allowed: a walk finds blends far harder than real queries unlike the rows [recall]
+# A walk misses twice as many for a blend as for real queries unlike the rows, which may fall short by 0.025. [recall]
+_BLEND_MISSES, _UNLIKE_SLACK = 2.0, 0.015
 _NO_CAUTION = 1e6
 _REACH_STEPS, _LEAST_REACH = 160, 0.6
 
@@ -56,9 +57,7 @@ def _traced(searcher: Searcher, graph: Graph, trials: Trials, k: int) -> tuple[n
     releases = searcher.context.window(searcher.view.snapshot.mapped_bytes + graph.file.file.entry.size) is not None
 
     def walk(part: slice) -> None:
-        trace(
-            graph.walking(k, stop, 0.0), sketches.pick(part), k, skipped[part], Traces(*(own[part] for own in traces))
-        )
+        trace(graph.walking(k, stop), sketches.pick(part), k, skipped[part], Traces(*(own[part] for own in traces)))
         if not graph.file.file.is_ready:
             graph.file.check(traces.nodes[part].reshape(-1))
         if releases:
@@ -81,14 +80,18 @@ def _offers(searcher: Searcher, graph: Graph, trials: Trials, walked: tuple, k: 
     needs = np.where(
         hops < reaches.shape[1], np.take_along_axis(reaches, hops.clip(max=reaches.shape[1] - 1), 1), np.inf
     )
-    needs = np.minimum(needs, reaches[:, -1:])  # the buckets take over from a walk that is cut short
     needs[trials.truth.nearest.positions >= graph.first_added] = 0  # a scan finds those
     counted = easiest_answer(trials, k, needs)
     settings = ladder(np.minimum(needs[counted], 2 * _TRACED_REACH), _LEAST_REACH, _REACH_STEPS)
-    visited = np.array([own.searchsorted(settings.astype(np.float32), "right") for own in reaches]).T
-    visited[visited == reaches.shape[1]] *= 2  # and cost about as much again
+    visited = np.array([own.searchsorted(settings.astype(np.float32), "right") for own in np.sort(reaches)]).T
     costs = Costs.of(searcher.view)
     table = RecallTable(
-        trials, k, (counted, needs, cautions), settings, visited, (costs.per_hop, costs.per_reranked), _BLEND_MISSES
+        trials,
+        k,
+        (counted, needs, cautions),
+        settings,
+        visited,
+        (costs.per_hop, costs.per_reranked),
+        lambda found: 1 - (1 - found) / _BLEND_MISSES + _UNLIKE_SLACK,
     )
     return [table.offer(recall) for recall in RECALLS]

@@ -5,7 +5,7 @@ import numpy as np
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
 from fastidx.kernels.cpu.runtime.loads import item, load, load_first, store_first
 from fastidx.kernels.cpu.runtime.memory import aligned_zeros
-from fastidx.kernels.cpu.runtime.simd import fma, splat
+from fastidx.kernels.cpu.runtime.simd import convert, fma, splat
 from fastidx.kernels.cpu.runtime.target import PANEL
 
 REGISTER_ROWS = 6
@@ -24,7 +24,7 @@ def pack(matrix: np.ndarray) -> np.ndarray:
 
 @kernel
 def multiply(rows: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
-    """out (n, columns) = rows (n, at least depth) times a packed matrix."""
+    """out (n, columns) = rows (n, at least depth) times a packed matrix, which may be `loadable` float16."""
     count, stride = rows.shape
     panels, depth, _ = packed.shape
     columns = out.shape[1]
@@ -50,14 +50,16 @@ def multiply_in_registers(
     if not last:
         sums = splat(np.float32(0), PANEL)
         for step in range(depth):
-            sums = fma(load(packed, (panel_row + step) * PANEL, PANEL), item(rows, first + step), sums)
+            sums = fma(
+                convert(load(packed, (panel_row + step) * PANEL, PANEL), np.float32), item(rows, first + step), sums
+            )
         return sums, sums, sums, sums, sums, sums
     stride = rows.shape[1]
     at1, at2, at3 = first + min(1, last) * stride, first + min(2, last) * stride, first + min(3, last) * stride
     at4, at5 = first + min(4, last) * stride, first + last * stride
     sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(np.float32(0), PANEL)
     for step in range(depth):
-        weights = load(packed, (panel_row + step) * PANEL, PANEL)
+        weights = convert(load(packed, (panel_row + step) * PANEL, PANEL), np.float32)
         sum0 = fma(weights, item(rows, first + step), sum0)
         sum1 = fma(weights, item(rows, at1 + step), sum1)
         sum2 = fma(weights, item(rows, at2 + step), sum2)

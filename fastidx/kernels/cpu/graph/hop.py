@@ -1,4 +1,4 @@
-"""One hop: the distance of a node's row from a query, and estimates for its 32 targets by look-ups in the query's tables."""
+"""One hop: the distance of a node's row from a query, and estimates for its 32 targets from the query's tables."""
 
 from typing import NamedTuple
 

@@ -2,7 +2,8 @@
 
 With e = target - row, the product of e with any v is close to slope * (v · signs of e), where the slope is |e|² over
 the sum of e's absolute values. A sketch is rotated at random, so this is a sign random projection of e. It is the
-estimate of Gao and Long's RaBitQ, kept on edges as in Gou, Gao, Xu and Long's SymphonyQG. docs/format.md has the layout.
+estimate of Gao and Long's RaBitQ, kept on edges as in Gou, Gao, Xu and Long's SymphonyQG.
+docs/format.md has the layout.
 """
 
 from typing import NamedTuple

@@ -13,8 +13,7 @@ from fastidx.kernels.cpu.runtime.simd import LANES, lane_min, lane_numbers, mini
 from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, bisect, keep_passing
 
 _SLOTS = 1 << 13  # a slot's number takes the place of the last bits of its estimate
-_KEPT = 96
-_PER = 2
+_KEPT = 32  # targets beyond the length of a walk: more find no more rows, and slow each pass [graph]
 
 
 class Queue(NamedTuple):
@@ -65,8 +64,8 @@ def thin_out(queue: Queue, count: int, limit: np.float32, length: int) -> tuple:
     Returns (how many, the count at which to do this again, the estimate above which none is worth pushing until then).
     """
     count, ceiling = keep_passing(queue.estimates, queue.targets, count, limit), LARGEST_SCORE
-    kept = min(_KEPT + _PER * length, _SLOTS // 4)
-    if count > kept + (kept >> 1):
-        ceiling = bisect(queue.estimates, count, kept, kept >> 2)
+    kept = min(_KEPT + length, _SLOTS // 4)
+    if count > 2 * kept:
+        ceiling = bisect(queue.estimates, count, kept, kept >> 1)
         count = min(keep_passing(queue.estimates, queue.targets, count, ceiling), 2 * kept)
     return count, count + max(count >> 1, 2 * DEGREE), ceiling

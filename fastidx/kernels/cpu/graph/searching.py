@@ -1,108 +1,112 @@
-"""Walks for a batch of queries: to find their candidates, and to find what reach their true neighbours need."""
+"""A whole search on the graph in one call: sketch, walk, scan the rows that the graph lacks, and re-rank."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastidx.arrays import Candidates, Sketches, Stop
+from fastidx.arrays import NO_POSITION, Candidates, Sketches
+from fastidx.kernels.cpu.encode.sketch import sketch_rows
 from fastidx.kernels.cpu.graph.hop import prepare
-from fastidx.kernels.cpu.graph.nodes import Nodes
-from fastidx.kernels.cpu.graph.walk import AHEAD, Path, caution_of, forget, insert, limit_after, mark, stop_terms, walk
-from fastidx.kernels.cpu.runtime.compiler import kernel
+from fastidx.kernels.cpu.graph.walk import Walking, caution_of, stop_terms, walk
+from fastidx.kernels.cpu.runtime.bound import bound_value
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel
 from fastidx.kernels.cpu.runtime.loads import item, load
 from fastidx.kernels.cpu.runtime.masks import bits
 from fastidx.kernels.cpu.runtime.simd import LANES
-from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK, Noise, narrow_margin, set_margin
+from fastidx.kernels.cpu.search.adapting import Noise, narrow_margin, set_margin
+from fastidx.kernels.cpu.search.few import CAUTION, SCANNED, WALKED, copy_finite, measure
+from fastidx.kernels.cpu.search.scan import scan_ranges
+from fastidx.kernels.cpu.search.score import Queries, fill_queries
 from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, tighten, with_margin
 
 
-class Walking(NamedTuple):
-    """A graph as one view has it, the rule of a walk, and one thread's room."""
+class Added(NamedTuple):
+    """The rows that came after the graph, and room to scan them."""
 
-    nodes: Nodes
-    shown: np.ndarray  # int32 words: a bit for each position in the view, or none if all are
-    residual_cosine: float
+    directory: np.ndarray
+    ranges: np.ndarray  # one for all of them, or none
+    visitors: np.ndarray  # 0, 1, 2 and so on
+    queries: Queries
+    scores: np.ndarray
+
+
+class Finding(NamedTuple):
+    """How candidates are found, and room for those of a tile of queries."""
+
+    walking: Walking
     noise: Noise
     margin: float
-    stop: Stop
-    path: Path
+    added: Added
+    sketches: Sketches
+    found: Candidates
+    log: np.ndarray  # (2, some) int64: a count, and then the nodes and the rows that were read; or no room for those
 
 
 @kernel
-def find_candidates(how: Walking, sketches: Sketches, found: Candidates, cautions: np.ndarray, log: np.ndarray) -> int:
-    """Give each query the rows of its walk that are within the margin of its k-th, where k is `found.rank`.
+def search_graph(bound: Any, rows: np.ndarray, distances: np.ndarray, positions: np.ndarray, work: np.ndarray) -> bool:
+    """As `search_few`, where `bound` holds a `Sketching`, a `Finding` and a `Measuring`.
 
-    A count of -1 marks a walk that was cut short, or that found too few rows. Unless the `log` is
-    empty, all visited nodes are written there. Returns how many those are.
+    A query that the graph cannot answer has its last slot unused. Returns whether there is no such query.
     """
-    path, k, total = how.path, found.rank, 0
-    for query in range(len(cautions)):
-        terms, norm = prepare(sketches, query, how.residual_cosine, path.tables), item(sketches.norms, query)
-        hops = found.scanned[query] = walk(how.nodes, how.shown, terms, k, how.stop, path)
-        for at in range(hops if len(log) else 0):
-            log[total + at] = item(path.nodes, at)
-        total += hops
-        cautions[query] = caution_of(stop_terms(how.stop, norm), path)
-        set_margin(how.margin, how.noise, 0.0, sketches, query, found)
-        narrow_margin(found, query, cautions[query])
-        own, kth = found.margins[query], item(path.best, k - 1)
-        limit = with_margin(kth - norm, (item(own, 0), item(own, 1), item(own, 2), item(own, 3)))
-        scores, positions, count, depth = found.scores[query], found.positions[query], 0, item(found.depths, query)
-        for at in range(0, hops, LANES):
-            values = load(path.distances, at) - norm
-            chosen = bits(values <= limit) & ~(-1 << min(hops - at, LANES))
-            count = found.counts[query] = append(scores, positions, count, values, load(path.positions, at), chosen)
-            if count > depth:
-                tighten(found, query, k, np.bool_(True))
-                count = item(found.counts, query)
-        found.limits[query] = limit
-        if hops == how.stop.most_hops or kth == INFINITY:
-            found.counts[query], found.limits[query] = -1, -LARGEST_SCORE
-    return total
+    sketching, how, measuring = bound_value(bound)
+    found, added, is_whole = how.found, how.added, True
+    how.log[0, 0] = how.log[1, 0] = 0
+    for first in range(0, len(rows), len(found.counts)):
+        count = min(len(found.counts), len(rows) - first)
+        sketch_rows(rows[first : first + count], sketching, how.sketches)
+        for query in range(count):
+            _find_candidates(how, query, work[first + query])
+        if len(added.ranges):
+            fill_queries(how.sketches, how.walking.residual_cosine, np.bool_(True), added.queries)
+            added.ranges[0, 4] = count
+            scan_ranges(added.directory, added.ranges, added.visitors, added.queries, found, added.scores)
+        for query in range(count):
+            row = first + query
+            if len(added.ranges):
+                tighten(found, query, found.rank, np.bool_(True))
+            _log(how.log[1], found.positions[query], item(found.counts, query))
+            is_usable = work[row, WALKED] and copy_finite(rows, row, measuring.query)
+            if not (
+                is_usable
+                and measure(found, query, measuring, distances[row : row + 1], positions[row : row + 1], work[row])
+            ):
+                positions[row, -1], work[row, WALKED], is_whole = NO_POSITION, 0, False
+    return is_whole
 
 
-class Traces(NamedTuple):
-    """Each query's `Path`, as (queries, most hops). Past its end, estimates are infinite."""
+@inline
+def _find_candidates(how: Finding, query: int, work: np.ndarray) -> None:
+    """Those rows of its walk that are within the margin of its k-th, unless the walk was cut short or found too few.
 
-    nodes: np.ndarray
-    estimates: np.ndarray
-    distances: np.ndarray
-    positions: np.ndarray
+    The calibration counts on a walk that ends at the most hops, but not under a filter, or with nearer rows in sight.
+    """
+    walking, sketches, found, path, k = how.walking, how.sketches, how.found, how.walking.path, how.found.rank
+    hops = found.scanned[query] = walk(walking, prepare(sketches, query, walking.residual_cosine, path.tables), k)
+    norm, kth = item(sketches.norms, query), item(path.best, k - 1)
+    _log(how.log[0], path.nodes, hops)
+    for field in range(len(work)):
+        work[field] = 0
+    work[SCANNED], work[CAUTION] = hops, caution_of(stop_terms(walking.stop, norm), path)
+    found.counts[query], found.limits[query], found.crowded[query] = 0, -LARGEST_SCORE, item(found.depths, query)
+    is_cut_short = hops == walking.stop.most_hops and (len(walking.shown) or item(path.estimates, hops - 1) < kth)
+    if is_cut_short or not kth < INFINITY:
+        return
+    set_margin(how.margin, how.noise, 0.0, sketches, query, found)
+    narrow_margin(found, query, work[CAUTION])
+    own, scores, places = found.margins[query], found.scores[query], found.positions[query]
+    found.limits[query], work[WALKED] = with_margin(kth - norm, (own[0], own[1], own[2], own[3])), 1
+    for at in range(0, hops, LANES):
+        values = load(path.distances, at) - norm
+        chosen = bits(values <= item(found.limits, query)) & ~(-1 << min(hops - at, LANES))
+        found.counts[query] = append(
+            scores, places, item(found.counts, query), values, load(path.positions, at), chosen
+        )
+        if item(found.counts, query) > item(found.depths, query):
+            tighten(found, query, k, np.bool_(True))
 
 
-@kernel
-def trace(how: Walking, sketches: Sketches, k: int, skipped: np.ndarray, out: Traces) -> None:
-    """Walk as if each query's `skipped` nodes were not there. A negative one is none."""
-    path = how.path
-    for query in range(len(skipped)):
-        for node in skipped[query]:
-            if node >= 0:
-                mark(path.visited, node)
-        terms = prepare(sketches, query, how.residual_cosine, path.tables)
-        for at in range(walk(how.nodes, how.shown, terms, k, how.stop, path)):
-            out.nodes[query, at], out.estimates[query, at] = item(path.nodes, at), item(path.estimates, at)
-            out.distances[query, at], out.positions[query, at] = item(path.distances, at), item(path.positions, at)
-        for node in skipped[query]:
-            path.visited[max(node, 0) >> 3] = 0
-
-
-@kernel
-def find_reaches(
-    traces: Traces, norms: np.ndarray, k: int, stop: Stop, path: Path, reaches: np.ndarray, cautions: np.ndarray
-) -> None:
-    """Fill (queries, most hops) with the least reach at which a walk for k rows makes each hop of its trace."""
-    for query in range(len(reaches)):
-        forget(path)
-        terms, needed = stop_terms(stop, item(norms, query)), np.float32(0)
-        for at in range(reaches.shape[1]):
-            estimate, known = traces.estimates[query, at], at + 1 - AHEAD  # the hops that were done when it was taken
-            if estimate == INFINITY:
-                needed = INFINITY
-            elif known > 0:
-                if traces.distances[query, known - 1] < item(path.best, max(k, DIFFICULTY_RANK) - 1):
-                    insert(path.nearest, traces.distances[query, known - 1])
-                    insert(path.best, traces.distances[query, known - 1])
-                limit = max(limit_after(known, k, terms, path), np.float32(1e-30))
-                needed = max(needed, np.float32(estimate * terms[0] / limit))
-            reaches[query, at] = needed
-        cautions[query] = caution_of(terms, path)
+@inline
+def _log(log: np.ndarray, numbers: np.ndarray, count: int) -> None:
+    for at in range(count if len(log) > 1 else 0):
+        log[0] += 1
+        log[log[0]] = item(numbers, at)

@@ -1,7 +1,7 @@
 """A best-first walk from the root of a graph. It ends when no estimate is within its *reach* of the k-th distance.
 
-The reach shrinks slowly with the hops, or a few hard queries would take most of the time. It grows with the *caution*,
-which rises from 0 to 1 as a query's tenth row lies farther away, beside the query's length, than those of stored rows do.
+The reach shrinks slowly with the hops, or a few hard queries would take most of the time. It grows with the *caution*.
+That rises from 0 to 1 as a query's tenth row lies farther away, for the query's length, than those of stored rows do.
 """
 
 from typing import NamedTuple, Self
@@ -13,16 +13,17 @@ from fastidx.kernels.cpu.graph.hop import Tables, hop
 from fastidx.kernels.cpu.graph.nodes import NO_POSITION_WORD, POSITION, SIGNS, TARGETS, Nodes, node_address
 from fastidx.kernels.cpu.graph.queue import Queue, push, take_least, thin_out
 from fastidx.kernels.cpu.runtime.compiler import inline, subroutine
-from fastidx.kernels.cpu.runtime.loads import item, load, pointer, prefetch, store
+from fastidx.kernels.cpu.runtime.loads import item, load, pointer, prefetch_near, store
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty, round_up
 from fastidx.kernels.cpu.runtime.shuffles import shifted_up
 from fastidx.kernels.cpu.runtime.simd import LANES, maximum, minimum, splat
 from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
 from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE
 
-AHEAD = 4  # nodes on their way from memory: more hide more of the wait, and some prove needless [graph]
-_CAUTIOUS_REACH = 0.15  # more, at a caution of 1: the recall of unlike queries against speed [recall]
-_TAPER_BITS = 5  # the reach falls with the hops to the power of 1/32, which takes the fewest for a recall [graph]
+_MOST_AHEAD = 6  # nodes on their way from memory: more hide more of the wait, and some prove needless [graph]
+_CAUTIOUS_REACH = 0.25  # more, at a caution of 1: the recall of unlike queries against speed [recall]
+
+_TAPER_BITS = 4  # the reach falls with the hops to the power of 1/16, which takes the fewest for a recall [graph]
 _ONE = np.float32(1).view(np.int32)
 
 
@@ -46,9 +47,20 @@ class Path(NamedTuple):
         return cls(*hops, *least, np.zeros(nodes.total // 8 + 1, np.uint8), Queue.empty(), Tables.empty(nodes.width))
 
 
+class Walking(NamedTuple):
+    """A graph as one view has it, when to stop, and one thread's room."""
+
+    nodes: Nodes
+    shown: np.ndarray  # int32 words: a bit for each position in the view, or none if all are
+    residual_cosine: float
+    stop: Stop
+    path: Path
+
+
 @subroutine
-def walk(nodes: Nodes, shown: np.ndarray, query: tuple, k: int, stop: Stop, path: Path) -> int:
-    """Returns the number of hops. `shown` has a bit for each position that may be returned, or is empty for all."""
+def walk(how: Walking, query: tuple, k: int) -> int:
+    """Fill the path, for a query that is `prepare`d. Returns the number of hops."""
+    nodes, shown, _, stop, path = how
     size, terms = 5 * nodes.width + SIGNS, stop_terms(stop, query[2])
     forget(path)
     path.nodes[0], path.estimates[0] = nodes.total - 1, 0
@@ -70,19 +82,25 @@ def walk(nodes: Nodes, shown: np.ndarray, query: tuple, k: int, stop: Stop, path
             queued, crowded, ceiling = thin_out(path.queue, queued, limit, k + done)
         targets = pointer(node + nodes.width + TARGETS, np.uint32)
         queued = push(path.queue, queued, estimates, min(limit, ceiling), targets, nodes.total, path.visited)
-        while asked < min(done + AHEAD, stop.most_hops):
+        while asked < min(asked_after(done), stop.most_hops):
             estimate, target = take_least(path.queue, queued, item(path.nodes, asked - 1))
             if not estimate <= limit:
                 break
             coming = pointer(node_address(nodes, target), np.uint8)
             for at in range(0, size, CACHE_LINE):
-                prefetch(coming, at)
+                prefetch_near(coming, at)
             path.nodes[np.uint64(asked)], path.estimates[np.uint64(asked)] = target, estimate
             mark(path.visited, target)
             asked += 1
     for at in range(asked):
         path.visited[np.uint64(item(path.nodes, at) >> 3)] = 0
     return done
+
+
+@inline
+def asked_after(hops: int) -> int:
+    """The first hops come down the entry nodes, which are in a cache, and each shows a far better way on."""
+    return hops + min(1 + (hops >> 2), _MOST_AHEAD)
 
 
 @inline

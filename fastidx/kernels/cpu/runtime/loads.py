@@ -92,15 +92,20 @@ def store_first(typing: Any, memory: Any, index: Any, vector: Any, count: Any) -
     return (types.void(memory, types.intp, vector, types.intp), emit) if memory.dtype == vector.dtype else None
 
 
-@operation
-def prefetch(typing: Any, memory: Any, index: Any) -> Any:
-    """Start reading a cache line into the second-level cache. Any index is safe."""
+def _prefetcher(name: str, locality: int) -> Any:
+    def define(typing: Any, memory: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+            address = element_address(context, builder, memory, args[0], args[1], ir.IntType(8))
+            call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, I32(0), I32(locality), I32(1)])
 
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        address = element_address(context, builder, memory, args[0], args[1], ir.IntType(8))
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, I32(0), I32(2), I32(1)])
+        return types.void(memory, types.intp), emit
 
-    return types.void(memory, types.intp), emit
+    define.__name__ = define.__qualname__ = name
+    return operation(define)
+
+
+# These start to read a cache line into the second-level cache, and into the first. Any index is safe.
+prefetch, prefetch_near = _prefetcher("prefetch", 2), _prefetcher("prefetch_near", 3)
 
 
 @inline

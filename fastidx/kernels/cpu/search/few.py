@@ -19,6 +19,8 @@ from fastidx.kernels.cpu.search.score import Queries, fill_queries
 from fastidx.kernels.cpu.search.tree import Descent, Ranking, rank_buckets
 from fastidx.kernels.cpu.search.visits import skip_visited
 
+PROBES, SCANNED, RERANKED, _, WALKED, CAUTION, WORK_FIELDS = range(7)  # for each query: those of `Work`, and one more
+
 
 class Probing(NamedTuple):
     """An effort, and room for one query's sketch and lists of buckets."""
@@ -54,37 +56,40 @@ class Measuring(NamedTuple):
 
 @kernel
 def search_few(bound: Any, rows: np.ndarray, distances: np.ndarray, positions: np.ndarray, work: np.ndarray) -> bool:
-    """Fill (rows, k) with the hits, and `work` with the fields of `Work`.
+    """Fill (rows, k) with the hits, and (rows, WORK_FIELDS) with what each took.
 
     `bound` holds a `Sketching`, a `Probing` and a `Measuring`.
     Returns False at a query that needs more than this path does: one that is not finite, or is very hard.
     """
     sketching, probing, measuring = bound_value(bound)
     found, k = probing.found, distances.shape[1]
-    work[0] = work[1] = work[2] = work[3] = work[4] = 0
     for row in range(len(rows)):
         if not copy_finite(rows, row, measuring.query):
             return False
         sketch_rows(rows[row : row + 1], sketching, probing.sketches)
         if not _find_candidates(probing, k):
             return False
-        if not measure(found, measuring, distances[row : row + 1], positions[row : row + 1], work):
+        for field in range(WORK_FIELDS):
+            work[row, field] = item(probing.probes, 0) if field == PROBES else 0
+        if not measure(found, np.int64(0), measuring, distances[row : row + 1], positions[row : row + 1], work[row]):
             return False
-        work[0] += item(probing.probes, 0)
     return True
 
 
 @inline
-def measure(found: Candidates, how: Measuring, distances: np.ndarray, positions: np.ndarray, work: np.ndarray) -> bool:
-    """Fill (1, k) with the best candidates. Returns whether those are a whole answer."""
+def measure(
+    found: Candidates, number: int, how: Measuring, distances: np.ndarray, positions: np.ndarray, work: np.ndarray
+) -> bool:
+    """Fill (1, k) with the best candidates of one query. Returns whether those are a whole answer."""
     nearest, k = Nearest(distances, positions), distances.shape[1]
     for slot in range(k):
         distances[0, slot], positions[0, slot] = np.inf, NO_POSITION
     runs, like, metric, query, address, pairs, tied = how
-    rerank_listed(query, address, found.positions, found.counts, runs, like, metric, pairs, nearest)
+    rerank_listed(
+        query, address, found.positions[number : number + 1], found.counts[number:], runs, like, metric, pairs, nearest
+    )
     sort_heaps(nearest)
-    work[1] += item(found.scanned, 0)
-    work[2] += item(found.counts, 0)
+    work[SCANNED], work[RERANKED] = item(found.scanned, number), item(found.counts, number)
     return positions[0, k - 1] != NO_POSITION and distances[0, 0] != tied
 
 

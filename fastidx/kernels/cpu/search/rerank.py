@@ -10,7 +10,7 @@ import numpy as np
 from fastidx.arrays import Nearest, Runs
 from fastidx.kernels.cpu.runtime.compiler import formula_address, inline, kernel
 from fastidx.kernels.cpu.runtime.loads import item, load, load_first, load_left, pointer, prefetch
-from fastidx.kernels.cpu.runtime.memory import address_of, loadable
+from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, address_of, loadable
 from fastidx.kernels.cpu.runtime.simd import LANES, call_formula, convert, fma, lane_sum, splat
 from fastidx.kernels.cpu.search.heap import push
 from fastidx.kernels.cpu.search.scan import last_at_most
@@ -87,6 +87,9 @@ def rerank_listed(
         while listed < count and found < _PAIRS_AT_ONCE:
             found = _list_pairs(positions, counts, listed, runs, row_bytes, pairs, found)
             listed += 1
+        for pair in range(min(ahead, found)):
+            for at in range(0, row_bytes, CACHE_LINE):
+                prefetch(pointer(item(pairs, 3 * pair + 2), np.uint8), at)
         for pair in range(found):
             query, position = item(pairs, 3 * pair), item(pairs, 3 * pair + 1)
             addresses = queries_address + query * dimension * queries.itemsize, item(pairs, 3 * pair + 2)
