@@ -50,9 +50,6 @@ class Costs(OfView):
     def walking(self, hops: float) -> float:
         return hops * (self.per_hop + hops * QUEUE_PASS)
 
-    def hops_for(self, cost: float) -> float:
-        return (math.sqrt(self.per_hop**2 + 4 * QUEUE_PASS * cost) - self.per_hop) / (2 * QUEUE_PASS)
-
     def scanning(self, rows: float, share: float, queries: float) -> float:
         """Of a query's rows, which are this share of all. A batch reads them once in each of its two rounds."""
         visits = share * min(queries / 2, _MOST_SHARING) / 2

@@ -32,7 +32,6 @@ class Walk(NamedTuple):
     stop: Stop
     depth: int
     margin: float
-    worthwhile_hops: int = 0  # if a batch takes more on average, the buckets would be cheaper
 
 
 class Usual(NamedTuple):
@@ -42,7 +41,6 @@ class Usual(NamedTuple):
     walk_reranked: float
     probes: float
     reranked: float
-    unlike_probes: float  # of a query that is unlike the rows
 
 
 class Effort(NamedTuple):
@@ -67,7 +65,7 @@ class Effort(NamedTuple):
         """An effort that misses about `factor` times fewer neighbours."""
         if (walk := self.walk) is not None:
             stop = walk.stop._replace(reach=walk.stop.reach * factor**_REACH_POWER)
-            walk = Walk(stop, math.ceil(walk.depth * factor**0.5), max(walk.margin, 1.0) * factor**0.25, walk[-1])
+            walk = Walk(stop, math.ceil(walk.depth * factor**0.5), max(walk.margin, 1.0) * factor**0.25)
             return self._replace(walk=None).raised(factor)._replace(walk=walk)
         if self.calibrated is None or not self.adapts:
             return self._replace(probes=self.probes * factor, rerank=math.ceil(self.rerank * factor**0.75))
@@ -132,7 +130,9 @@ def calibrated_walk(calibration: dict[str, Any], k: int, recall: float) -> tuple
         if entry is lower
         else math.log(k / calibration["k"][below], calibration["k"][below + 1] / calibration["k"][below])
     )
-    stop = Stop(lower[0] + share * (entry[0] - lower[0]), *map(float, record["caution"]), most_hops(k))
+    stop = Stop(
+        lower[0] + share * (entry[0] - lower[0]), float(record["caution"][0]), float(record["caution"][1]), most_hops(k)
+    )
     usual = Usual(*(own * growth for own in entry[3:]))
     return Walk(stop, math.ceil(entry[1] * growth), float(entry[2])), usual
 

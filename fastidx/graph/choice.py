@@ -1,7 +1,5 @@
 """Chooses between the graph and the buckets, by what the calibration says that each would do for a query."""
 
-import math
-
 from fastidx import costs
 from fastidx.costs import Costs
 from fastidx.effort import EXACT, Effort, calibrated_walk
@@ -10,6 +8,7 @@ from fastidx.io.places import Url
 from fastidx.views.reader import ViewReader
 
 _FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to this power times the work [graph]
+_HOPS_TO_SPARE = 2  # times the mean, or many walks would be cut short
 _SURELY_CHEAPER = 0.85  # the estimates are rough, and a graph must not slow a search [graph]
 
 
@@ -35,20 +34,12 @@ def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: 
     (walk, usual), own, density = calibrated, Costs.of(view), max(view.density, 1e-9)
     added = view.rows - view.rows_before(int(view.snapshot.bases[manifest.graph_segments]))
 
-    bucket_share, stored = effort.calibrated.bucket_share, float(view.snapshot.bases[-1])
-
-    def of_buckets(probes: float) -> float:
-        share = min(1.0, probes * bucket_share)
-        scanning = own.scanning(share * stored, share / manifest.buckets_per_row, count)
-        return min(own.exact, costs.RANKING + probes * costs.VISIT + scanning) + costs.BATCH / count * (
-            count > costs.FEW_QUERIES
-        )
-
-    walking = own.walking(usual.hops / density**_FILTER_POWER) + own.scanning(added, 1.0, count)
+    work = density**-_FILTER_POWER
+    probes, rows = usual.probes * work, float(view.snapshot.bases[-1])
+    share = min(1.0, probes * effort.calibrated.bucket_share)
+    probing = costs.RANKING + probes * costs.VISIT + own.scanning(share * rows, share / manifest.buckets_per_row, count)
+    probing = min(own.exact, probing + (costs.BATCH / count if count > costs.FEW_QUERIES else 0))
+    walking = own.walking(usual.hops * work) + own.scanning(added, 1.0, count)
     walking += (usual.walk_reranked - usual.reranked) * own.per_reranked
-    if walking >= _SURELY_CHEAPER * of_buckets(usual.probes / density**_FILTER_POWER):
-        return effort
-    if not is_warm(view.snapshot):
-        return effort
-    worthwhile = math.ceil(own.hops_for(of_buckets(usual.unlike_probes / density**_FILTER_POWER)))
-    return effort._replace(walk=walk._replace(worthwhile_hops=worthwhile))
+    is_cheaper = walking < _SURELY_CHEAPER * probing and usual.hops * work < walk.stop.most_hops / _HOPS_TO_SPARE
+    return effort._replace(walk=walk) if is_cheaper and is_warm(view.snapshot) else effort

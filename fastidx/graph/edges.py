@@ -45,10 +45,10 @@ def edges_of(lists: NeighbourLists) -> tuple[np.ndarray, np.ndarray]:
             targets = np.where(chosen < 0, own, np.take_along_axis(entries, chosen, 1) & NO_ROW)
             edges[span] = np.hstack([targets, (own + 1) % count])
 
-        for part, *excerpt in lists.excerpts(rows, lambda span: candidates(span).astype(np.uint32)):
+        for part, records, places_of in lists.excerpts(rows, lambda span: candidates(span).astype(np.uint32)):
             starts = range(part.start, part.stop, _ROWS_AT_ONCE)
             own = [slice(start, min(start + _ROWS_AT_ONCE, part.stop)) for start in starts]
-            map_threads(functools.partial(choose, *excerpt), own, threads)
+            map_threads(functools.partial(choose, records, places_of), own, threads)
             release(edges, forward)
 
     owned = spans(count, min(-(-count // threads), lists.room // (16 * _LISTED_BACK * threads)))

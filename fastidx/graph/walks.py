@@ -155,12 +155,12 @@ class Graph(OfView):
         logs = not (self.file.file.is_ready and self._view.snapshot.has_ready("vectors"))
         if len(self._idle) > _MOST_KEPT:
             self._idle.clear()
-        idle = self._idle.setdefault((k, walk[:3], dtype, logs), [])
+        idle = self._idle.setdefault((k, walk, dtype, logs), [])
         try:
             search = idle.pop()
         except IndexError:
             search = self.bound(k, walk, dtype, _TILE, logs)
-        search.kernel.call(np.require(rows, dtype, "CA"), *nearest, work)
+        search.kernel.call(np.require(rows, dtype, ["C", "A"]), *nearest, work)
         if logs:
             nodes, positions = (own[1 : 1 + own[0]] for own in search.log)
             self.file.check(nodes)

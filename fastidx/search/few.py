@@ -140,7 +140,7 @@ class _Call:
     def _by_buckets(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         if self._instead is None and (view := self._view()) is not None and view.snapshot.is_ready:
             self._instead = _Call(view, self._k, self._effort._replace(walk=None))
-        return self._instead and self._instead(rows)
+        return None if self._instead is None else self._instead(rows)
 
 
 def _prepared(view: IndexView, k: int, effort: Effort) -> BoundKernel | None:

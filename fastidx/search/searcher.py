@@ -53,7 +53,7 @@ class Searcher(ViewReader):
         if (tied := self.view.metric.zero_query_distance) is not None:
             short |= nearest.distances[:, 0] == tied  # as for a zero query: only an exact search orders such ties
         if not isinstance(structure, Buckets):
-            work = work._replace(walked=np.count_nonzero(~(short | found.gave_up)))
+            work = work._replace(walked=int(np.count_nonzero(~(short | found.gave_up))))
         for again, wider in (
             (found.gave_up, structure.instead(effort)),
             (short & ~found.gave_up, structure.wider(effort)),

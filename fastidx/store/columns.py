@@ -30,7 +30,7 @@ class Columns:
         self._codes: dict[str, tuple[np.ndarray, pa.Array]] = {}
         firsts = [segment.entry.first_id for segment in segments]
         self._first_ids = None if None in firsts or self.has_text_ids else np.array(firsts, np.int64)
-        offsets = () if self._first_ids is None else np.unique(self._first_ids - bases[:-1])
+        offsets = [] if self._first_ids is None else np.unique(self._first_ids - bases[:-1]).tolist()
         self._id_offset = np.array(offsets[0]) if len(offsets) == 1 else None  # of every id from its position
         self._id_views: list[tuple[int, memoryview, memoryview | None]] = []
 

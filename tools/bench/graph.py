@@ -84,7 +84,9 @@ def speeds(searches: dict[str, Search], workload: Workload, case: str) -> dict[s
         return around(lambda setting: np.vstack(call(name, setting)), settings, workload.truth(k), recall)
 
     points = {name: settings_of(name) for name in searches}
-    calls = {(name, setting): functools.partial(call, name, setting) for name in searches for setting, _ in points[name]}
+    calls = {
+        (name, setting): functools.partial(call, name, setting) for name in searches for setting, _ in points[name]
+    }
     asked = {(name, "asked"): functools.partial(call, name, recall) for name in ("graph", "buckets")}
     seconds, out = in_turns(calls | asked), dict.fromkeys(searches)
     for name, own in points.items():

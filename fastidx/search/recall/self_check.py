@@ -35,10 +35,11 @@ class SelfCheck:
         self._telling = max(usual, min(int(_EXPECTED_MISSES / ((1 - recall) * math.sqrt(k))), count // 4, MOST_SAMPLED))
         self._size = usual if effort.adapts else self._telling
 
-    def effort(self) -> tuple[Effort, float]:
-        """(the effort for the queries, the recall measured with it)."""
-        found, truth = self._trial(self._size, self._effort)
-        if (doubt := self._doubt(truth)) > 0 and self._telling > self._size:
+    def effort(self, are_unlike: bool = False) -> tuple[Effort, float]:
+        """(the effort for the queries, the recall measured with it). Those unlike the rows take a larger sample."""
+        size = self._telling if are_unlike else self._size
+        found, truth = self._trial(size, self._effort)
+        if (doubt := self._doubt(truth)) > 0 and self._telling > size:
             found, truth = self._trial(self._telling, self._effort)
         return self._tuned(found, truth.nearest, doubt)
 
@@ -52,11 +53,11 @@ class SelfCheck:
         try:
             (found, work), (truth, _) = self._searcher.search_all(queries, self._k, requests, _UNLIKE_CAUTION)
         except UnlikeRowsError:
-            effort, measured = self.effort()
+            effort, measured = self.effort(are_unlike=True)
         else:
             doubt, order = self._doubt(truth), scrambled(sampled).argsort()
             sample = found.pick(sampled[order]), truth.nearest.pick(order)
-            effort, measured = self.effort() if doubt > 0 else self._tuned(*sample, doubt)
+            effort, measured = self.effort(are_unlike=True) if doubt > 0 else self._tuned(*sample, doubt)
             if effort == own:
                 return found.nearest, work, measured
         return *self._searcher.search(queries, self._k, effort), measured
@@ -93,11 +94,12 @@ class SelfCheck:
             factor = min(max(_LEAST_RAISE, (1 - recall.measured + recall.error) / (1 - self._recall)), _MOST_RAISE)
             lead, costs = lead / factor, Costs.of(self._searcher.view)
             is_dear = next(rounds) == _MOST_ROUNDS or effort.rerank * costs.per_reranked > 2 * costs.exact
-            is_dear |= effort.walk is not None and scanned * factor > effort.walk.worthwhile_hops
+            if (walk := effort.walk) is not None:  # the buckets then take over
+                is_dear |= 2 * scanned > walk.stop.most_hops or costs.walking(scanned) > 2 * costs.full_scan
             return [] if is_dear else [effort.raised(factor)]
 
         effort, recall = tune(self._effort, judge, steps, self._recall)
         if effort is None and self._effort.walk is not None:
             self._effort = self._effort._replace(walk=None)
-            return self.effort()
+            return self.effort(are_unlike=True)
         return (EXACT, 1.0) if effort is None else (effort, recall.measured)

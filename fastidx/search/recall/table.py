@@ -29,7 +29,6 @@ class Offer(NamedTuple):
     price: float
     visited: float  # buckets or nodes
     reranked: float
-    unlike_visited: float  # by a blend
 
 
 class RecallTable:
@@ -67,8 +66,8 @@ class RecallTable:
             np.diff(truth.rungs, append=truth.rungs[-1] + 1) / np.count_nonzero(usual), within.shape
         )
         self._reranked = np.bincount(within.ravel(), sizes.ravel(), len(self._margins) + 1).cumsum()[:-1]
-        self._visited = [visited[:, own].mean(axis=1) for own in (usual, usual if usual.all() else ~usual)]
-        self._prices = self._visited[0][:, None] * costs[0] + self._reranked * costs[1]
+        self._visited = visited[:, usual].mean(axis=1)
+        self._prices = self._visited[:, None] * costs[0] + self._reranked * costs[1]
 
         steps = settings.searchsorted(needs), self._margins.searchsorted(by_margin)
         self._ranks, self._margin_steps = (truth.sketch_ranks - skipped[:, None])[counted], steps[1][counted]
@@ -88,12 +87,7 @@ class RecallTable:
         best = cheapest(self._prices, self._recall, recall)
         setting, margin = best or (len(self._settings) - 1, len(self._margins) - 1)
         depth = 2 * max(self._k + 16, int(self._ranks[self._margin_steps <= margin].max(initial=0)))
-        work = (
-            self._prices[setting, margin],
-            self._visited[0][setting],
-            self._reranked[margin],
-            self._visited[1][setting],
-        )
+        work = self._prices[setting, margin], self._visited[setting], self._reranked[margin]
         return Offer(self._settings[setting], self._margins[margin], depth, best is not None, *work)
 
 

@@ -41,7 +41,7 @@ def calibrate_walks(
     def entry(walk: Offer | None, probed: Offer | None) -> tuple[Walk, Usual] | None:
         if walk is None or probed is None or not walk.is_sure:
             return None
-        usual = Usual(walk.visited, walk.reranked, probed.visited, probed.reranked, probed.unlike_visited)
+        usual = Usual(walk.visited, walk.reranked, probed.visited, probed.reranked)
         return Walk(stop._replace(reach=walk.setting), walk.depth, walk.margin), usual
 
     return as_walk_calibration([list(map(entry, *rows)) for rows in zip(table, buckets, strict=True)], stop)
@@ -53,7 +53,8 @@ def _traced(searcher: Searcher, graph: Graph, trials: Trials, k: int) -> tuple[n
     skipped = graph.file.numbers_of(np.where(trials.counted, NO_POSITION, positions))
     stop = Stop(_TRACED_REACH, _NO_CAUTION, 2 * _NO_CAUTION, most_hops(k))
     shape = len(skipped), stop.most_hops
-    traces = Traces(np.zeros(shape, np.int64), *np.full((2, *shape), np.inf, np.float32), np.full(shape, -1))
+    estimates, distances = np.full((2, *shape), np.inf, np.float32)
+    traces = Traces(np.zeros(shape, np.int64), estimates, distances, np.full(shape, -1))
     releases = searcher.context.window(searcher.view.snapshot.mapped_bytes + graph.file.file.entry.size) is not None
 
     def walk(part: slice) -> None:

@@ -26,6 +26,7 @@ from tools.workloads import squeezed_sift
 
 BUDGET_MEGABYTES = 512
 BUDGET = f"{BUDGET_MEGABYTES}MB"
+GRAPH_BUDGET = "2GB"
 NOISE = 2.0
 GENERATED_AT_ONCE = 100_000
 TRUTH_QUERIES = 300
@@ -93,6 +94,20 @@ def search(scratch: Path, work: Path, workload: Workload) -> Steps:
     seconds, hits = best_timed(index.search, queries, K)
     yield {"speed": len(hits) / seconds, "recall": recall_of(index, work, workload)}
     yield {"segments": index.info()["segments"], "scanned": hits.stats["scanned"]}
+
+
+def with_graph(scratch: Path, work: Path, workload: Workload) -> Steps:
+    """The speeds are those of an index that is in the page cache and checked."""
+    warm_up(scratch, workload, graph=True).close()
+    options = {"metric": workload.metric, "memory": GRAPH_BUDGET, "graph": True}
+    seconds, index = timed_build(work / "rows.npy", scratch / "index", **options)
+    yield {"seconds": seconds, "peak_bytes": peak_bytes(), "segments": index.info()["segments"]}
+    index.verify()
+    queries = np.load(work / "queries.npy")
+    seconds, hits = min((best_timed(index.search, queries, K) for _ in range(5)), key=lambda timing: timing[0])
+    yield {"speed": len(hits) / seconds, "recall": recall_of(index, work, workload), "scanned": hits.stats["scanned"]}
+    seconds, _ = best_timed(lambda: [index.search(query, K) for query in queries])
+    yield {"single_speed": len(queries) / seconds}
 
 
 def compact(scratch: Path, work: Path) -> Steps:

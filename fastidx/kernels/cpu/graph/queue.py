@@ -25,7 +25,8 @@ class Queue(NamedTuple):
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(*(aligned_empty((_SLOTS,), kind) for kind in (np.float32, np.int32)), aligned_empty((DEGREE,), "f4"))
+        slots = aligned_empty((_SLOTS,), np.float32), aligned_empty((_SLOTS,), np.int32)
+        return cls(*slots, aligned_empty((DEGREE,), np.float32))
 
 
 @inline

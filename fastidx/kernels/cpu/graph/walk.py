@@ -42,9 +42,11 @@ class Path(NamedTuple):
 
     @classmethod
     def empty(cls, nodes: Nodes, k: int, most_hops: int) -> Self:
-        hops = (aligned_empty((most_hops + LANES,), kind) for kind in (np.int64, np.float32, np.float32, np.int64))
-        least = (aligned_empty((round_up(count, LANES),), np.float32) for count in (k, DIFFICULTY_RANK))
-        return cls(*hops, *least, np.zeros(nodes.total // 8 + 1, np.uint8), Queue.empty(), Tables.empty(nodes.width))
+        numbers, positions = aligned_empty((2, round_up(most_hops + LANES, LANES)), np.int64)
+        estimates, distances = aligned_empty((2, len(numbers)), np.float32)
+        best, nearest = (aligned_empty((round_up(count, LANES),), np.float32) for count in (k, DIFFICULTY_RANK))
+        room = np.zeros(nodes.total // 8 + 1, np.uint8), Queue.empty(), Tables.empty(nodes.width)
+        return cls(numbers, estimates, distances, positions, best, nearest, *room)
 
 
 class Walking(NamedTuple):
