@@ -49,7 +49,7 @@ def test_the_newest_fixtures_hold_a_calibration_and_every_kind_of_file():
     manifests = [json.loads(file.read_text()) for file in HERE.glob(f"format-{FORMAT_VERSION}/*/manifest.json")]
     assert all(manifest["calibration"] for manifest in manifests if manifest["model"]["sketch_width"])
     files = [owner["files"] for manifest in manifests for owner in (manifest, *manifest["segments"])]
-    assert {role for own in files for role in own} >= {"means", "lookup", "deleted", "members", "postings"}
+    assert {role for own in files for role in own} >= {"means", "lookup", "deleted", "members", "postings", "graph"}
     assert any(file.get("pages") for own in files for file in own.values())
 
 

@@ -4,11 +4,16 @@ from fastidx import costs
 from fastidx.costs import Costs
 from fastidx.effort import EXACT, Effort, calibrated_walk
 from fastidx.graph.file import is_warm, mapped_graph
+from fastidx.graph.walks import THIN
 from fastidx.io.places import Url
+from fastidx.ivf.kmeans import TreeProber
+from fastidx.ivf.layout import BucketLayout
 from fastidx.views.reader import ViewReader
+from fastidx.views.view import IndexView
 
 _FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to this power times the work [graph]
 _HOPS_TO_SPARE = 2  # times the mean, or many walks would be cut short
+_MOST_THIN = 0.1  # of the buckets: a query in one of those pays for both structures [upkeep]
 _SURELY_CHEAPER = 0.85  # the estimates are rough, and a graph must not slow a search [graph]
 
 
@@ -42,4 +47,14 @@ def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: 
     walking = own.walking(usual.hops * work) + own.scanning(added, 1.0, count)
     walking += (usual.walk_reranked - usual.reranked) * own.per_reranked
     is_cheaper = walking < _SURELY_CHEAPER * probing and usual.hops * work < walk.stop.most_hops / _HOPS_TO_SPARE
-    return effort._replace(walk=walk) if is_cheaper and is_warm(view.snapshot) else effort
+    return effort._replace(walk=walk) if is_cheaper and _is_even(view) and is_warm(view.snapshot) else effort
+
+
+def _is_even(view: IndexView) -> bool:
+    """Whether the view's rows lie among the others, and not apart as those of one topic do."""
+    if view.density >= 1 - _MOST_THIN:
+        return True
+    prober = BucketLayout.of(view).prober
+    return isinstance(prober, TreeProber) and view.remembered(
+        _is_even, lambda: bool((prober.ranking.densities < THIN * view.density).mean() < _MOST_THIN)
+    )

@@ -47,7 +47,9 @@ class NeighbourLists:
         self.depth, self.threads, self.count, self.width = depth, reader.threads, len(stored), stored.width
         self.residual_cosine = view.quantizer.residual_cosine
         self._centroids, homes = centroids_and_homes(reader, stored)
-        order = homes.argsort(kind="stable").astype(np.uint32)
+        # The order must not depend on the segments. By norm, identical rows come one after another.
+        order = stored.positions.argsort(kind="stable").astype(np.uint32)
+        order = order[((homes.astype(np.int64) << 32) + stored.norms().view(np.int32))[order].argsort(kind="stable")]
         self.homes, self.positions = homes[order], stored.positions[order]
         self._numbers = np.empty(view.snapshot.bases[-1], np.uint32)
         self._numbers[self.positions] = np.arange(self.count, dtype=np.uint32)

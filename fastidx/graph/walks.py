@@ -37,6 +37,7 @@ from fastidx.views.view import IndexView, OfView
 
 _AT_ONCE = 48  # queries: more cost less Python, and leave a thread idle for longer at the end [graph]
 _TILE = 12  # queries that share each read of the basis, and of the added rows
+THIN = 1 / 3  # of the usual share of rows that pass a filter: where fewer do, a walk loses its way [upkeep]
 _MOST_KEPT = 16  # kinds of search
 
 
@@ -78,10 +79,15 @@ class Graph(OfView):
         numbers = np.arange(added.rows)
         return to_blocks(as_sketches(stored.records(numbers)), numbers, stored.positions - self.first_added), added.rows
 
-    def walking(self, k: int, stop: Stop) -> Walking:
+    def walking(self, k: int, stop: Stop, least_shown: float = 0.0) -> Walking:
         nodes = self.file.nodes
         return Walking(
-            nodes, self._shown, self._view.quantizer.residual_cosine, stop, Path.empty(nodes, k, stop.most_hops)
+            nodes,
+            self._shown,
+            least_shown,
+            self._view.quantizer.residual_cosine,
+            stop,
+            Path.empty(nodes, k, stop.most_hops),
         )
 
     def bound(self, k: int, walk: Walk, dtype: np.dtype, tile: int, logs: bool = False) -> BoundSearch:
@@ -101,7 +107,9 @@ class Graph(OfView):
             new_candidates(tile, k, walk.depth),
             np.empty((2, 1 + logs * _AT_ONCE * max(walk.stop.most_hops, walk.depth)), np.int64),
         )
-        finding = Finding(self.walking(k, walk.stop), self._noise, walk.margin, added, sketches, found, log)
+        finding = Finding(
+            self.walking(k, walk.stop, THIN * view.density), self._noise, walk.margin, added, sketches, found, log
+        )
         value = (
             view.quantizer.sketching(rows)._replace(basis=view.quantizer.half_basis),
             finding,

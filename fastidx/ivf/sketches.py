@@ -44,6 +44,9 @@ class StoredSketches:
         """(rows,) the label of each row's first bucket."""
         return self._joined(lambda slab, slots, _: slab.labels.repeat(np.diff(slots.searchsorted(slab.bounds))))
 
+    def norms(self) -> np.ndarray:
+        return self._joined(lambda slab, slots, _: slab.blocks.biases[slots])
+
     def sines(self, reach: float) -> np.ndarray:
         """(rows,) of the widest angle between each sketch and that of another row within the reach."""
 

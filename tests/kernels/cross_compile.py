@@ -24,10 +24,11 @@ target.PANEL = 64 if target.AVX512 else 16
 
 import numpy as np
 
-from fastidx.arrays import Blocks, Nearest, Runs, Tree
+from fastidx.arrays import Blocks, Nearest, Runs, Sketches, Tree
 from fastidx.kernels.cpu.encode import centroids, matmul
-from fastidx.kernels.cpu.graph import neighbours
+from fastidx.kernels.cpu.graph import hop, neighbours
 from fastidx.kernels.cpu.join import records
+from fastidx.kernels.cpu.runtime import loads
 from fastidx.kernels.cpu.search import rerank, scan, screen, tree
 from fastidx.kernels.cpu.search.score import Queries
 
@@ -42,10 +43,18 @@ bit_queries = queries._replace(words=array("u4", 2))
 runs, nearest = Runs(numbers, numbers), Nearest.empty(1, 1)
 nodes = Tree(blocks, np.array([0, 1]), 1, 1)
 spill, descent = centroids._Spill(array("u1", 2), array("f4"), array("i4")), tree.new_descent(nodes, 1, 1, 1)
+
+
+@compiler.kernel
+def one_hop(sketches, tables, out):
+    loads.store(out, 0, hop.hop(out.ctypes.data, 64, tables, hop.prepare(sketches, 0, 0.5, tables))[1])
+
+
 kernels = [
     (scan.scan_ranges, (array("i8", 2), array("i8", 2), numbers, queries, scan.new_candidates(1, 1, 1), floats)),
     (scan.scan_ranges, (array("i8", 2), array("i8", 2), numbers, bit_queries, scan.new_candidates(1, 1, 1), floats)),
     (centroids._assign, (nodes, 0, queries, spill, descent, array("i8", 2))),
+    (one_hop, (Sketches.empty(1, 64), hop.Tables.empty(64), array("f4"))),
     (matmul.multiply, (floats, array("f4", 3), floats)),
     (
         rerank.rerank_listed,
@@ -83,7 +92,7 @@ machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, o
 codegen.CPUCodeLibrary._finalize_final_module = lambda library: setattr(library, "_finalized", True)
 codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: 0
 numba.core.cpu.CPUContext.get_executable = lambda *arguments: [].append  # any distinct built-in will do
-for kernel, arguments in kernels if target.ARM else kernels[1:4]:  # on x86, those that choose instructions
+for kernel, arguments in kernels if target.ARM else kernels[1:5]:  # on x86, those that choose instructions
     kernel.compile(tuple(map(numba.typeof, arguments)))
     *_, compiled = kernel.overloads.values()
     with numba.core.compiler_lock.global_compiler_lock:

@@ -29,7 +29,7 @@ def run(*arguments, **environment):
 
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", HASWELL), ("generic", "")], ids=["haswell", "generic"])
 def test_kernels_equal_their_references(cpu, features):
-    chosen = [f"tests/kernels/test_{name}.py" for name in ("kernels", "tree", "join_kernels")]
+    chosen = [f"tests/kernels/test_{name}.py" for name in ("kernels", "tree", "join_kernels", "graph_kernels")]
     chosen += ["tests/projections/test_projections.py", "tests/hashing/test_codes.py"]
     output = run(
         "-m", "pytest", "-qx", "-p", "no:cacheprovider", *chosen, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features
@@ -40,11 +40,16 @@ def test_kernels_equal_their_references(cpu, features):
 @pytest.mark.parametrize(
     ("triple", "cpu", "features", "instructions"),
     [
-        (X86, "haswell", HASWELL, [r"vpmaddubsw.*ymm", r"vfmadd\d+ps.*ymm"]),
+        (X86, "haswell", HASWELL, [r"vpmaddubsw.*ymm", r"vfmadd\d+ps.*ymm", r"vpshufb.*ymm"]),
         (X86, "alderlake", HASWELL + ",+avxvnni", [r"vpdpbusd.*ymm"]),
-        (X86, "znver4", HASWELL + ",+avx512f,+avx512bw,+avx512vnni", [r"vpdpbusd.*zmm", r"vfmadd\d+ps.*zmm"]),
+        (
+            X86,
+            "znver4",
+            HASWELL + ",+avx512f,+avx512bw,+avx512vnni",
+            [r"vpdpbusd.*zmm", r"vfmadd\d+ps.*zmm", r"vpshufb.*zmm"],
+        ),
         # The dot-product instruction is inline assembly, which only an ARM host can parse: `make test-arm` runs it.
-        ("aarch64-unknown-linux-gnu", "cortex-a72", "+neon", [r"\smla\s+v\d+\.8h", r"fmla\s+v\d+\.4s"]),
+        ("aarch64-unknown-linux-gnu", "cortex-a72", "+neon", [r"\smla\s+v\d+\.8h", r"fmla\s+v\d+\.4s", r"\stbl\s"]),
     ],
     ids=["avx2", "avx-vnni", "avx512-vnni", "aarch64"],
 )

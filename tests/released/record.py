@@ -116,6 +116,10 @@ def indexes(folder):
         index = fastidx.build(rows[8:], folder / "spilled", family=fastidx.Family("voronoi", buckets=800))
     assert index.info()["tables"] == 2
     yield index, as_queries(rows[:8])
+    index, queries = built("graph", clustered(12).astype("i1"), graph=True)
+    index.add(index.get(range(40))["vector"].combine_chunks().flatten().to_numpy().reshape(40, 12) + np.int8(1))
+    index.delete([3, 4])
+    yield index, queries
 
 
 def record_indexes(folder):

@@ -69,7 +69,7 @@ def prepare(sketches: Sketches, query: int, residual_cosine: float, tables: Tabl
         start = dot_step(start, splat(np.uint8(CODE_BIAS), CACHE_LINE), negated)
     scale, residual = item(sketches.scales, query), -2 * item(sketches.residuals, query)
     unit = step * scale
-    offset = -unit * np.float32(_LARGEST_ENTRY / 2 * words)
+    offset = -unit * np.float32((_LARGEST_ENTRY + 1) // 2 * words - width / 8)  # each real entry was rounded down
     residuals = np.float32(residual), np.float32(residual * residual_cosine)
     return start, np.float32(-2 * scale), item(sketches.norms, query), residuals, unit, offset
 

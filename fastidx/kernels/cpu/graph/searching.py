@@ -81,7 +81,8 @@ def _find_candidates(how: Finding, query: int, work: np.ndarray) -> None:
     The calibration counts on a walk that ends at the most hops, but not under a filter, or with nearer rows in sight.
     """
     walking, sketches, found, path, k = how.walking, how.sketches, how.found, how.walking.path, how.found.rank
-    hops = found.scanned[query] = walk(walking, prepare(sketches, query, walking.residual_cosine, path.tables), k)
+    signed = walk(walking, prepare(sketches, query, walking.residual_cosine, path.tables), k)
+    hops = found.scanned[query] = abs(signed)
     norm, kth = item(sketches.norms, query), item(path.best, k - 1)
     _log(how.log[0], path.nodes, hops)
     for field in range(len(work)):
@@ -89,7 +90,7 @@ def _find_candidates(how: Finding, query: int, work: np.ndarray) -> None:
     work[SCANNED], work[CAUTION] = hops, caution_of(stop_terms(walking.stop, norm), path)
     found.counts[query], found.limits[query], found.crowded[query] = 0, -LARGEST_SCORE, item(found.depths, query)
     is_cut_short = hops == walking.stop.most_hops and (len(walking.shown) or item(path.estimates, hops - 1) < kth)
-    if is_cut_short or not kth < INFINITY:
+    if signed < 0 or is_cut_short or not kth < INFINITY:
         return
     set_margin(how.margin, how.noise, 0.0, sketches, query, found)
     narrow_margin(found, query, work[CAUTION])

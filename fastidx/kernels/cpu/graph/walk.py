@@ -24,6 +24,7 @@ _MOST_AHEAD = 6  # nodes on their way from memory: more hide more of the wait, a
 _CAUTIOUS_REACH = 0.25  # more, at a caution of 1: the recall of unlike queries against speed [recall]
 
 _TAPER_BITS = 4  # the reach falls with the hops to the power of 1/16, which takes the fewest for a recall [graph]
+_SHOWN_BY_CHANCE = 4.0  # rows that a walk may be short of: fewer give up in vain, and more walk in vain [upkeep]
 _ONE = np.float32(1).view(np.int32)
 
 
@@ -54,6 +55,7 @@ class Walking(NamedTuple):
 
     nodes: Nodes
     shown: np.ndarray  # int32 words: a bit for each position in the view, or none if all are
+    least_shown: float  # a walk is given up once a smaller share of its rows is in the view
     residual_cosine: float
     stop: Stop
     path: Path
@@ -61,21 +63,23 @@ class Walking(NamedTuple):
 
 @subroutine
 def walk(how: Walking, query: tuple, k: int) -> int:
-    """Fill the path, for a query that is `prepare`d. Returns the number of hops."""
-    nodes, shown, _, stop, path = how
+    """Fill the path, for a query that is `prepare`d. Returns the number of hops, negated if it gave up."""
+    nodes, shown, least_shown, _, stop, path = how
     size, terms = 5 * nodes.width + SIGNS, stop_terms(stop, query[2])
     forget(path)
     path.nodes[0], path.estimates[0] = nodes.total - 1, 0
     mark(path.visited, nodes.total - 1)
     done, asked, queued, crowded, ceiling = 0, 1, 0, 0, LARGEST_SCORE
-    while done < asked:
+    credit = _SHOWN_BY_CHANCE
+    while done < asked and credit > 0:
         node = node_address(nodes, item(path.nodes, done))
         distance, estimates = hop(node, nodes.width, path.tables, query)
         position = np.int64(pointer(node + nodes.width, np.uint32)[POSITION])
         distance = distance if position != NO_POSITION_WORD else INFINITY
         insert(path.nearest, distance)
-        if len(shown) and not item(shown, min(position >> 5, len(shown) - 1)) >> (position & 31) & 1:
-            distance = INFINITY
+        if len(shown) and position != NO_POSITION_WORD:
+            is_shown = item(shown, min(position >> 5, len(shown) - 1)) >> (position & 31) & 1
+            distance, credit = distance if is_shown else INFINITY, credit + is_shown - least_shown
         insert(path.best, distance)
         path.distances[np.uint64(done)], path.positions[np.uint64(done)] = distance, position
         done += 1
@@ -96,7 +100,7 @@ def walk(how: Walking, query: tuple, k: int) -> int:
             asked += 1
     for at in range(asked):
         path.visited[np.uint64(item(path.nodes, at) >> 3)] = 0
-    return done
+    return done if credit > 0 else -done
 
 
 @inline

@@ -95,7 +95,7 @@ def measure(
 
 @inline
 def copy_finite(rows: np.ndarray, row: int, out: np.ndarray) -> bool:
-    dimension, zeros = rows.shape[1], splat(np.float32(0))
+    dimension, zeros = rows.shape[1], splat(rows.dtype.type(0))
     for column in range(0, dimension, LANES):
         values = load_left(rows, row * dimension + column, dimension - column)
         zeros = fma(values, 0, zeros)
