@@ -71,6 +71,7 @@ nav:
       - Benchmarks:
           - Overview: benchmarks.md
           - Peers: benchmarks/peers.md
+          - Graph: benchmarks/graph.md
           - Recall: benchmarks/recall.md
           - Upkeep: benchmarks/upkeep.md
           - Families: benchmarks/families.md

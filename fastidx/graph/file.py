@@ -63,7 +63,7 @@ class GraphFile:
         starts += (numbers & ((1 << self.nodes.batch_bits) - 1)) * self._size
         load([self.file], (starts, starts + self._size))
 
-    def numbers_of(self, positions: np.ndarray) -> np.ndarray:
+    def numbers_of(self, positions: np.ndarray, releases: bool) -> np.ndarray:
         """The node of the row at each position, or -1."""
         wanted, places = np.unique(positions, return_inverse=True)
         numbers = np.full(len(wanted), -1)
@@ -73,7 +73,8 @@ class GraphFile:
             found = wanted.searchsorted(own).clip(max=len(wanted) - 1)
             (rows,) = np.nonzero((wanted[found] == own) & (own != NO_POSITION_WORD))
             numbers[found[rows]] = rows + (first << self.nodes.batch_bits)
-            memory_maps.release(batch["position"].buffers()[1])
+            if releases:
+                self.file.release()
         return numbers[places].reshape(positions.shape)
 
 

@@ -40,6 +40,16 @@ def local(tmp_path_factory):
     return fastidx.build(TABLE, tmp_path_factory.mktemp("local") / "index", **COLUMNS)
 
 
+def test_a_graph_is_kept_up_in_a_store_and_walked_only_in_a_local_copy(bucket, tmp_path):
+    built = fastidx.build(ROWS, f"{bucket}/index", graph=True)
+    assert built.search(QUERIES[0]).stats["method"] == "buckets"
+    (index := fastidx.open(built.path)).delete(NUMBERS[::4])  # which calibrates again
+    assert index.search(QUERIES[0]).stats["method"] == "buckets" and index.info()["graph"] == len(index)
+    for name in names_in(built.path):
+        (tmp_path / name).write_bytes(bytes_of(built.path / name))
+    assert fastidx.open(tmp_path).search(QUERIES[0]).stats["method"] == "graph"
+
+
 def test_it_answers_as_the_same_index_on_a_disk(bucket, local):
     built = fastidx.build(TABLE, f"{bucket}/index", **COLUMNS)
     assert built.path == f"{bucket}/index" and not leftovers(built.path)

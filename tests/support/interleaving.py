@@ -88,7 +88,7 @@ WRITES = {
     ),
     "add": changing(lambda index, n: index.add(ROWS[added(n)], ids=added(n)), lambda ids, n: ids | {*added(n)}),
     "delete": changing(lambda index, n: index.delete([5 + n]), lambda ids, n: ids - {5 + n}),
-    "compact": changing(lambda index, n: index.compact()),
+    "compact": changing(lambda index, n: index.compact(graph=bool(n))),
     "tune": changing(lambda index, n: index.tune(ROWS[:4])),
 }
 ON_NOTHING = ["build", "resume"]

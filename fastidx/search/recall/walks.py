@@ -50,12 +50,12 @@ def calibrate_walks(
 def _traced(searcher: Searcher, graph: Graph, trials: Trials, k: int) -> tuple[np.ndarray, Traces]:
     """(the squared length of each query, its walk). A stored row's own node would lead straight to its neighbours."""
     sketches, positions = searcher.view.quantizer.sketch(trials.queries), trials.truth.nearest.positions
-    skipped = graph.file.numbers_of(np.where(trials.counted, NO_POSITION, positions))
+    releases = searcher.context.window(searcher.view.snapshot.mapped_bytes + graph.file.file.entry.size) is not None
+    skipped = graph.file.numbers_of(np.where(trials.counted, NO_POSITION, positions), releases)
     stop = Stop(_TRACED_REACH, _NO_CAUTION, 2 * _NO_CAUTION, most_hops(k))
     shape = len(skipped), stop.most_hops
     estimates, distances = np.full((2, *shape), np.inf, np.float32)
     traces = Traces(np.zeros(shape, np.int64), estimates, distances, np.full(shape, -1))
-    releases = searcher.context.window(searcher.view.snapshot.mapped_bytes + graph.file.file.entry.size) is not None
 
     def walk(part: slice) -> None:
         trace(graph.walking(k, stop), sketches.pick(part), k, skipped[part], Traces(*(own[part] for own in traces)))
