@@ -30,7 +30,7 @@ def write_graph(reader: ViewReader, stem: Path) -> FileEntry:
     view = reader.view
     require_space(stem.parent, view.rows * node_bytes(view.quantizer.width))
     with reader.context.bar("linking", 3 * view.rows) as advance:
-        lists = NeighbourLists(reader, LISTED)
+        lists = NeighbourLists(reader, LISTED, 4 * DEGREE)
         lists.link(_copies(reader, lists))
         advance(view.rows)
         edges, worst = edges_of(lists)

@@ -42,7 +42,8 @@ _TRIAL_ROWS = 256
 class NeighbourLists:
     """The lists of all rows of a view. `positions` has that of each number."""
 
-    def __init__(self, reader: ViewReader, depth: int) -> None:
+    def __init__(self, reader: ViewReader, depth: int, more_bytes: int = 0) -> None:
+        """The caller will keep `more_bytes` for each row, if it does not walk."""
         view, stored = reader.view, StoredSketches(reader)
         self.depth, self.threads, self.count, self.width = depth, reader.threads, len(stored), stored.width
         self.residual_cosine = view.quantizer.residual_cosine
@@ -54,7 +55,7 @@ class NeighbourLists:
         self._numbers = np.empty(view.snapshot.bases[-1], np.uint32)
         self._numbers[self.positions] = np.arange(self.count, dtype=np.uint32)
         self.room = max(_ALWAYS_IN_MEMORY, reader.context.budget // 3)
-        row_bytes = stored.record_bytes + 8 * depth + 4 * LINKS + 8 * _USUAL_COPIES
+        row_bytes = stored.record_bytes + 8 * depth + 8 * _USUAL_COPIES + (more_bytes or 4 * LINKS)
         self._on_disk = self.count * row_bytes > self.room
         self.records = self.new_table(stored.record_bytes // 4, np.float32)
         self.table = self.new_table(depth, np.int64)

@@ -10,7 +10,7 @@ from fastidx._util.threads import map_spans
 from fastidx.arrays import BUCKET_MASK
 from fastidx.hashing.family import Family
 from fastidx.ivf.centroid_tree import leaf_slots
-from fastidx.ivf.kmeans import KMeansPartitioner, default_buckets
+from fastidx.ivf.kmeans import KMeansPartitioner
 from fastidx.ivf.model import BucketModel
 from fastidx.ivf.partitioner import Training
 from fastidx.ivf.sketches import StoredSketches
@@ -26,7 +26,8 @@ from fastidx.views.reader import ViewReader
 from fastidx.views.samples import Sample
 
 _SHORTLISTS = (128, 256, 512, 1024, 2 * PIECE_ROWS)
-_MOST_CROWDING = 3  # times the usual rows in a bucket: all pairs then take longer than a new fit [joins]
+# A row's products grow with the rows in a bucket. Past the first number, a new fit with the second pays. [scale]
+_MOST_BUCKET_ROWS, _BUCKET_ROWS = 320, 128
 _TRIAL_COPIES, _NEARLY_ALL = 6, 0.96  # a longer shortlist finds better buckets, and takes longer [joins]
 
 
@@ -79,16 +80,20 @@ class Centroids:
 def centroids_and_homes(reader: ViewReader, stored: StoredSketches) -> tuple[Centroids, np.ndarray]:
     """(the index's centroids, each row's nearest). Where those are too few or none, new ones are fitted."""
     view, own = reader.view, BucketModel.of(reader.view).partitioner
-    if isinstance(own, KMeansPartitioner) and _MOST_CROWDING * (own.buckets or 0) >= default_buckets(
-        view.rows, stored.width
-    ):
+    if isinstance(own, KMeansPartitioner) and view.rows <= _MOST_BUCKET_ROWS * (own.buckets or 0):
         centroids = Centroids(own)
         return centroids, centroids.number_of[stored.home_buckets() & BUCKET_MASK]
     manifest = view.snapshot.manifest
     rows = manifest.shape, view.snapshot.vectors.row_values, stored.width, Sample(reader), view.quantizer
     random = np.random.default_rng([manifest.seed, 10])
     fitted = KMeansPartitioner.train(
-        Training(Family("voronoi", tables=1), *rows, manifest.seed, random, reader.threads)
+        Training(
+            Family("voronoi", tables=1, buckets=1 + view.rows // _BUCKET_ROWS),
+            *rows,
+            manifest.seed,
+            random,
+            reader.threads,
+        )
     )
     centroids = Centroids(fitted)
 

@@ -92,7 +92,7 @@ class Columns:
         """int64 or Python strings, in the shape of `positions`."""
         if self._id_offset is not None:
             return positions + self._id_offset
-        if positions.size <= _FEW_IDS and (self._id_views or self._view_ids()):
+        if self._first_ids is None and positions.size <= _FEW_IDS and (self._id_views or self._view_ids()):
             return self._few_ids(positions)
         if self._first_ids is not None:
             segments = self._bases.searchsorted(positions, "right") - 1

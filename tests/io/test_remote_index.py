@@ -40,7 +40,8 @@ def local(tmp_path_factory):
     return fastidx.build(TABLE, tmp_path_factory.mktemp("local") / "index", **COLUMNS)
 
 
-def test_a_graph_is_kept_up_in_a_store_and_walked_only_in_a_local_copy(bucket, tmp_path):
+def test_a_graph_is_kept_up_in_a_store_and_walked_only_in_a_local_copy(bucket, tmp_path, monkeypatch):
+    monkeypatch.setattr("fastidx.graph.choice._SURELY_CHEAPER", np.inf)
     built = fastidx.build(ROWS, f"{bucket}/index", graph=True)
     assert built.search(QUERIES[0]).stats["method"] == "buckets"
     (index := fastidx.open(built.path)).delete(NUMBERS[::4])  # which calibrates again

@@ -56,3 +56,18 @@ def test_kernels_equal_their_references(cpu, features):
 def test_kernels_compile_to_vector_instructions(triple, cpu, features, instructions):
     assembly = run(HERE / "cross_compile.py", triple, cpu, features)
     assert [pattern for pattern in instructions if not re.search(pattern, assembly)] == []
+
+
+WALKS = """
+import hashlib, sys
+sys.path[:0] = ["tests/kernels", "tests/support"]
+from test_graph_kernels import *
+*_, nodes = graph(192)
+out = walked(nodes, sketched(np.random.default_rng(0).normal(size=(50, 192)), 1.5), Stop(1.2, 1.0, 2.0, 100))
+print(hashlib.sha256(b"".join(own.tobytes() for own in (nodes, *out))).hexdigest(), (out.nodes >= 0).sum() > 1000)
+"""
+
+
+def test_nodes_and_walks_are_the_same_to_the_bit_under_avx2():
+    own = run("-c", WALKS)
+    assert "True" in own and run("-c", WALKS, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=HASWELL) == own

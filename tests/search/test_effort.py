@@ -130,6 +130,7 @@ def test_a_repeated_call_for_one_query_still_checks_what_it_is_given(index, monk
 def test_stats_count_what_was_done(index):
     hits, buckets = index.search(LIKE[:100], probes=7, rerank=33), index.info()["buckets"]["count"]
     assert hits.stats | {"scanned": 0} == {
+        "method": "buckets",
         "probes": 7,
         "scanned": 0,
         "reranked": 33,
@@ -165,4 +166,4 @@ def test_an_index_of_format_1_checks_itself_and_adapts_once_it_is_calibrated_aga
 
     assert distinct_probes() == 1 and old.search(queries, 1, recall=0.8).stats["measured_recall"] > 0.7
     old.tune(queries) if upgrade == "tune" else old.compact()
-    assert distinct_probes() > 1 and old.info()["format_version"] == 2
+    assert distinct_probes() > 1 and old.info()["format_version"] == 3

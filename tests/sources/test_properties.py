@@ -71,6 +71,7 @@ def folder(tmp_path_factory):
 @quick
 @given(rows=matrices, chunk_bytes=st.integers(1, 300), start=st.integers(0, 13), stop=st.none() | st.integers(0, 13))
 def test_any_range_comes_back(folder, name, rows, chunk_bytes, start, stop):
+    rows = np.nan_to_num(rows) if name == "a.json" else rows  # JSON has no infinity
     WRITERS[name](folder / name, rows)
     source = open_source(folder / name)
     np.testing.assert_array_equal(drain(source, chunk_bytes, start, stop).vectors, rows[start:stop])

@@ -181,7 +181,7 @@ def test_a_cut_off_or_missing_file_is_named(built):
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     index = fastidx.build(ROWS, tmp_path / "index")
     file = index.path / "manifest.json"
-    file.write_text(file.read_text().replace('"format_version": 2', '"format_version": 3'))
+    file.write_text(file.read_text().replace('"format_version": 3', '"format_version": 4'))
     names = set(os.listdir(index.path))
     for call in (lambda: fastidx.open(index.path), lambda: index.add(ROWS), index.compact):
         with pytest.raises(fastidx.FormatVersionError, match="upgrade"):

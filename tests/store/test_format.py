@@ -19,7 +19,7 @@ import fastidx
 def read_manifest(folder):
     text = (folder / "manifest.json").read_bytes()
     manifest = json.loads(text)
-    assert (manifest["format"], manifest["format_version"]) == ("fastidx", 2)
+    assert (manifest["format"], manifest["format_version"]) == ("fastidx", 3)
     assert xxhash.xxh3_64_hexdigest(text.replace(manifest["checksum"].encode(), b"0" * 16, 1)) == manifest["checksum"]
     return manifest
 

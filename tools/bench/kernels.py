@@ -5,6 +5,8 @@ python -m tools.bench.kernels WORKLOADS_DIR
 
 from __future__ import annotations
 
+import functools
+import itertools
 import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,12 +15,18 @@ import numpy as np
 
 import fastidx
 from fastidx.arrays import BLOCK_ROWS, Nearest
-from fastidx.effort import calibrated_effort
+from fastidx.effort import calibrated_effort, calibrated_walk
+from fastidx.graph.edges import LISTED, edges_of
+from fastidx.graph.lists import NeighbourLists
+from fastidx.graph.walks import Graph
 from fastidx.ivf.candidates import probing
 from fastidx.ivf.model import BucketModel
 from fastidx.ivf.scanning import Scanner
 from fastidx.kernels.cpu.encode.matmul import multiply, pack
 from fastidx.kernels.cpu.encode.values import usable_rows
+from fastidx.kernels.cpu.graph.nodes import node_bytes
+from fastidx.kernels.cpu.graph.tracing import Traces, trace
+from fastidx.kernels.cpu.runtime.target import HAS_BYTE_DOT
 from fastidx.kernels.cpu.search.scan import new_candidates
 from fastidx.kernels.cpu.search.score import as_queries
 from fastidx.kernels.cpu.search.tree import SHORT_LIST, query_beam
@@ -30,8 +38,9 @@ from tools.bench.harness.run import Run, parser_for
 from tools.bench.harness.workload import K, Workload
 
 TURNS = 7
-BYTE_PRODUCTS_PER_FLOAT = 2  # without VNNI: two instructions for 64 byte products, against one for 16 floats
-MEMORY, FLOATS, BYTES = "reading memory, GB/s", "float32 product in cache, G/s", "twice the float32 product, G/s"
+LINKED_ROWS, COPIES = 200_000, 8
+BYTE_PRODUCTS_PER_FLOAT = 4 if HAS_BYTE_DOT else 2  # one or two instructions for 64 bytes, against one for 16 floats
+MEMORY, FLOATS, BYTES = "reading memory, GB/s", "float32 product in cache, G/s", "byte product in cache, G/s"
 
 Work = tuple[Callable[[], object], float]  # a call, and the bytes or multiply-adds that it stands for
 
@@ -92,9 +101,25 @@ def kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str
     )
 
 
+def graph_kernels(index: fastidx.Index, workload: Workload) -> Iterator[tuple[str, str, Work]]:
+    searcher, asked = index._searcher(1), workload.queries.reshape(len(workload.queries), -1)
+    view, width = searcher.view, searcher.view.quantizer.width
+    graph, sketches = Graph.of(view), view.quantizer.sketch(asked)
+    if calibrated := calibrated_walk(index._manifest.calibration, K, 0.95):
+        shape = len(asked), (stop := calibrated[0].stop).most_hops
+        traces = Traces(np.full(shape, -1), *np.empty((2, *shape), np.float32), np.empty(shape, np.int64))
+        walk = functools.partial(trace, graph.walking(K, stop), sketches, K, np.full((len(asked), 1), -1), traces)
+        walk()
+        yield "walk", MEMORY, (walk, float(np.count_nonzero(traces.nodes >= 0) * node_bytes(width)))
+    lists = NeighbourLists(searcher.within(view.only(np.arange(min(view.rows, LINKED_ROWS)))), LISTED)
+    sizes = np.bincount(lists.buckets_of(np.arange(lists.count), COPIES).ravel() + 1)[1:]
+    yield "link in buckets", BYTES, (lambda: lists.link(COPIES), float(sizes @ (sizes - 1)) / 2 * width)
+    yield "choose edges", BYTES, (lambda: edges_of(lists), lists.count * LISTED**2 / 2 * width)
+
+
 def rates(scratch: Path, workload: Workload) -> Steps:
-    index, ceilings = fastidx.build(workload.file, scratch / "index", metric=workload.metric), limits()
-    for name, limit, work in kernels(index, workload):
+    index, ceilings = fastidx.build(workload.file, scratch / "index", metric=workload.metric, graph=True), limits()
+    for name, limit, work in itertools.chain(kernels(index, workload), graph_kernels(index, workload)):
         turns = [[amount / timed(call)[0] / 1e9 for call, amount in (work, ceilings[limit])] for _ in range(TURNS + 1)]
         rate, ceiling = (statistics.median(column) for column in zip(*turns[1:], strict=True))
         yield {name: [limit, rate, ceiling]}
@@ -103,7 +128,7 @@ def rates(scratch: Path, workload: Workload) -> Steps:
 def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
     yield (
         f"One thread, at the effort of recall 0.95. Each kernel takes {TURNS} turns with its limit; these are medians. "
-        "A byte product without VNNI can be at most twice as fast as a float32 one."
+        "The limit of a byte product is four times the float32 one, or twice on a CPU with no dot product of bytes."
     )
     rows = (
         [workload, name, limit, rate, ceiling, f"{rate / ceiling:.0%}"]

@@ -20,9 +20,10 @@ from tools.bench.harness.workload import RECALLS, Workload
 KS = (1, 10, 100)
 CHECKED_QUERIES = 200
 SMALLEST_DISTANCE = 1e-9  # between identical rows, float64 itself leaves only rounding
-UNCHECKED_BATCH = 250  # too small to check itself, so its queries get the answers that they would get alone
+UNCHECKED_BATCH = 100  # too small to check itself, so its queries get the answers that they would get alone
 CLUMPS, COPIES, COPY_NOISE = 12_000, 8, 0.02
 CASES = {"text": ["dot"], "sentences": ["clumps"], "fashion": ["group left out"]}
+GRAPH = "graph"
 METHOD = f"""\
 Each cell is the recall of the 2,000 queries as one batch, and then of the same queries without the check that a
 large batch makes on itself, which is what they get one per call. No index was tuned. The error is the largest
@@ -50,9 +51,11 @@ def varied(workload: Workload, case: str) -> Case:
     return base[~left_out], base[left_out][: len(queries)], workload.metric
 
 
-def deliver(scratch: Path, workload: Workload, case: str) -> Steps:
+def deliver(scratch: Path, workload: Workload, case: str, graph: bool) -> Steps:
     base, queries, metric = varied(workload, case) if case else (workload.base, workload.queries, workload.metric)
-    index = fastidx.build(base if case else workload.file, scratch / "index", metric=metric, progress=False)
+    index = fastidx.build(
+        base if case else workload.file, scratch / "index", metric=metric, graph=graph, progress=False
+    )
     neighbours = nearest(base, queries, metric, max(KS)) if case else workload.truth(max(KS)).neighbours
     for k in KS:
         truth, batch, alone, errors = Truth(base, queries, neighbours[:, :k], metric), [], [], []
@@ -83,7 +86,9 @@ def main() -> None:
     run = Run("recall", parser_for(__doc__))
     for workload in run.workloads:
         for case in "", *CASES.get(workload.name, []):
-            run.measure(workload.name, case, deliver, workload, case)
+            run.measure(workload.name, case, deliver, workload, case, False)
+            if case != "dot":
+                run.measure(workload.name, f"{case}, {GRAPH}".strip(", "), deliver, workload, case, True)
     header = ["workload", "k", *(f"`recall={recall}`" for recall in RECALLS), "distance error"]
     run.write_fragment([METHOD, table(header, rows(run.figures))])
 

@@ -100,8 +100,10 @@ def _calibration(
     manifest = searcher.view.snapshot.manifest
     if "graph" not in manifest.files:
         return record
-    if searcher.view.snapshot.files[manifest.files["graph"].name].is_remote:  # walks would fetch most of it
-        return record | {name: own for name, own in manifest.calibration.items() if name == "graph"}
+    if (file := searcher.view.snapshot.files[manifest.files["graph"].name]).is_remote:
+        if "graph" in manifest.calibration:  # walks would fetch most of it, for the sake of a local copy
+            return record | {"graph": manifest.calibration["graph"]}
+        file.load_all()
     from fastidx.search.recall.walks import calibrate_walks
 
     return record | {"graph": calibrate_walks(searcher, runs, offers)}
