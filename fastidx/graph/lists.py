@@ -12,7 +12,7 @@ import numpy as np
 from fastidx._util.threads import map_spans, map_threads, spans
 from fastidx.graph.overlap import centroids_and_homes
 from fastidx.graph.scratch import gather, release, scatter, temporary
-from fastidx.ivf.meetings import Meetings, meetings
+from fastidx.ivf.meetings import meetings
 from fastidx.ivf.sketches import StoredSketches
 from fastidx.kernels.cpu.graph.neighbours import (
     FORWARD_LINKS,
@@ -32,7 +32,7 @@ from fastidx.views.reader import ViewReader
 
 LINKS = 16  # a row's best neighbours, then rows that have it: more find more, at their square's cost [joins]
 _ROWS_AT_ONCE, _WALKERS_AT_ONCE = 1 << 14, 1 << 11
-_BATCH_MEMBERS, _BYTES_PER_MEMBER = 1 << 20, 48
+_BATCH_MEMBERS = 1 << 20
 _USUAL_COPIES, MOST_COPIES = 8, 16  # of a row, in the buckets
 _USUAL_MET = 16  # rows in the excerpt for a walk, for each row that walks
 _ALWAYS_IN_MEMORY = 1 << 25
@@ -124,25 +124,34 @@ class NeighbourLists:
     def link(self, copies: int) -> None:
         """Put each row into this many buckets, and offer it all their rows."""
         members, starts, sizes = self._members(copies)
-        most, self._links = _BATCH_MEMBERS, None
-        if self._on_disk:
-            most = self.room // (self.records.strides[0] + self.table.strides[0] + _BYTES_PER_MEMBER)
-        for batch in meetings(starts, sizes, most, 2 * PIECE_ROWS):
-            numbers = members[batch.entries]
+        most_rows, self._links = self.room // (self.records.strides[0] + self.table.strides[0]), None
+        marks, waiting, count = np.zeros(self.count * self._on_disk, np.bool_), [], 0
+        for batch in meetings(
+            starts, sizes, min(_BATCH_MEMBERS, most_rows // 8 if self._on_disk else _BATCH_MEMBERS), 2 * PIECE_ROWS
+        ):
+            numbers, parts = members[batch.entries], batch.parts(_ROWS_AT_ONCE)
             release(members)
-            if self._on_disk:
-                self._link_excerpt(batch, numbers)
-            else:
-                self._link(batch, numbers, numbers, self.records, self.table)
+            if not self._on_disk:
+                self._link(parts, numbers, numbers, self.records, self.table)
+                continue
+            # Neighbouring buckets share most of their rows, so an excerpt serves several times as many members.
+            marks[numbers], count = True, count + len(numbers)
+            waiting.append((parts, numbers))
+            if 8 * np.count_nonzero(marks) > 7 * most_rows or 16 * count > self.room:
+                self._link_excerpt(waiting, np.flatnonzero(marks))
+                marks[:], waiting, count = False, [], 0
+        if waiting:
+            self._link_excerpt(waiting, np.flatnonzero(marks))
 
-    def _link_excerpt(self, batch: Meetings, numbers: np.ndarray) -> None:
-        rows = _distinct(self.count, numbers)
+    def _link_excerpt(self, batches: list[tuple[list[np.ndarray], np.ndarray]], rows: np.ndarray) -> None:
         records, lists = gather(self.records, rows, self.threads), gather(self.table, rows, self.threads)
-        self._link(batch, _places_of(rows)[numbers], numbers, records, lists)
+        places = _places_of(rows)
+        for parts, numbers in batches:
+            self._link(parts, places[numbers], numbers, records, lists)
         scatter(self.table, rows, lists, self.threads)
 
     def _link(
-        self, batch: Meetings, places: np.ndarray, numbers: np.ndarray, records: np.ndarray, lists: np.ndarray
+        self, parts: list[np.ndarray], places: np.ndarray, numbers: np.ndarray, records: np.ndarray, lists: np.ndarray
     ) -> None:
         versions = np.zeros(len(lists), np.int32)
         rooms: queue.SimpleQueue[tuple[Tile, Copies]] = queue.SimpleQueue()
@@ -156,7 +165,7 @@ class NeighbourLists:
             finally:
                 rooms.put(room)
 
-        map_threads(link, batch.parts(_ROWS_AT_ONCE), self.threads)
+        map_threads(link, parts, self.threads)
 
     def _members(self, copies: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(the rows of all buckets, where each bucket's start, how many it has)."""
