@@ -41,6 +41,12 @@ def set_read_ahead(mapped: pa.Buffer, reads_ahead: bool) -> None:
         _madvise(mapped.address, mapped.size, mmap.MADV_NORMAL if reads_ahead else mmap.MADV_RANDOM)
 
 
+def use_large_pages(mapped: pa.Buffer) -> None:
+    """Before all of a file is read. Scattered reads of it then miss the CPU's table of pages far less."""
+    if _madvise is not None and mapped.size and hasattr(mmap, "MADV_HUGEPAGE"):
+        _madvise(mapped.address, mapped.size, mmap.MADV_HUGEPAGE)
+
+
 def fetch_ahead(addresses: Iterable[int], stops: Iterable[int]) -> None:
     """Start the disk on these parts of maps, all at once."""
     for address, stop in zip(addresses, stops, strict=True) if _madvise is not None else ():

@@ -63,6 +63,8 @@ class MappedFile:
         """Read and check every byte as it is now."""
         digest = xxhash.xxh3_64()
         memory_maps.set_read_ahead(self.buffer, True)
+        if self.stays:
+            memory_maps.use_large_pages(self.buffer)
         for start in range(0, self.buffer.size, CHECKSUM_WINDOW):
             window = self.buffer[start : start + CHECKSUM_WINDOW]
             digest.update(memoryview(window))

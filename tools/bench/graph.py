@@ -1,19 +1,23 @@
 """An index with a graph beside SymphonyQG, and beside the same index without one. They take turns in one process.
 
-python -m tools.bench.graph WORKLOADS_DIR [--workloads ...]
+python -m tools.bench.graph WORKLOADS_DIR [--workloads ...] [--rows ...]
+
+Ten million rows need 25 GB of disk for a while.
 """
 
 from __future__ import annotations
 
 import functools
 import statistics
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from tools.bench.cases import scale
 from tools.bench.harness.child import Figures, Steps
-from tools.bench.harness.markdown import table
+from tools.bench.harness.markdown import megabytes, table
 from tools.bench.harness.measure import cat_seconds, folder_bytes, make_durable, timed
 from tools.bench.harness.run import THREADS, Run, parser_for
 from tools.bench.harness.sweep import ladder
@@ -111,7 +115,7 @@ def compare(scratch: Path, workload: Workload) -> Steps:
 
 
 def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
-    measured = {workload: cases["graph"] for workload, cases in figures.items() if "builds" in cases["graph"]}
+    measured = {workload: cases["graph"] for workload, cases in figures.items() if "builds" in cases.get("graph", ())}
     peers = [f"{bits} bits" for bits in BITS]
     yield "## Searches"
     yield (
@@ -133,14 +137,31 @@ def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
         builds, peer = own["builds"], min(map(own["builds"].get, peers))
         rows.append([workload, builds["graph"], builds["buckets"], peer, peer / builds["graph"], own["size"]])
     yield table(["workload", "with a graph", "without", "SymphonyQG", "speed-up", "size"], rows)
+    yield "## Scale"
+    yield (
+        f'The rows are those of [the scale benchmark](scale.md), built with `memory="{scale.GRAPH_BUDGET}"`. Its '
+        "peak counts mapped pages. The searches ask for recall 0.95, with the index in the page cache."
+    )
+    rows = [
+        [size, own.get("seconds"), megabytes(own.get("peak_bytes")), *map(own.get, ("recall", "speed", "single_speed"))]
+        for size, cases in figures.items()
+        if (own := cases.get("scale"))
+    ]
+    yield table(["size", "build, s", "peak MiB", "recall", "queries/s", "one a call"], rows)
 
 
 def main() -> None:
     parser = parser_for(__doc__, ["text", "sentences", "words", "layers", "sift"])
+    parser.add_argument("--rows", type=int, nargs="*", default=[10**6, 10**7], help="the sizes of the part on scale")
     parser.set_defaults(limit=1800)
     run = Run("graph", parser, ["rabitqlib"])
     for workload in run.workloads:
         run.measure(workload.name, "graph", compare, workload)
+    for rows in run.options.rows if run.workloads else ():
+        workload = Workload(run.options.folder.resolve() / "sift")
+        with tempfile.TemporaryDirectory(prefix="fastidx-scale-") as folder:
+            run.measure(f"{rows:,} rows", "data", scale.generate, Path(folder), workload, rows, False)
+            run.measure(f"{rows:,} rows", "scale", scale.with_graph, Path(folder), workload)
     run.write_fragment(sections(run.figures))
 
 

@@ -1,4 +1,4 @@
-"""Ten million rows in bounded memory: build, search, compact, export, and Dask. Needs 35 GB of disk for a while.
+"""Ten million rows in bounded memory: build, search, compact, export, and Dask. Needs 25 GB of disk for a while.
 
 python -m tools.bench.scale WORKLOADS_DIR [--rows N]
 """
@@ -35,7 +35,6 @@ def measure(run: Run, size: str, workload: Workload, rows: int) -> None:
         run.measure(size, "export", steps.export, work)
         run.measure(size, "compact", steps.compact, work)
         run.measure(size, COMPACTED, steps.search, work, workload)
-        run.measure(size, "build and search with a graph", steps.with_graph, work, workload)
         if size == "large":
             for case, workers in (TWO_WORKERS, 2), (ONE_WORKER, 1):
                 run.measure(size, case, steps.build_on_cluster, work, workload, workers)
@@ -44,9 +43,7 @@ def measure(run: Run, size: str, workload: Workload, rows: int) -> None:
 def step_rows(cases: dict[str, Figures]) -> Iterator[list[object]]:
     for case, figures in cases.items():
         if case != "data":
-            others = (
-                figures.get(key) for key in ("segments", "recall", "scanned", "speed", "single_speed", "cold_speed")
-            )
+            others = (figures.get(key) for key in ("segments", "recall", "scanned", "speed", "cold_speed"))
             yield [
                 cases["data"].get("rows"),
                 case,
@@ -66,13 +63,12 @@ def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
         "they are saved as .npy and as Parquet of one row group."
     )
     yield (
-        f'Every write has `memory="{steps.BUDGET}"`, or `"{steps.GRAPH_BUDGET}"` with a graph, and its peak '
-        f"counts mapped pages. Recall is measured on "
+        f'Every write has `memory="{steps.BUDGET}"`, and its peak counts mapped pages. Recall is measured on '
         f"{steps.TRUTH_QUERIES} queries against a NumPy brute force. A cold search opens the index and answers 2,000 "
         "queries after its files were dropped from the page cache. Dask workers have one thread each, on loopback."
     )
     header = ["rows", "step", "s", "peak MiB", "segments", "recall", "rows scanned", "queries/s"]
-    yield table([*header, "one a call", "cold queries/s", "cold MiB read"], [*step_rows(small), *step_rows(large)])
+    yield table([*header, "cold queries/s", "cold MiB read"], [*step_rows(small), *step_rows(large)])
 
 
 def main() -> None:

@@ -52,17 +52,18 @@ def write_rows(path: Path, workload: Workload, rows: int, generator: np.random.G
             (part + NOISE * (2 * generator.random(part.shape, np.float32) - 1)).tofile(file)
 
 
-def generate(scratch: Path, work: Path, workload: Workload, rows: int) -> Steps:
+def generate(scratch: Path, work: Path, workload: Workload, rows: int, as_parquet: bool = True) -> Steps:
     write_rows(work / "rows.npy", workload, rows, np.random.default_rng(0))
     np.save(work / "queries.npy", queries := workload.queries)
     base = np.load(work / "rows.npy", mmap_mode="r")
     yield {"rows": rows, "dimension": workload.dimension, "bytes": base.nbytes}
-    # In chunks, since the Parquet writer holds working arrays for a whole chunk.
-    flat = (base[start : start + GENERATED_AT_ONCE].ravel() for start in range(0, rows, GENERATED_AT_ONCE))
-    column = pa.chunked_array([pa.FixedSizeListArray.from_arrays(values, workload.dimension) for values in flat])
-    plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
-    pq.write_table(pa.table({"vector": column}), work / "rows.parquet", row_group_size=rows, **plain)
-    yield {"row_groups": pq.read_metadata(work / "rows.parquet").num_row_groups}
+    if as_parquet:
+        # In chunks, since the Parquet writer holds working arrays for a whole chunk.
+        flat = (base[start : start + GENERATED_AT_ONCE].ravel() for start in range(0, rows, GENERATED_AT_ONCE))
+        column = pa.chunked_array([pa.FixedSizeListArray.from_arrays(values, workload.dimension) for values in flat])
+        plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+        pq.write_table(pa.table({"vector": column}), work / "rows.parquet", row_group_size=rows, **plain)
+        yield {"row_groups": pq.read_metadata(work / "rows.parquet").num_row_groups}
     np.save(work / "truth.npy", nearest(base, queries[:TRUTH_QUERIES], workload.metric, K))
     make_durable(work)  # so that writing these files back slows no build
 
@@ -106,7 +107,7 @@ def with_graph(scratch: Path, work: Path, workload: Workload) -> Steps:
     queries = np.load(work / "queries.npy")
     seconds, hits = min((best_timed(index.search, queries, K) for _ in range(5)), key=lambda timing: timing[0])
     yield {"speed": len(hits) / seconds, "recall": recall_of(index, work, workload), "scanned": hits.stats["scanned"]}
-    seconds, _ = best_timed(lambda: [index.search(query, K) for query in queries])
+    seconds = min(timed(lambda: [index.search(query, K) for query in queries])[0] for _ in range(5))
     yield {"single_speed": len(queries) / seconds}
 
 
