@@ -9,6 +9,7 @@ import numpy as np
 from fastidx._util.progress import Advance
 from fastidx._util.threads import map_spans, one_ahead, spans
 from fastidx.effort import ALL_BUCKETS, Effort
+from fastidx.errors import InputError
 from fastidx.graph.edges import LISTED, edges_of
 from fastidx.graph.entries import entry_levels
 from fastidx.graph.file import batch_nodes, write_nodes
@@ -21,6 +22,7 @@ from fastidx.store.files import require_space
 from fastidx.store.manifest import FileEntry
 from fastidx.views.reader import ViewReader
 
+_MOST_ROWS = 2_000_000_000  # with the entry nodes, their numbers fit an int32
 _TRIAL_ROWS, _TRIAL_NEIGHBOURS = 256, 10
 _MET_SHARE = 0.985  # of a row's neighbours, that must share a bucket with it: build time against hops [graph]
 _FEWEST_COPIES = 4  # with fewer, rows have no edges that lead out of their own bucket [graph]
@@ -28,6 +30,10 @@ _FEWEST_COPIES = 4  # with fewer, rows have no edges that lead out of their own 
 
 def write_graph(reader: ViewReader, stem: Path) -> FileEntry:
     view = reader.view
+    if view.snapshot.bases[-1] > _MOST_ROWS:
+        raise InputError(
+            f"a graph holds at most {_MOST_ROWS:,} rows: leave graph=True (--graph) out, or split the rows"
+        )
     require_space(stem.parent, view.rows * node_bytes(view.quantizer.width))
     with reader.context.bar("linking", 3 * view.rows) as advance:
         lists = NeighbourLists(reader, LISTED, 4 * DEGREE)

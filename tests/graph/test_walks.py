@@ -150,6 +150,32 @@ def test_added_rows_are_found_at_once_and_linked_as_they_accumulate(copy):
     walked(copy, every[live], QUERIES[1000:], ids=live)
 
 
+@pytest.mark.usefixtures("always")
+def test_tune_calibrates_the_walks_too_and_evaluate_measures_them(copy):
+    before = manifest_of(copy.path)["calibration"]["graph"]
+    copy.tune(QUERIES[400:])
+    assert manifest_of(copy.path)["calibration"]["graph"] != before
+    hits = walked(copy, ROWS, QUERIES[:400])
+    (row,) = [row for row in copy.evaluate(QUERIES[:400]).to_pylist() if row["target"] == 0.95]
+    assert row["probes"] is None
+    assert row["recall"] == pytest.approx(naive.recall(naive.distances(QUERIES[:400], ROWS), hits.ids))
+
+
+def test_a_repeated_call_with_a_filter_or_text_ids_gives_the_answer_of_a_batch(tmp_path, monkeypatch):
+    names = [f"é{number}" for number in range(9000)]
+    index = fastidx.build(ROWS[:9000], tmp_path / "index", graph=True, ids=names, memory="4MB")
+    for where in None, "id > 'é3'", "id < 'é3'", None:
+        expected = index.search(QUERIES[:20], where=where)
+        index.search(QUERIES[0], where=where)
+        with monkeypatch.context() as patch:
+            patch.setattr("fastidx.index.search", lambda *_: pytest.fail("the repeated call took the long way"))
+            hits = index.search(QUERIES[0], where=where)
+        assert hits.ids.tolist() == expected.ids[:1].tolist() and hits.stats["scanned"] > 0
+    for _ in range(2):
+        with pytest.raises(fastidx.InputError, match="NaN"):
+            index.search(QUERIES[0] * np.float32(np.nan))
+
+
 def test_compact_gives_keeps_and_drops_a_graph(tmp_path):
     index = fastidx.build(ROWS[:3000], tmp_path / "index")
     covered = [index.info()["graph"]]

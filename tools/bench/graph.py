@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+import fastidx
 from tools.bench.cases import scale
 from tools.bench.harness.child import Figures, Steps
 from tools.bench.harness.markdown import megabytes, table
@@ -91,13 +92,29 @@ def speeds(searches: dict[str, Search], workload: Workload, case: str) -> dict[s
     calls = {
         (name, setting): functools.partial(call, name, setting) for name in searches for setting, _ in points[name]
     }
-    asked = {(name, "asked"): functools.partial(call, name, recall) for name in ("graph", "buckets")}
-    seconds, out = in_turns(calls | asked), dict.fromkeys(searches)
+    seconds, out = in_turns(calls), dict.fromkeys(searches)
     for name, own in points.items():
         if own:
             logarithms = np.log([len(queries) / seconds[name, setting] for setting, _ in own])
             out[name] = float(np.exp(np.interp(recall, [measured for _, measured in own], logarithms)))
-    return out | {"as asked": seconds["buckets", "asked"] / seconds["graph", "asked"]}
+    return out
+
+
+def as_asked(scratch: Path, workload: Workload) -> Steps:
+    """The speed with a graph over that without. No peer runs here, whose idle threads would slow the call after it."""
+    options, queries = (
+        {"metric": workload.metric, "progress": False},
+        workload.queries.reshape(len(workload.queries), -1),
+    )
+    indexes = [fastidx.build(workload.file, scratch / str(graph), graph=graph, **options) for graph in (True, False)]
+
+    def call(index: fastidx.Index, case: str) -> None:
+        for batch in np.split(queries, len(queries)) if case == "one a call" else [queries]:
+            index.search(batch, CASES[case][0], recall=CASES[case][1])
+
+    for case in CASES:
+        with_graph, without = in_turns({(own,): functools.partial(call, own, case) for own in indexes}).values()
+        yield {case: without / with_graph}
 
 
 def compare(scratch: Path, workload: Workload) -> Steps:
@@ -128,7 +145,17 @@ def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
         for case in filter(own.__contains__, CASES):
             graph, peer = own[case]["graph"], max(filter(None, map(own[case].get, peers)), default=None)
             ratio = graph and peer and graph / peer
-            rows.append([workload, case, graph, own[case]["buckets"], peer, ratio, own[case]["as asked"]])
+            rows.append(
+                [
+                    workload,
+                    case,
+                    graph,
+                    own[case]["buckets"],
+                    peer,
+                    ratio,
+                    figures[workload].get("as-asked", {}).get(case),
+                ]
+            )
     yield table(["workload", "case", "with a graph", "without", "SymphonyQG", "times that", "as asked"], rows)
     yield "## Builds"
     yield "Seconds from a cached file to a durable index. The size is over that of the rows as float32."
@@ -150,14 +177,20 @@ def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
     yield table(["size", "build, s", "peak MiB", "recall", "queries/s", "one a call"], rows)
 
 
+PARTS = {"graph": compare, "as-asked": as_asked}
+
+
 def main() -> None:
     parser = parser_for(__doc__, ["text", "sentences", "words", "layers", "sift"])
     parser.add_argument("--rows", type=int, nargs="*", default=[10**6, 10**7], help="the sizes of the part on scale")
+    parser.add_argument("--only", nargs="+", choices=[*PARTS, "scale"], default=[*PARTS, "scale"])
     parser.set_defaults(limit=1800)
     run = Run("graph", parser, ["rabitqlib"])
     for workload in run.workloads:
-        run.measure(workload.name, "graph", compare, workload)
-    for rows in run.options.rows if run.workloads else ():
+        for part, steps in PARTS.items():
+            if part in run.options.only:
+                run.measure(workload.name, part, steps, workload)
+    for rows in run.options.rows if run.workloads and "scale" in run.options.only else ():
         workload = Workload(run.options.folder.resolve() / "sift")
         with tempfile.TemporaryDirectory(prefix="fastidx-scale-") as folder:
             run.measure(f"{rows:,} rows", "data", scale.generate, Path(folder), workload, rows, False)
