@@ -161,10 +161,11 @@ def test_tune_calibrates_the_walks_too_and_evaluate_measures_them(copy):
     assert row["recall"] == pytest.approx(naive.recall(naive.distances(QUERIES[:400], ROWS), hits.ids))
 
 
+@pytest.mark.usefixtures("always")
 def test_a_repeated_call_with_a_filter_or_text_ids_gives_the_answer_of_a_batch(tmp_path, monkeypatch):
     names = [f"é{number}" for number in range(9000)]
     index = fastidx.build(ROWS[:9000], tmp_path / "index", graph=True, ids=names, memory="4MB")
-    for where in None, "id > 'é3'", "id < 'é3'", None:
+    for where in None, "id > 'é3'", "id > 'é2'", None:  # most rows pass, so neither is answered exactly
         expected = index.search(QUERIES[:20], where=where)
         index.search(QUERIES[0], where=where)
         with monkeypatch.context() as patch:
