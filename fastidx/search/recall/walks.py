@@ -20,8 +20,8 @@ from fastidx.search.searcher import Searcher
 
 _TRACED_REACH = 1.7  # longer traces serve higher recalls, and slow a build
 _CAUTIOUS_QUANTILES = 0.7, 0.98  # lower ones serve unlike queries, and slow usual ones [recall]
-# A walk misses twice as many for a blend as for real queries unlike the rows, which may fall short by 0.025. [recall]
-_BLEND_MISSES, _UNLIKE_SLACK = 2.0, 0.015
+# What a walk finds for blends, and what it then finds for real queries that are unlike the rows. [recall]
+_BLEND_RECALLS, _UNLIKE_RECALLS = (0.0, 0.8, 0.87, 0.97), (0.4, 0.9, 0.95, 1.0)
 _NO_CAUTION = 1e6
 _REACH_STEPS, _LEAST_REACH = 160, 0.6
 
@@ -93,6 +93,6 @@ def _offers(searcher: Searcher, graph: Graph, trials: Trials, walked: tuple, k: 
         settings,
         visited,
         (costs.per_hop, costs.per_reranked),
-        lambda found: 1 - (1 - found) / _BLEND_MISSES + _UNLIKE_SLACK,
+        lambda found: np.interp(found, _BLEND_RECALLS, _UNLIKE_RECALLS),
     )
     return [table.offer(recall) for recall in RECALLS]
