@@ -14,6 +14,7 @@ from fastidx.graph.edges import LISTED, edges_of
 from fastidx.graph.entries import entry_levels
 from fastidx.graph.file import batch_nodes, write_nodes
 from fastidx.graph.lists import MOST_COPIES, NeighbourLists
+from fastidx.graph.overlap import bounds_of
 from fastidx.graph.scratch import gather, release
 from fastidx.ivf.candidates import in_batches, probing
 from fastidx.kernels.cpu.graph.nodes import DEGREE, NO_POSITION_WORD, NodeRoom, make_nodes, node_bytes
@@ -73,10 +74,8 @@ def _row_nodes(lists: NeighbourLists, edges: np.ndarray, advance: Advance) -> It
 
 def _entry_nodes(reader: ViewReader, lists: NeighbourLists, worst: np.ndarray) -> Iterator[np.ndarray]:
     """Each bucket is entered at the row whose neighbours are nearest."""
-    starts = np.flatnonzero(np.diff(lists.homes, prepend=-1) != 0).tolist()
-    entries = np.array(
-        [start + worst[start:stop].argmin() for start, stop in itertools.pairwise([*starts, lists.count])]
-    )
+    buckets = itertools.pairwise(bounds_of(lists.homes).tolist())
+    entries = np.array([start + worst[start:stop].argmin() for start, stop in buckets])
     random = np.random.default_rng([reader.view.snapshot.manifest.seed, 9])
     for records, places, targets in entry_levels(
         gather(lists.records, entries), entries, lists.count, random, lists.threads

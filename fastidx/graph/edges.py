@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastidx._util.threads import map_threads, spans
-from fastidx.graph.lists import NeighbourLists
+from fastidx.graph.lists import NeighbourLists, distances_in
 from fastidx.graph.scratch import release
 from fastidx.kernels.cpu.graph.edges import choose_edges, offer_back
 from fastidx.kernels.cpu.graph.neighbours import NO_ENTRY, NO_ROW
@@ -23,7 +23,7 @@ def edges_of(lists: NeighbourLists) -> tuple[np.ndarray, np.ndarray]:
     count, threads, forward = lists.count, lists.threads, lists.table
     edges, worst = lists.new_table(DEGREE, np.uint32), np.empty(count, np.float32)
     for span in spans(count, _OFFERS_AT_ONCE):
-        worst[span] = (forward[span, -1] >> 32).astype(np.int32).view(np.float32)
+        worst[span] = distances_in(forward[span, -1])
         release(forward)
 
     def offered_back(owned: slice) -> np.ndarray:
@@ -39,7 +39,7 @@ def edges_of(lists: NeighbourLists) -> tuple[np.ndarray, np.ndarray]:
 
         def choose(records: np.ndarray, places_of: Callable[[np.ndarray], np.ndarray], span: slice) -> None:
             entries, own = candidates(span), np.arange(span.start, span.stop)[:, None]
-            distances, places = (entries >> 32).astype(np.int32).view(np.float32), places_of(entries.astype(np.uint32))
+            distances, places = distances_in(entries), places_of(entries.astype(np.uint32))
             chosen, keys = np.empty((len(own), DEGREE - 1), np.int32), aligned_empty((2 * places.shape[1],), np.int32)
             choose_edges(records, places, distances, Tile.empty(lists.width, lists.residual_cosine), keys, chosen)
             targets = np.where(chosen < 0, own, np.take_along_axis(entries, chosen, 1) & NO_ROW)

@@ -258,7 +258,7 @@ class NeighbourLists:
 
         def begin(span: slice) -> None:
             links[span, :forward], links[span, forward:] = self.table[span, :forward] + 1, 0
-            reaches[span] = (self.table[span, forward - 1] >> 32).astype(np.int32).view(np.float32)
+            reaches[span] = distances_in(self.table[span, forward - 1])
             counts[span] = np.count_nonzero(links[span], axis=1)
 
         def add_reverse(owned: slice) -> None:
@@ -270,6 +270,11 @@ class NeighbourLists:
         self._each_span(add_reverse, -(-min(self.count, self.room // (8 * LINKS)) // self.threads), links)
         self._links = links
         return links
+
+
+def distances_in(entries: np.ndarray) -> np.ndarray:
+    """The squared distances that some entries of lists hold."""
+    return (entries >> 32).astype(np.int32).view(np.float32)
 
 
 def _distinct(count: int, *numbers: np.ndarray) -> np.ndarray:
