@@ -10,7 +10,8 @@ from fastidx.metrics import METRICS
 PACKAGE = Path(fastidx.__file__).parent
 # Each may import those before it. `__init__` loads the public names only when they are asked for.
 LAYERS = [
-    *("errors", "_util", "__init__", "io", "storage", "arrays", "metrics", "kernels", "gpu", "vectors", "projections"),
+    *("errors", "_util", "__init__", "io", "storage", "arrays", "values", "metrics", "kernels", "gpu"),
+    *("vectors", "projections"),
     *(
         "hashing.family",
         "context",
