@@ -1,5 +1,6 @@
 """Several files or batches as one source: what they must agree on, and how the rest is evened out."""
 
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,8 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.base import Source, same_rows, shape_words
 from fastidx.sources.chunk import Chunk
-from fastidx.sources.options import listing, spell
+from fastidx.sources.options import ReadOptions, listing, spell
+from fastidx.values.conversion import InexactError, conformed
 
 
 def check_alike(part: Source, first: Source) -> None:
@@ -55,18 +57,25 @@ def harmonised(chunk: Chunk, whole: Source, constants: dict[str, pa.Scalar]) -> 
 
 
 def _kept(chunk: Chunk, schema: pa.Schema, constants: dict[str, pa.Scalar]) -> pa.RecordBatch:
-    columns = []
-    if new := [name for name in (chunk.kept.schema.names if chunk.kept else ()) if name not in schema.names]:
-        raise InputError(f"{chunk.origin} has a column {new[0]!r} that the first batch lacks: give them all the same")
-    for field in schema:
-        if chunk.kept is not None and field.name in chunk.kept.schema.names:
-            values = chunk.kept.column(field.name)
-        else:
-            values = pa.repeat(constants.get(field.name, pa.scalar(None, field.type)), len(chunk))
-        try:
-            columns.append(values.cast(field.type))
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-            raise InputError(
-                f"{chunk.origin}: column {field.name!r} has type {values.type}, but {field.type} elsewhere"
-            ) from error
-    return pa.record_batch(columns, schema=schema)
+    columns = {name: pa.repeat(constants.get(name, pa.scalar(None)), len(chunk)) for name in schema.names}
+    if chunk.kept is not None:
+        columns |= zip(chunk.kept.schema.names, chunk.kept.columns, strict=True)
+    return kept_as(pa.record_batch(columns), schema, chunk.describe)
+
+
+def kept_as(kept: pa.RecordBatch, schema: pa.Schema, describe: Callable[[int], str]) -> pa.RecordBatch:
+    """The same values under a schema, or a refusal that names the row by `describe`."""
+    try:
+        return conformed(kept, schema)
+    except InexactError as error:
+        raise InputError(
+            f"{describe(error.row)}: column {error.column!r} has {error}: "
+            "convert it to the type that the column has elsewhere, or make the column text throughout"
+        ) from None
+
+
+def require_kept(name: str, request: ReadOptions, found: Collection[str]) -> None:
+    """Some parts of a source may lack a kept column, but a column that all of them lack is misspelt."""
+    absent = [column for column in request.keep if column not in found]
+    if absent and not request.optional:
+        raise InputError(f"{name} has no column {absent[0]!r} in any of its parts: check the name, or leave it out")

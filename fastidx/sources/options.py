@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
+from fastidx._util.limits import MAX_SPARSE_DIMENSION
 from fastidx.errors import InputError
+from fastidx.metrics import Metric
+
+OPEN_DIMENSION = MAX_SPARSE_DIMENSION  # of sparse rows that state none, so that later rows may bring any token
 
 
 class NoColumnsError(InputError):
@@ -31,6 +35,11 @@ class ReadOptions:
     own_ids: bool = True  # whether names that come with the vectors, such as words, are to be the ids
     keeps_all: bool = False  # every column is kept, in its order and with the vectors' own, to be written out again
     without_vectors: bool = False  # a table of metadata, whose rows get a single zero for a vector
+    # The text of these options is in a source's fingerprint, by which a build of an earlier release is resumed.
+    optional: bool = field(default=False, repr=False)  # a table may lack a kept column
+    verbatim: tuple[str, ...] = field(default=(), repr=False)  # columns that are numbers only if no spelling is lost
+    sets: bool = field(default=False, repr=False)  # a list of whole numbers or of words may be a set of tokens
+    sparse: bool = field(default=False, repr=False)  # the rows are for an index of sparse rows
 
     @property
     def others(self) -> tuple[str, ...]:
@@ -56,6 +65,11 @@ class ReadOptions:
                 raise NoColumnsError(
                     f"{name} has no columns: leave out {spell(option)}, or use a table such as Parquet{beside}"
                 )
+
+
+def counted_by(metric: Metric) -> dict[str, Any]:
+    """The options for a new index. Lists of tokens are sets only under the metric that weighs a set by its size."""
+    return {"bits": metric.counts_bits, "sets": metric.counts_bits and metric.normalises}
 
 
 def spell(option: str) -> str:

@@ -1,7 +1,7 @@
 """The ids and kept columns of all segments, by position."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -14,6 +14,7 @@ from fastidx.store.manifest import damaged
 from fastidx.store.mapped import MappedFile, load, whole_ranges
 from fastidx.store.row_ranges import rows_loaded
 from fastidx.store.segment import Segment
+from fastidx.values.conversion import conformed
 
 Group = tuple[pa.RecordBatch, np.ndarray, np.ndarray]
 
@@ -21,7 +22,7 @@ _FEW_IDS = 64
 
 
 class Columns:
-    """A snapshot's ids and kept columns."""
+    """A snapshot's ids and kept columns, under its schema. Older segments may have fewer or narrower ones."""
 
     def __init__(self, segments: Sequence[Segment], bases: np.ndarray, schema: pa.Schema) -> None:
         self._segments, self._bases, self.schema = segments, bases, schema
@@ -46,19 +47,24 @@ class Columns:
     @cached_property
     def _batches(self) -> tuple[list[pa.RecordBatch], np.ndarray]:
         for segment in self._segments:
-            if segment.row_batches[0].schema != self.schema:
+            own = segment.row_batches[0].schema
+            if (
+                own.types[:1] != self.schema.types[:1]
+                or own.names[0] != "id"
+                or set(own.names) - set(self.schema.names)
+            ):
                 raise damaged(segment.files["rows"].path, "has the wrong columns")
         batches = [batch for segment in self._segments for batch in segment.row_batches]
         return batches, np.cumsum([0, *map(len, batches)])
 
     def take(self, positions: np.ndarray, names: Sequence[str] | None = None) -> pa.Table:
         """The named columns, or all, of the rows at (n,) positions in any order."""
-        schema = self.schema if names is None else pa.schema([self.schema.field(name) for name in names])
+        schema = self.schema if names is None else self._schema_of(names)
         if schema.names == ["id"] and not self.has_text_ids:
             return pa.Table.from_arrays([as_arrow(self.ids(positions))], schema=schema)
         groups = self._groups(positions)
         with self._loaded(groups, schema.names):
-            parts = [batch.select(schema.names).take(as_arrow(rows)) for batch, _, rows in groups]
+            parts = [conformed(_selected(batch, schema).take(as_arrow(rows)), schema) for batch, _, rows in groups]
         table = pa.Table.from_batches(parts, schema)
         if len(parts) <= 1:
             return table
@@ -67,12 +73,19 @@ class Columns:
         return table.take(as_arrow(places))
 
     def whole(self, names: Sequence[str]) -> pa.Table:
-        table = pa.Table.from_batches(self._batches[0], self.schema).select(names)
-        load(self._files, whole_ranges([own for column in table for chunk in column.chunks for own in chunk.buffers()]))
-        return table
+        schema = self._schema_of(names)
+        parts = [_selected(batch, schema) for batch in self._batches[0]]
+        load(self._files, whole_ranges([own for part in parts for column in part.columns for own in column.buffers()]))
+        return pa.Table.from_batches([conformed(part, schema) for part in parts], schema)
+
+    def _schema_of(self, names: Sequence[str]) -> pa.Schema:
+        return pa.schema([self.schema.field(name) for name in names])
 
     def _loaded(self, groups: list[Group], names: Sequence[str]) -> AbstractContextManager[None]:
-        return rows_loaded(self._files, lambda: ((batch[name], rows) for batch, _, rows in groups for name in names))
+        def wanted() -> Iterator[tuple[pa.Array, np.ndarray]]:
+            return ((batch[name], rows) for batch, _, rows in groups for name in names if name in batch.schema.names)
+
+        return rows_loaded(self._files, wanted)
 
     def codes(self, name: str) -> tuple[np.ndarray, pa.Array]:
         """(for each position, the place of its value among the distinct ones, or -1 for a null; those values)."""
@@ -137,3 +150,10 @@ class Columns:
         edges = numbers[order].searchsorted(np.arange(len(starts)))
         chosen = {number: order[edges[number] : edges[number + 1]] for number in np.flatnonzero(np.diff(edges))}
         return [(batches[number], some, positions[some] - starts[number]) for number, some in chosen.items()]
+
+
+def _selected(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+    """Arrow loses the number of rows when it takes from no columns, so nulls stand in for any that the batch lacks."""
+    for name in set(schema.names).difference(batch.schema.names):
+        batch = batch.append_column(name, pa.nulls(len(batch)))
+    return batch.select(schema.names)

@@ -26,7 +26,11 @@ class SegmentBatch(NamedTuple):
     dtype: str
 
     def fits_with(self, other: Self) -> bool:
-        return self.dtype == other.dtype and self.vectors.schema == other.vectors.schema
+        return (self.dtype, self.vectors.schema, self.rows.schema) == (
+            other.dtype,
+            other.vectors.schema,
+            other.rows.schema,
+        )
 
 
 def vector_array(vectors: Vectors) -> pa.Array:

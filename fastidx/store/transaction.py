@@ -17,8 +17,8 @@ from fastidx.store.retention import kept_files
 from fastidx.store.snapshot import Snapshot
 
 # Strict, because files with such names get deleted: a user's 202401.vectors.arrow must not match.
-_SEGMENT_ROLES = "rows|vectors|links|lookup|deleted|sketches|buckets|members|postings"
-DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|schema|graph)|(-\d{{6,}})+\.({_SEGMENT_ROLES}))\.arrow")
+_NUMBERED_ROLES = "schema|rows|vectors|links|lookup|deleted|sketches|buckets|members|postings"
+DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|schema|graph)|(-\d{{6,}})+\.({_NUMBERED_ROLES}))\.arrow")
 TEMPORARY = re.compile(rf"({DATA_FILE.pattern}|{re.escape(MANIFEST)}|{re.escape(JOURNAL)})\.[0-9a-f]{{8}}\.tmp")
 _FATE = re.compile(r"(\d{6,})\.fate")
 

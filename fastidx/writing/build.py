@@ -17,12 +17,12 @@ from fastidx.io.places import Place, Url
 from fastidx.metrics import metric_named
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
-from fastidx.sources.tabular.types import stored_type, without_null_types
 from fastidx.store import local_transaction, remote_transaction
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction, check_target
+from fastidx.values.types import stored_type, without_null_types
 from fastidx.writing.late_copy import can_copy_late, copying
 from fastidx.writing.writer import IndexWriter, check_graph
 

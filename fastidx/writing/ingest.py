@@ -18,12 +18,15 @@ from fastidx.errors import InputError
 from fastidx.io.places import Place
 from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
-from fastidx.sources.tabular.types import as_stored
+from fastidx.sources.joining import kept_as
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import SegmentBatch, copied
+from fastidx.values.conversion import column_of
+from fastidx.values.growth import grown_type
+from fastidx.values.types import is_text, plain_type, stored_type
 from fastidx.vectors.base import Vectors
 from fastidx.writing.segments import Numbered, write_segments
 
@@ -44,6 +47,7 @@ class Intake:
     prefix: tuple[int, ...]  # the numbers that the names of its files start with
     encoder: Encoder
     schema: pa.Schema  # id and the kept columns
+    empty: frozenset[str]  # kept columns that have had no value, and so may still take any type
     first_row: int  # the number of the source's row 0
     tables: int
     skips: bool
@@ -83,6 +87,7 @@ class _Packer:
         self._intake, self.row = intake, start
         self._stop = intake.source.rows if stop is None else stop
         self._narrow_types = list(NARROW_TYPES)
+        self._kept, self._empty = intake.schema.remove(0), set(intake.empty)
         self.faults: list[tuple[int, int, str]] = []  # (row that the chunk starts at, rows skipped, the first one)
 
     def batches(self, chunks: Iterable[Chunk], advance: Advance) -> Iterator[Numbered]:
@@ -108,7 +113,7 @@ class _Packer:
         linked = self._intake.linked
         small = None if linked is not None or chunk.faults else self._narrowed(chunk.vectors, settle=False)
         faults = unusable(chunk, self._threads) if small is None else chunk.faults
-        rows, vectors, good = self._rows(chunk), chunk.vectors, np.arange(len(chunk))
+        vectors, good = chunk.vectors, np.arange(len(chunk))
         if faults:
             first = f"{chunk.describe(min(faults))}: {faults[min(faults)]}"
             if not self._intake.skips:
@@ -117,7 +122,8 @@ class _Packer:
             good = np.delete(good, list(faults))
             if not len(good):
                 return None
-            rows, vectors = rows.take(as_arrow(good)), vectors[good]
+            vectors = vectors[good]
+        rows = self._rows(chunk, good)
         if linked is not None:
             if chunk.location is None or chunk.location[0] not in linked:
                 raise InputError(unlinkable(chunk.origin))
@@ -141,22 +147,27 @@ class _Packer:
             self._narrow_types.pop(0)
         return None
 
-    def _rows(self, chunk: Chunk) -> pa.RecordBatch:
-        schema, first = self._intake.schema, self._intake.first_row + self.row
+    def _rows(self, chunk: Chunk, good: np.ndarray) -> pa.RecordBatch:
+        """Rows that are skipped have no say in the types."""
+        first = self._intake.first_row + self.row
         if chunk.ids is None and first + len(chunk) > 2**63:
             raise InputError(f"row numbers after the index's largest id would overflow: give {chunk.origin} ids")
-        columns = [as_arrow(np.arange(len(chunk)) + first) if chunk.ids is None else chunk.ids]
-        for field in list(schema)[1:]:
-            assert chunk.kept is not None
-            column = chunk.kept[field.name]
-            try:
-                columns.append(as_stored(column, field.type))
-            except pa.ArrowException as error:
-                raise InputError(
-                    f"{chunk.origin}: column {field.name!r} is {column.type}, but the index keeps it as {field.type}: "
-                    "convert it first"
-                ) from error
-        return pa.RecordBatch.from_arrays(columns, schema=schema)
+        ids, kept = as_arrow(np.arange(len(chunk)) + first) if chunk.ids is None else chunk.ids, chunk.kept
+        if kept is None:
+            kept = pa.record_batch({"id": ids})
+        if len(good) < len(chunk):
+            ids, kept = ids.take(as_arrow(good)), kept.take(as_arrow(good))
+        self._kept = pa.schema([self._grown(field, column_of(kept, field.name)) for field in self._kept])
+        columns = kept_as(kept, self._kept, lambda row: chunk.describe(int(good[row]))).columns
+        return pa.RecordBatch.from_arrays([ids, *columns], schema=self._kept.insert(0, self._intake.schema.field(0)))
+
+    def _grown(self, field: pa.Field, values: pa.Array) -> pa.Field:
+        if field.name in self._empty and values.null_count < len(values):
+            self._empty.remove(field.name)
+            own = stored_type(plain_type(values.type))
+            return field if is_text(own) else field.with_type(own)
+        wide = grown_type(field.type, values)
+        return field.with_type(wide) if stored_type(wide) == wide else field
 
 
 def fits_type(row: np.ndarray, kind: np.dtype) -> bool:

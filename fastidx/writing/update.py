@@ -1,6 +1,7 @@
 """Adds and deletes rows, and keeps the model and the calibration true to them."""
 
 import itertools
+import logging
 import random
 import time
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from fastidx._util.threads import spans
 from fastidx.context import Context
@@ -16,7 +18,9 @@ from fastidx.search.queries import some_queries
 from fastidx.search.recall.calibration import calibrate_on
 from fastidx.sources import Source
 from fastidx.sources.matching import open_matching, positions_of
+from fastidx.sources.options import listing
 from fastidx.store import local_transaction, remote_transaction
+from fastidx.store.growing import empty_columns
 from fastidx.store.lookup import find_live
 from fastidx.store.manifest import read_manifest
 from fastidx.store.remote_transaction import ConflictError
@@ -83,6 +87,7 @@ def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies
     before = writer.snapshot
     _check_fits(before, source)
     writer.ingest(source, skips, copies)
+    _warn_of_absent_columns(before, source)
     old_segments, first = len(before.segments), int(before.bases[-1])
     added = int(writer.snapshot.bases[-1]) - first
     writer.refuse_repeated_ids(source, old_segments)
@@ -143,11 +148,15 @@ def _check_fits(snapshot: Snapshot, source: Source) -> None:
         raise InputError(f"the index has {kind} ids, and {source.name} has none: give ids= or id_column= (--id-column)")
     if source.id_type not in (None, schema.field("id").type):
         raise InputError(f"the index has {kind} ids, and those of {source.name} are not: convert them first")
-    missing = [name for name in schema.names[1:] if name not in source.kept_schema.names]
-    if missing:
-        raise InputError(
-            f"the index keeps the column {missing[0]!r}, and {source.name} lacks it: add a table that has it"
-        )
+
+
+def _warn_of_absent_columns(snapshot: Snapshot, source: Source) -> None:
+    """A column may only be misspelt, and a replaced row then loses its value."""
+    given = {field.name for field in source.kept_schema if field.type != pa.null()}
+    absent = [name for name in snapshot.schema.names[1:] if name not in given | empty_columns(snapshot)]
+    if absent and source.rows != 0:
+        message = "fastidx: %s has no values for %s, so its rows have a null there"
+        logging.getLogger("fastidx").warning(message, source.name, listing(absent))
 
 
 def _supersede(writer: IndexWriter, source: Source, old_segments: int, replace: bool) -> None:

@@ -17,10 +17,11 @@ from fastidx.metrics import metric_named
 from fastidx.search.recall.calibration import calibrate, probing_cost
 from fastidx.search.searcher import Searcher
 from fastidx.sources import Source
+from fastidx.store.growing import empty_columns, grown_schema
 from fastidx.store.links import describe_file
 from fastidx.store.lookup import find_repeat
 from fastidx.store.manifest import FileEntry, Manifest
-from fastidx.store.model import write_model
+from fastidx.store.model import write_model, write_schema
 from fastidx.store.segment_writer import with_deleted
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction
@@ -62,6 +63,7 @@ class IndexWriter:
             (self.transaction.version,),
             encoder_of(self.manifest),
             self.snapshot.columns.schema,
+            empty_columns(self.snapshot),
             self.manifest.next_row - start,
             self.manifest.family.get("tables", 1),
             skips,
@@ -87,6 +89,15 @@ class IndexWriter:
             raise InputError(f"every row of {source.name} is unusable, so skipping leaves none; the first is {example}")
         if skipped:
             logging.getLogger("fastidx").warning("fastidx: skipped %d unusable rows; the first is %s", skipped, example)
+        if len(intake.schema) > 1:
+            self.grow_schema()
+
+    def grow_schema(self) -> None:
+        """After segments were written with wider types, or with more columns. The others stay as they are."""
+        if (schema := grown_schema(self.snapshot)) != self.snapshot.schema:
+            # A build has already written the schema that is named by its version alone.
+            file = write_schema(self.transaction.stem(len(self.manifest.segments)), schema)
+            self.change(files=self.manifest.files | {"schema": file})
 
     def _link(self, source: Source) -> None:
         if any(isinstance(place, Url) for place in (self.transaction.folder, *source.files)):

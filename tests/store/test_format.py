@@ -1,5 +1,6 @@
 """An independent reader, in PyArrow and NumPy, that follows docs/format.md."""
 
+import datetime
 import json
 from pathlib import Path
 
@@ -86,12 +87,29 @@ def read_tables(folder, segment, width):
     return rows
 
 
+def widened(value, kind):
+    """A stored value under the index's type."""
+    if isinstance(value, dict):
+        assert value.keys() <= set(kind.names)
+        return {field.name: widened(value.get(field.name), field.type) for field in kind}
+    if isinstance(value, list):
+        return [widened(item, kind.value_type) for item in value]
+    if type(value) is datetime.date and pa.types.is_timestamp(kind):
+        return datetime.datetime.combine(value, datetime.time())
+    return value
+
+
+def read_rows(folder, manifest, segment):
+    rows, schema = read_file(folder, segment, "rows"), read_file(folder, manifest, "schema").schema
+    assert rows.schema.field(0) == schema.field(0)
+    return pa.Table.from_pylist([widened(row, pa.struct(schema)) for row in rows.to_pylist()], schema)
+
+
 def read_index(folder):
     """The live rows, as columns."""
     manifest, live = read_manifest(folder), []
     for segment in manifest["segments"]:
-        rows = read_file(folder, segment, "rows")
-        assert rows.schema == read_file(folder, manifest, "schema").schema
+        rows = read_rows(folder, manifest, segment)
         deleted = set(read_file(folder, segment, "deleted")["position"].to_pylist() if segment["deleted"] else [])
         tables = read_tables(folder, segment, manifest["model"]["sketch_width"])
         parts = zip(rows.to_pylist(), read_vectors(folder, manifest, segment), tables, strict=True)
@@ -207,3 +225,19 @@ def test_the_score_chooses_the_rows_that_a_search_measures(tmp_path):
     products = stored["sketch"][:20] @ stored["sketch"].T  # 40 values leave no residual
     best = np.argsort(stored["bias"] - 2 * products, axis=1)[:, :5]
     assert np.array_equal(np.sort(index.search(stored["vector"][:20], 5, probes=300, rerank=5).ids), np.sort(best))
+
+
+def test_older_segments_are_read_under_a_grown_schema(tmp_path):
+    rows, noon = points(2001), datetime.datetime(2024, 5, 1, 12)
+    first = {"price": 3, "meta": {"page": 1}, "day": noon.date(), "note": None}
+    index = fastidx.build([first | {"v": row} for row in rows[:2000]], tmp_path, keep=list(first))
+    (before,) = read_manifest(tmp_path)["segments"]
+    index.add([{"v": rows[2000], "price": 2.5, "meta": {"tags": ["a"]}, "day": noon, "note": 7}])
+    manifest = read_manifest(tmp_path)
+    assert manifest["segments"][0] == before
+    stored = pa.concat_tables(read_rows(tmp_path, manifest, segment) for segment in manifest["segments"])
+    assert stored.equals(index.get(range(2001)).drop_columns("vector"))
+    assert stored.drop_columns("id").to_pylist()[-2:] == [
+        {"price": 3.0, "meta": {"page": 1, "tags": None}, "day": noon.replace(hour=0), "note": None},
+        {"price": 2.5, "meta": {"page": None, "tags": ["a"]}, "day": noon, "note": 7},
+    ]
