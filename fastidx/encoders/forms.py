@@ -10,6 +10,7 @@ import numpy as np
 from fastidx._util.threads import spans
 from fastidx.errors import InputError
 from fastidx.sources import Chunk, Source
+from fastidx.sources.options import OPEN_DIMENSION
 from fastidx.vectors.base import Vectors
 
 _FACTORED = ("cp", "tt")
@@ -32,11 +33,21 @@ class FormEncoder(NamedTuple):
             )
         for chunk in source.chunks(chunk_bytes, start, stop):
             if as_is:
-                yield as_counted(chunk)
+                yield as_counted(_widened(chunk, source.shape[0]) if source.shape == (OPEN_DIMENSION,) else chunk)
                 continue
             for rows in spans(len(chunk), chunk_bytes // (8 * math.prod(source.shape))):
                 part = chunk.part(rows.start, rows.stop)
                 yield as_counted(dataclasses.replace(part, vectors=_converted(part.vectors), location=None))
+
+
+def _widened(chunk: Chunk, dimension: int) -> Chunk:
+    """Sparse rows of a stated dimension, for an index that has none."""
+    from fastidx.vectors.sparse import SparseRows
+
+    rows = chunk.vectors
+    if not isinstance(rows, SparseRows) or rows.dimension == dimension:
+        return chunk
+    return dataclasses.replace(chunk, vectors=SparseRows(rows.indptr, rows.indices, rows.values, dimension))
 
 
 def _converted(vectors: Vectors) -> Vectors:

@@ -15,8 +15,9 @@ from fastidx.errors import InputError
 from fastidx.io.files import size_of
 from fastidx.io.objects import read_into
 from fastidx.io.places import Url
-from fastidx.sources.base import Reader
-from fastidx.sources.chunk import Chunk
+from fastidx.sources.base import Reader, is_unpacked
+from fastidx.sources.bits import SAMPLE_ROWS, are_bytes, bytes_of, integer_bytes
+from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.fingerprints import of_content, of_files
 from fastidx.sources.options import ReadOptions
 from fastidx.vectors.base import DENSE_TYPES
@@ -118,6 +119,27 @@ def batch_shape(shape: tuple[int, ...], name: str, request: ReadOptions) -> tupl
     return shape
 
 
+def _first_rows(array: np.ndarray, file: MappedSource | None) -> np.ndarray:
+    return np.asarray(array[:SAMPLE_ROWS] if file is None else file.fetched(array[:SAMPLE_ROWS]))
+
+
+def _integers(rows: np.ndarray) -> pa.Array:
+    """Hashes as a column, as they were given."""
+    flat = pa.array(np.asarray(rows, rows.dtype.newbyteorder("=")).reshape(-1))
+    return flat if rows.shape[1] == 1 else pa.FixedSizeListArray.from_arrays(flat, rows.shape[1])
+
+
+def _hashes_shape(array: np.ndarray, request: ReadOptions, file: MappedSource | None) -> tuple[int, int] | None:
+    """(rows, 1) for one integer or a flat array of them, unless they are the bytes or the bits of one row."""
+    if not request.bits or array.ndim > 1 or array.dtype.kind not in "iu":
+        return None
+    first = _first_rows(array.reshape(-1, 1), file)
+    is_one_row = array.size == request.dimension or is_unpacked((array.size,), request)
+    if array.ndim and is_one_row and are_bytes(first).all() and array.dtype != np.uint64:
+        return None
+    return (array.size, 1) if integer_bytes(first, request, not request.is_part) else None
+
+
 class ArrayReader(Reader):
     """The reader of a dense array."""
 
@@ -125,10 +147,20 @@ class ArrayReader(Reader):
         super().__init__(name)
         request.refuse_columns(name)
         self.dtype = dense_type(array.dtype, name)
-        self._array = array.reshape(batch_shape(array.shape, name, request))
+        hashes = _hashes_shape(array, request, file)
+        self._array = array.reshape(hashes or batch_shape(array.shape, name, request))
         self._file = file
         self.rows = len(self._array)
-        self._set_shape(self._array.shape[1:], request)
+        self._integer_bytes = None
+        if request.bits and self._array.ndim == 2:
+            self._integer_bytes = integer_bytes(_first_rows(self._array, file), request, hashes is not None)
+        if self._integer_bytes:
+            self.dtype = np.dtype(np.uint8)
+            self._set_shape((self._array.shape[1] * self._integer_bytes,), request)
+            if request.keeps_all:
+                self.kept_schema = pa.schema({"vector": _integers(np.zeros_like(self._array[:0])).type})
+        else:
+            self._set_shape(self._array.shape[1:], request)
 
     def _read(self, chunk_bytes: int, start: int) -> Iterator[Chunk]:
         step = self._rows_in(chunk_bytes)
@@ -137,14 +169,18 @@ class ArrayReader(Reader):
             yield self._chunk(block if self._file is None else self._file.fetched(block), first)
 
     def _chunk(self, block: np.ndarray, first: int) -> Chunk:
-        vectors = dense_rows(block, self.dtype)
+        faults: Faults = {}
+        rows = bytes_of(np.asarray(block), self._integer_bytes, faults) if self._integer_bytes else block
+        vectors = dense_rows(rows, self.dtype)
+        kept = pa.record_batch({"vector": _integers(block)}) if self.kept_schema.names else None
         if type(block) is not np.ndarray and np.ma.is_masked(block):  # numpy.ma is slow to import
-            masked = np.ma.getmaskarray(block).reshape(vectors.shape).any(axis=1)
-            faults = dict.fromkeys(np.flatnonzero(masked).tolist(), "a value is masked")
-            return Chunk(vectors, self.name, first).with_faults(faults)
+            masked = np.ma.getmaskarray(block).reshape(len(vectors), -1).any(axis=1)
+            faults |= dict.fromkeys(np.flatnonzero(masked).tolist(), "a value is masked")
+        if faults:
+            return Chunk(vectors, self.name, first, kept=kept).with_faults(faults)
         if self._file is None or (pages := self._file.pages(block)) is None:
-            return Chunk(vectors, self.name, first)
-        chunk = Chunk(vectors, self.name, first, location=self._file.location(vectors), mapped=(pages,))
+            return Chunk(vectors, self.name, first, kept=kept)
+        chunk = Chunk(vectors, self.name, first, kept=kept, location=self._file.location(vectors), mapped=(pages,))
         if chunk.location is None:
             chunk.release()  # the rows are a copy
         return chunk

@@ -13,7 +13,7 @@ import pyarrow as pa
 from fastidx._util.limits import MAX_DENSE_DIMENSION, MAX_ORDER, MAX_SPARSE_DIMENSION
 from fastidx.errors import FastidxError, InputError
 from fastidx.sources.chunk import Chunk, rows_between
-from fastidx.sources.options import ReadOptions
+from fastidx.sources.options import OPEN_DIMENSION, ReadOptions
 
 SCAN_BYTES = 1 << 22  # chunk size of the passes that a source makes for itself
 _DAMAGED = "it is cut off or damaged, or is not in the format that its name says: write or copy it again"
@@ -34,6 +34,7 @@ class Source(ABC):
         self.kept_schema = pa.schema([])
         self.columns: dict[str, Any] = {"vector": None, "id": None, "ignored": []}
         self.files: list[str] = []
+        self.original_schema = pa.schema([])  # of the first table, with its metadata, where every column is kept
 
     @abstractmethod
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
@@ -51,6 +52,7 @@ class Source(ABC):
     def _resemble(self, other: "Source") -> None:
         self.shape, self.form, self.dtype = other.shape, other.form, other.dtype
         self.id_type, self.kept_schema, self.columns = other.id_type, other.kept_schema, other.columns
+        self.original_schema = other.original_schema
 
 
 class Reader(Source):
@@ -85,7 +87,10 @@ class Reader(Source):
         limit = {"dense": MAX_DENSE_DIMENSION, "sparse": MAX_SPARSE_DIMENSION}.get(self.form)
         if limit and dimension > limit:
             raise InputError(f"{self.name} has dimension {dimension:,}, above the limit of {limit:,}")
-        if expected and not same_rows(found, expected):
+        if self.form == "dense" and is_unpacked(found, request):
+            self.shape = found
+            return
+        if expected and not same_rows(found, expected) and (self.form, expected) != ("sparse", (OPEN_DIMENSION,)):
             raise InputError(f"{self.name} has {shape_words(found)}, but {shape_words(expected)} is expected")
         # Factors belong to their own modes, so they cannot take another shape.
         self.shape = expected if expected and self.form in ("dense", "sparse") else found
@@ -107,7 +112,15 @@ def same_rows(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
     return one == other or (1 in (len(one), len(other)) and math.prod(one) == math.prod(other))
 
 
+def is_unpacked(found: tuple[int, ...], request: ReadOptions) -> bool:
+    """Whether rows of this shape have a number for each bit of the packed rows that are expected."""
+    count = math.prod(found)
+    return request.bits and count != request.dimension == -(-count // 8)
+
+
 def shape_words(shape: tuple[int, ...]) -> str:
+    if shape == (OPEN_DIMENSION,):
+        return f"dimension {OPEN_DIMENSION} (sparse rows of any tokens)"
     return f"dimension {shape[0]}" if len(shape) == 1 else f"shape {shape} (dimension {math.prod(shape)})"
 
 

@@ -12,21 +12,26 @@ from fastidx.errors import InputError
 from fastidx.sources.base import Source
 from fastidx.sources.chunk import Chunk, rows_between
 from fastidx.sources.fingerprints import of_content
-from fastidx.sources.joining import check_alike, column_order, harmonised
+from fastidx.sources.joining import check_alike, column_order, harmonised, require_kept
 from fastidx.sources.options import ReadOptions
-from fastidx.sources.tabular.types import without_null_types
+from fastidx.values.growth import common_schema
 
 OpenBatch = Callable[[Any, str, ReadOptions], Source]
 
 
 class Batches(Source):
-    """The first batch with rows decides the shape, the types and the columns."""
+    """Batches as one source. The first with rows decides the shape, and the type of the vectors and the ids.
+
+    The kept schema of a stream grows as it is read, so a later chunk may have wider types than an earlier one.
+    """
 
     def __init__(self, batches: Iterable[Any], name: str, request: ReadOptions, open_batch: OpenBatch) -> None:
         super().__init__(name)
-        self._request, self._open_batch = request, open_batch
         self._list = batches if isinstance(batches, (list, tuple)) else None
         self.reads_once = self._list is None
+        # A stream's first batch must have every column, or a misspelt name would be found only at its end.
+        self._request = request if self.reads_once or request.queries else replace(request, optional=True)
+        self._open_batch = open_batch
         self._unread: Iterator[tuple[int, Any]] | None = None
         numbered = enumerate(batches)
         for number, batch in numbered:
@@ -39,14 +44,15 @@ class Batches(Source):
         else:
             self.rows = 0
             return
-        if isinstance(self.columns["vector"], list):
-            self._request = replace(request, shape=self.shape)  # so that few rows cannot make a column look odd
+        self._request = replace(request, optional=not request.queries)
+        if isinstance(self.columns["vector"], list) or request.bits:
+            self._request = replace(self._request, shape=self.shape)  # so that few rows cannot make a column look odd
         if self._list is not None:
             self.rows = 0
             for part in itertools.starmap(self._open, enumerate(self._list)):
                 self.rows += part.count_rows()
-                self.kept_schema = without_null_types(self.kept_schema, part.kept_schema)
-        self.kept_schema = without_null_types(self.kept_schema)
+                self.kept_schema = common_schema(self.kept_schema, part.kept_schema)
+            require_kept(name, request, self.kept_schema.names)
 
     def _open(self, number: int, batch: Any) -> Source:
         return self._open_batch(batch, f"batch {number} of {self.name}", self._request)
@@ -67,6 +73,7 @@ class Batches(Source):
             check_alike(part, self)
             if order := column_order(part, self):
                 part = self._open_batch(batch, part.name, replace(self._request, column=order))
+            self.kept_schema = common_schema(self.kept_schema, part.kept_schema)
             for chunk in part.chunks(chunk_bytes):
                 chunk = replace(harmonised(chunk, self, {}), origin=self.name, first=first, lines=None)
                 yield _copied(chunk) if self._list is None else chunk

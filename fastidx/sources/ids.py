@@ -13,7 +13,7 @@ from fastidx.errors import InputError
 from fastidx.sources.base import Source, reading
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.fingerprints import with_ids
-from fastidx.sources.tabular.types import is_text, plain, plain_type
+from fastidx.values.types import is_text, plain, plain_type
 
 
 def id_type_of(kind: pa.DataType, what: str) -> pa.DataType:

@@ -11,10 +11,11 @@ from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
 from fastidx.sources.ids import id_array
 from fastidx.sources.options import NoColumnsError, spell
-from fastidx.sources.tabular.types import is_text
+from fastidx.store.growing import empty_columns
 from fastidx.store.lookup import find_live
 from fastidx.store.manifest import Manifest
 from fastidx.store.snapshot import Snapshot
+from fastidx.values.types import is_text
 
 
 def open_matching(
@@ -25,9 +26,11 @@ def open_matching(
     id_column = manifest.columns["id"] if id_column is ids is None else id_column
     keep = snapshot.schema.names[1:]
     types = dict(zip([id_column, *keep], snapshot.schema.types, strict=True))
-    texts = tuple(str(name) for name, kind in types.items() if name is not None and is_text(kind))
+    empty = empty_columns(snapshot)
+    texts = tuple(str(name) for name, kind in types.items() if name is not None and name not in empty and is_text(kind))
+    known = {"keep": keep, "texts": texts, "verbatim": tuple(sorted(empty)), "optional": True}
     try:
-        return _open(source, manifest, column, id_column=id_column, ids=ids, keep=keep, texts=texts, metadata=metadata)
+        return _open(source, manifest, column, id_column=id_column, ids=ids, metadata=metadata, **known)
     except NoColumnsError:
         if column is not None or not (keep or id_column):
             raise
@@ -41,7 +44,8 @@ def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Sourc
     vector, identity, ignored = (manifest.columns[role] for role in ("vector", "id", "ignored"))
     usual = (vector,) if isinstance(vector, str) else tuple(vector or ())
     unusual = (*ignored, *filter(None, [identity]))
-    options["bits"] = manifest.coerced_form == "bits"
+    options |= {"bits": manifest.coerced_form == "bits", "sets": manifest.coerced_form == "sets"}
+    options["sparse"] = manifest.form == "sparse"
     return open_source(source, column=column, shape=manifest.shape, usual=usual, unusual=unusual, **options)
 
 

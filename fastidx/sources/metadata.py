@@ -9,6 +9,7 @@ import xxhash
 from fastidx.errors import InputError
 from fastidx.sources.base import Source
 from fastidx.sources.chunk import Chunk, Faults
+from fastidx.sources.joining import harmonised
 
 _TABLE_CHUNK_BYTES = 1 << 18
 
@@ -36,7 +37,8 @@ class WithMetadata(Source):
                     raise self._mismatch(f"{row + len(chunk) - missing:,} rows", "more")
                 parts.append(part.part(0, missing))
                 spare = part.part(missing, len(part)) if missing < len(part) else None
-            yield _described(chunk, parts)
+            self.kept_schema = self.table.kept_schema  # that of a stream grows
+            yield _described(chunk, [harmonised(part, self.table, {}) for part in parts])
             row += len(chunk)
         if spare or next(described, None):
             raise self._mismatch("more rows", f"{row:,}")

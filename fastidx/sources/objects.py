@@ -1,5 +1,6 @@
 """The reader for each kind of Python object."""
 
+import contextlib
 import itertools
 import json
 import numbers
@@ -14,9 +15,11 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.io.places import located
 from fastidx.sources.array import ArrayReader, MappedSource
-from fastidx.sources.base import Source, reading
+from fastidx.sources.base import Reader, Source, reading
 from fastidx.sources.batches import Batches
+from fastidx.sources.bits import as_packed
 from fastidx.sources.files import Files
+from fastidx.sources.loose import stored_rows
 from fastidx.sources.options import ReadOptions, listing
 from fastidx.sources.records import (
     as_array,
@@ -24,6 +27,7 @@ from fastidx.sources.records import (
     is_pair,
     is_record,
     names_vectors,
+    table_of_columns,
     table_of_pairs,
     table_of_records,
 )
@@ -37,6 +41,15 @@ _BATCH_VALUES = 1 << 20
 
 
 def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
+    opened = _open(source, name, request)
+    return as_packed(opened, request) if isinstance(opened, Reader) else opened
+
+
+def _open(source: Any, name: str | None, request: ReadOptions) -> Source:
+    if (rows := stored_rows(source, request)) is not None:
+        request.refuse_columns(name or "the list")
+        with reading(name or "the list", _MIXED):
+            return MemoryTable(pa.table({"vector": rows}), name or "the list", request)
     if isinstance(source, np.ndarray):
         return _open_array(source, name or "the array", request)
     entries = source if isinstance(source, (list, tuple)) else [source]
@@ -80,7 +93,7 @@ def _open_array(array: np.ndarray, name: str, request: ReadOptions) -> Source:
 def _open_iterator(items: Iterator[Any], name: str, request: ReadOptions) -> Source:
     head = list(itertools.islice(items, 1))
     if head and isinstance(head[0], (str, os.PathLike)):  # such as Path.glob
-        return open_object([*head, *items], name, request)
+        return _open([*head, *items], name, request)
     items = itertools.chain(head, items)
     if head and (is_pair(head[0]) or _is_vector(head[0])):
         items = _gathered(
@@ -113,7 +126,7 @@ def _open_list(items: list[Any] | tuple[Any, ...], name: str, request: ReadOptio
     first = next((item for item in items if item is not None), None)
     if is_record(first) or is_pair(first):
         with reading(name, _MIXED):
-            table = (table_of_pairs if is_pair(first) else table_of_records)(items, name)
+            table = (table_of_pairs if is_pair(first) else table_of_records)(items, name, request)
         return MemoryTable(table, name, request.with_id("id") if is_pair(first) else request)
     if not _is_row(first, request):
         return Batches(items, name, request, open_object)
@@ -143,27 +156,33 @@ def _as_table(source: Any, request: ReadOptions) -> pa.Table | None:
     """Data that is in memory as columns. Only libraries that the caller has imported can have made it."""
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if pandas and isinstance(source, pandas.DataFrame):
-        return _from_pandas(source)
+        return _from_pandas(source, request)
     if pandas and isinstance(source, pandas.Series):
-        return None if source.dtype.kind in "biuf" else _from_pandas(source.to_frame("vector").reset_index(drop=True))
+        if source.dtype.kind in "biuf":
+            return None
+        return _from_pandas(source.to_frame("vector").reset_index(drop=True), request)
     if polars and isinstance(source, (polars.DataFrame, polars.Series)):
         source = source.to_arrow()
     if isinstance(source, (pa.Array, pa.ChunkedArray)):
         return pa.table({"vector": source}) if source.type.num_fields or hasattr(source.type, "storage_type") else None
     if is_record(source) and not request.without_vectors:
-        return table_of_records([source], "the record")
+        return table_of_records([source], "the record", request)
     if isinstance(source, Mapping):
-        return pa.table({str(key): as_column(values) for key, values in source.items()})
+        return table_of_columns([*map(str, source)], [*source.values()], request)
     return pa.table(source) if isinstance(source, (pa.Table, pa.RecordBatch)) else None
 
 
-def _from_pandas(frame: Any) -> pa.Table:
+def _from_pandas(frame: Any, request: ReadOptions) -> pa.Table:
     """Column by column, so that one that Arrow cannot hold matters only if it is used."""
     names = [str(name) for name in frame.columns]
     levels = [level for level in frame.index.names if level is not None and str(level) not in names]
     series = [values for _, values in frame.items()] + [frame.index.get_level_values(level) for level in levels]
-    table = pa.table([as_column(values) for values in series], names=names + [str(level) for level in levels])
-    return table.replace_schema_metadata({"pandas": json.dumps({"index_columns": [str(level) for level in levels]})})
+    table = table_of_columns(names + [str(level) for level in levels], series, request)
+    notes: dict[str, Any] = {"columns": [], "column_indexes": []}
+    if request.keeps_all:
+        with contextlib.suppress(pa.ArrowException, ValueError, TypeError):
+            notes = pa.Schema.from_pandas(frame.iloc[:0], preserve_index=bool(levels)).pandas_metadata
+    return table.replace_schema_metadata({"pandas": json.dumps(notes | {"index_columns": [*map(str, levels)]})})
 
 
 def _hugging_face_batches(source: Any) -> Iterator[pa.Table] | None:

@@ -61,7 +61,8 @@ def _with_metadata(source: Any, metadata: Any, request: ReadOptions) -> Source:
         raise InputError(f"name the columns to take from the metadata, in {spell('id_column')} or {spell('keep')}")
     own_ids = request.own_ids and request.id_column is None
     vectors = open_object(source, None, replace(request, id_column=None, keep=(), own_ids=own_ids))
-    described = ReadOptions(id_column=request.id_column, keep=request.keep, texts=request.texts, without_vectors=True)
+    typing = {name: getattr(request, name) for name in ("texts", "verbatim", "optional")}
+    described = ReadOptions(id_column=request.id_column, keep=request.keep, without_vectors=True, **typing)
     return WithMetadata(vectors, open_object(metadata, "the metadata", described))
 
 

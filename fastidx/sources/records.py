@@ -1,5 +1,7 @@
 """Python's own containers as Arrow tables: records, (id, vector) pairs and dicts."""
 
+import contextlib
+import itertools
 import numbers
 import uuid
 from collections.abc import Mapping, Sequence, Sized
@@ -12,6 +14,8 @@ from fastidx.errors import InputError
 from fastidx.sources.array import dense_type
 from fastidx.sources.options import ReadOptions, listing
 from fastidx.sources.tabular.columns import LEAST_NAMED_VECTORS, are_column_names, has_vector_name
+from fastidx.sources.weights import keys_of_weights, weights_column
+from fastidx.values.objects import exact_array
 
 _PAIR_COLUMNS = "id", "vector", "metadata"
 _SAMPLE_VALUES = 256
@@ -34,19 +38,46 @@ def is_pair(item: Any) -> bool:
     return has_vector and isinstance(item[0], (str, numbers.Integral, uuid.UUID))
 
 
-def table_of_records(records: Sequence[Any], name: str) -> pa.Table:
+def table_of_records(records: Sequence[Any], name: str, request: ReadOptions) -> pa.Table:
     for row, record in enumerate(records):
         if not (record is None or isinstance(record, Mapping)):
             raise InputError(f"{name}, row {row}: it is a {type(record).__name__}, but the first row is a dict")
     keys = dict.fromkeys(key for record in records for key in record or ())
-    return pa.table({str(key): as_column([record.get(key) if record else None for record in records]) for key in keys})
+    columns = [[record.get(key) if record else None for record in records] for key in keys]
+    return table_of_columns([*map(str, keys)], columns, request)
 
 
-def table_of_pairs(pairs: Sequence[Any], name: str) -> pa.Table:
+def table_of_columns(names: list[str], columns: list[Any], request: ReadOptions) -> pa.Table:
+    heads = [list(itertools.islice(values, _SAMPLE_VALUES)) if _has_objects(values) else [] for values in columns]
+    maps = []
+    if any(isinstance(value, Mapping) for head in heads for value in head):
+        heads = [head or list(itertools.islice(values, 1)) for head, values in zip(heads, columns, strict=True)]
+        maps = keys_of_weights([dict(zip(names, row, strict=True)) for row in itertools.zip_longest(*heads)], request)
+
+    def column(name: str, values: Any) -> pa.Array | pa.ChunkedArray:
+        is_copied = request.keeps_all and name not in request.column and not has_vector_name(name)
+        return weights_column(list(values)) if name in maps else as_column(values, is_copied or name in request.keep)
+
+    return pa.table(list(map(column, names, columns)), names=names)
+
+
+def _has_objects(values: Any) -> bool:
+    return isinstance(values, (list, tuple)) or (
+        getattr(values, "dtype", None) == np.dtype(object) and values.ndim == 1
+    )
+
+
+def is_sparse_object(value: Any) -> bool:
+    """Such as FastEmbed's `SparseEmbedding` and Qdrant's `SparseVector`."""
+    has_both = all(isinstance(getattr(value, name, None), (list, np.ndarray)) for name in ("indices", "values"))
+    return has_both and not hasattr(value, "indptr")
+
+
+def table_of_pairs(pairs: Sequence[Any], name: str, request: ReadOptions) -> pa.Table:
     for row, pair in enumerate(pairs):
         if not (isinstance(pair, (tuple, list)) and len(pair) in (2, 3)):
             raise InputError(f"{name}, row {row}: it is not (id, vector), as the first row is")
-    return table_of_records([dict(zip(_PAIR_COLUMNS, pair, strict=False)) for pair in pairs], name)
+    return table_of_records([dict(zip(_PAIR_COLUMNS, pair, strict=False)) for pair in pairs], name, request)
 
 
 def names_vectors(mapping: Mapping[Any, Any], name: str, request: ReadOptions) -> bool:
@@ -89,8 +120,11 @@ def as_array(source: Any) -> np.ndarray:
     return np.asarray(source)
 
 
-def as_column(values: Any) -> pa.Array | pa.ChunkedArray:
-    """Values that no one Arrow type holds become text, unless they are vectors, or numbers and missing marks."""
+def as_column(values: Any, is_kept: bool = False) -> pa.Array | pa.ChunkedArray:
+    """Values that no one Arrow type holds become text, unless they are vectors, or numbers and missing marks.
+
+    Among lists, anything else is a missing vector, unless the column `is_kept`.
+    """
     if isinstance(values, (pa.Array, pa.ChunkedArray)):
         return values
     if isinstance(values, np.ndarray) and values.ndim > 1:
@@ -98,19 +132,21 @@ def as_column(values: Any) -> pa.Array | pa.ChunkedArray:
         for size in reversed(values.shape[1:]):
             flat = pa.FixedSizeListArray.from_arrays(flat, size)
         return flat
-    try:
-        return pa.array(values)
-    except (pa.ArrowException, OverflowError):
-        cells = [_as_cell(value) for value in values]
-    try:
-        return pa.array(cells, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        if any(isinstance(cell, list) for cell in cells):
-            return pa.array([cell if isinstance(cell, list) else None for cell in cells])
-    from fastidx.sources.text.cells import NULL_MARKS
+    with contextlib.suppress(pa.ArrowException, OverflowError):
+        return exact_array(values) if _has_objects(values) else pa.array(values)
+    cells = [_as_cell(value) for value in values]
+    with contextlib.suppress(pa.ArrowException, OverflowError):
+        return exact_array(cells, from_pandas=True)
+    from fastidx.values.written import NULL_MARKS
 
     known = [None if isinstance(cell, str) and cell.lower() in NULL_MARKS else cell for cell in cells]
-    if known != cells and all(cell is None or isinstance(cell, numbers.Real) for cell in known):
+    if any(isinstance(cell, list) for cell in cells):
+        lists = [cell if isinstance(cell, list) else None for cell in cells]
+        if not is_kept:
+            return exact_array(lists)
+        with contextlib.suppress(pa.ArrowException, OverflowError):
+            return exact_array(known)
+    elif known != cells and all(cell is None or isinstance(cell, numbers.Real) for cell in known):
         return as_column(known)
     return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
 
@@ -120,6 +156,8 @@ def _plain(array: np.ndarray) -> np.ndarray:
 
 
 def _as_cell(value: Any) -> Any:
+    if is_sparse_object(value):
+        return {"indices": value.indices, "values": value.values}
     if isinstance(value, tuple):
         return list(value)
     if hasattr(value, "__array__"):

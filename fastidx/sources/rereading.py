@@ -10,6 +10,7 @@ from typing import IO
 from fastidx.errors import writing
 from fastidx.sources.base import Source
 from fastidx.sources.chunk import Chunk, rows_between
+from fastidx.sources.joining import harmonised
 
 
 @contextlib.contextmanager
@@ -34,10 +35,11 @@ class _Spooled(Source):
             self.rows += len(chunk)
             with writing(tempfile.gettempdir()):
                 pickle.dump(dataclasses.replace(chunk, mapped=()), file, pickle.HIGHEST_PROTOCOL)
+        self.kept_schema = source.kept_schema  # it has grown
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         return rows_between(map(self._chunk_at, self._offsets), chunk_bytes, start, stop)
 
     def _chunk_at(self, offset: int) -> Chunk:
         self._file.seek(offset)
-        return pickle.load(self._file)  # this process wrote it, to a file that has no name
+        return harmonised(pickle.load(self._file), self, {})  # this process wrote it, to a file that has no name

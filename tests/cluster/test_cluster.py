@@ -379,3 +379,13 @@ def is_writing(process, suffix):
     with contextlib.suppress(OSError):
         return any(suffix in file.path for file in psutil.Process(process).open_files())
     return False
+
+
+def test_workers_that_need_different_types_agree_on_one(client, tmp_path, vectors):
+    first = pa.table({"v": list(vectors[:2000]), "price": np.ones(2000, np.int8), "note": pa.nulls(2000)})
+    index = fastidx.build(first, tmp_path / "index", keep=["price", "note"])
+    prices, notes = [1000.0] * 1000 + [0.5] * 1000, [None] * 1999 + [7]
+    pq.write_table(pa.table({"v": list(vectors[:2000]), "price": prices, "note": notes}), tmp_path / "more.parquet")
+    index.add(tmp_path / "more.parquet", client=client)
+    expected = {"price": [1, 1000, 0.5], "note": [None, None, 7]}
+    assert index.get([0, 2000, 3999]).select(list(expected)).to_pydict() == expected

@@ -222,3 +222,11 @@ def test_a_cluster_that_shares_nothing_but_the_store(store, bucket, upload, loca
             rows, f"{bucket}/out/kept.parquet", radius=1e-6, client=client, storage_options=options
         )
     assert counts["kept"] == len(ROWS) and names_in(f"{bucket}/out") == {"kept.parquet"}
+
+
+def test_the_kept_schema_grows_in_a_store(bucket):
+    fastidx.build(TABLE, f"{bucket}/index", **COLUMNS)
+    fastidx.open(f"{bucket}/index").add([{"name": "new", "v": ROWS[0], "shop": 0.5, "about": {"size": 3}}])
+    old, new = fastidx.open(f"{bucket}/index").get(["row 1", "new"]).select(["shop", "about"]).to_pylist()
+    assert old == {"shop": 1.0, "about": {"tags": ["x"], "new": False, "size": None}}
+    assert new == {"shop": 0.5, "about": {"tags": None, "new": None, "size": 3}}

@@ -100,7 +100,7 @@ def test_bytes_in_any_container(tmp_path):
     ("rows", "message"),
     [
         (np.array([[1.0, 2], [0.5, 3]]), r"row 1: the row is not packed bits.*numpy.packbits"),
-        (np.array([[1], [2**40]], np.uint64), "row 1: .*view wider integers as numpy.uint8"),
+        (np.array([[1, 2], [300, 4]]), "row 1: .*view wider integers as numpy.uint8"),
         (np.zeros((2, 5000), np.uint8), "5,000 bytes, above the limit of 4,096"),
         (fastidx.CPTensors([np.ones((2, 3, 1))]), "holds cp rows, but hamming takes packed bits or sparse rows"),
     ],

@@ -241,3 +241,18 @@ def test_kept_numbers_with_decimal_commas_are_numbers(tmp_path):
 def test_an_endless_line_is_refused(tmp_path):
     path = write(tmp_path / "a.csv.gz", gzip.compress(b"1" * (1 << 20)) * (MAX_LINE_BYTES // (1 << 20) + 1))
     assert "line 1: the line is longer than the limit" in refusal(path)
+
+
+@pytest.mark.parametrize("name", ["nodes.emb", "nodes", "nodes.emb.gz", "nodes.bin"])
+def test_word_vectors_are_known_by_their_first_line(tmp_path, name):
+    text = "40 6\n" + "".join(f"{node} {' '.join(map(str, row))}\n" for node, row in enumerate(ROWS.tolist()))
+    file = write(tmp_path / name, gzip.compress(text.encode()) if name.endswith(".gz") else text)
+    assert assert_rows(file).ids == [*map(str, range(40))]
+
+
+def test_labels_without_a_header_are_named_by_their_place(tmp_path):
+    labels = ["red, dry wine", "0", '"', "# 1", *(f"word {row}" for row in range(35)), "Total"]
+    assert assert_rows(ROWS, metadata=write(tmp_path / "a.tsv", "\n".join(labels)), id_column="0").ids == labels
+    pairs = write(tmp_path / "b.csv", "".join(f"w{row},{row}0\n" for row in range(40)))
+    assert assert_rows(ROWS, metadata=pairs, id_column="0", keep="1").kept[2] == {"1": "20"}
+    assert "its columns are '0', '1'" in refusal(ROWS, metadata=pairs, id_column="word")

@@ -1,5 +1,7 @@
 """Reading a whole source in a test, with the promises of every chunk checked on the way."""
 
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -59,6 +61,10 @@ def refusal(source, **options):
         read(source, **options)
     assert "\n" not in str(caught.value)
     return str(caught.value)
+
+
+def command(words):
+    return subprocess.run([sys.executable, "-m", "fastidx", *words], capture_output=True, text=True, check=True)
 
 
 def write(path, content):

@@ -64,10 +64,10 @@ def test_a_long_integer_beside_a_fraction_keeps_its_digits(tmp_path):
     assert read(file, keep="tag").kept == [{"tag": "9007199254740993"}, {"tag": "1.5"}]
 
 
-@pytest.mark.parametrize(("given", "expected"), [(list, 7), (iter, "7")])
-def test_a_kept_column_may_start_out_empty(given, expected):
+@pytest.mark.parametrize("given", [list, iter])
+def test_a_kept_column_may_start_out_empty(tmp_path, given):
     batches = [pa.table({"v": [[1.0, 2.0]], "tag": [tag]}) for tag in (None, 7)]
-    assert read(given(batches), keep="tag").kept == [{"tag": None}, {"tag": expected}]
+    assert fastidx.build(given(batches), tmp_path / "index", keep="tag").get([0, 1])["tag"].to_pylist() == [None, 7]
 
 
 def test_late_keys_of_a_kept_object_are_kept(tmp_path):

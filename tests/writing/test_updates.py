@@ -98,9 +98,9 @@ def index(tmp_path):
     ("change", "message"),
     [
         (lambda index: index.add(ROWS[:1]), "'doc', 'year'"),
-        (lambda index: index.add(table_of(ROWS[:1], doc=["new"])), "year"),
+        (lambda index: index.add(table_of(ROWS[:1], year=[1])), "no column 'doc'"),
         (lambda index: index.add(table_of(ROWS[:1], doc=[1], year=[1])), "string ids"),
-        (lambda index: index.add(table_of(ROWS[:1], doc=["new"], year=["soon"])), "'year' is string"),
+        (lambda index: index.add(table_of(ROWS[:1], doc=["new"], year=["soon"])), "'year' has 'soon'"),
         (lambda index: index.add(table_of(ROWS[:1], doc=["d7"], year=[1])), "'d7'.*replace"),
         (lambda index: index.add(table_of(ROWS[:2], doc=["a", "a"], year=[1, 2]), replace=True), "'a' more than once"),
         (lambda index: index.add(ROWS[:1], on_invalid="ignore"), "on_invalid"),

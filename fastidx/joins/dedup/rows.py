@@ -13,11 +13,14 @@ from fastidx._util.lazy import cached_property
 from fastidx.context import Context
 from fastidx.errors import InputError
 from fastidx.sources import Chunk, Source, open_source
+from fastidx.sources.base import Reader
+from fastidx.sources.described import described_like
 from fastidx.sources.options import NoColumnsError
 from fastidx.sources.rereading import rereadable
 from fastidx.sources.tabular.nesting import resolve
-from fastidx.sources.tabular.types import as_stored, plain, plain_type, stored_type
 from fastidx.store.files import as_arrow
+from fastidx.values.conversion import converted
+from fastidx.values.types import plain, plain_type, stored_type
 
 _RESERVED = "id", "vector"  # an index cannot keep a column of such a name
 
@@ -55,11 +58,12 @@ class Rows:
         return [vector] if isinstance(vector, str) else vector
 
     def tables(self) -> Iterator[pa.Table]:
-        """All the rows, with all their columns. The first table is empty."""
+        """All the rows, with all their columns and their metadata. The first table is empty."""
         whole, schema = self._whole, self._whole.kept_schema
         paths = [name for name in self._options["keep"] if resolve([f for f in schema if f.name != name], name)]
         own = [field for field in schema if field.name not in paths]
         has_vectors = any(resolve(own, name) for name in self.vector_columns())
+        is_one = len(whole.files) == 1 or isinstance(whole, Reader)
 
         def table(chunk: Chunk | None) -> pa.Table:
             if chunk is not None and chunk.faults:
@@ -72,11 +76,12 @@ class Rows:
             for field in own:
                 values = pa.nulls(0, field.type) if chunk is None or chunk.kept is None else chunk.kept[field.name]
                 columns[field.name] = (
-                    values if pa.types.is_floating(field.type) else as_stored(values, stored_type(field.type))
+                    values if pa.types.is_floating(field.type) else converted(values, stored_type(field.type))
                 )
             if not has_vectors:
                 columns["vector"] = _vector_column(whole, chunk)
-            return pa.table(columns)
+            bare = pa.table(columns)
+            return pa.Table.from_arrays(bare.columns, schema=described_like(bare.schema, whole.original_schema, is_one))
 
         chunks = whole.chunks(self.chunk_bytes)
         first = next(chunks, None)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from fastidx.errors import InputError
 from fastidx.io.files import first_bytes
 from fastidx.sources.base import Reader, reading
+from fastidx.sources.bits import as_packed
 from fastidx.sources.options import ReadOptions
+from fastidx.sources.unpacking import open_unpacked
 
 
 class Format(NamedTuple):
@@ -37,12 +39,13 @@ FORMATS = [
     Format("formats.word2vec", ".bin", compressible=True, companion=True),
     Format("text.delimited", ".csv .tsv", compressible=True),
     Format("text.jsonl", ".jsonl .ndjson .json", compressible=True),
-    Format("text.words", ".txt .vec", compressible=True),
+    Format("text.words", ".txt .vec", rb"\d+ \d+ *\r?\n\S+(?: -?\d[-+.\deE]*){2}\s", compressible=True),
+    Format("text.fps", ".fps", rb"#FPS1", compressible=True, companion=True),
     Format("text.libsvm", ".libsvm .svm .svmlight", rb"[-+\d.,]+ (qid|\d+):", compressible=True, companion=True),
 ]
 _BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes.split()}
 _COMPRESSED = ".gz", ".bz2", ".xz", ".zst", ".zstd"
-_MAGIC_BYTES = 64
+_MAGIC_BYTES = 256
 
 
 def format_by_name(path: str) -> Format | None:
@@ -53,7 +56,10 @@ def format_by_name(path: str) -> Format | None:
 
 def format_by_content(path: str) -> Format | None:
     with reading(path):
-        start = first_bytes(path, _MAGIC_BYTES)
+        return _format_of(first_bytes(path, _MAGIC_BYTES))
+
+
+def _format_of(start: bytes) -> Format | None:
     return next((kind for kind in FORMATS if kind.magic and re.match(kind.magic, start)), None)
 
 
@@ -63,9 +69,14 @@ def open_file(path: str, name: str, request: ReadOptions) -> Reader:
         kind = format_by_content(path)  # pandas suggests .parquet.gz for Parquet with compressed pages
     elif kind.companion and (found := format_by_content(path)) and found.magic != kind.magic:
         kind = found  # .bin and .mat are given to files of every kind
+    if kind is None and suffix in _COMPRESSED:
+        with reading(name), open_unpacked(path) as stream:
+            kind = _format_of(stream.read(_MAGIC_BYTES))
+        kind = kind if kind and kind.compressible else None
     if kind is None:
         raise InputError(
             f"{name} is not in a known format: use one of {' '.join(_BY_SUFFIX)} (only text may be compressed)"
         )
     with reading(name):
-        return importlib.import_module(f"fastidx.sources.{kind.module}").open_file(path, name, request)
+        reader = importlib.import_module(f"fastidx.sources.{kind.module}").open_file(path, name, request)
+        return as_packed(reader, request)

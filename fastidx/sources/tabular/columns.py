@@ -21,6 +21,9 @@ _LABEL_NAME = re.compile(
 )
 _LABEL_ALONE = re.compile(r"(?i:ids?|labels?|embeddings?|vectors?)")
 _VECTOR_NAME = re.compile(r"(?:(?:.*[\W_])?(?i:emb|embed|vecs?|features)|.*(?i:embeddings?|vectors?))(?:_?v?\d+d?)?")
+_STORED_NAME = re.compile(
+    r"(?i:(?:.*[\W_])?(?:\w*hash\w*|fp|fingerprints?|bits|codes?|(?:token|input)_?ids|tokens|shingles|weights|sparse\w*))"
+)
 _DIMENSION_NAME = re.compile(
     r"(?i:[xyz]|lat|lon|lng|latitude|longitude|"
     r"(?:[cdefvxz]|col|column|dim|emb|embedding|feat|feature|pc|pca|pixel|umap|vec)[_ ]?\d+)"
@@ -55,6 +58,15 @@ def has_vector_name(column: str) -> bool:
     return bool(_VECTOR_NAME.fullmatch(column))
 
 
+def is_label_name(column: str) -> bool:
+    return bool(_LABEL_NAME.fullmatch(column)) and not _STORED_NAME.fullmatch(column)
+
+
+def may_name_stored_form(column: str) -> bool:
+    """Whether it is a likely name for a column of hashes or tokens."""
+    return has_vector_name(column) or bool(_STORED_NAME.fullmatch(column))
+
+
 def are_column_names(keys: Collection[Any], request: ReadOptions) -> bool:
     """Whether the keys of a mapping or archive are surely columns, rather than the names of vectors."""
     names = set(map(str, keys))
@@ -71,14 +83,17 @@ def choose_columns(
     request: ReadOptions,
     sample: Callable[[str], np.ndarray],
     length: Callable[[str], int],
+    has_stored_form: Callable[[str], bool],
     index_columns: Collection[str] = (),
     paths: Collection[str] = (),
 ) -> Choice:
     """`sample` gives the first values of a column of numbers, in an integer dtype if that is how they are stored.
 
-    `length` gives the dimension of a column of vectors. `paths` are those of the names that lie within others.
+    `length` gives the dimension of a column of vectors, and `has_stored_form` says whether one can be read as hashes
+    or tokens. `paths` are those of the names that lie within others.
     """
-    kept = [column for column in request.keep if column in kind_of or column not in request.partition_keys]
+    may_lack = request.keep if request.optional else request.partition_keys
+    kept = [column for column in request.keep if column in kind_of or column not in may_lack]
     others = kept if request.id_column is None else [request.id_column, *kept]
     chosen = [column for entry in request.column for column in _expand(entry, names)]
     for column in *chosen, *others:
@@ -88,16 +103,25 @@ def choose_columns(
         taken = {*others, *request.partition_keys, *index_columns}
         free = [column for column in names if column not in taken and not _FRAME_INDEX.fullmatch(column)]
         own = [column for column in free if column not in paths]
-        chosen = (
-            _usual_vector(free, kind_of, request)
-            or _whole_vector(name, free, kind_of, length)
-            or _dimensions(name, own, kind_of, request, sample)
-        )
+        if len(request.usual) == 1 and (usual := request.usual[0]) in free and kind_of[usual] not in _READABLE:
+            chosen = [usual] if has_stored_form(usual) else []
+        try:
+            chosen = (
+                chosen
+                or _usual_vector(free, kind_of, request)
+                or _whole_vector(name, free, kind_of, length)
+                or _dimensions(name, own, kind_of, request, sample)
+            )
+        except InputError:
+            if any(kind_of[column] in _READABLE for column in free) or not (chosen := _stored(own, has_stored_form)):
+                raise
+        if request.bits and len(chosen) > 1:  # a wide integer cannot be one byte among others
+            chosen = _stored(chosen, has_stored_form) or chosen
         _refuse_shuffled(name, chosen, request.usual)
     used = {*chosen, *others}
     if repeated := [column for column, count in Counter(names).items() if count > 1 and column in used]:
         raise InputError(f"{name} has more than one column named {repeated[0]!r}: rename them")
-    whole = len(chosen) == 1 and kind_of[chosen[0]] in _READABLE
+    whole = len(chosen) == 1 and (kind_of[chosen[0]] in _READABLE or has_stored_form(chosen[0]))
     if not whole and (wrong := [column for column in chosen if kind_of[column] != "number"]):
         wanted = f"numbers or vectors ({_FORMS})" if len(chosen) == 1 else "one number in each row"
         inner = [path for path in paths if path.startswith(wrong[0]) and kind_of[path] in _READABLE]
@@ -132,6 +156,14 @@ def _usual_vector(free: list[str], kind_of: Mapping[str, Kind], request: ReadOpt
         return []
     series, new = _series(usual), set(free) - {*usual, *request.unusual}
     return [] if series is not None and any(_stem(column) == series for column in new) else usual
+
+
+def _stored(free: list[str], has_stored_form: Callable[[str], bool]) -> list[str]:
+    """The one column of hashes or tokens. Ids and tags look the same, so it needs a fitting name or no rival."""
+    unlabelled = [column for column in free if not is_label_name(column)]
+    likely = unlabelled if len(unlabelled) == 1 else filter(may_name_stored_form, free)
+    found = list(filter(has_stored_form, likely))
+    return found if len(found) == 1 else []
 
 
 def _refuse_shuffled(name: str, chosen: list[str], usual: tuple[str, ...]) -> None:

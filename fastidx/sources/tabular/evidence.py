@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
+from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.columns import Kind
 from fastidx.sources.tabular.layouts import Layout, Lists, SparkVectors, Structs
 from fastidx.sources.tabular.lists import element_type
-from fastidx.sources.tabular.types import is_bytes, is_list, is_number, is_text
+from fastidx.values.types import is_bytes, is_list, is_number, is_text
 
 _LONGEST_DIGEST = 128  # SHA-512 in hexadecimal
 _LEAST_NUMBERS = 4
@@ -34,8 +35,23 @@ def _layouts(bits: bool) -> Iterator[tuple[type[Layout], Kind]]:
     yield Packed, "encoded"
 
 
-def layout_of(sample: pa.Array, bits: bool) -> type[Layout]:
-    """Of a column that `weigh` finds readable."""
+def stored_form(sample: pa.Array, request: ReadOptions) -> type[Layout] | None:
+    """The layout of a column of hashes or tokens."""
+    is_plain = pa.types.is_floating(element_type(sample.type) or pa.null()) or is_bytes(sample.type)
+    if is_plain or not (request.bits or request.sets or is_text(sample.type) or sample.type.num_fields):
+        return None
+    from fastidx.sources.tabular.hashes import Integers, Spelled
+    from fastidx.sources.tabular.tokens import IndicesAndValues, Sets, Weights
+
+    layouts: tuple[type[Layout], ...] = IndicesAndValues, Weights, Sets, Integers, Spelled
+    return next((layout for layout in layouts if layout.suits(sample, request)), None)
+
+
+def layout_of(sample: pa.Array, request: ReadOptions) -> type[Layout]:
+    """Of a column that `weigh` finds readable, or that has a `stored_form`."""
+    if stored := stored_form(sample, request):
+        return stored
+    bits = request.bits
     sure = next((layout for layout, _ in _layouts(bits) if layout.fits(sample)), None)
     return sure or next(layout for layout, _ in _layouts(bits) if layout.may_fit(sample))
 

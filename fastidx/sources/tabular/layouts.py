@@ -9,7 +9,7 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.array import dense_rows, dense_type
 from fastidx.sources.chunk import Faults
-from fastidx.sources.options import ReadOptions
+from fastidx.sources.options import OPEN_DIMENSION, ReadOptions
 from fastidx.sources.structured import sparse_rows
 from fastidx.sources.tabular.lists import (
     element_type,
@@ -21,7 +21,7 @@ from fastidx.sources.tabular.lists import (
     to_numpy,
     wrong_length,
 )
-from fastidx.sources.tabular.types import is_number
+from fastidx.values.types import is_number
 from fastidx.vectors.base import Vectors
 from fastidx.vectors.forms import FORMS, form_of_arrow
 from fastidx.vectors.nested import offsets_of
@@ -34,14 +34,21 @@ class Layout(ABC):
     dtype: np.dtype = np.dtype(np.float64)
     shape: tuple[int, ...] = ()  # () if the sample does not show it
     stored_bytes = 0  # of a typical row that is not dense
+    keeps_integers = False  # they are hashes or tokens, which floats would round
 
     def __init__(self, name: str, sample: pa.Array, request: ReadOptions) -> None:
         self._name = name
         self._inspect(sample, request)
 
     @staticmethod
-    @abstractmethod
-    def fits(sample: pa.Array) -> bool: ...
+    def fits(sample: pa.Array) -> bool:
+        """Whether the values alone show that they are vectors of this layout."""
+        return False
+
+    @staticmethod
+    def suits(sample: pa.Array, request: ReadOptions) -> bool:
+        """Whether to read them so if the column is chosen, though they could as well be ids, tags or counts."""
+        return False
 
     @staticmethod
     def may_fit(sample: pa.Array) -> bool:
@@ -87,7 +94,8 @@ class Structs(Layout):
     def _inspect(self, sample: pa.Array, request: ReadOptions) -> None:
         self.form = str(form_of_arrow(sample.type))
         if len(sample):
-            self.shape = (request.dimension,) if self.form == "sparse" and request.dimension else ()
+            is_stated = self.form == "sparse" and request.dimension not in (None, OPEN_DIMENSION)
+            self.shape = (request.dimension or 0,) if is_stated else ()
             self._example, rows = sample[:1], self.rows(sample, {})
             self.shape, self.dtype, self.stored_bytes = rows.shape[1:], rows.dtype, rows.nbytes // len(rows)
 

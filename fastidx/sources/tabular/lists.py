@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.sources.chunk import Faults
-from fastidx.sources.tabular.types import is_list
+from fastidx.values.types import is_list
 
 
 def element_type(kind: pa.DataType) -> pa.DataType | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.sources.tabular.lists import list_lengths
-from fastidx.sources.tabular.types import is_list
+from fastidx.values.types import is_list
 from fastidx.vectors.forms import form_of_arrow
 
 Steps = tuple[str | int, ...]  # keys of records and places in lists, from a column of the table down

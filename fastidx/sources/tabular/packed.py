@@ -11,7 +11,7 @@ from fastidx.sources.chunk import Faults
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.layouts import Layout
 from fastidx.sources.tabular.lists import spread
-from fastidx.sources.tabular.types import is_bytes, is_text
+from fastidx.values.types import is_bytes, is_text
 from fastidx.vectors.base import Vectors
 
 _SERIALIZED = re.compile(rb"\x93NUMPY.*|\x80[\x02-\x05].*\.", re.DOTALL)  # .npy and pickle have headers

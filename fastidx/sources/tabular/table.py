@@ -13,22 +13,25 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources.array import dense_type
 from fastidx.sources.base import Reader
+from fastidx.sources.bits import SAMPLE_ROWS
 from fastidx.sources.chunk import Chunk, Faults
+from fastidx.sources.described import labels_between, range_labels, with_labels
 from fastidx.sources.fingerprints import of_content
 from fastidx.sources.ids import exact_ids, id_type_of, without_nulls
 from fastidx.sources.options import ReadOptions, spell
 from fastidx.sources.tabular.columns import Choice, Kind, choose_columns, has_vector_name
-from fastidx.sources.tabular.evidence import layout_of, needs_sample, weigh
+from fastidx.sources.tabular.evidence import layout_of, needs_sample, stored_form, weigh
 from fastidx.sources.tabular.layouts import Layout, SparkVectors
 from fastidx.sources.tabular.lists import list_lengths, numpy_type, to_numpy
 from fastidx.sources.tabular.nesting import Nested, Steps, crowded_rows, leaves, resolve, values_at
-from fastidx.sources.tabular.types import is_bytes, is_list, is_number, is_text, plain, plain_type
+from fastidx.values.types import is_bytes, is_list, is_number, is_text, plain, plain_type
 from fastidx.vectors.base import Vectors
 
 _PEEK_ROWS = 16
 _SAMPLE_ROWS = 256
 _SEEK_ROWS = 1024  # decoded at a time on the way to a column's first value
 _COLUMNS_PER_COPY = 64
+_SPARSE_COLUMNS = ["indices", "values"]
 
 
 class TableReader(Reader):
@@ -44,16 +47,21 @@ class TableReader(Reader):
         self._id_name = f"{name}: column {choice.id!r}"
         self.id_type = None if choice.id is None else id_type_of(self._type_of[choice.id], self._id_name)
         self.kept_schema = pa.schema([(column, self._kept_type(self._type_of[column])) for column in choice.kept])
+        self._labels = range_labels(schema, rows, request.is_part or request.optional) if request.keeps_all else None
+        if request.keeps_all:
+            self.original_schema = schema if self._labels is None else with_labels(schema, self._labels[0])
+        if self._labels is not None:
+            self.kept_schema = self.kept_schema.append(pa.field(self._labels[0], pa.int64()))
         self._layout: Layout | None = None
-        if isinstance(choice.vector, list):
+        if isinstance(choice.vector, list) and not any(is_list(self._type_of[name]) for name in choice.vector[:1]):
             types = {numpy_type(plain_type(self._type_of[column])) for column in choice.vector}
             self.dtype = dense_type(np.result_type(np.bool_, *types), name)
             self._set_shape((len(choice.vector) or 1,), request)
         else:
-            self._layout = layout = self._layout_for(choice.vector)
+            self._layout = layout = self._layout_for(*choice.vector_names)
             self.form, self.dtype = layout.form, layout.dtype
             if not layout.shape:
-                self._no_vectors(choice.vector)
+                self._no_vectors(choice.vector_names[0])
             self._set_shape(layout.shape, request)
 
     @abstractmethod
@@ -61,6 +69,10 @@ class TableReader(Reader):
         """(first row, batch that holds `columns`, or their roots) from `start` or before, about `rows` at a time."""
 
     def options_for_parts(self, request: ReadOptions, others: Iterable[Reader]) -> ReadOptions:
+        if request.bits and request.shape is None:  # one part may happen to have small hashes, or sets of one size
+            for part in itertools.chain([self], others):
+                if isinstance(part, TableReader) and part._layout is not None and part._layout.keeps_integers:
+                    return replace(request, shape=part.shape)
         return replace(request, form=self.form) if isinstance(self._layout, SparkVectors) and self.shape else request
 
     def _kept_type(self, kind: pa.DataType) -> pa.DataType:
@@ -98,8 +110,21 @@ class TableReader(Reader):
         def length(column: str) -> int:
             return math.prod(self._layout_for(column).shape)
 
+        @functools.cache
+        def has_stored_form(column: str) -> bool:
+            if is_number(self._type_of[column]) and not request.bits:
+                return False
+            return stored_form(self._first_values(column), request) is not None
+
         index = [entry for entry in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(entry, str)]
-        choice = choose_columns(self.name, names, kinds, request, sample, length, index, self._nested)
+        if len(pair := [column for column in lists if column not in request.others]) > 1 and _are_sparse(pair, request):
+            request = replace(request, column=(), without_vectors=True)
+            choice = choose_columns(self.name, names, kinds, request, sample, length, has_stored_form)
+            choice = choice._replace(vector=list(_SPARSE_COLUMNS))
+        else:
+            choice = choose_columns(
+                self.name, names, kinds, request, sample, length, has_stored_form, index, self._nested
+            )
         used = self._roots(choice.vector_names + choice.other_names)
         return choice._replace(ignored=[column for column in schema.names if column not in used])
 
@@ -113,20 +138,26 @@ class TableReader(Reader):
 
     def _first_values(self, column: str) -> pa.Array:
         """A few values that are neither null nor empty, however far down they begin."""
-        first = itertools.islice(self._batches([column], _PEEK_ROWS, 0), 1)
+        most = SAMPLE_ROWS if self._request.bits and not needs_sample(self._type_of[column]) else _PEEK_ROWS
+        first = itertools.islice(self._batches([column], most, 0), 1)
         for _, batch in itertools.chain(first, self._later_batches(column)):
             for row in range(0, len(batch), _SEEK_ROWS):
-                for count in _PEEK_ROWS, _SEEK_ROWS:
+                for count in most, _SEEK_ROWS:
                     if len(values := _filled(self._values(batch.slice(row, count), column))):
-                        return values[:_PEEK_ROWS]
+                        return values[:most]
         return pa.nulls(0, plain_type(self._type_of[column]))
 
     def _later_batches(self, column: str) -> Iterator[tuple[int, pa.RecordBatch]]:
         yield from self._batches([column], _SEEK_ROWS, 0)
 
-    def _layout_for(self, column: str) -> Layout:
-        sample = self._first_values(column)
-        return layout_of(sample, self._request.bits)(self.name, sample, self._request)
+    def _layout_for(self, *columns: str) -> Layout:
+        if len(columns) == 1:
+            sample = self._first_values(columns[0])
+        else:
+            batches = (batch for _, batch in self._batches(list(columns), _PEEK_ROWS, 0) if len(batch))
+            none = pa.nulls(0, pa.struct({column: self._type_of[column] for column in columns}))
+            sample = next((self._cells(batch[:_PEEK_ROWS]) for batch in batches), none)
+        return layout_of(sample, self._request)(self.name, sample, self._request)
 
     def _no_vectors(self, column: str) -> None:
         if any(len(batch) for _, batch in self._batches([column], _PEEK_ROWS, 0)):
@@ -153,6 +184,8 @@ class TableReader(Reader):
         if choice.kept:
             kept = [self._values(batch, column) for column in choice.kept]
             kept = [values if values.type == self._kept_type(values.type) else plain(values) for values in kept]
+            if self._labels is not None:
+                kept.append(labels_between(self._labels[1], first, len(batch)))
             chunk = replace(chunk, kept=pa.record_batch(kept, schema=self.kept_schema))
         return chunk.with_faults(faults)
 
@@ -160,11 +193,16 @@ class TableReader(Reader):
         if self._layout is None:
             return self._side_by_side(batch, self._choice.vector_names, faults)
         column = str(self._choice.vector)
-        vectors = self._layout.rows(plain(self._values(batch, column)), faults)
+        vectors = self._layout.rows(self._cells(batch), faults)
         if column in self._nested and not self._request.column:
             remedy = f"write one to a row, or take only the first by giving {column!r} in {spell('column')}"
             faults |= dict.fromkeys(crowded_rows(batch, self._steps(column)), f"it has several vectors: {remedy}")
         return vectors
+
+    def _cells(self, batch: pa.RecordBatch) -> pa.Array:
+        """The vectors, one to a cell."""
+        columns = [plain(self._values(batch, column)) for column in self._choice.vector_names]
+        return columns[0] if len(columns) == 1 else pa.StructArray.from_arrays(columns, _SPARSE_COLUMNS)
 
     def _side_by_side(self, batch: pa.RecordBatch, names: list[str], faults: Faults) -> np.ndarray:
         if not names:
@@ -215,6 +253,14 @@ def _nested_columns(schema: pa.Schema, request: ReadOptions) -> dict[str, Nested
         if nested := resolve(schema, path):
             paths[path] = nested
     return paths
+
+
+def _are_sparse(lists: list[str], request: ReadOptions) -> bool:
+    """Whether the vectors are the two columns `indices` and `values`, among these columns of lists."""
+    if not set(_SPARSE_COLUMNS) <= set(lists) or request.without_vectors:
+        return False
+    named = request.column or (request.usual if set(request.usual) <= set(lists) else ())
+    return sorted(named or lists) == _SPARSE_COLUMNS
 
 
 def _is_nested(kind: pa.DataType) -> bool:

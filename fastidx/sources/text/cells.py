@@ -1,4 +1,4 @@
-"""Arrays of text as numbers, vectors and typed columns."""
+"""Arrays of text as numbers and vectors."""
 
 import re
 
@@ -8,20 +8,16 @@ import pyarrow.compute as pc
 
 from fastidx.sources.chunk import Faults
 from fastidx.sources.tabular.lists import list_rows, to_numpy
-from fastidx.sources.tabular.types import is_text
 from fastidx.sources.text.records import decoded, lengths
+from fastidx.values.types import is_text
+from fastidx.values.written import NUMBER, is_missing, matches, missing_as_null
 from fastidx.vectors.nested import offsets_of
 
-NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"
 GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:[, ][0-9]{3})+"  # thousands
 
 SPARSEVEC = r"\{[^{}/]*\}/[0-9]{1,10}"
-MISSING_MARKS = "", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "\\n", "?", "-", "."  # in lower case
-# Outside a vector, NaN and the errors of spreadsheets are missing values too.
-NULL_MARKS = *MISSING_MARKS, "nan", "#div/0!", "#value!", "#num!", "#ref!"
 
 _NESTED = r"^\s*(?:\[\s*\[|\{\s*\{)"  # a matrix
-_INTEGER = r"0|-?[1-9][0-9]*"
 _NUMPY_SCALAR = r"np\.[a-z]+[0-9]+\(([^)]*)\)"  # str() of a list of NumPy numbers
 _PRINTED = r"(?s)^(?:array|tensor)\((.*\]).*\)$"  # repr() of a NumPy array or a PyTorch tensor
 _BRACKETED = re.compile(
@@ -40,10 +36,6 @@ def is_vector(cell: str) -> bool:
 def holds_vectors(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     return 2 * sum(map(is_vector, filled)) >= len(filled) > 0
-
-
-def matches(texts: pa.Array, pattern: str) -> pa.Array:
-    return pc.match_substring_regex(texts, f"^(?:{pattern})$")
 
 
 def parse_numbers(cells: pa.Array, decimal_comma: bool = False) -> pa.Array:
@@ -99,17 +91,6 @@ def empty_as_null(texts: pa.Array) -> pa.Array:
     return pc.if_else(lengths(texts.fill_null("")) > 0, texts, None)
 
 
-def is_missing(texts: pa.Array) -> pa.Array:
-    """Whether each is null, or a mark such as `NA` that stands for a missing number."""
-    short = pc.if_else(pc.less_equal(pc.binary_length(texts), max(map(len, NULL_MARKS))), texts, "text").fill_null("")
-    return pc.is_in(pc.ascii_lower(short), pa.array(NULL_MARKS, short.type))
-
-
-def missing_as_null(texts: pa.Array) -> pa.Array:
-    missing = is_missing(texts)
-    return pc.if_else(missing, None, texts) if missing.true_count else texts
-
-
 def shows_decimal_commas(cells: list[str]) -> bool:
     return any(re.fullmatch(r"-?[0-9]+,[0-9]+", cell) and not re.fullmatch(GROUPED, cell) for cell in cells)
 
@@ -126,36 +107,3 @@ def as_plain_numbers(texts: pa.Array, decimal_comma: bool) -> pa.Array:
     if decimal_comma:  # then a point separates thousands, and the column stays text
         return pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")
     return texts
-
-
-def narrowest_type(texts: pa.Array) -> pa.DataType:
-    """The type that loses nothing: `007` and integers past int64 stay text."""
-    texts = texts.drop_null()
-    if not len(texts):
-        return pa.null()
-    integers = matches(texts, _INTEGER)
-    try:
-        texts.filter(integers).cast(pa.int64())
-    except pa.ArrowInvalid:
-        return pa.large_string()
-    if pc.all(integers).as_py():
-        return pa.int64()
-    if pc.all(matches(texts, NUMBER)).as_py() and not pc.any(matches(texts, r"(?:\+|-?0[0-9]).*")).as_py():
-        return pa.float64()
-    return pa.bool_() if pc.all(matches(texts, "(?i:true|false)")).as_py() else pa.large_string()
-
-
-def has_long_integers(texts: pa.Array) -> bool:
-    """Such as a float64 may not hold."""
-    return bool(pc.any(matches(texts, "-?[0-9]{16,}")).as_py())
-
-
-def wider_type(one: pa.DataType, other: pa.DataType) -> pa.DataType:
-    """Of two results of `narrowest_type`."""
-    if pa.types.is_null(one) or pa.types.is_null(other) or one == other:
-        return other if pa.types.is_null(one) else one
-    return pa.float64() if {one, other} == {pa.int64(), pa.float64()} else pa.large_string()
-
-
-def typed(texts: pa.Array, kind: pa.DataType) -> pa.Array:
-    return pa.nulls(len(texts)) if pa.types.is_null(kind) else texts.cast(kind)

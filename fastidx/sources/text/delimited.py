@@ -17,13 +17,23 @@ from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.ids import without_nulls
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.columns import Kind, choose_columns, has_vector_name
-from fastidx.sources.tabular.evidence import layout_of, weigh
+from fastidx.sources.tabular.evidence import layout_of, stored_form, weigh
+from fastidx.sources.tabular.hashes import Spelled
 from fastidx.sources.tabular.layouts import Layout
 from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.text import cells
 from fastidx.sources.text.dialect import COMMENT, Dialect, find_dialect, has_decimal_commas, is_value
 from fastidx.sources.text.fields import WHITESPACE, split_fields
 from fastidx.sources.text.records import Records, TextFile, decoded, lengths
+from fastidx.values.written import (
+    has_long_integers,
+    matches,
+    missing_as_null,
+    narrowest_type,
+    typed,
+    verbatim_type,
+    wider_type,
+)
 from fastidx.vectors.base import Vectors
 from fastidx.vectors.nested import offsets_of
 
@@ -67,8 +77,13 @@ class DelimitedReader(Reader):
             for column, values in firsts.items()
         }
 
+        def values_of(column: str) -> pa.Array:
+            """A column of digits may be hashes, and it takes many to tell their spelling."""
+            many = cells.without_missing(pa.array(sample[column], pa.large_string()))
+            return many if column not in firsts or (request.bits and len(many)) else firsts[column]
+
         def layout(column: str) -> Layout:
-            return layout_of(firsts[column], request.bits)(file.name, firsts[column], request)
+            return layout_of(values_of(column), request)(file.name, values_of(column), request)
 
         self._choice = choice = choose_columns(
             file.name,
@@ -77,6 +92,7 @@ class DelimitedReader(Reader):
             request,
             lambda column: _sample_numbers(sample[column]),
             lambda column: math.prod(layout(column).shape),
+            lambda column: stored_form(values_of(column), request) is not None,
         )
         self.columns = choice.report()
         if isinstance(choice.vector, list):
@@ -93,7 +109,9 @@ class DelimitedReader(Reader):
             for column in choice.kept
             if self._decimal_comma or (self._delimiter == ";" and cells.shows_decimal_commas(sample[column]))
         }
-        self._find_types(request.texts)
+        copied = set(choice.kept) - set(choice.vector_names) if request.keeps_all else ()
+        hashes = choice.vector_names if isinstance(self._layout, Spelled) and not self._layout.is_decimal else ()
+        self._find_types((*request.texts, *hashes), {*request.verbatim, *copied})
 
     def _first_values(
         self, sample: dict[str, list[str]], kinds: dict[str, Kind], request: ReadOptions
@@ -114,7 +132,7 @@ class DelimitedReader(Reader):
                 break
         return found
 
-    def _find_types(self, texts: tuple[str, ...]) -> None:
+    def _find_types(self, texts: tuple[str, ...], verbatim: set[str]) -> None:
         """A last row of `007` makes a whole column text, so columns of numbers need a pass of their own."""
         types = {column: pa.large_string() if column in texts else pa.null() for column in self._choice.other_names}
         self._pointed_ids = self._choice.id not in (None, *texts)  # pandas writes 12.0 when an id is missing
@@ -122,13 +140,13 @@ class DelimitedReader(Reader):
         for grid in self._grids(SCAN_BYTES) if types else ():
             rows += len(grid.lines)
             if self._pointed_ids:
-                pointed = cells.matches(self._texts(grid, str(self._choice.id)), r"(?:0|-?[1-9][0-9]{0,14})\.0")
+                pointed = matches(self._texts(grid, str(self._choice.id)), r"(?:0|-?[1-9][0-9]{0,14})\.0")
                 self._pointed_ids = pc.all(pointed, min_count=0).as_py()
             for column, kind in types.items():
                 if kind != pa.large_string():
                     written = self._texts(grid, column) if column == self._choice.id else self._numbers(grid, column)
-                    types[column] = cells.wider_type(kind, cells.narrowest_type(written))
-                    too_long |= {column} if cells.has_long_integers(written) else set()
+                    types[column] = wider_type(kind, (verbatim_type if column in verbatim else narrowest_type)(written))
+                    too_long |= {column} if has_long_integers(written) else set()
                     if column in too_long and types[column] == pa.float64():
                         types[column] = pa.large_string()
             if set(types.values()) == {pa.large_string()}:
@@ -149,7 +167,7 @@ class DelimitedReader(Reader):
 
     def _kept(self, grid: _Grid, field: pa.Field) -> pa.Array:
         read = self._texts if field.type == pa.large_string() else self._numbers
-        return cells.typed(read(grid, field.name), field.type)
+        return typed(read(grid, field.name), field.type)
 
     def _ids(self, texts: pa.Array) -> pa.Array:
         return (texts.cast(pa.float64()) if self._pointed_ids else texts).cast(self.id_type)
@@ -160,11 +178,13 @@ class DelimitedReader(Reader):
         following = next(grids, None)
         while (grid := following) is not None:
             following = next(grids, None)
-            if following is None and decoded(grid.cells.slice(grid.starts[-1], 1))[0] in _TOTALS:
+            if following is None and self._delimiter and decoded(grid.cells.slice(grid.starts[-1], 1))[0] in _TOTALS:
                 grid.faults[len(grid.lines) - 1] = "the last row looks like a spreadsheet's totals"
             yield grid
 
     def _grid(self, records: Records) -> _Grid:
+        if self._delimiter is None:
+            return _Grid(records.texts, np.arange(len(records.lines)), records.lines, {})
         fields = split_fields(records.texts, self._delimiter)
         offsets = to_numpy(fields.offsets)
         starts, counts = offsets[:-1], np.diff(offsets)
@@ -227,7 +247,7 @@ class DelimitedReader(Reader):
             return np.zeros((len(grid.lines), 1))
         values = grid.take([self._places[column] for column in names])
         if self._layout is not None:
-            return self._layout.rows(cells.missing_as_null(values), faults)
+            return self._layout.rows(missing_as_null(values), faults)
         lists = pa.FixedSizeListArray.from_arrays(values, len(names))
         return cells.number_rows(lists, len(names), faults, self._decimal_comma, names)
 
@@ -236,7 +256,7 @@ def _sample_numbers(texts: list[str]) -> np.ndarray:
     """Integers if that is how they are written."""
     written = pa.array([text.replace(",", ".") for text in texts], pa.large_string())
     numbers = cells.parse_numbers(written)
-    if pc.all(cells.matches(written.filter(numbers.is_valid()), r"[-+]?[0-9]+")).as_py():
+    if pc.all(matches(written.filter(numbers.is_valid()), r"[-+]?[0-9]+")).as_py():
         numbers = numbers.cast(pa.int64(), safe=False)
     return to_numpy(numbers.drop_null())
 

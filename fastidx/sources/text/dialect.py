@@ -9,13 +9,16 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from fastidx.errors import InputError
-from fastidx.sources.options import ReadOptions, listing
+from fastidx.sources.options import OPEN_DIMENSION, ReadOptions, listing
 from fastidx.sources.tabular.columns import Kind
+from fastidx.sources.tabular.hashes import HASH
 from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.tabular.packed import float_type, from_base64
-from fastidx.sources.text.cells import GROUPED, MISSING_MARKS, NUMBER, SPARSEVEC, holds_vectors, is_vector
+from fastidx.sources.tabular.tokens import WEIGHTS, WORDS
+from fastidx.sources.text.cells import GROUPED, SPARSEVEC, holds_vectors, is_vector
 from fastidx.sources.text.fields import WHITESPACE, split_fields
 from fastidx.sources.text.records import TextFile, decoded
+from fastidx.values.written import MISSING_MARKS, NUMBER
 
 COMMENT = "# "
 _DELIMITERS = ",", "\t", ";", "|", WHITESPACE
@@ -26,6 +29,7 @@ _DRESSED = re.compile(r"[-+\u2212$€£¥\[('\s]*+\.?\d[\d.,'’\s]*+(?:[eE][-+]
 _SPARSEVEC = re.compile(SPARSEVEC)
 _LEAST_BASE64 = 40  # characters
 _LEAST_SURE_NUMBERING = 16
+_MOST_OTHER_NUMBERS = 3  # columns; more may be the bytes themselves
 
 
 class Row(NamedTuple):
@@ -48,7 +52,7 @@ class _Split(NamedTuple):
 class Dialect(NamedTuple):
     """How a delimited file is written."""
 
-    delimiter: str
+    delimiter: str | None  # None if each line is one cell, as it stands
     first_line: int  # of the data
     names: list[str]
     kinds: list[Kind]
@@ -59,6 +63,17 @@ def find_dialect(file: TextFile, request: ReadOptions) -> Dialect | None:
     """None if the file has no rows."""
     if request.without_vectors:
         return _dialect_by_names(file, request)
+    if request.bits and (dialect := dialect_of_stored_forms(file, request)):
+        return dialect
+    try:
+        return _dialect_by_numbers(file, request)
+    except InputError:
+        if dialect := dialect_of_stored_forms(file, request):
+            return dialect
+        raise
+
+
+def _dialect_by_numbers(file: TextFile, request: ReadOptions) -> Dialect | None:
     delimiter, rows = _find_delimiter(file)
     full = _full_rows(rows)
     if not full:
@@ -87,6 +102,39 @@ def find_dialect(file: TextFile, request: ReadOptions) -> Dialect | None:
     return Dialect(delimiter, data[0].line, names, [_kind(cells) for cells in sample], sample)
 
 
+def dialect_of_stored_forms(file: TextFile, request: ReadOptions) -> Dialect | None:
+    """Of a file that has a column of hashes or tokens, and too few numbers to go by."""
+    patterns = [WEIGHTS, *[HASH] * request.bits, *[WORDS] * (request.sets or request.dimension == OPEN_DIMENSION)]
+    for delimiter in _DELIMITERS:
+        with contextlib.suppress(InputError):
+            rows = [row for row in _sample_rows(file, delimiter) if not row.comment]
+            if rows and (dialect := _around_stored_form(delimiter, rows, patterns)):
+                named = [
+                    kind for name, kind in zip(dialect.names, dialect.kinds, strict=True) if name in request.column
+                ]
+                has_others = "vector" in dialect.kinds or dialect.kinds.count("number") > _MOST_OTHER_NUMBERS
+                return dialect if len(named) == 1 or not has_others else None
+    return None
+
+
+def _around_stored_form(delimiter: str, rows: list[Row], patterns: list[re.Pattern[str]]) -> Dialect | None:
+    width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
+    even = [row for row in rows if len(row.cells) == width]
+    for cells in _columns(even):
+        below = [cell for cell in cells[1:] or cells if not _is_missing(cell)]
+        if 2 * sum(any(pattern.fullmatch(cell) for pattern in patterns) for cell in below) > len(below):
+            # A name such as `simhash1` is base64 too, but is not as long as the values.
+            is_cell = re.match(r"0x|\\x|[\[{]", cells[0]) or _is_missing(cells[0]) or any(map(is_value, even[0].cells))
+            is_like_values = len(cells[0]) == len(below[0]) and HASH.fullmatch(cells[0])
+            is_numbering = even[0].cells == ["", *map(str, range(width - 1))]
+            has_header = len(even) > 1 and (is_numbering or not (is_cell or is_like_values))
+            names = even[0].cells if has_header else [*map(str, range(width))]
+            sample = _columns(even[has_header:])
+            first = even[0].line + 1 if has_header else rows[0].line if len(rows[0].cells) > 1 else even[0].line
+            return Dialect(delimiter, first, names, [*map(_kind, sample)], sample)
+    return None
+
+
 def _dialect_by_names(file: TextFile, request: ReadOptions) -> Dialect | None:
     """A table of metadata may have no numbers to go by, but its header has the names that are asked for."""
     wanted, best = set(request.others) - set(request.partition_keys), list[str]()
@@ -95,12 +143,39 @@ def _dialect_by_names(file: TextFile, request: ReadOptions) -> Dialect | None:
             rows = _sample_rows(file, delimiter)
             if not rows:
                 return None
-            for header in (row for row in rows if wanted <= set(row.cells)):
+            # A label may be `0` as well, so a header of numbers can only be the first line.
+            firsts = rows[:1] if all(map(str.isdecimal, wanted)) and len(rows[0].cells) >= len(rows[-1].cells) else rows
+            for header in (row for row in firsts if wanted <= set(row.cells) or _names_some(row, wanted, request)):
                 names, data = _trimmed(header.cells), [row for row in rows if row.line > header.line]
                 sample = _columns([row for row in data if len(row.cells) >= len(names)])[: len(names)]
                 return Dialect(delimiter, header.line + 1, names, ["other"] * len(names), sample or [[]] * len(names))
             best = max(best, rows[0].cells, key=len)
-    raise InputError(f"{file.name} has no header that names {listing(sorted(wanted))}: it begins with {listing(best)}")
+    if wanted and all(column.isdecimal() for column in wanted) and (dialect := _dialect_by_places(file, wanted)):
+        return dialect
+    raise InputError(
+        f"{file.name} has no header that names {listing(sorted(wanted))}: it begins with {listing(best)}. "
+        "Without a header, its columns are '0', '1' and so on"
+    )
+
+
+def _names_some(row: Row, wanted: set[str], request: ReadOptions) -> bool:
+    """Where kept columns may be absent, a first line that has the id, or else any of them, is the header."""
+    needed = wanted if request.id_column is None else {request.id_column}
+    return request.optional and row.line == 1 and not needed.isdisjoint(row.cells)
+
+
+def _dialect_by_places(file: TextFile, wanted: set[str]) -> Dialect | None:
+    """Without a header. A single column, such as the labels of TensorFlow's projector, may hold commas and quotes."""
+    by_suffix, lines = "," if ".csv" in file.name.lower() else "\t", decoded(file.sample().texts)
+    if wanted == {"0"} and by_suffix == "\t" and not any("\t" in line for line in lines):
+        return Dialect(None, 1, ["0"], ["other"], [lines])
+    for delimiter in by_suffix, *_DELIMITERS:
+        with contextlib.suppress(InputError):
+            rows = _sample_rows(file, delimiter)
+            if (width := len(rows[0].cells)) > max(map(int, wanted)):
+                sample = _columns([row for row in rows if len(row.cells) >= width])[:width]
+                return Dialect(delimiter, 1, [*map(str, range(width))], ["other"] * width, sample)
+    return None
 
 
 def has_decimal_commas(name: str, cells: list[str]) -> bool:
@@ -170,6 +245,8 @@ def is_value(cell: str) -> bool:
 
 
 def _is_encoded(cell: str) -> bool:
+    if cell[:1] == "{" and WEIGHTS.fullmatch(cell):
+        return True
     return bool(_SPARSEVEC.fullmatch(cell) or (len(cell) >= _LEAST_BASE64 and float_type([from_base64(cell)])))
 
 

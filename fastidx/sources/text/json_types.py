@@ -1,11 +1,13 @@
 """The Arrow types of JSON values, which the first of them decide."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from fastidx.sources.text.cells import NULL_MARKS
+from fastidx.values.written import NULL_MARKS
 
 
 def infer(values: list[Any]) -> pa.DataType:
@@ -43,6 +45,28 @@ def widened(kind: pa.DataType, other: pa.DataType) -> pa.DataType:
 
 def holds_objects(kind: pa.DataType) -> bool:
     return holds_objects(kind.value_type) if pa.types.is_list(kind) else pa.types.is_struct(kind)
+
+
+def has_large_floats(values: pa.Array) -> bool:
+    """Such as may be integers that were rounded."""
+    if pa.types.is_struct(values.type):
+        return any(map(has_large_floats, values.flatten()))
+    if pa.types.is_list(values.type):
+        return has_large_floats(values.flatten())
+    return pa.types.is_floating(values.type) and bool(pc.greater_equal(pc.abs(values), 2.0**53).true_count)
+
+
+def rounded_integer(value: Any, kind: pa.DataType, steps: tuple[str | int, ...] = ()) -> int | None:
+    """An integer, at or below a path in the value, that would change if it were read under this type."""
+    found: Iterable[int | None] = ()
+    if isinstance(value, dict) and pa.types.is_struct(kind):
+        fields = [field for field in kind if not steps or field.name == steps[0]]
+        found = (rounded_integer(value.get(field.name), field.type, steps[1:]) for field in fields)
+    elif isinstance(value, list) and pa.types.is_list(kind):
+        found = (rounded_integer(item, kind.value_type, steps[1:]) for item in value)
+    elif isinstance(value, int) and pa.types.is_floating(kind):
+        found = [value if abs(value) > 2**1023 or float(value) != value else None]
+    return next(filter(None, found), None)
 
 
 def with_floats(kind: pa.DataType, steps: tuple[str | int, ...]) -> pa.DataType:

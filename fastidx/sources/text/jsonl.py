@@ -17,21 +17,34 @@ import pyarrow.json
 from fastidx.errors import InputError
 from fastidx.sources.base import SCAN_BYTES, NoRows, Reader
 from fastidx.sources.chunk import Chunk
-from fastidx.sources.options import ReadOptions
+from fastidx.sources.options import OPEN_DIMENSION, ReadOptions
 from fastidx.sources.tabular.columns import has_vector_name
-from fastidx.sources.tabular.lists import to_numpy
+from fastidx.sources.tabular.hashes import Spelled
+from fastidx.sources.tabular.lists import element_type, to_numpy
 from fastidx.sources.tabular.nesting import Steps, leaves, pruned, resolve
 from fastidx.sources.tabular.table import TableReader
-from fastidx.sources.tabular.types import is_number
-from fastidx.sources.text.cells import NULL_MARKS
+from fastidx.sources.tabular.tokens import Weights
 from fastidx.sources.text.documents import Loaded, as_document
-from fastidx.sources.text.json_types import holds_objects, in_words, infer, widened, with_floats
+from fastidx.sources.text.json_types import (
+    has_large_floats,
+    holds_objects,
+    in_words,
+    infer,
+    rounded_integer,
+    widened,
+    with_floats,
+)
 from fastidx.sources.text.records import TextFile, decoded, joined
+from fastidx.sources.weights import keys_of_weights, weights_column
+from fastidx.values.types import is_number
+from fastidx.values.written import NULL_MARKS
+from fastidx.vectors.forms import form_of_arrow
 
 # Columns that carry each row's line and fault beside its values.
 _LINE, _FAULT = "\0line", "\0fault"
 _ANY_VECTOR = r'\["?\s*"?-?[0-9]|"[A-Za-z0-9+/]{40}|\}/[0-9]'
 _PAIR = r'^\[\s*("(?:[^"\\]|\\.)*"|-?[0-9]+)\s*,\s*(\[.*\])\s*\]$'  # [id, vector]
+_MAP = pa.map_(pa.string(), pa.float64())
 _LATE_RECORDS = 16
 _LEAST_DIMENSIONS = 8  # among so many numbers, a vector that is yet to come is not worth a pass over the file
 
@@ -42,6 +55,7 @@ class JsonReader(TableReader):
     def __init__(self, file: TextFile, request: ReadOptions) -> None:
         self._file, self.reusable = file, not isinstance(file, Loaded)
         self._has_lines, self._chosen = type(file) is TextFile, False
+        self._may_be_tokens = request.bits or request.sets or request.dimension == OPEN_DIMENSION
         texts, lines = file.sample()
         objects = _load(texts)
         if not objects or 2 * len(objects) < len(texts):
@@ -51,11 +65,15 @@ class JsonReader(TableReader):
             )
         if pc.match_substring_regex(pc.ascii_trim_whitespace(texts[:1]), _PAIR)[0].as_py():
             request = request.with_id("id")
-        self._type = infer(objects)
+        self._maps = keys_of_weights(objects, request)
+        self._type = widened(
+            pa.struct(dict.fromkeys(objects[0], pa.null())), pa.struct(dict.fromkeys(self._maps, _MAP))
+        )
+        self._learn(objects)
         self._find_late_keys(texts, request)
         self._widen(list(request.keep))
         for records in file.records(SCAN_BYTES) if request.keeps_all else ():  # any record may bring a new key
-            self._type = widened(self._type, infer(_load(records.texts)))
+            self._learn(_load(records.texts))
         # Arrow has no reader of numbers as text, and ids past int64 can only be text.
         ids = None if request.id_column is None else resolve(self._type, request.id_column)
         self._long_ids = ids is not None and ids.type == pa.uint64()
@@ -66,10 +84,23 @@ class JsonReader(TableReader):
             raise InputError(f"{file.name} is one JSON document, not JSON Lines: give it the suffix .json")
         if self._long_ids:
             self.id_type = pa.large_string()
-        if self.form == "dense" and (self._layout is None or self.dtype.kind != "f"):
+        if self._layout is not None and self._layout.keeps_integers:
+            # A later hash may be past int64, and a record of weights may have any key.
+            names = [name for name in self._choice.vector_names if name not in self._maps]
+            self._widen([name for name in names if request.bits or request.sets or isinstance(self._layout, Weights)])
+        elif (
+            self.form == "dense"
+            and (self._layout is None or self.dtype.kind != "f")
+            and not isinstance(self._layout, Spelled)
+        ):
             self.dtype = np.dtype(np.float64)
             if self._layout is not None:
                 self._layout.dtype = self.dtype
+
+    def _learn(self, objects: list[dict[str, Any]]) -> None:
+        if self._maps:
+            objects = [row | dict.fromkeys(self._maps) for row in objects]
+        self._type = widened(self._type, infer(objects))
 
     def _find_late_keys(self, sample: pa.Array, request: ReadOptions) -> None:
         """Look further for the columns that are wanted, or for any vector, if the first records show none."""
@@ -82,14 +113,19 @@ class JsonReader(TableReader):
         keys = [re.split(r"\.|(?=\[)", path.removesuffix("[0]"))[-1] for path in {*keys} - {*request.partition_keys}]
         patterns = [rf'{re.escape(key)}"\s*:\s*(?:[^\sn\[]|\[\s*[^\s\]])' for key in keys if ":" not in key]
         few_numbers = sum(map(is_number, types.values())) < _LEAST_DIMENSIONS
-        if guesses and few_numbers and not pc.any(pc.match_substring_regex(sample, _ANY_VECTOR)).as_py():
+        if (
+            guesses
+            and few_numbers
+            and not self._maps
+            and not pc.any(pc.match_substring_regex(sample, _ANY_VECTOR)).as_py()
+        ):
             patterns.append(_ANY_VECTOR)
         for records in self._file.records(SCAN_BYTES) if patterns else ():
             for pattern in list(patterns):
                 if objects := _load(
                     records.texts.filter(pc.match_substring_regex(records.texts, pattern))[:_LATE_RECORDS]
                 ):
-                    self._type = widened(self._type, infer(objects))
+                    self._learn(objects)
                     patterns.remove(pattern)
             if not patterns:
                 break
@@ -98,12 +134,12 @@ class JsonReader(TableReader):
         """Look through the file for fractions after whole numbers, and for keys that Arrow would drop unseen."""
         found = [nested for column in kept if (nested := resolve(self._type, column))]
         has_objects = any(holds_objects(nested.type) for nested in found)
-        paths = [nested.steps for nested in found if holds_objects(nested.type) or nested.type == pa.int64()]
-        roots = {steps[0] for steps in paths}
+        paths = [nested.steps for nested in found if holds_objects(nested.type) or _is_whole(nested.type)]
+        roots = {str(steps[0]) for steps in paths}
         for records in self._file.records(SCAN_BYTES) if paths else ():
             if has_objects or _parse(_as_objects(records.texts), pa.schema(pruned(self._type, paths))) is None:
-                objects = [{key: row.get(str(key)) for key in roots} for row in _load(records.texts)]
-                self._type = widened(self._type, infer(objects))
+                objects = [{key: row.get(key) for key in roots} for row in _load(records.texts)]
+                self._learn(objects)
 
     def _schema(self, columns: list[str]) -> pa.Schema:
         """Only what is read, so that no other value can be at fault."""
@@ -113,12 +149,19 @@ class JsonReader(TableReader):
         # Until the choice is made, it matters which columns hold whole numbers.
         for column in columns:
             is_dimension = self._chosen and column in self._choice.vector_names
-            if is_dimension or not (column in others or is_number(self._type_of[column])):
+            if is_dimension and self._layout is not None and self._layout.keeps_integers:
+                is_floats = column == "values" or form_of_arrow(self._type_of[column]) is not None
+            elif is_dimension or column in others or is_number(self._type_of[column]):
+                is_floats = is_dimension
+            else:
+                is_floats = column != "indices" and not (self._may_be_tokens and _is_whole(self._type_of[column]))
+            if is_floats and column not in self._maps:
                 kind = with_floats(kind, self._steps(column))
         return pa.schema(kind)
 
     def _batches(self, columns: list[str], rows: int, start: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-        schema, first = self._schema(columns), 0
+        maps = [column for column in self._maps if column in columns]
+        schema, first = pa.schema([field for field in self._schema(columns) if field.name not in self._maps]), 0
         numeric = [self._steps(column) for column in columns if is_number(self._type_of[column])]
         row_bytes = math.prod(self.shape) * self.dtype.itemsize
         for texts, lines in self._file.records(rows * (row_bytes if self.form == "dense" else 1024)):
@@ -128,8 +171,26 @@ class JsonReader(TableReader):
                     table = table.append_column(_FAULT, pa.nulls(len(table), pa.string()))
                 else:
                     table = pa.concat_tables(_parse_around_faults(_without_marks(texts, numeric), schema))
+                for column in maps:  # Arrow would make a field of every token
+                    rows_of = [_loaded(text).get(column) for text in decoded(texts)]
+                    table = table.append_column(column, weights_column(rows_of, pa.string()))
+                table = self._without_rounded(table, texts) if self._chosen else table
                 yield first, table.append_column(_LINE, [lines]).combine_chunks().to_batches()[0]
             first += len(lines)
+
+    def _without_rounded(self, table: pa.Table, texts: pa.Array) -> pa.Table:
+        """A long integer in a kept column of fractions is a fault, where Arrow would round it."""
+        kept = [column for column in self._choice.kept if column not in self._choice.vector_names]
+        (batch,) = table.combine_chunks().to_batches()
+        columns = [column for column in kept if has_large_floats(self._values(batch, column))]
+        if not columns:
+            return table
+        reasons = table[_FAULT].to_pylist()
+        for row, text in enumerate(decoded(texts)):
+            for column in columns:
+                if number := rounded_integer(_loaded(text), self._type, self._steps(column)):
+                    reasons[row] = f"column {column!r} has {number}, which its floats cannot hold: write it in quotes"
+        return table.set_column(table.schema.get_field_index(_FAULT), _FAULT, pa.array(reasons, pa.string()))
 
     def _values(self, batch: pa.RecordBatch, column: str) -> pa.Array:
         values = super()._values(batch, column)
@@ -164,6 +225,19 @@ def _load(texts: pa.Array) -> list[dict[str, Any]]:
     return [row for row in objects if isinstance(row, dict)]
 
 
+def _loaded(text: str) -> dict[str, Any]:
+    """Empty if the record is not valid."""
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(record := json.loads(text), dict):
+            return record
+    return {}
+
+
+def _is_whole(kind: pa.DataType) -> bool:
+    """Of whole numbers so far, bare or in lists."""
+    return (element_type(kind) or kind) in (pa.int64(), pa.uint64()) or element_type(kind) == pa.null()
+
+
 def _without_marks(texts: pa.Array, numeric: list[Steps]) -> pa.Array:
     """With null for a mark such as "NA" in these columns of numbers."""
     keys = "|".join(re.escape(str(steps[-1])) for steps in numeric)
@@ -176,6 +250,8 @@ def _parse(texts: pa.Array, schema: pa.Schema) -> pa.Table | None:
     # Arrow reads an object over several lines, or two on one, and crashes on a bare `null`.
     if not pc.all(pc.and_(pc.starts_with(texts, "{"), pc.ends_with(texts, "}"))).as_py():
         return None
+    if not len(schema):
+        return pa.table({_LINE: pa.nulls(len(texts))}).select([])
     data, _ = joined(texts)
     try:
         table = pyarrow.json.read_json(
@@ -196,9 +272,17 @@ def _parse_around_faults(texts: pa.Array, schema: pa.Schema) -> Iterator[pa.Tabl
         for half in texts[: len(texts) // 2], texts[len(texts) // 2 :]:
             yield from _parse_around_faults(half, schema)
         return
-    if table is None:
+    if table is None and (table := _parse_non_finite(texts, schema)) is None:
         table, reason = pa.Table.from_pylist([{}], schema), _fault(texts, schema)
     yield table.append_column(_FAULT, pa.repeat(pa.scalar(reason, pa.string()), len(table)))
+
+
+def _parse_non_finite(record: pa.Array, schema: pa.Schema) -> pa.Table | None:
+    """Python writes NaN and Infinity, which are not JSON, and which only some versions of Arrow read."""
+    if _parse(pc.replace_substring_regex(record, "NaN|Infinity", "0.5"), schema) is not None:
+        with contextlib.suppress(pa.ArrowException, OverflowError):
+            return pa.Table.from_pylist(objects, schema) if (objects := _load(record)) else None
+    return None
 
 
 def _fault(record: pa.Array, schema: pa.Schema) -> str:

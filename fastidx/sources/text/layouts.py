@@ -8,10 +8,11 @@ from fastidx.sources.chunk import Faults
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.layouts import Layout
 from fastidx.sources.tabular.lists import list_sizes, to_numpy, wrong_length
-from fastidx.sources.tabular.types import is_list, is_text
 from fastidx.sources.text import cells
 from fastidx.sources.text.pairs import pair_rows
 from fastidx.sources.text.records import decoded
+from fastidx.values.types import is_list, is_text
+from fastidx.values.written import matches
 from fastidx.vectors.base import Vectors
 
 
@@ -84,5 +85,5 @@ class SparseText(Layout):
 def _dimensions(values: pa.Array) -> np.ndarray:
     """-1 for a cell that is no sparsevec."""
     values = values.cast(pa.large_string())
-    ends = pc.split_pattern(pc.if_else(cells.matches(values, cells.SPARSEVEC), values, "/-1").fill_null("/-1"), "/")
+    ends = pc.split_pattern(pc.if_else(matches(values, cells.SPARSEVEC), values, "/-1").fill_null("/-1"), "/")
     return to_numpy(pc.list_element(ends, 1).cast(pa.int64()))

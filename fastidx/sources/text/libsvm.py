@@ -16,11 +16,12 @@ from fastidx.sources.options import ReadOptions, listing
 from fastidx.sources.text import cells
 from fastidx.sources.text.pairs import pair_rows, parse_pairs
 from fastidx.sources.text.records import Records, TextFile, decoded
+from fastidx.values.written import NUMBER, narrowest_type, typed, wider_type
 
 _LABEL = "label"
 # The file does not say where its indices start. An index records the column's name, so its queries follow the build.
 _VECTOR_NAMES = "indices from 0", "indices from 1"
-_LINE = re.compile(rf"\s*(?:[^\s:]+\s+)?(?:qid:\S+\s+)?(?:[0-9]+:{cells.NUMBER}(?:\s+|$))+(?:#.*)?")
+_LINE = re.compile(rf"\s*(?:[^\s:]+\s+)?(?:qid:\S+\s+)?(?:[0-9]+:{NUMBER}(?:\s+|$))+(?:#.*)?")
 
 
 class LibsvmReader(Reader):
@@ -41,7 +42,7 @@ class LibsvmReader(Reader):
             labels, pairs = _split(records.texts)
             self.rows += len(labels)
             if _LABEL in request.others:
-                label_type = cells.wider_type(label_type, cells.narrowest_type(labels))
+                label_type = wider_type(label_type, narrowest_type(labels))
             if not (stated and request.dimension):
                 indices, _ = parse_pairs(pairs.flatten())
                 self._most, has_zero = max(self._most, int(indices.max(initial=0))), has_zero or 0 in indices
@@ -73,7 +74,7 @@ class LibsvmReader(Reader):
                 faults: Faults = {}
                 ids = None if self.id_type is None else without_nulls(labels.cast(self.id_type), faults)
                 rows = pair_rows(self.name, pairs, self._dimension, self._base, faults)
-                columns = [cells.typed(labels, field.type) for field in self.kept_schema]
+                columns = [typed(labels, field.type) for field in self.kept_schema]
                 kept = pa.record_batch(columns, schema=self.kept_schema) if columns else None
                 yield Chunk(rows, self.name, first, ids, kept, faults, lines=lines)
             first += len(lines)

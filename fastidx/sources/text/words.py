@@ -14,9 +14,11 @@ from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.text import delimited, libsvm
-from fastidx.sources.text.cells import NUMBER, number_rows
+from fastidx.sources.text.cells import number_rows
+from fastidx.sources.text.dialect import dialect_of_stored_forms
 from fastidx.sources.text.records import Records, TextFile, decoded
 from fastidx.sources.vocabulary import WORD, Vocabulary, WordReader
+from fastidx.values.written import NUMBER
 
 _NUMBER = re.compile(NUMBER)
 
@@ -116,6 +118,8 @@ def open_file(path: str, name: str, request: ReadOptions) -> Reader:
     by_position = request.column or request.id_column not in (None, WORD) or request.without_vectors
     if libsvm.holds_pairs(texts):
         return libsvm.LibsvmReader(file, request)
+    if request.bits and (dialect := dialect_of_stored_forms(file, request)):
+        return delimited.DelimitedReader(file, dialect, request)
     if rows and (_has_counts(rows) or (_starts_with_words(rows) and not by_position)):
         return WordsReader(file, lines, rows, request)
     return delimited.open_file(path, name, request)
