@@ -173,6 +173,7 @@ def build(
         If an extra or a GPU that the options need is missing.
     """
     from fastidx.sources import open_source
+    from fastidx.sources.options import counted_by
     from fastidx.writing import build as building
 
     how = whole_number(seed, "seed", least=0), bool(copy_vectors), "skip" if skips_invalid(on_invalid) else "error"
@@ -181,7 +182,7 @@ def build(
     source, metadata = located(source, access), located(metadata, access)
     with for_writing(Context.checked(threads, memory, progress), device, client) as context:
         columns = {"column": column, "id_column": id_column, "ids": ids, "keep": keep, "metadata": metadata}
-        opened = open_source(source, bits=metric_named(metric).counts_bits, **columns)
+        opened = open_source(source, **counted_by(metric_named(metric)), **columns)
         return Index(building.build(opened, folder, recipe, context, overwrite, resume), threads, access)
 
 

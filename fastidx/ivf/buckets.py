@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastidx import costs
+from fastidx._util.limits import MAX_SPARSE_DIMENSION
 from fastidx._util.progress import Advance
 from fastidx.arrays import Found, Nearest
 from fastidx.effort import EXACT, Effort
@@ -44,10 +45,11 @@ class Buckets:
         """Sparse rows get buckets if a family is named, or if those promise to be cheaper than their lists."""
         manifest, sample = reader.view.snapshot.manifest, Sample(reader)
         family, probing = Family(**manifest.family), costs.SPARSE_PROBING + costs.SPARSE_PROBING_ROOT * sample.rows**0.5
+        is_open = manifest.shape == (MAX_SPARSE_DIMENSION,)  # rows of any tokens, whose sketch would take 4 GB
         if (
             manifest.form == "sparse"
             and family == Family("auto")
-            and costs.of_lists(sample.rows, record["shared_columns"]) <= probing
+            and (is_open or costs.of_lists(sample.rows, record["shared_columns"]) <= probing)
         ):
             return {}
         model = BucketModel.fit(reader.view.metric, family, manifest.shape, sample, manifest.seed, reader.threads)

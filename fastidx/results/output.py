@@ -69,6 +69,7 @@ def _write_parquet(tables: Iterable[pa.Table], sink: BinaryIO) -> None:
 
     first = next(tables := iter(tables))
     texts = [field.name for field in first.schema if field.type in (pa.string(), pa.large_string())]
+    texts += [field.name for field in first.schema if pa.types.is_dictionary(field.type)]  # or their order is lost
     waiting: list[pa.Table] = []
     size = 0
     with pq.ParquetWriter(sink, first.schema, compression="zstd", use_dictionary=texts) as writer:

@@ -18,10 +18,11 @@ from fastidx.sources.base import SCAN_BYTES, Reader, Source, reading
 from fastidx.sources.chunk import Chunk, rows_between
 from fastidx.sources.fingerprints import of_files
 from fastidx.sources.formats.registry import open_file
-from fastidx.sources.joining import check_alike, column_order, harmonised
+from fastidx.sources.joining import check_alike, column_order, harmonised, require_kept
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.paths import list_files, partition_of, warn_of_text_order
-from fastidx.sources.tabular.types import is_text, without_null_types
+from fastidx.values.growth import common_type
+from fastidx.values.types import is_text, without_null_types
 
 
 @dataclass
@@ -62,7 +63,8 @@ class Files(Source):
         files = [_File(absolute(name), name[:], request) for name in list_files(entries)]
         self.files = [file.path for file in files]
         warn_of_text_order(entries)
-        _add_partitions(files, replace(request, is_part=len(files) > 1))
+        optional = request.optional or (len(files) > 1 and not request.queries)
+        _add_partitions(files, replace(request, is_part=len(files) > 1, optional=optional))
         _agree_on_options(files)
         self._parts: list[_File] = []
         first: Source | None = None
@@ -80,6 +82,9 @@ class Files(Source):
             file.rows = reader.rows
             self._parts.append(file)
             typed_columns.append(_column_types(reader, request))
+        if first is not None:
+            found = {column for types in typed_columns for column, _ in types}
+            require_kept(self.name, request, found | set(files[0].request.partition_keys))
         if request.shape is None:  # a build stores a column without values as text, and "NA" may be such text
             self.kept_schema = without_null_types(self.kept_schema)
         texts = tuple(column for column, kind in _column_types(self, request) if is_text(kind))
@@ -158,7 +163,7 @@ def _add_partitions(files: list[_File], request: ReadOptions) -> None:
     for file in files:
         file.request = request
     for key in keys if request.keeps_all else set(keys) & set(request.keep):
-        from fastidx.sources.text.cells import narrowest_type, typed
+        from fastidx.values.written import narrowest_type, typed
 
         texts = pa.array([partition[key] for partition in partitions], pa.large_string())
         for file, value in zip(files, typed(texts, narrowest_type(texts)), strict=True):
@@ -178,11 +183,10 @@ def _kept_schema(reader: Source, file: _File) -> pa.Schema:
 
 
 def _common_field(ours: pa.Field, theirs: pa.Field, reader: Source) -> pa.Field:
-    try:
-        return pa.unify_schemas([pa.schema([ours]), pa.schema([theirs])], promote_options="permissive").field(0)
-    except pa.ArrowException as error:
-        if pa.large_string() in (ours.type, theirs.type):  # text files, of which one happens to hold only numbers
-            return ours.with_type(pa.large_string())
-        raise InputError(
-            f"{reader.name}: column {ours.name!r} has type {theirs.type}, but {ours.type} in the files before it"
-        ) from error
+    if (kind := common_type(ours.type, theirs.type)) is not None:
+        return ours.with_type(kind)
+    if pa.large_string() in (ours.type, theirs.type):  # text files, of which one happens to hold only numbers
+        return ours.with_type(pa.large_string())
+    raise InputError(
+        f"{reader.name}: column {ours.name!r} has type {theirs.type}, but {ours.type} in the files before it"
+    )

@@ -18,7 +18,8 @@ from fastidx.search.keys.order import KeyRanges
 from fastidx.search.options import Keys
 from fastidx.search.queries import allowed_for, checked_key_fields
 from fastidx.search.searcher import Searcher
-from fastidx.sources.tabular.types import is_text
+from fastidx.sources.options import counted_by
+from fastidx.values.types import is_text
 from fastidx.views.view import IndexView
 from fastidx.writing.build import Recipe, build
 from fastidx.writing.ingest import SKIPPING_REMEDY
@@ -58,7 +59,7 @@ class Job:
             texts = [field.name for field in checked_key_fields(view, self.keys) if is_text(field.type)]
             known = {"shape": view.snapshot.manifest.shape, "texts": tuple(texts)}
         rows: Callable[..., Rows] = functools.partial(
-            Rows, stack, needed=needed, context=settings.context, bits=metric_named(settings.metric).counts_bits
+            Rows, stack, needed=needed, context=settings.context, **counted_by(metric_named(settings.metric))
         )
         self.rows = rows(source, column=settings.column, **known)
         self.indexed: Rows | None = self.rows if settings.against is None else None

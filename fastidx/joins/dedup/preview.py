@@ -18,7 +18,7 @@ from fastidx.search.nearest import KNearest
 from fastidx.search.options import SearchOptions
 from fastidx.search.queries import allowed_for, read_queries
 from fastidx.search.searcher import Searcher
-from fastidx.sources.tabular.types import is_text, plain_type
+from fastidx.values.types import is_text, plain_type
 
 _SAMPLED, _NEIGHBOURS, _RECALL = 4000, 24, 0.97  # a truer preview, or a quicker one [joins]
 _SHARES = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)  # of the rows, that have a neighbour within each radius
