@@ -1,7 +1,5 @@
-"""Parses a filter such as `lang = 'de' and year >= 2020`. The text is never run as code."""
+"""Parses a filter such as `lang = 'de' and year >= 2020`, and works it out. The text is never run as code."""
 
-import contextlib
-import operator
 import re
 from typing import NoReturn
 
@@ -9,121 +7,105 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastidx.errors import InputError
+from fastidx.search.filter_terms import Terms, Word
 
 _TOKEN = re.compile(r"""\s*('(?:[^']|'')*'|"(?:[^"]|"")*"|<=|>=|==|!=|<>|[<>=(),]|[^\s<>=!(),'"]+)""")
-_RELATIONS = {
-    "=": operator.eq,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<>": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
+RELATIONS = {
+    "=": "equal",
+    "==": "equal",
+    "!=": "not_equal",
+    "<>": "not_equal",
+    "<": "less",
+    "<=": "less_equal",
+    ">": "greater",
+    ">=": "greater_equal",
 }
 _MOST_TERMS = 200
 
 
-def parse_comparisons(text: str, schema: pa.Schema) -> pc.Expression:
-    """Comparisons, `in (...)` and `is [not] null`, joined by `and`, `or`, `not` and brackets."""
-    parser = _Parser(text, schema)
-    expression = parser.any_of()
-    if parser.tokens:
-        parser.fail(f"{parser.tokens[-1]!r} is unexpected")
-    return expression
+def evaluated(text: str, terms: Terms) -> pa.ChunkedArray:
+    """For each stored row true, false or null. The terms are joined by `and`, `or`, `not` and brackets."""
+    try:
+        parser = _Parser(text, terms)
+        passes = parser.any_of()
+        if parser.tokens:
+            _fail(f"{parser.tokens[-1]!r} is unexpected, and a value with spaces or commas needs quotes")
+    except InputError as error:
+        raise InputError(f"where {text[:200]!r}: {error}") from None
+    except pa.ArrowException as error:
+        raise InputError(f"where {text[:200]!r} cannot be used: {str(error).splitlines()[0]}") from error
+    return passes
+
+
+def _fail(reason: str) -> NoReturn:
+    raise InputError(f"{reason}; write comparisons such as \"lang = 'de' and year >= 2020\"")
 
 
 class _Parser:
-    """A recursive descent through the tokens of one filter."""
+    """A recursive descent through the tokens of one filter. Only its place makes a word a keyword."""
 
-    def __init__(self, text: str, schema: pa.Schema) -> None:
-        self.text, self.schema, self.terms = text, schema, 0
+    def __init__(self, text: str, terms: Terms) -> None:
+        self._terms, self._count = terms, 0
         self.tokens = _TOKEN.findall(text)[::-1]
         if _TOKEN.sub("", text).strip():
-            self.fail("a quote is not closed, or a sign is stray")
+            _fail("a quote is not closed, or a sign is stray")
 
-    def fail(self, reason: str) -> NoReturn:
-        raise InputError(
-            f"where {self.text[:200]!r}: {reason}; write comparisons such as \"lang = 'de' and year >= 2020\""
-        )
-
-    def any_of(self) -> pc.Expression:
-        expression = self._all_of()
+    def any_of(self) -> pa.ChunkedArray:
+        passes = self._all_of()
         while self._takes("or"):
-            expression |= self._all_of()
-        return expression
+            passes = pc.or_kleene(passes, self._all_of())
+        return passes
 
-    def _all_of(self) -> pc.Expression:
-        expression = self._term()
+    def _all_of(self) -> pa.ChunkedArray:
+        passes = self._term()
         while self._takes("and"):
-            expression &= self._term()
-        return expression
+            passes = pc.and_kleene(passes, self._term())
+        return passes
 
-    def _term(self) -> pc.Expression:
-        self.terms += 1
-        if self.terms > _MOST_TERMS:
-            self.fail(f"it has more than {_MOST_TERMS} terms (use 'in' for a list)")
+    def _term(self) -> pa.ChunkedArray:
+        self._count += 1
+        if self._count > _MOST_TERMS:
+            _fail(f"it has more than {_MOST_TERMS} terms (use 'in' for a list)")
         if self._takes("not"):
-            return ~self._term()
+            return pc.invert(self._term())
         if self._takes("("):
-            expression = self.any_of()
+            passes = self.any_of()
             self._expect(")")
-            return expression
-        return self._comparison()
-
-    def _comparison(self) -> pc.Expression:
-        name = self._word()
-        if name not in self.schema.names:
-            self.fail(f"there is no column {name!r}, only {', '.join(self.schema.names)}")
-        field, kind = pc.field(name), self.schema.field(name).type
-        if self._takes("is"):
-            negated = self._takes("not")
+            return passes
+        first = self._word()
+        if self.tokens and self.tokens[-1] in RELATIONS:
+            return self._terms.compared(self._terms.column(first.text), RELATIONS[self.tokens.pop()], self._word())
+        asks_for_null, negated = self._takes("is"), self._takes("not")
+        if asks_for_null:
             self._expect("null")
-            return field.is_valid() if negated else field.is_null()
-        negated = self._takes("not")
-        if self._takes("in"):
-            self._expect("(")
-            values = [self._value(name, kind)]
+        passes = self._terms.column(first.text).values.is_null() if asks_for_null else self._worded(first)
+        return pc.invert(passes) if negated else passes
+
+    def _worded(self, first: Word) -> pa.ChunkedArray:
+        """The terms with `in`, `like` and `between`."""
+        terms = self._terms
+        if (is_in := self._takes("in")) and not self._takes("("):
+            return terms.held(first, self._word())
+        column = terms.column(first.text)
+        if is_in:
+            words = [self._word()]
             while self._takes(","):
-                values.append(self._value(name, kind))
+                words.append(self._word())
             self._expect(")")
-            # Null for a null, as a comparison is, so that `not` does not let nulls pass.
-            listed = pc.if_else(
-                field.is_valid(),
-                field.isin(
-                    pa.array(
-                        [value.as_py() for value in values],
-                        kind if all(value.type == kind for value in values) else pa.float64(),
-                    )
-                ),
-                None,
-            )
-            return ~listed if negated else listed
-        if negated or not self.tokens or self.tokens[-1] not in _RELATIONS:
-            self.fail(f"a comparison is missing after {name!r}")
-        return _RELATIONS[self.tokens.pop()](field, self._value(name, kind))
+            return terms.among(column, words)
+        if self._takes("like"):
+            return terms.like(column, self._word().text)
+        if self._takes("between"):
+            above = terms.compared(column, "greater_equal", self._word())
+            self._expect("and")
+            return pc.and_kleene(above, terms.compared(column, "less_equal", self._word()))
+        _fail(f"a comparison is missing after {first.text!r}")
 
-    def _value(self, name: str, kind: pa.DataType) -> pa.Scalar:
-        """The column decides the type, so that 007 stays text against text."""
-        word = self._word()
-        for target in (kind, pa.int64(), pa.float64()) if pa.types.is_integer(kind) else (kind,):
-            try:
-                return pa.scalar(word).cast(target)
-            except (pa.ArrowException, UnicodeError):
-                continue
-        if pa.types.is_timestamp(kind) and kind.tz:  # a time that names no zone is in the column's
-            with contextlib.suppress(pa.ArrowException, UnicodeError):
-                local = pa.scalar(word).cast(pa.timestamp(kind.unit))
-                if kind.tz[0] in "+-":  # PyArrow 19 knows only named zones
-                    return pa.scalar(local.cast(pa.string()).as_py() + kind.tz).cast(kind)
-                return pc.assume_timezone(local, kind.tz)
-        self.fail(f"{word!r} is not a value of column {name!r}, which is {kind}")
-
-    def _word(self) -> str:
-        if not self.tokens or self.tokens[-1] in (*_RELATIONS, "(", ")", ","):
-            self.fail("a name or value is missing")
+    def _word(self) -> Word:
+        if not self.tokens or self.tokens[-1] in (*RELATIONS, "(", ")", ","):
+            _fail("a name or value is missing")
         word = self.tokens.pop()
-        return word[1:-1].replace(2 * word[0], word[0]) if word[0] in "'\"" else word
+        return Word(word[1:-1].replace(2 * word[0], word[0]), False) if word[0] in "'\"" else Word(word, True)
 
     def _takes(self, token: str) -> bool:
         found = bool(self.tokens) and self.tokens[-1].lower() == token
@@ -133,4 +115,4 @@ class _Parser:
 
     def _expect(self, token: str) -> None:
         if not self._takes(token):
-            self.fail(f"{token!r} is missing")
+            _fail(f"{token!r} is missing")
