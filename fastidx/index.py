@@ -49,8 +49,8 @@ class _Answering(TypedDict, total=False):
     recall: float | None
     exact: bool
     where: Any
-    same: str | None
-    different: str | None
+    same: Columns
+    different: Columns
     threads: int | None
     memory: Memory
     progress: bool | None
@@ -246,8 +246,8 @@ class Index:
         rerank: int | None = None,
         exact: bool = False,
         where: Any = None,
-        same: str | None = None,
-        different: str | None = None,
+        same: Columns = None,
+        different: Columns = None,
         query_id: str | None = None,
         column: Columns = None,
         out: PathLike | None = None,
@@ -277,10 +277,10 @@ class Index:
             Whether to find the whole true answer.
         where : str or pyarrow.compute.Expression, optional
             A filter on the id and the kept columns, such as ``"lang = 'de' and year >= 2020"``.
-        same : str, optional
-            A kept column in which a hit must have its query's value. The queries must have that column too.
-        different : str, optional
-            A kept column in which a hit must have another value than its query. In both, a null matches nothing.
+        same : str or sequence of str, optional
+            Kept columns in each of which a hit must have its query's value. The queries must have them too.
+        different : str or sequence of str, optional
+            Kept columns in each of which a hit must differ from its query. In both, a null matches nothing.
         query_id : str, optional
             A column of the queries, of integers or strings, that names them in the results in place of their numbers.
         column : str or sequence of str, optional
@@ -337,8 +337,8 @@ class Index:
         recall: float | None = None,
         exact: bool = False,
         where: Any = None,
-        same: str | None = None,
-        different: str | None = None,
+        same: Columns = None,
+        different: Columns = None,
         query_id: str | None = None,
         column: Columns = None,
         out: PathLike | None = None,
@@ -361,10 +361,10 @@ class Index:
             Whether to find the whole true answer.
         where : str or pyarrow.compute.Expression, optional
             A filter on the id and the kept columns, such as ``"lang = 'de' and year >= 2020"``.
-        same : str, optional
-            A kept column in which a hit must have its query's value. The queries must have that column too.
-        different : str, optional
-            A kept column in which a hit must have another value than its query. In both, a null matches nothing.
+        same : str or sequence of str, optional
+            Kept columns in each of which a hit must have its query's value. The queries must have them too.
+        different : str or sequence of str, optional
+            Kept columns in each of which a hit must differ from its query. In both, a null matches nothing.
         query_id : str, optional
             A column of the queries, of integers or strings, that names them in the results in place of their numbers.
         column : str or sequence of str, optional
@@ -410,8 +410,8 @@ class Index:
         recall: float | None = None,
         exact: bool = False,
         where: Any = None,
-        same: str | None = None,
-        different: str | None = None,
+        same: Columns = None,
+        different: Columns = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -431,10 +431,10 @@ class Index:
             Whether to find the whole true answer.
         where : str or pyarrow.compute.Expression, optional
             A filter that both rows must pass, such as ``"lang = 'de' and year >= 2020"``.
-        same : str, optional
-            A kept column in which both rows must have one value.
-        different : str, optional
-            A kept column in which the rows must have different values. In both, a null matches nothing.
+        same : str or sequence of str, optional
+            Kept columns in each of which both rows must have one value.
+        different : str or sequence of str, optional
+            Kept columns in each of which the rows must have different values. In both, a null matches nothing.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -477,8 +477,8 @@ class Index:
         recall: float | None = None,
         exact: bool = False,
         where: Any = None,
-        same: str | None = None,
-        different: str | None = None,
+        same: Columns = None,
+        different: Columns = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -498,10 +498,10 @@ class Index:
             Whether to find the whole true answer.
         where : str or pyarrow.compute.Expression, optional
             A filter that both rows must pass, such as ``"lang = 'de' and year >= 2020"``.
-        same : str, optional
-            A kept column in which both rows must have one value.
-        different : str, optional
-            A kept column in which the rows must have different values. In both, a null matches nothing.
+        same : str or sequence of str, optional
+            Kept columns in each of which both rows must have one value.
+        different : str or sequence of str, optional
+            Kept columns in each of which the rows must have different values. In both, a null matches nothing.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -546,8 +546,8 @@ class Index:
         recall: float | None = None,
         exact: bool = False,
         where: Any = None,
-        same: str | None = None,
-        different: str | None = None,
+        same: Columns = None,
+        different: Columns = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -570,10 +570,10 @@ class Index:
             Whether to find the whole true answer.
         where : str or pyarrow.compute.Expression, optional
             A filter that both rows must pass, such as ``"lang = 'de' and year >= 2020"``.
-        same : str, optional
-            A kept column in which both rows must have one value.
-        different : str, optional
-            A kept column in which the rows must have different values. In both, a null matches nothing.
+        same : str or sequence of str, optional
+            Kept columns in each of which both rows must have one value.
+        different : str or sequence of str, optional
+            Kept columns in each of which the rows must have different values. In both, a null matches nothing.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -936,7 +936,7 @@ class Index:
     def _located(self, value: Any, storage_options: Options) -> Any:
         return located(value, self._access if storage_options is None else Access(storage_options))
 
-    def _radius(self, radius: float, recall: float | None, exact: bool, *keys: str | None) -> Radius:
+    def _radius(self, radius: float, recall: float | None, exact: bool, *keys: Columns) -> Radius:
         return Radius(self._view.metric.checked_radius(radius), checked_recall(recall, exact), checked_keys(*keys))
 
     def _context(self, threads: int | None = None, memory: Memory = None, progress: bool | None = False) -> Context:

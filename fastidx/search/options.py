@@ -3,6 +3,7 @@
 import logging
 import math
 import numbers
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -20,10 +21,10 @@ _MOST_EFFORT = 1 << 48  # more than any index has buckets or rows, and small eno
 
 
 class Keys(NamedTuple):
-    """The columns in which a hit must have its query's value, and another value."""
+    """The columns in which a hit must have its query's value, and those in each of which it must have another."""
 
-    same: str | None = None
-    different: str | None = None
+    same: tuple[str, ...] | None = None
+    different: tuple[str, ...] | None = None
 
     def __bool__(self) -> bool:
         return self.same is not None or self.different is not None
@@ -32,13 +33,20 @@ class Keys(NamedTuple):
 NO_KEYS = Keys()
 
 
-def checked_keys(same: str | None = None, different: str | None = None) -> Keys:
-    for option, name in ("same", same), ("different", different):
-        if name is not None and not isinstance(name, str):
-            raise InputError(f"{option} must be the name of one kept column, not {name!r}")
-    if same is not None and same == different:
-        raise InputError(f"same and different both name {same!r}, which no row could pass: leave one of them out")
-    return Keys(same, different)
+def checked_keys(same: str | Sequence[str] | None = None, different: str | Sequence[str] | None = None) -> Keys:
+    keys = Keys(_key_names("same", same), _key_names("different", different))
+    if both := [name for name in keys.same or () if name in (keys.different or ())]:
+        raise InputError(f"same and different both name {both[0]!r}, which no row could pass: leave one of them out")
+    return keys
+
+
+def _key_names(option: str, given: object) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, (str, bytes, Mapping)) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option} must be the name of a column, or a list of names, not {given!r:.200}")
+    return tuple(dict.fromkeys(map(str, names))) or None
 
 
 def stored_name(view: IndexView, option: str, name: str) -> str:
@@ -84,7 +92,7 @@ def search_options(
     probes: int | None = None,
     rerank: int | None = None,
     exact: bool = False,
-    *keys: str | None,
+    *keys: str | Sequence[str] | None,
 ) -> SearchOptions:
     for name, value in ("probes", probes), ("rerank", rerank):
         if value is not None:

@@ -43,7 +43,7 @@ def open_queries(searcher: Searcher, queries: Any, column: Any, query_id: str | 
 
 def checked_key_fields(view: IndexView, keys: Keys) -> list[pa.Field]:
     """The index's columns for the keys, under the names that the queries give them."""
-    named = [(option, name) for option, name in keys._asdict().items() if name is not None]
+    named = [(option, name) for option, names in keys._asdict().items() for name in names or ()]
     return [view.snapshot.schema.field(stored_name(view, option, name)).with_name(name) for option, name in named]
 
 

@@ -19,26 +19,35 @@ _SHOPS = np.choose(
 )
 _LABELS = np.where(_CLASSES < 15, 0, _CLASSES)  # as for hard negatives, a row's nearest have its own label
 _NULLS = _RANDOM.random((2, len(_ALL))) < 0.01
+_SIDES = _RANDOM.integers(2, size=len(_ALL))
+_COLUMNS = {"shop": (_SHOPS, _NULLS[0]), "label": (_LABELS, _NULLS[1]), "side": (_SIDES, _SIDES < 0)}
 TABLE = table_of(
     _ALL,
     name=[f"r{number}" for number in range(len(_ALL))],
     shop=pa.array([f"{shop:03}" for shop in _SHOPS], mask=_NULLS[0]),
     label=pa.array(_LABELS.astype(np.int8), mask=_NULLS[1]),
+    side=_SIDES,
 )
 KEYS = [{"same": "shop"}, {"different": "label"}, {"different": "shop"}, {"same": "shop", "different": "label"}]
+KEYS += [
+    {"same": ["shop", "label"]},
+    {"different": ["shop", "label"]},
+    {"same": ["side"], "different": ["shop", "label"]},
+]
+KEYS += [{"different": ("label", "side", "shop")}]
 
 
 def allowed(asking, rows, keys):
     passes = np.ones((len(asking), len(rows)), bool)
-    for option, name in keys.items():
-        values, nulls = {"shop": (_SHOPS, _NULLS[0]), "label": (_LABELS, _NULLS[1])}[name]
+    for option, name in ((o, name) for o, own in keys.items() for name in ([own] if isinstance(own, str) else own)):
+        values, nulls = _COLUMNS[name]
         passes &= ((values[asking, None] == values[rows]) == (option == "same")) & ~nulls[asking, None] & ~nulls[rows]
     return passes
 
 
 @pytest.fixture(scope="module")
 def index(tmp_path_factory):
-    return fastidx.build(TABLE[:COUNT], tmp_path_factory.mktemp("keys") / "index", keep=["shop", "label"])
+    return fastidx.build(TABLE[:COUNT], tmp_path_factory.mktemp("keys") / "index", keep=list(_COLUMNS))
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +94,7 @@ def test_range_search(index, distances, keys):
     assert result.equals(result.sort_by([("query", "ascending"), ("distance", "ascending")]))
 
 
-@pytest.mark.parametrize("keys", [KEYS[0], KEYS[3]], ids=str)
+@pytest.mark.parametrize("keys", [KEYS[0], KEYS[3], KEYS[4], KEYS[6]], ids=str)
 def test_knn_graph(index, keys):
     graph, sample = index.knn_graph(5, where="id < 20000", **keys), np.arange(0, 20_000, 20)
     assert graph.equals(graph.sort_by([("id", "ascending"), ("rank", "ascending")]))
@@ -103,9 +112,9 @@ def test_knn_graph(index, keys):
 )
 def test_exact_answers_in_every_metric(tmp_path, metric, form, keys):
     numbers, rows = np.arange(600), _ALL[:600] * (np.arange(600) % 40 > 0)[:, None]  # some are zero
-    columns = TABLE[:600].select(["shop", "label"])
+    columns = TABLE[:600].select(list(_COLUMNS))
     source = {"source": scipy.sparse.csr_array(rows) if form == "sparse" else rows, "metadata": columns}
-    index = fastidx.build(**source, path=tmp_path / "index", metric=metric, keep=["shop", "label"])
+    index = fastidx.build(**source, path=tmp_path / "index", metric=metric, keep=list(_COLUMNS))
     table = np.where(allowed(numbers, numbers, keys), naive.distances(rows, rows, metric), np.inf)
     hits = index.search(index.get(numbers), 4, **keys)
     np.testing.assert_allclose(hits.distances, np.sort(table, axis=1)[:, :4], rtol=1e-5, atol=1e-5)
@@ -151,7 +160,7 @@ def test_values_are_compared_across_types(index):
     [
         (TABLE[:2], {"same": "name"}, r"same='name' is not a column of the index.*keep='name'"),
         (TABLE[:2], {"same": "shop", "different": "shop"}, "both name 'shop'"),
-        (TABLE[:2], {"same": ["shop"]}, "the name of one kept column"),
+        (TABLE[:2], {"same": ["shop", 3]}, "the name of a column, or a list of names"),
         (_ALL[:2], {"same": "shop"}, "the queries have no columns, and 'shop' is needed"),
         (_ALL[:2], {"query_id": "sku"}, "the queries have no columns, and 'sku' is needed"),
         (TABLE[:2].drop_columns("shop"), {"different": "shop"}, "has no column 'shop'"),

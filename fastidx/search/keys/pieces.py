@@ -2,7 +2,8 @@
 
 The queries of a key with many rows search a view of those rows, as they would with a filter. Under `different`, that
 view leaves out the values of several queries at once, and each then meets the rows of the other values one by one. The
-queries of all other keys meet their rows one by one too, and all in one piece.
+queries of all other keys meet their rows one by one too, and all in one piece. Each further column of `different` is
+left out in the same way, one after another.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 
 from fastidx import costs
 from fastidx._util.ranges import cuts, ranges
+from fastidx._util.threads import spans
 from fastidx.arrays import NO_POSITION, Matches, Nearest, Work
 from fastidx.costs import Costs
 from fastidx.kernels.cpu.search.heap import push_pairs, sort_heaps
@@ -24,6 +26,9 @@ from fastidx.search.options import DEFAULT_RECALL
 from fastidx.search.searcher import Searcher
 from fastidx.structures import usual_cost
 from fastidx.vectors.base import Vectors
+
+_MOST_SLOTS = 1 << 20
+_GROWTH = 4  # of the rows that a query asks for, when too few of them were unlike it
 
 
 class Piece(NamedTuple):
@@ -44,12 +49,12 @@ def keyed_nearest(
     """`search` answers some of the queries in a view. Slots stay unused where few rows are allowed."""
     k = max(1, min(k, searcher.view.rows))
     nearest, work, exact = Nearest.empty(len(queries), k, radius), Work(), np.ones(len(queries))
-    for numbers, rows in _pieces(searcher, allowed):
+    for numbers, rows in _pieces(searcher, np.arange(len(queries)), allowed):
         if isinstance(rows, Searcher):
             found, taken = search(rows, queries[numbers])
             exact[numbers] = taken.exact / len(numbers)
         else:
-            found, compared = listed_nearest(searcher, queries[numbers], rows, k, radius), _sizes(rows.edges).sum()
+            found, compared = _listed_nearest(searcher, queries[numbers], rows, k, radius), _sizes(rows.edges).sum()
             taken = Work(0, compared, compared)
         used, work = found.positions != NO_POSITION, work.plus(taken)
         push_pairs(nearest, numbers[np.nonzero(used)[0]], found.distances[used], found.positions[used])
@@ -65,38 +70,86 @@ def keyed_matches(
     search: Callable[[Searcher, np.ndarray], Iterator[Matches]],
 ) -> Iterator[Matches]:
     """In no order. `search` gives the matches of the queries with some numbers in a view."""
-    for numbers, rows in _pieces(searcher, allowed):
-        is_view = isinstance(rows, Searcher)
-        for found in search(rows, numbers) if is_view else listed_matches(searcher, queries[numbers], rows, radius):  # type: ignore[arg-type]
+    for numbers, rows in _pieces(searcher, np.arange(len(queries)), allowed):
+        parts = (
+            search(rows, numbers) if isinstance(rows, Searcher) else _listed(searcher, queries[numbers], rows, radius)
+        )
+        for found in parts:
             yield found._replace(queries=numbers[found.queries])
 
 
-def _pieces(searcher: Searcher, allowed: KeyRanges) -> Iterator[Piece]:
-    numbers = np.flatnonzero(_sizes(allowed.edges))
-    numbers = numbers[np.lexsort(allowed.edges[numbers, 2::-1].T)]
-    edges, prices = allowed.edges[numbers], _Prices(searcher)
-    starts, firsts, counts = np.unique(edges[:, 0], return_index=True, return_counts=True)
-    sizes = edges[firsts, 3] - starts
+def _listed(searcher: Searcher, queries: Vectors, allowed: KeyRanges, radius: float) -> Iterator[Matches]:
+    for found in listed_matches(searcher, queries, allowed, radius):
+        yield found.pick(allowed.are_unlike(found.queries, found.positions)) if allowed.unlike else found
+
+
+def _listed_nearest(searcher: Searcher, queries: Vectors, allowed: KeyRanges, k: int, radius: float) -> Nearest:
+    """Heaps. The ranges know nothing of `unlike`, so a query asks for more rows until enough of them pass."""
+    if not allowed.unlike:
+        return listed_nearest(searcher, queries, allowed, k, radius)
+    nearest, pending, room = Nearest.empty(len(queries), k, radius), np.arange(len(queries)), 2 * k
+    while len(pending):
+        short = []
+        for span in spans(len(pending), _MOST_SLOTS // room):
+            numbers = pending[span]
+            found = listed_nearest(searcher, queries[numbers], allowed.pick(numbers), room, radius)
+            used = found.positions != NO_POSITION
+            passes = used & allowed.are_unlike(numbers[:, None], np.where(used, found.positions, 0))
+            again = used.all(axis=1) & (passes.sum(axis=1) < k)
+            passes[again] = False
+            push_pairs(nearest, numbers[np.nonzero(passes)[0]], found.distances[passes], found.positions[passes])
+            short.append(numbers[again])
+        pending, room = np.concatenate(short), room * _GROWTH
+    return nearest
+
+
+def _pieces(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges) -> Iterator[Piece]:
+    """`allowed` is for the queries with these numbers."""
+    order = np.flatnonzero(_sizes(allowed.edges))
+    order = order[np.lexsort(allowed.edges[order, 2::-1].T)]
+    numbers, allowed, prices = numbers[order], allowed.pick(order), _Prices(searcher)
+    starts, firsts, counts = np.unique(allowed.edges[:, 0], return_index=True, return_counts=True)
+    sizes = allowed.edges[firsts, 3] - starts
     searched = prices.of_listing(sizes, counts) > prices.of_searching(sizes, counts)
     for first, count in zip(firsts[searched].tolist(), counts[searched].tolist(), strict=True):
         own = slice(first, first + count)
-        yield from _pieces_of_key(searcher, numbers[own], allowed._replace(edges=edges[own]), prices)
+        yield from (_unlike_pieces if allowed.unlike else _pieces_of_key)(
+            searcher, numbers[own], allowed.pick(own), prices
+        )
     if not searched.all():
         starts, sizes, listed = starts[~searched], sizes[~searched], (~searched).repeat(counts)
-        shifts = (sizes.cumsum() - sizes - starts).repeat(counts[~searched])
-        yield Piece(
-            numbers[listed], KeyRanges(allowed.positions[ranges(starts, sizes)], edges[listed] + shifts[:, None])
-        )
+        shifts, rest = (sizes.cumsum() - sizes - starts).repeat(counts[~searched]), allowed.pick(listed)
+        positions = allowed.positions[ranges(starts, sizes)]
+        yield Piece(numbers[listed], KeyRanges(positions, rest.edges + shifts[:, None], rest.unlike))
+
+
+def _unlike_pieces(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, prices: _Prices) -> Iterator[Piece]:
+    """For the queries of one key: takes the first column of `unlike` out, by hiding the rows with their values."""
+    start, stop = allowed.edges[0, [0, 3]]
+    allowed = KeyRanges(allowed.positions[start:stop], allowed.edges - start, allowed.unlike)
+    codes, asked = allowed.unlike[0].rows[allowed.positions], allowed.unlike[0].queries
+    values, places = np.unique(asked, return_inverse=True)
+    sizes = np.bincount(codes, minlength=values[-1] + 1)[values]
+    for bundle in _bundles(sizes, len(numbers), prices):
+        asking, hidden = np.flatnonzero(np.isin(places, bundle)), np.isin(codes, values[bundle])
+        own = allowed.pick(asking)
+        yield from _pieces(searcher, numbers[asking], own._replace(unlike=own.unlike[1:]).only(~hidden))
+        if len(bundle) > 1 and hidden.any():
+            yield Piece(numbers[asking], own.only(hidden))
+
+
+def _bundles(sizes: np.ndarray, queries: int, prices: _Prices) -> list[np.ndarray]:
+    """The places of the values, which have so many rows, that are left out of one view together."""
+    most = prices.best_bundle(int(sizes.sum()), queries)
+    large = sizes >= most  # a value that fills a bundle shares it with no other
+    return [*np.flatnonzero(large)[:, None], *(np.flatnonzero(~large)[part] for part in cuts(sizes[~large], most))]
 
 
 def _pieces_of_key(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, prices: _Prices) -> Iterator[Piece]:
-    positions, edges = allowed
+    positions, edges, _ = allowed
     firsts = np.flatnonzero(np.diff(edges[:, 1:3], axis=0, prepend=-1).any(axis=1))
     starts, sizes, bounds = edges[firsts, 1], edges[firsts, 2] - edges[firsts, 1], np.append(firsts, len(edges))
-    most = prices.best_bundle(int(sizes.sum()), len(numbers))
-    large = sizes >= most  # a value that fills a bundle shares it with no other
-    bundles = [np.flatnonzero(~large)[part] for part in cuts(sizes[~large], most)]
-    for values in [*np.flatnonzero(large)[:, None], *bundles]:
+    for values in _bundles(sizes, len(numbers), prices):
         counts = bounds[values + 1] - bounds[values]
         asking, hidden = numbers[ranges(bounds[values], counts)], positions[ranges(starts[values], sizes[values])]
         shown = np.zeros(searcher.view.snapshot.bases[-1], np.bool_)
