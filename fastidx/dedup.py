@@ -31,7 +31,7 @@ def deduplicate(
     column: Columns = None,
     prefer: str | None = None,
     against: Any = None,
-    same: str | None = None,
+    same: Columns = None,
     recall: float | None = None,
     report: PathLike | None = None,
     memory: Memory = None,
@@ -42,7 +42,8 @@ def deduplicate(
 ) -> dict[str, int]:
     """Write a source to Parquet, with all its columns and in order, less its near-duplicates.
 
-    A row is dropped only if it is within the radius of a row that is kept.
+    A row is dropped only if it is within the radius of a row that is kept. Under "jaccard", an empty set is never
+    dropped.
 
     Parameters
     ----------
@@ -57,11 +58,12 @@ def deduplicate(
     column : str or sequence of str, optional
         The column that holds the vectors, or one column for each dimension. By default it is found.
     prefer : str, optional
-        A column whose greatest value decides which of some duplicates is kept. Otherwise the earliest is.
+        A column whose greatest value decides which of some duplicates is kept, or with a minus in front, as in
+        ``"-date"``, whose least value does. Otherwise the earliest is kept.
     against : source, Index or the folder of an index, optional
         Drop the rows that are near one of these instead, as when a training set is cleaned of its test set.
-    same : str, optional
-        A column in which duplicates must have one value. A row with a null there is always kept.
+    same : str or sequence of str, optional
+        Columns in each of which duplicates must have one value. A row with a null there is always kept.
     recall : float, optional
         The share of the close pairs to find, above 0 and at most 1. The default is 0.99, and 1 finds all.
     report : path, optional

@@ -165,3 +165,52 @@ def test_the_preview_shows_the_longest_texts_and_no_pair_twice():
     pairs = [frozenset(pair) for pair in zip(shown[::2], shown[1::2], strict=True)]
     assert len(set(pairs)) == len(pairs) > 8
     assert all(texts[int(row)][:50] in words for row, words in shown)
+
+
+@pytest.mark.parametrize("kind", ["file", "table", "frame", "reader", "generator"])
+def test_a_minus_prefers_the_least_unless_it_is_part_of_a_name(kind):
+    for name, values in ("rank", SCORES), ("-rank", -SCORES):
+        pq.write_table(table := TABLE.append_column(name, pa.array(SCORES)), "ranked.parquet")
+        sources = {"file": "ranked.parquet", "table": table, "frame": table.to_pandas(), "reader": table.to_reader(500)}
+        labels = naive.representatives(DISTANCES, RADIUS, np.argsort(values, kind="stable"))
+        source = sources.get(kind, iter(table.to_batches(500)))
+        assert numbers_of(written(source, prefer="-rank")) == np.unique(labels).tolist()
+
+
+@pytest.mark.parametrize("kind", [None, "source", "index"])
+def test_duplicates_must_share_every_value(kind):
+    alike = (LANGUAGES[:, None] == LANGUAGES) & (SCORES[:, None] == SCORES) & (SCORES != 8)
+    table, same = np.where(alike, DISTANCES, 9), ["score", "lang"]
+    index = fastidx.build(TABLE[:400], "test.idx", metric="cosine", keep=same[::-1])
+    kept = np.flatnonzero(table[:, :400].min(axis=1) > RADIUS) if kind else naive.representatives(table, RADIUS)
+    against = {"source": TABLE[:400], "index": index}.get(kind)
+    assert numbers_of(written("rows.parquet", same=same, against=against)) == np.unique(kept).tolist()
+
+
+@pytest.mark.parametrize(
+    "form", [scipy.sparse.csr_array, lambda rows: np.packbits(rows, axis=1)], ids=["sparse", "bits"]
+)
+def test_empty_sets_are_no_duplicates(form):
+    rows = form(np.array([[0, 0, 0], [1, 1, 0], [0, 0, 0], [1, 1, 0], [0, 0, 1], [0, 0, 0]], np.uint8))
+    index = fastidx.build(rows[:2], "test.idx", metric="jaccard")
+    for against, dropped in (None, [3]), (rows[:2], [1, 3]), (index, [1, 3]):
+        written(rows, metric="jaccard", radius=0.2, against=against, report="report.parquet")
+        assert pq.read_table("report.parquet")["dropped"].to_pylist() == dropped
+    assert len(written(rows[[0, 2]], metric="jaccard", radius=0.2)) == 2
+    if isinstance(rows, np.ndarray):
+        assert len(written(rows, metric="hamming", radius=0)) == 3  # a hash of zeros is a hash like any other
+        np.save("bits.npy", rows)
+        shown = python("-m", "fastidx", "dedup", "bits.npy", "--metric", "jaccard").stdout
+        assert shown.startswith("--radius 0 drops about 16.7% of the rows (1)")
+
+
+@pytest.mark.parametrize(("copies", "against"), [(2, False), (40, False), (1, True)])
+def test_the_preview_looks_past_exact_copies(copies, against):
+    rows = np.random.default_rng(1).normal(size=(500, 6)).astype(np.float32)
+    np.save("rows.npy", np.tile(rows, (copies, 1))), np.save("test.npy", rows[:400])
+    shown = python("-m", "fastidx", "dedup", "rows.npy", *["--against", "test.npy"] * against).stdout
+    rungs = [(float(r), float(share) / 100) for r, share in re.findall(r"--radius (\S+) drops about (\S+)%", shown)]
+    assert len(rungs) >= 6 and rungs[0] == (0, pytest.approx(0.8 if against else 1 - 1 / copies, abs=1e-3))
+    for radius, share in rungs[1], rungs[-1]:
+        kept = written("rows.npy", radius=radius, against="test.npy" if against else None)
+        assert share == pytest.approx(1 - len(kept) / (500 * copies), abs=0.03)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from fastidx.calls import for_writing, searcher_for
@@ -12,13 +13,17 @@ from fastidx.context import Context
 from fastidx.errors import InputError
 from fastidx.io.places import Place, Url
 from fastidx.io.workspaces import remote_workspace, workspace
+from fastidx.joins.dedup.preference import Preference, preference_in
 from fastidx.joins.dedup.rows import Rows, kept_name
+from fastidx.joins.probing import stored_batches
 from fastidx.metrics import metric_named
 from fastidx.search.keys.order import KeyRanges
-from fastidx.search.options import Keys
+from fastidx.search.options import checked_keys
 from fastidx.search.queries import allowed_for, checked_key_fields
 from fastidx.search.searcher import Searcher
 from fastidx.sources.tabular.types import is_text
+from fastidx.vectors.base import Vectors
+from fastidx.vectors.sparse import SparseRows
 from fastidx.views.view import IndexView
 from fastidx.writing.build import Recipe, build
 from fastidx.writing.ingest import SKIPPING_REMEDY
@@ -31,7 +36,7 @@ class Settings(NamedTuple):
     column: Any
     prefer: str | None
     against: Any
-    same: str | None
+    same: Any
     context: Context
     client: Any
 
@@ -40,15 +45,18 @@ class Job:
     """The `rows` of a deduplication, and those to be `indexed` unless there is an index. Positions are row numbers."""
 
     def __init__(self, stack: contextlib.ExitStack, source: Any, settings: Settings) -> None:
-        for option, name in ("prefer", settings.prefer), ("same", settings.same):
-            if name is not None and not isinstance(name, str):
-                raise InputError(f"{option} must be the name of one column, not {name!r}")
+        if settings.prefer is not None and not isinstance(settings.prefer, str):
+            raise InputError(f"prefer must be the name of one column, not {settings.prefer!r}")
         if settings.prefer is not None and settings.against is not None:
             raise InputError("with against, no row is chosen over another, so prefer has no meaning: leave it out")
         self._stack, self._settings = stack, settings
         self._view = view = settings.against if isinstance(settings.against, IndexView) else None
-        needed = list(dict.fromkeys(name for name in (settings.same, settings.prefer) if name is not None))
-        self.keys, known = Keys(settings.same and (settings.same if view else kept_name(settings.same))), {}
+        same, bits = checked_keys(settings.same).same or (), metric_named(settings.metric).counts_bits
+        self.preference: Preference | None = None
+        if settings.prefer is not None:
+            self.preference, source = preference_in(source, settings.prefer, column=settings.column, bits=bits)
+        needed = list(dict.fromkeys([*same, *([self.preference.column] if self.preference else [])]))
+        self.keys, known = checked_keys(same if view else list(map(kept_name, same))), {}
         if view is not None:
             if (metric := view.metric.name) != settings.metric:
                 raise InputError(
@@ -57,9 +65,7 @@ class Job:
                 )
             texts = [field.name for field in checked_key_fields(view, self.keys) if is_text(field.type)]
             known = {"shape": view.snapshot.manifest.shape, "texts": tuple(texts)}
-        rows: Callable[..., Rows] = functools.partial(
-            Rows, stack, needed=needed, context=settings.context, bits=metric_named(settings.metric).counts_bits
-        )
+        rows: Callable[..., Rows] = functools.partial(Rows, stack, needed=needed, context=settings.context, bits=bits)
         self.rows = rows(source, column=settings.column, **known)
         self.indexed: Rows | None = self.rows if settings.against is None else None
         if settings.against is not None and view is None:
@@ -73,8 +79,10 @@ class Job:
         return self.rows.vectors.files + (self.indexed.vectors.files if self.indexed else [])
 
     def allowed(self, searcher: Searcher, columns: pa.RecordBatch) -> KeyRanges | None:
-        """For rows whose only column is that of `same`, which may have another name in the index."""
-        return allowed_for(searcher.view, self.keys, columns.rename_columns([self.keys.same]) if self.keys else None)
+        """For rows whose only columns are those of `same`, which may have other names in the index."""
+        return allowed_for(
+            searcher.view, self.keys, columns.rename_columns(list(self.keys.same)) if self.keys.same else None
+        )
 
     def searcher(self, beside: Place | None) -> Searcher:
         """Builds the index, in a temporary folder within `beside` or the system's."""
@@ -88,6 +96,26 @@ class Job:
                     IndexView(build(self.indexed.vectors, folder, Recipe(settings.metric), context)), settings.context
                 )
         return searcher_for(self._view, settings.context)
+
+
+def are_comparable(searcher: Searcher, rows: Vectors) -> np.ndarray:
+    """False for an empty set. Texts that are too short for a shingle all give one, and have nothing in common."""
+    if not _compares_sets(searcher):
+        return np.ones(len(rows), np.bool_)
+    return np.diff(rows.indptr) > 0 if isinstance(rows, SparseRows) else np.asarray(rows).max(axis=1) > 0
+
+
+def comparable_rows(searcher: Searcher) -> Searcher:
+    """Of the stored rows, those that `are_comparable`."""
+    if not _compares_sets(searcher) or not searcher.view.rows:
+        return searcher
+    positions = searcher.view.all_positions()
+    kept = np.concatenate([are_comparable(searcher, rows) for _, rows in stored_batches(searcher, positions)])
+    return searcher if kept.all() else searcher.within(searcher.view.only(positions[kept]))
+
+
+def _compares_sets(searcher: Searcher) -> bool:
+    return searcher.view.metric.counts_bits and searcher.view.metric.normalises
 
 
 @contextlib.contextmanager

@@ -11,11 +11,12 @@ from fastidx._util.progress import printable
 from fastidx._util.scrambling import sampled_numbers
 from fastidx.arrays import Nearest
 from fastidx.errors import InputError
-from fastidx.joins.dedup.job import Job, Settings
+from fastidx.joins.dedup.job import Job, Settings, are_comparable, comparable_rows
 from fastidx.joins.dedup.rows import Rows
+from fastidx.joins.groups import _without_copies
 from fastidx.joins.probing import without_own
 from fastidx.search.nearest import KNearest
-from fastidx.search.options import SearchOptions
+from fastidx.search.options import Radius, SearchOptions
 from fastidx.search.queries import allowed_for, read_queries
 from fastidx.search.searcher import Searcher
 from fastidx.sources.tabular.types import is_text, plain_type
@@ -56,39 +57,58 @@ class Preview(NamedTuple):
             yield ""
 
 
+class _Sample(NamedTuple):
+    """Some of the rows, with their nearest. Exact copies are set apart, since they would crowd out all the others."""
+
+    rows: int  # in the source
+    compared: float  # how many of those the sample stands for
+    numbers: np.ndarray
+    nearest: Nearest
+    copies: np.ndarray  # (copies, 2): the numbers of a row and of its copy
+
+
 def preview(source: Any, settings: Settings) -> Preview:
     with contextlib.ExitStack() as stack:
-        job = Job(stack, source, settings)
+        job, is_alone = Job(stack, source, settings), settings.against is None
         searcher = job.searcher(None)
-        rows, numbers, nearest = (_among_themselves if settings.against is None else _among_indexed)(job, searcher)
-        closest = nearest.distances.min(axis=1, initial=np.inf)
-        if not np.isfinite(closest).any():
+        rows, compared, numbers, nearest, copies = (_among_themselves if is_alone else _among_indexed)(job, searcher)
+        closest, copy_distance = nearest.distances.min(axis=1, initial=np.inf), searcher.view.metric.copy_distance
+        if not np.isfinite(closest).any() and not len(copies):
             raise InputError(
                 f"no row of {job.rows.vectors.name} has another to be compared with, so none would be dropped"
             )
-        closest = np.where(np.abs(closest) <= searcher.view.metric.copy_distance, 0, closest)
-        order = closest.argsort(kind="stable")[: np.isfinite(closest).sum()]
-        radii = np.unique([_rounded_up(closest[order[int(share * len(order))]]) for share in _SHARES])
-        stops = closest[order].searchsorted(radii, "right")
-        pairs = np.column_stack([numbers, nearest.positions[:, 0]])
-        if settings.against is None:
+        closest, pairs = np.where(np.abs(closest) <= copy_distance, 0, closest), np.c_[numbers, nearest.positions[:, 0]]
+        if is_alone:
             pairs.sort(axis=1)  # two rows are often each other's nearest
-        shown = [_last_distinct(places, pairs) for places in np.split(order, stops)[:-1]]
-        chosen = np.concatenate(shown)
-        own, others = numbers[chosen], nearest.positions[chosen, 0]
-        if settings.against is None:
+        closest = np.append(closest, np.zeros(len(copies[:_EXAMPLES])))
+        pairs = np.vstack([pairs, copies[:_EXAMPLES]])
+        order = closest.argsort(kind="stable")[: np.isfinite(closest).sum()]
+        radii = _ladder(closest[order])
+        shown = [
+            _last_distinct(own, pairs) for own in np.split(order, closest[order].searchsorted(radii, "right"))[:-1]
+        ]
+        own, others = pairs[np.concatenate(shown)].T
+        if is_alone:
             own_words = other_words = _described(job.rows, np.concatenate([own, others]))
         else:
             own_words = _described(job.rows, own)
             other_words = _described(job.indexed, others) if job.indexed else _described_in_index(searcher, others)
     rungs = []
     for radius, places in zip(radii.tolist(), shown, strict=True):
-        within = np.count_nonzero(nearest.distances <= max(radius, searcher.view.metric.copy_distance), axis=1)
+        within = np.count_nonzero(nearest.distances <= max(radius, copy_distance), axis=1)
         # Of a row and its d duplicates, one is kept.
-        share = np.mean(within / (within + 1) if settings.against is None else within > 0)
-        words = [(own_words[numbers[at]], other_words[nearest.positions[at, 0]]) for at in places]
-        rungs.append(Rung(radius, float(share), list(map(Example, closest[places].tolist(), words))))
-    return Preview(rows, closest[order], rungs)
+        dropped = np.sum(within / (within + 1) if is_alone else within > 0) * compared / max(1, len(numbers))
+        words = [(own_words[one], other_words[other]) for one, other in pairs[places].tolist()]
+        examples = list(map(Example, closest[places].tolist(), words))
+        rungs.append(Rung(radius, float(dropped + len(copies)) / rows, examples))
+    return Preview(rows, closest[order[order < len(numbers)]], rungs)
+
+
+def _ladder(distances: np.ndarray) -> np.ndarray:
+    """For ascending distances. All those of 0 take one rung."""
+    others = distances[distances != 0]
+    radii = [_rounded_up(others[int(share * len(others))]) for share in _SHARES] if len(others) else []
+    return np.unique(radii + [0.0] * (len(others) < len(distances)))
 
 
 def _last_distinct(places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -96,18 +116,21 @@ def _last_distinct(places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return places[np.sort(firsts)[-_EXAMPLES:]]
 
 
-def _among_themselves(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Nearest]:
-    """(the number of rows, the numbers of the sampled ones, their nearest)."""
-    numbers = searcher.view.spread(_SAMPLED, np.random.default_rng(0))
-    if len(numbers) < 2:
-        return len(numbers), numbers, Nearest.empty(len(numbers), 1)
-    collector = KNearest(SearchOptions(_NEIGHBOURS + 1, _RECALL))
-    allowed = allowed_for(searcher.view, job.keys, numbers)
-    nearest = collector.collect(searcher, searcher.stored(numbers), allowed).nearest
-    return searcher.view.rows, numbers, without_own(nearest, numbers)
+def _among_themselves(job: Job, searcher: Searcher) -> _Sample:
+    parents, distinct = _without_copies(comparable_rows(searcher), Radius(np.inf, _RECALL, job.keys), None)
+    copies = np.flatnonzero(parents != np.arange(len(parents)))
+    numbers = distinct.view.spread(_SAMPLED, np.random.default_rng(0))
+    nearest = Nearest.empty(len(numbers), 1)
+    if len(numbers) > 1:
+        collector, allowed = (
+            KNearest(SearchOptions(_NEIGHBOURS + 1, _RECALL)),
+            allowed_for(distinct.view, job.keys, numbers),
+        )
+        nearest = without_own(collector.collect(distinct, distinct.stored(numbers), allowed).nearest, numbers)
+    return _Sample(searcher.view.rows, distinct.view.rows, numbers, nearest, np.c_[parents[copies], copies])
 
 
-def _among_indexed(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Nearest]:
+def _among_indexed(job: Job, searcher: Searcher) -> _Sample:
     source = job.rows.vectors
     rows = source.rows if source.rows is not None else sum(map(len, source.chunks(job.rows.chunk_bytes)))
     numbers, parts = np.sort(sampled_numbers(rows, _SAMPLED)), [Nearest.empty(0, 1)]
@@ -116,13 +139,12 @@ def _among_indexed(job: Job, searcher: Searcher) -> tuple[int, np.ndarray, Neare
         if len(own):
             allowed = job.allowed(searcher, columns and columns.take(own))
             parts.append(KNearest(SearchOptions(1, _RECALL)).collect(searcher, vectors[own], allowed).nearest)
-    return rows, numbers, Nearest.joined(parts)
+            parts[-1].distances[~are_comparable(searcher, vectors[own])] = np.inf
+    return _Sample(rows, rows, numbers, Nearest.joined(parts), np.empty((0, 2), np.int64))
 
 
 def _rounded_up(distance: float) -> float:
     """To two digits."""
-    if not distance:
-        return 0.0
     step = 10 ** (np.floor(np.log10(abs(distance))) - 1)
     return float(f"{(np.floor(distance / step) + 1) * step:.2g}")
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from fastidx._util.progress import Advance
 from fastidx._util.threads import one_ahead
@@ -15,8 +14,7 @@ from fastidx.arrays import Matches
 from fastidx.calls import execution_for
 from fastidx.errors import InputError
 from fastidx.io.places import Place, Url, checked_place
-from fastidx.joins.dedup.job import Job, Settings
-from fastidx.joins.dedup.rows import kept_name
+from fastidx.joins.dedup.job import Job, Settings, are_comparable, comparable_rows
 from fastidx.joins.groups import represented
 from fastidx.results.output import checked_output, write_tables
 from fastidx.search.options import Radius
@@ -36,8 +34,9 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius, out: Any, 
             raise InputError(f"out and report are both {path}: write the report to another file")
         searcher = job.searcher(path.parent if isinstance(path, Url) else path.absolute().parent)
         if settings.against is None:
-            rows, ranks = searcher.view.rows, None if settings.prefer is None else _ranks(searcher, settings.prefer)
-            dropped = _dropped(searcher, represented(searcher, asked, execution_for(None, settings.client), ranks))
+            rows, ranks = searcher.view.rows, job.preference.ranks(searcher.view.snapshot) if job.preference else None
+            execution = execution_for(None, settings.client)
+            dropped = _dropped(searcher, represented(comparable_rows(searcher), asked, execution, ranks))
         else:
             with searcher.context.bar("comparing", job.rows.vectors.rows) as advance:
                 rows, dropped = _near_indexed(job, searcher, asked, advance)
@@ -46,16 +45,6 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius, out: Any, 
         if report is not None:
             _write_report(searcher, dropped, report)
     return {"rows": rows, "kept": rows - len(dropped.queries), "dropped": len(dropped.queries)}
-
-
-def _ranks(searcher: Searcher, prefer: str) -> np.ndarray:
-    """The greatest value comes first, equal ones in order, and NaN and nulls last."""
-    values = searcher.view.snapshot.columns.take(searcher.view.all_positions(), [kept_name(prefer)])
-    try:
-        order = pc.sort_indices(values, [(kept_name(prefer), "descending")]).to_numpy()
-    except pa.ArrowException:
-        raise InputError(f"prefer={prefer!r} holds {values[0].type}, which has no order: name another column") from None
-    return order.argsort()
 
 
 def _dropped(searcher: Searcher, parents: np.ndarray) -> Matches:
@@ -68,6 +57,7 @@ def _near_indexed(job: Job, searcher: Searcher, asked: Radius, advance: Advance)
     rows, parts = 0, []
     for vectors, _, columns in read_queries(searcher, job.rows.vectors):
         found = WithinRadius(asked.radius, asked.recall).collect_one(searcher, vectors, job.allowed(searcher, columns))
+        found = found.pick(are_comparable(searcher, vectors)[found.queries])
         parts.append(found._replace(queries=found.queries + rows))
         rows += len(vectors)
         advance(len(vectors))

@@ -1,0 +1,57 @@
+"""`prefer=`: which of some duplicates is kept."""
+
+import itertools
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastidx.errors import InputError
+from fastidx.joins.dedup.rows import kept_name
+from fastidx.sources import open_source
+from fastidx.store.snapshot import Snapshot
+from fastidx.values.ordering import Column
+
+
+class Preference(NamedTuple):
+    """The column whose greatest value wins, or whose least does."""
+
+    column: str
+    greatest: bool
+
+    def ranks(self, snapshot: Snapshot) -> np.ndarray:
+        """For every position. Equal values keep their order, and NaN and nulls come last."""
+        name, categories = kept_name(self.column), snapshot.manifest.columns.get("categories", {})
+        column = Column(self.column, snapshot.columns.whole([name])[name], categories.get(self.column))
+        try:
+            return column.ranks(descending=self.greatest)
+        except InputError as error:
+            raise InputError(f"prefer={self.column!r}{str(error).removeprefix(f'column {self.column!r}')}") from None
+
+
+def preference_in(source: Any, prefer: str, **options: Any) -> tuple[Preference, Any]:
+    """(the preference, the source with all its rows). A minus in front means the least, unless it is part of a name."""
+    if not prefer.startswith("-"):
+        return Preference(prefer, True), source
+    has_name, source = _has_column(source, prefer, options)
+    return Preference(prefer if has_name else prefer[1:], has_name), source
+
+
+def _has_column(source: Any, name: str, options: dict[str, Any]) -> tuple[bool, Any]:
+    """A stream must not lose the batch that shows its columns."""
+    first = source
+    if hasattr(source, "__arrow_c_stream__") or hasattr(source, "column_names"):
+        names = getattr(getattr(source, "schema", None), "names", None)
+        if names is None or callable(names):
+            names = source.column_names if hasattr(source, "column_names") else getattr(source, "columns", None)
+        return names is not None and name in list(names), source
+    is_whole = isinstance(source, (str, os.PathLike, list, tuple, Mapping)) or hasattr(source, "shape")
+    if isinstance(source, Iterable) and not is_whole:
+        first = list(itertools.islice(rest := iter(source), 1))
+        source = itertools.chain(first, rest)
+    try:
+        open_source(first, keep=[name], **options)
+    except InputError:
+        return False, source
+    return True, source
