@@ -6,6 +6,7 @@ import contextlib
 import json
 import logging
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,25 @@ def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], C
     return apply
 
 
-class _TakesIds(click.Command):
+class _Command(click.Command):
+    """A command that says so when an option is given twice, and only the last value counts."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            if count > 1 and not option.multiple:
+                flags = " or ".join([option.opts[-1], *option.secondary_opts])
+                _say(f"{flags} is given {count} times: the last one counts")
+        return super().parse_args(ctx, args)
+
+
+class _Commands(click.Group):
+    """A group whose commands are each a `_Command`."""
+
+    command_class = _Command
+
+
+class _TakesIds(_Command):
     """A command whose arguments are ids. -1 is one, but a mistyped option must not become one."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -42,9 +61,24 @@ def _names(context: click.Context, parameter: click.Parameter, values: tuple[str
     return [name for value in values for name in value.split(",")] or None
 
 
+def _listed(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str] | None:
+    return list(values) or None
+
+
+def _all_of(context: click.Context, parameter: click.Parameter, filters: tuple[str, ...]) -> str | None:
+    return " and ".join(f"({text})" for text in filters) if len(filters) > 1 else next(iter(filters), None)
+
+
+def _key(flag: str, meaning: str) -> Callable[[Command], Command]:
+    return click.option(flag, multiple=True, callback=_listed, metavar="COLUMN", help=f"{meaning} Repeat it for more.")
+
+
 def _settings(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> dict[str, str] | None:
     if not all("=" in value for value in values):
         raise click.BadParameter("write each as NAME=VALUE")
+    for name, count in Counter(value.partition("=")[0] for value in values).items():
+        if count > 1:
+            _say(f"{parameter.opts[0]} sets {name} {count} times: the last one counts")
     return {name: setting for name, _, setting in (value.partition("=") for value in values)} or None
 
 
@@ -73,9 +107,14 @@ _query_id = click.option("--query-id", metavar="COLUMN", help="Name the queries 
 _answer = _options(
     click.option("--recall", type=float, help="The share of the true answer to find.  [default: 0.95]"),
     click.option("--exact", is_flag=True, help="Compare with every row."),
-    click.option("--where", help="A filter on id and kept columns, such as \"lang = 'de' and year >= 2020\"."),
-    click.option("--same", metavar="COLUMN", help="A match must have the same value in this kept column."),
-    click.option("--different", metavar="COLUMN", help="A match must have another value in this kept column."),
+    click.option(
+        "--where",
+        multiple=True,
+        callback=_all_of,
+        help="A filter on id and kept columns, such as \"lang = 'de' and year >= 2020\". Repeat it for more.",
+    ),
+    _key("--same", "A match must have the same value in this kept column."),
+    _key("--different", "A match must have another value in this kept column."),
     click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout."),
     _resources,
 )
@@ -85,7 +124,7 @@ _incoming = _options(
     click.option(
         "--metadata",
         multiple=True,
-        callback=lambda context, parameter, paths: list(paths) or None,
+        callback=_listed,
         help="A table, folder or quoted glob with the ids and kept columns of the same rows.",
     ),
     click.option("--on-invalid", type=click.Choice(["error", "skip"]), default="error", show_default=True),
@@ -94,6 +133,7 @@ _incoming = _options(
     _resources,
     _scheduler,
 )
+_NOT_PREVIEWED = "out", "report", "recall"
 _FAMILY_OPTIONS = {
     "tables": int,
     "hashes": int,
@@ -113,7 +153,7 @@ _family_options = _options(
 )
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(fastidx.__version__, prog_name="fastidx", message="%(prog)s %(version)s")
 def commands() -> None:
     """Index vectors or tensors, and find their nearest neighbours."""
@@ -201,9 +241,13 @@ def duplicates(index: str, **options: Any) -> None:
 @click.option("--radius", type=float, help="The greatest distance between duplicates. Leave it out for a preview.")
 @click.option("--metric", type=click.Choice(list(METRICS)), default="cosine", show_default=True)
 @_column
-@click.option("--prefer", metavar="COLUMN", help="Keep the duplicate with the greatest value. Default: the earliest.")
+@click.option(
+    "--prefer",
+    metavar="COLUMN",
+    help="Keep the duplicate with the greatest value, or with -COLUMN the least. Default: the earliest.",
+)
 @click.option("--against", multiple=True, help="Drop the rows that are near one in this source or index instead.")
-@click.option("--same", metavar="COLUMN", help="Duplicates must have the same value in this column.")
+@_key("--same", "Duplicates must have the same value in this column.")
 @click.option("--recall", type=float, help="The share of the close pairs to find.  [default: 0.99]")
 @click.option("--report", help="A .parquet, .csv or .jsonl file of each dropped row, its kept row and their distance.")
 @click.option("--plot", metavar="FILE", help="In a preview, draw the nearest distances as .png, .svg or .pdf.")
@@ -212,6 +256,10 @@ def dedup(sources: tuple[str, ...], out: str | None, radius: float | None, plot:
     """Write rows to Parquet, less their near-duplicates. Without --radius, show what some radii would drop."""
     options["against"] = list(options["against"]) or None
     if radius is None:
+        if unused := [
+            f"--{name}" for name, value in ({"out": out} | options).items() if name in _NOT_PREVIEWED and value
+        ]:
+            _say(f"without --radius this is a preview, which makes no use of {' and '.join(unused)}")
         _preview(list(sources), plot, options)
         return
     if out is None or plot is not None:

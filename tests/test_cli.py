@@ -253,3 +253,43 @@ def test_the_closing_line_gives_the_measured_recall_of_a_large_batch(tmp_path):
     closing = run(f"search {index.path} {tmp_path}/many.npy -o {tmp_path}/hits.csv").said[-1]
     assert "wrote" in closing and remark in closing
     assert "recall" not in "".join(run(f"search {index.path} {tmp_path}/few.npy").said)
+
+
+def test_repeated_conditions_all_hold():
+    done = run("search index queries.npy -k 300 --where", "year < 3 or year > 297", "--where", "doc != d1")
+    assert {row["id"] for row in done.rows} == {"d0", "d2", "d298", "d299"} and not done.said
+    pq.write_table(table_of(np.ones((5, 8), np.float32), a=[1, 1, 2, 2, 2], b=[1, 2, 1, 2, 2]), "twins.parquet")
+    run("build twins.parquet -o twins --keep a,b")
+    for command, option, count in (
+        ("search twins twins.parquet", "same", 7),
+        ("search twins twins.parquet", "different", 6),
+        ("range-search twins twins.parquet --radius 1", "different", 6),
+        ("knn-graph twins", "same", 2),
+        ("pairs twins --radius 1", "different", 3),
+        ("duplicates twins --radius 1", "same", 2),
+    ):
+        assert len(run(f"{command} --{option} a --{option} b").rows) == count, command
+    assert (
+        "dropped 1;" in run("dedup twins.parquet --radius 0.1 --same a --same b --prefer -a -o kept.parquet").said[-1]
+    )
+    assert "drops about 20.0%" in run("dedup twins.parquet --same a --same b").out
+
+
+def test_an_option_that_does_not_count_is_named():
+    done = run("search index queries.npy -k 5 --k 1 --progress --no-progress")
+    assert len(done.rows) == 6 and done.said == [
+        "fastidx: --k is given 2 times: the last one counts",
+        "fastidx: --progress or --no-progress is given 2 times: the last one counts",
+    ]
+    assert "--out is given 2 times" in run("get index d1 -o a.csv -o b.csv").said[0] and not os.path.exists("a.csv")
+    (said,) = run("verify index --storage-options key=one --storage-options key=other").said[:-1]
+    assert "sets key 2 times" in said and "other" not in said
+    assert "no use of --out and --report" in run("dedup rows.parquet -o a.parquet --report a.csv").said[0]
+
+
+def test_csv_says_when_it_has_altered_a_value():
+    fastidx.build(table_of(ROWS[:3], doc=["-1", "b", "c"], note=["=1", "@a", "c"]), "odd", id_column="doc", keep="note")
+    for more in "", "-o hits.csv":
+        said = run(f"search odd queries.npy -k 3 {more}").said[0]
+        assert "apostrophe before 18 values in column 'id', column 'note'" in said and ".parquet or .jsonl" in said
+    assert not run("get odd c").said and len(run("search odd queries.npy -o hits.jsonl").said) == 1

@@ -1,7 +1,9 @@
 """Tables as CSV, JSON Lines and aligned columns. Users' text stays text in each."""
 
 import json
+import logging
 import math
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
@@ -17,30 +19,43 @@ _BATCH_ROWS = 1 << 14
 
 def write_csv(tables: Iterable[pa.Table], sink: BinaryIO) -> None:
     """Text is quoted, and gets an apostrophe in front where a spreadsheet would run it as a formula."""
+    altered = Counter[str]()
     for number, table in enumerate(tables):
-        names = _defused(pa.array(table.column_names)).to_pylist()
+        names, count = _defused(pa.array(table.column_names))
         if number == 0:
-            header = (name if name.isidentifier() else '"' + name.replace('"', '""') + '"' for name in names)
+            header = (n if n.isidentifier() else '"' + n.replace('"', '""') + '"' for n in names.to_pylist())
             sink.write(",".join(header).encode() + b"\n")
+            altered["the header"] += count
         # Given an empty batch, Arrow's writer puts out its uninitialised buffer.
         for batch in filter(len, table.to_batches(_BATCH_ROWS)):
-            safe, buffer = pa.record_batch(list(map(_cells, batch.columns)), names), pa.BufferOutputStream()
+            columns, counts = zip(*map(_cells, batch.columns), strict=True)
+            altered.update({f"column {name!r}": count for name, count in zip(table.column_names, counts, strict=True)})
+            safe, buffer = pa.record_batch(list(columns), table.column_names), pa.BufferOutputStream()
             pyarrow.csv.write_csv(safe, buffer, pyarrow.csv.WriteOptions(include_header=False))
             sink.write(buffer.getvalue())
+    if total := altered.total():
+        logging.getLogger("fastidx").warning(
+            "fastidx: the CSV has an apostrophe before %s in %.200s, so that no spreadsheet runs a formula; "
+            "a .parquet or .jsonl file keeps every value as it is",
+            f"{total:,} value{'s' * (total > 1)}",
+            ", ".join(+altered),
+        )
 
 
-def _cells(column: pa.Array) -> Any:
+def _cells(column: pa.Array) -> tuple[pa.Array, int]:
     kind = column.type
     if pa.types.is_string(kind) or pa.types.is_large_string(kind):
         return _defused(column)
     if pa.types.is_primitive(kind) or pa.types.is_decimal(kind):
-        return column
+        return column, 0
     values = (value if value is None else _plain(value) for value in column.to_pylist())
     return _defused(pa.array([v if v is None or isinstance(v, str) else _json(v) for v in values], pa.large_string()))
 
 
-def _defused(text: Any) -> Any:
-    return pc.replace_substring_regex(text, r"^(\s*[=+\-@]|[\t\r'])", r"'\1", max_replacements=1)
+def _defused(texts: pa.Array) -> tuple[pa.Array, int]:
+    """(the texts, how many of them got an apostrophe)."""
+    safe = pc.replace_substring_regex(texts, r"^(\s*[=+\-@]|[\t\r'])", r"'\1", max_replacements=1)
+    return safe, pc.not_equal(pc.binary_length(safe), pc.binary_length(texts)).true_count
 
 
 def write_jsonl(tables: Iterable[pa.Table], sink: BinaryIO) -> None:
