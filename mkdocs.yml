@@ -52,6 +52,7 @@ nav:
       - Installing: install.md
       - Build, search and change: api.md
       - Inputs: inputs.md
+      - Tables with a log: tables.md
       - Joins and exports: analytics.md
       - Removing near-duplicates: dedup.md
       - Sparse rows, bits and sets: sparse.md

@@ -19,6 +19,7 @@ from fastidx.sources.chunk import Chunk, rows_between
 from fastidx.sources.fingerprints import of_files
 from fastidx.sources.formats.registry import open_file
 from fastidx.sources.joining import check_alike, column_order, harmonised
+from fastidx.sources.logs.tables import Tables
 from fastidx.sources.options import ReadOptions
 from fastidx.sources.paths import list_files, partition_of, warn_of_text_order
 from fastidx.sources.tabular.types import is_text, without_null_types
@@ -59,10 +60,11 @@ class Files(Source):
         entries = located(entries)
         super().__init__(entries[0][:] if len(entries) == 1 else f"{entries[0]} and {len(entries) - 1} more")
         self._request = request
-        files = [_File(absolute(name), name[:], request) for name in list_files(entries)]
+        tables = Tables()
+        files = [_File(absolute(name), name[:], request) for name in list_files(entries, tables)]
         self.files = [file.path for file in files]
         warn_of_text_order(entries)
-        _add_partitions(files, replace(request, is_part=len(files) > 1))
+        _add_partitions(files, replace(request, is_part=len(files) > 1), tables)
         _agree_on_options(files)
         self._parts: list[_File] = []
         first: Source | None = None
@@ -106,6 +108,12 @@ class Files(Source):
         for theirs in _kept_schema(reader, file):
             fields[theirs.name] = _common_field(fields.get(theirs.name, theirs), theirs, reader)
         self.kept_schema = pa.schema(fields.values())
+        if ordered := reader.columns.get("categories"):
+            from fastidx.values.ordering import common_categories
+
+            known = self.columns.get("categories", {})
+            common = {name: common_categories(known.get(name, own), own) for name, own in ordered.items()}
+            self.columns = self.columns | {"categories": known | common}
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         first = 0  # of the current file, within the source
@@ -151,8 +159,10 @@ def _agree_on_options(files: list[_File]) -> None:
             file.request, file.reader = request, None
 
 
-def _add_partitions(files: list[_File], request: ReadOptions) -> None:
-    partitions = [partition_of(file.path) for file in files]
+def _add_partitions(files: list[_File], request: ReadOptions, tables: Tables) -> None:
+    """A table's log gives their values and types. Elsewhere both are judged from the names of the folders."""
+    named, logged = [partition_of(file.path) for file in files], [tables.partition_of(file.path) for file in files]
+    partitions = [{**by_name, **by_log} for by_name, by_log in zip(named, logged, strict=True)]
     keys = tuple(key for key in partitions[0] if all(key in partition for partition in partitions))
     request = replace(request, partition_keys=keys)
     for file in files:
@@ -160,8 +170,15 @@ def _add_partitions(files: list[_File], request: ReadOptions) -> None:
     for key in keys if request.keeps_all else set(keys) & set(request.keep):
         from fastidx.sources.text.cells import narrowest_type, typed
 
-        texts = pa.array([partition[key] for partition in partitions], pa.large_string())
-        for file, value in zip(files, typed(texts, narrowest_type(texts)), strict=True):
+        values = [own[key] for own in logged if key in own]
+        if len(values) < len(files) or len({value.type for value in values}) > 1 or key in request.texts:
+            cells = [partition[key] for partition in partitions]
+            texts = pa.array(
+                [c.cast(pa.string()).as_py() if isinstance(c, pa.Scalar) else c for c in cells], pa.large_string()
+            )
+            is_text_already = key in request.texts or any(is_text(value.type) for value in values)
+            values = list(texts if is_text_already else typed(texts, narrowest_type(texts)))
+        for file, value in zip(files, values, strict=True):
             file.constants[key] = value
 
 

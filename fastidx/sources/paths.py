@@ -11,10 +11,11 @@ from pathlib import PurePath
 from urllib.parse import unquote
 
 from fastidx.errors import InputError
-from fastidx.io.files import Entry, child, entries_in, is_file, size_of
+from fastidx.io.files import Entry, child, is_file, size_of
 from fastidx.io.places import Url, located
 from fastidx.sources.base import reading
 from fastidx.sources.formats.registry import format_by_content, format_by_name
+from fastidx.sources.logs.tables import Tables
 from fastidx.sources.manifests import listed_files
 from fastidx.sources.options import listing
 
@@ -25,9 +26,13 @@ _NOTES = re.compile(
 )
 
 
-def list_files(entries: Sequence[str]) -> list[str]:
-    """The entries keep their order. Within a folder or glob, `part-2` comes before `part-10`."""
-    return [file for entry in entries for file in _files_of(located(entry))]
+def list_files(entries: Sequence[str], tables: Tables | None = None) -> list[str]:
+    """The entries keep their order. Within a folder or glob, `part-2` comes before `part-10`.
+
+    No file is listed that the log of its table has dropped. `tables` then knows what the logs say of the others.
+    """
+    tables = tables or Tables()
+    return [file for entry in entries for file in _files_of(located(entry), tables)]
 
 
 def warn_of_text_order(entries: Sequence[str]) -> None:
@@ -50,17 +55,23 @@ def partition_of(path: str) -> dict[str, str | None]:
     return {unquote(key): None if value == _NULL_PARTITION else unquote(value) for key, value in pairs}
 
 
-def _files_of(entry: str) -> list[str]:
+def _files_of(entry: str, tables: Tables) -> list[str]:
     entry, is_pattern = entry if isinstance(entry, Url) else os.path.expanduser(entry), glob.escape(entry) != entry
     if is_file(entry):
+        tables.look_above([entry])
+        if table := tables.dropped_by(entry):
+            raise InputError(
+                f"{entry} lies in the {table.kind.name} {table.folder}, whose log does not list it, so its rows may "
+                "have been deleted: give the table's folder, or a glob in quotes, or copy the file elsewhere"
+            )
         return [entry]
     if isinstance(entry, Url):
-        matches = _remote_matches(entry.bucket, entry.key.split("/")) if is_pattern else ()
-        found = _in_folder(entry) or _matched(entry, matches)
+        matches: Iterable[Entry] = _remote_matches(entry.bucket, entry.key.split("/"), tables) if is_pattern else ()
+        found = _in_folder(entry, tables) or _matched(entry, matches, tables)
         if not found and not is_pattern:
             raise InputError(f"{entry} does not exist, or holds no data files")
     elif os.path.isdir(entry):
-        found = _in_folder(entry)
+        found = _in_folder(entry, tables)
     elif os.path.exists(entry):
         raise InputError(f"{entry} is not a regular file: save the data to a file first")
     elif "://" in entry:
@@ -70,7 +81,8 @@ def _files_of(entry: str) -> list[str]:
     elif not is_pattern:
         raise InputError(f"{entry} does not exist" if entry else "the path is empty")
     else:
-        found = _matched(entry, (Entry(match, os.path.isdir(match)) for match in glob.glob(entry, recursive=True)))
+        matches = (Entry(match, os.path.isdir(match)) for match in glob.glob(entry, recursive=True))
+        found = _matched(entry, matches, tables)
     if not found:
         raise InputError(f"{entry} {'holds' if os.path.isdir(entry) else 'matches'} no data files")
     # Jobs write empty parts for empty partitions. One stays if there is nothing else, to be reported as empty.
@@ -78,23 +90,29 @@ def _files_of(entry: str) -> list[str]:
         return sorted({file for file in found if size_of(file)} or found[:1], key=_natural_order)
 
 
-def _matched(pattern: str, matches: Iterable[Entry]) -> list[str]:
-    wanted = (match for match in matches if _is_data(match.path, pattern))
-    return [file for path, is_folder in wanted for file in (_in_folder(path) if is_folder else [path])]
+def _matched(pattern: str, matches: Iterable[Entry], tables: Tables) -> list[str]:
+    wanted = [match for match in matches if _is_data(match.path, pattern)]
+    files = _live([path for path, is_folder in wanted if not is_folder], tables)
+    return files + [file for path, is_folder in wanted if is_folder for file in _in_folder(path, tables)]
 
 
-def _remote_matches(folder: str, parts: list[str]) -> Iterator[Entry]:
+def _live(files: list[str], tables: Tables) -> list[str]:
+    tables.look_above(files)
+    return [file for file in files if not tables.dropped_by(file)]
+
+
+def _remote_matches(folder: str, parts: list[str], tables: Tables) -> Iterator[Entry]:
     """As `glob.glob`, with a listing of each folder that has to be looked into."""
     if not parts:
         yield Entry(folder, True)
     elif len(parts) > 1 and glob.escape(parts[0]) == parts[0]:
-        yield from _remote_matches(child(folder, parts[0]), parts[1:])
+        yield from _remote_matches(child(folder, parts[0]), parts[1:], tables)
     else:
         is_deep = parts[0] == "**"
-        yield from _remote_matches(folder, parts[1:]) if is_deep else ()
-        for name, entry in entries_in(folder).items():
+        yield from _remote_matches(folder, parts[1:], tables) if is_deep else ()
+        for name, entry in tables.entries_in(folder).items():
             if entry.is_folder and fnmatch.fnmatchcase(name, parts[0]):
-                yield from _remote_matches(entry.path, parts if is_deep else parts[1:])
+                yield from _remote_matches(entry.path, parts if is_deep else parts[1:], tables)
             elif len(parts) == 1 and not is_deep and fnmatch.fnmatchcase(name, parts[0]):
                 yield entry
 
@@ -109,23 +127,23 @@ def _is_marker(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _walk(folder: str, is_nested: bool = False) -> Iterator[str]:
+def _walk(folder: str, tables: Tables, is_nested: bool = False) -> Iterator[str]:
     with reading(folder):
-        entries = entries_in(folder)
+        entries = tables.entries_in(folder)
     if is_nested and any(map(_INDEX_SCHEMA.fullmatch, entries)):
         return
-    if (listed := listed_files(folder, list(entries))) is not None:
+    if (listed := tables.files_at(folder)) is not None or (listed := listed_files(folder, list(entries))) is not None:
         yield from listed
         return
     for name, (path, is_folder) in entries.items():
         if is_folder and not _is_marker(name):
-            yield from _walk(path, is_nested=True)
+            yield from _walk(path, tables, is_nested=True)
         elif not _is_marker(name) and not _NOTES.fullmatch(name):
             yield path
 
 
-def _in_folder(folder: str) -> list[str]:
-    files = list(_walk(folder))
+def _in_folder(folder: str, tables: Tables) -> list[str]:
+    files = _live(list(_walk(folder, tables)), tables)
     # Hive gives its parts no suffix. A copy such as `part.parquet.bak` is not a part, whatever it holds.
     named = {file: format_by_name(file) if PurePath(file).suffix else format_by_content(file) for file in files}
     formats = {file: kind for file, kind in named.items() if kind}
