@@ -24,6 +24,8 @@ class WithMetadata(Source):
         self.reads_once = source.reads_once or table.reads_once
         if table.id_type is not None:
             self.id_type, self.columns = table.id_type, {**source.columns, "id": table.columns["id"]}
+        if "categories" in table.columns:
+            self.columns = self.columns | {"categories": table.columns["categories"]}
         if source.rows is not None and table.rows is not None:
             self.check_lengths(source.rows, table.rows)
 

@@ -97,7 +97,7 @@ def test_a_listing_of_several_pages(store, bucket, monkeypatch):
         put(f"{bucket}/parts/{number}.npy", file.getvalue())
     store.reset()
     files = list_files([f"{bucket}/parts"])
-    assert sum(exchange.path.count("/") == 1 for exchange in store.exchanges) == 3
+    assert sum(exchange.path.count("/") == 1 for exchange in store.exchanges) == 3 + 4  # 4 look for a log above
     np.testing.assert_array_equal(rows_of(files), ROWS[:11])
 
 

@@ -44,6 +44,8 @@ class TableReader(Reader):
         self._id_name = f"{name}: column {choice.id!r}"
         self.id_type = None if choice.id is None else id_type_of(self._type_of[choice.id], self._id_name)
         self.kept_schema = pa.schema([(column, self._kept_type(self._type_of[column])) for column in choice.kept])
+        if categories := self._ordered_categories(choice.kept):
+            self.columns["categories"] = categories
         self._layout: Layout | None = None
         if isinstance(choice.vector, list):
             types = {numpy_type(plain_type(self._type_of[column])) for column in choice.vector}
@@ -65,6 +67,16 @@ class TableReader(Reader):
 
     def _kept_type(self, kind: pa.DataType) -> pa.DataType:
         return kind if self._request.keeps_all and pa.types.is_dictionary(kind) else plain_type(kind)
+
+    def _ordered_categories(self, columns: list[str]) -> dict[str, list[str]]:
+        """A kept column holds plain values, so the order of its categories is noted beside it."""
+        ordered = [column for column in columns if getattr(self._type_of[column], "ordered", False)]
+        if not ordered:
+            return {}
+        from fastidx.values.ordering import categories_of
+
+        first = next((batch for _, batch in self._batches(ordered, _PEEK_ROWS, 0) if len(batch)), None)
+        return {} if first is None else {column: categories_of(self._values(first, column)) for column in ordered}
 
     def _steps(self, column: str) -> Steps:
         return self._nested[column].steps if column in self._nested else (column,)
