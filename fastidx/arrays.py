@@ -65,23 +65,26 @@ class Probes(NamedTuple):
     starts: np.ndarray  # (queries + 1,) int64, into `labels`
     contrasts: np.ndarray  # (queries,) float32: how much better the best buckets score than many others
     densities: np.ndarray  # (queries,) float32: the share of the rows in the best buckets that may be returned
+    gaps: np.ndarray  # (queries, groups) float32: how much worse than its best bucket the best of each group scores
 
     @classmethod
-    def empty(cls, counts: np.ndarray) -> Self:
+    def empty(cls, counts: np.ndarray, groups: int = 0) -> Self:
         starts = np.zeros(len(counts) + 1, np.int64)
         np.cumsum(counts, out=starts[1:])
-        return cls(np.empty(starts[-1], np.int64), starts, *np.empty((2, len(counts)), np.float32))
+        contrasts, densities = np.empty((2, len(counts)), np.float32)
+        return cls(
+            np.empty(starts[-1], np.int64), starts, contrasts, densities, np.empty((len(counts), groups), np.float32)
+        )
 
     def pick(self, queries: slice) -> Self:
         starts = self.starts[queries.start : queries.stop + 1]
-        return type(self)(self.labels, starts, self.contrasts[queries], self.densities[queries])
+        return type(self)(self.labels, starts, self.contrasts[queries], self.densities[queries], self.gaps[queries])
 
 
 class Candidates(NamedTuple):
     """Each query's best rows so far by sketch, in no order.
 
-    A row is worth keeping if it is within the query's depth, and within a margin of its `rank`-th best. With d that
-    row's score plus the query's offset, the margin is √(constant + linear · d + quadratic · d²).
+    A row is worth keeping if it is within the query's depth, and within a margin of its `rank`-th best.
     """
 
     scores: np.ndarray  # (queries, capacity) float32
@@ -89,7 +92,7 @@ class Candidates(NamedTuple):
     counts: np.ndarray  # (queries,) int64
     limits: np.ndarray  # (queries,) float32: a score above this is of no use
     crowded: np.ndarray  # (queries,) int64: the count above which the limit is tightened
-    margins: np.ndarray  # (queries, 4) float32: offset, constant (infinite for no margin), linear, quadratic
+    margins: np.ndarray  # (queries, MARGIN_TERMS) float32, as `margins.py` has them
     scanned: np.ndarray  # (queries,) int64
     depths: np.ndarray  # (queries,) int64
     seen: np.ndarray  # int64 scratch table for dropping repeats; empty where a row cannot come twice
@@ -201,7 +204,7 @@ class Found(NamedTuple):
         work = np.zeros((3, count), np.int64)
         return cls(Nearest.empty(count, k, radius), work, np.zeros(count, np.bool_), np.zeros(count))
 
-    def pick(self, queries: np.ndarray) -> Self:
+    def pick(self, queries: slice | np.ndarray) -> Self:
         return type(self)(
             self.nearest.pick(queries), self.work[:, queries], self.gave_up[queries], self.cautions[queries]
         )

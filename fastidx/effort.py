@@ -32,6 +32,7 @@ class Walk(NamedTuple):
     stop: Stop
     depth: int
     margin: float
+    care: float = 1.0
 
 
 class Usual(NamedTuple):
@@ -52,6 +53,7 @@ class Effort(NamedTuple):
     calibrated: Calibrated | None = None  # None if the probes were set by hand
     slack: float = 0.0  # under a radius: by what share a sketch's squared distance may exceed it
     walk: Walk | None = None  # tried first; the buckets then answer the queries that it cannot
+    care: float = 0.0  # scales the floors of the margin and the probes; 0 for none, as under an effort by hand
 
     @property
     def adapts(self) -> bool:
@@ -65,15 +67,15 @@ class Effort(NamedTuple):
         """An effort that misses about `factor` times fewer neighbours."""
         if (walk := self.walk) is not None:
             stop = walk.stop._replace(reach=walk.stop.reach * factor**_REACH_POWER)
-            walk = Walk(stop, math.ceil(walk.depth * factor**0.5), max(walk.margin, 1.0) * factor**0.25)
+            depth, margin = math.ceil(walk.depth * factor**0.5), max(walk.margin, 1.0) * factor**0.25
+            walk = Walk(stop, depth, margin, walk.care + care_for(1 - 1 / factor))
             return self._replace(walk=None).raised(factor)._replace(walk=walk)
         if self.calibrated is None or not self.adapts:
             return self._replace(probes=self.probes * factor, rerank=math.ceil(self.rerank * factor**0.75))
         # Multiples of next to nothing would change no answer.
         probes, margin = max(self.probes, self.calibrated.first_probes), max(self.margin, 1.0)
-        return self._replace(
-            probes=probes * factor, rerank=math.ceil(self.rerank * factor**0.5), margin=margin * factor**0.25
-        )
+        depth, care = math.ceil(self.rerank * factor**0.5), self.care and self.care + care_for(1 - 1 / factor)
+        return self._replace(probes=probes * factor, rerank=depth, margin=margin * factor**0.25, care=care)
 
 
 EXACT = Effort(ALL_BUCKETS, 0)
@@ -104,7 +106,8 @@ def calibrated_effort(calibration: dict[str, Any], k: int, recall: float) -> Eff
         return EXACT
     record = CALIBRATION_DEFAULTS | calibration
     calibrated = Calibrated(Adaptation(**record["adaptation"]), record["first_probes"], record["bucket_share"])
-    return Effort(probes * growth, math.ceil(rerank * growth), margin[0] if margin else math.inf, calibrated)
+    effort = Effort(probes * growth, math.ceil(rerank * growth), margin[0] if margin else math.inf, calibrated)
+    return effort._replace(care=care_for(recall)) if margin else effort
 
 
 def as_walk_calibration(table: list[list[tuple[Walk, Usual] | None]], stop: Stop) -> dict[str, Any]:
@@ -134,12 +137,17 @@ def calibrated_walk(calibration: dict[str, Any], k: int, recall: float) -> tuple
         lower[0] + share * (entry[0] - lower[0]), float(record["caution"][0]), float(record["caution"][1]), most_hops(k)
     )
     usual = Usual(*(own * growth for own in entry[3:]))
-    return Walk(stop, math.ceil(entry[1] * growth), float(entry[2])), usual
+    return Walk(stop, math.ceil(entry[1] * growth), float(entry[2]), care_for(recall)), usual
 
 
 def most_hops(k: int) -> int:
     """Few walks take so many, and the buckets would be cheaper for a search in which most do."""
     return 1024 + 8 * k
+
+
+def care_for(recall: float) -> float:
+    """It is 1 at a recall of 0.95, and rises in equal steps each time that the misses are halved."""
+    return math.log(1 - recall, 0.05)
 
 
 def _entry(calibration: dict[str, Any], table: list[list[Any]], k: int, recall: float) -> tuple[Any, float]:

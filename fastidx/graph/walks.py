@@ -20,6 +20,7 @@ from fastidx.kernels.cpu.graph.searching import Added, Finding, search_graph
 from fastidx.kernels.cpu.graph.walk import Path, Walking
 from fastidx.kernels.cpu.join.records import as_sketches
 from fastidx.kernels.cpu.runtime.bound import BoundKernel
+from fastidx.kernels.cpu.search.adapting import Adaptation
 from fastidx.kernels.cpu.search.few import CAUTION, WALKED, WORK_FIELDS
 from fastidx.kernels.cpu.search.hiding import as_words
 from fastidx.kernels.cpu.search.scan import (
@@ -54,7 +55,8 @@ class Graph(OfView):
     def __init__(self, view: IndexView) -> None:
         self._view: IndexView = weakref.proxy(view)
         self.file, self._segments = GraphFile.of(view.snapshot), view.snapshot.manifest.graph_segments
-        self._noise = BucketLayout.of(view).noise
+        adaptation = Adaptation(**view.snapshot.manifest.calibration.get("adaptation", {}))
+        self._noise = BucketLayout.of(view).noise(adaptation)
         self._idle: dict[tuple, list[BoundSearch]] = {}
         self.first_added = int(view.snapshot.bases[self._segments])
 
@@ -108,12 +110,19 @@ class Graph(OfView):
             np.empty((2, 1 + logs * _AT_ONCE * max(walk.stop.most_hops, walk.depth)), np.int64),
         )
         finding = Finding(
-            self.walking(k, walk.stop, THIN * view.density), self._noise, walk.margin, added, sketches, found, log
+            self.walking(k, walk.stop, THIN * view.density),
+            self._noise.for_k(k),
+            walk.margin,
+            walk.care,
+            added,
+            sketches,
+            found,
+            log,
         )
         value = (
             view.quantizer.sketching(rows)._replace(basis=view.quantizer.half_basis),
             finding,
-            measuring(view, dtype, found.positions.shape[1]),
+            measuring(view, dtype, found.positions.shape[1], 0),
         )
         return BoundSearch(
             BoundKernel(search_graph, value, rows, *Nearest.empty(1, 1), np.empty((1, 1)), keeps=blocks), log

@@ -32,7 +32,7 @@ def search_by_bounds(reader: ViewReader, queries: Vectors, radius: float, out: N
     """Answer in `out` the queries for which that beats a product with every row. Returns which those are."""
     view, k = reader.view, out.positions.shape[1]
     answered = np.zeros(len(queries), np.bool_)
-    quick = calibrated_effort(view.snapshot.manifest.calibration, k, _QUICK_RECALL)
+    quick = calibrated_effort(view.snapshot.manifest.calibration, k, _QUICK_RECALL)._replace(care=0.0)
     if quick == EXACT or not (room := _room(view, k)):
         return answered
     for part in slice(_TRIAL_QUERIES), slice(_TRIAL_QUERIES, None):

@@ -10,7 +10,8 @@ import numpy as np
 from fastidx import costs
 from fastidx._util.limits import MAX_SPARSE_DIMENSION
 from fastidx._util.progress import Advance
-from fastidx.arrays import Found, Nearest
+from fastidx.arrays import Candidates, Found, Nearest
+from fastidx.costs import Costs
 from fastidx.effort import EXACT, Effort
 from fastidx.hashing.family import Family
 from fastidx.ivf.bounds import likely_limits, search_by_bounds
@@ -18,6 +19,8 @@ from fastidx.ivf.candidates import CandidateSearch, Request, in_batches
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.model import BucketModel
 from fastidx.ivf.slabs import Slab, slabs_of
+from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
+from fastidx.kernels.cpu.search.lateness import find_late
 from fastidx.store.manifest import FileEntry, Manifest
 from fastidx.store.mapped import loaded
 from fastidx.store.model import write_model
@@ -28,6 +31,7 @@ from fastidx.views.samples import Sample
 from fastidx.views.view import IndexView
 
 _WIDENING = 8  # of the probes of a query with too few hits: a third attempt then rarely follows [upkeep]
+_DEEPENING = 8  # of a list that was too short: fewer attempts, or less re-ranking in vain [recall]
 
 
 class Buckets:
@@ -105,15 +109,39 @@ class Buckets:
             ]
             search = CandidateSearch(reader, asked, k, own, limits)
             candidates = search.run(most_caution)
-            for (numbers, _), part, places, found in zip(own, parts, search.places, out, strict=True):
+            for (numbers, effort), part, places, found in zip(own, parts, search.places, out, strict=True):
                 if len(numbers):
                     rows, counts = asked if len(numbers) == len(asked) else asked[numbers], candidates.counts[places]
                     reader.refine(rows, candidates.positions[places], counts, found.nearest.pick(part))
                     found.work[:, part] = search.probes[places], candidates.scanned[places], counts
                     found.gave_up[part], found.cautions[part] = search.gave_up[places], search.cautions[places]
+                    if effort.care and effort.rerank < self._view.rows:
+                        self._deepen(reader.serial(), rows, effort, candidates.pick(places), found.pick(part))
 
         in_batches(reader, answer, len(queries), requests[-1].effort)
         return out
+
+    def _deepen(self, reader: ViewReader, queries: Vectors, effort: Effort, listed: Candidates, out: Found) -> None:
+        """Ask again for those queries whose lists were cut off while neighbours were still turning up."""
+        own, k = Costs.of(self._view), out.nearest.positions.shape[1]
+        if not len(full := np.flatnonzero((listed.counts >= listed.depths) & ~out.gave_up)):
+            return
+        judged, is_late = out.nearest.pick(full), np.empty(len(full), np.bool_)
+        if k < DIFFICULTY_RANK:
+            judged = Nearest.empty(len(full), DIFFICULTY_RANK)
+            reader.refine(queries[full], listed.positions[full], listed.counts[full], judged)
+        find_late(listed, full, judged.positions, k, is_late)
+        if not len(late := full[is_late]):
+            return
+        deeper = effort._replace(rerank=min(_DEEPENING * effort.rerank, self._view.rows))
+        if deeper.rerank * own.per_reranked > own.exact / 2:
+            out.gave_up[late] = True
+            return
+        request = Request(np.arange(len(late)), deeper)
+        (found,) = self.search(reader, queries[late], k, np.inf, [request], 1.0)
+        out.nearest.put(late, found.nearest)
+        out.work[:, late] += found.work
+        out.gave_up[late] = found.gave_up
 
     def search_exactly(self, reader: ViewReader, queries: Vectors, radius: float, out: Nearest) -> np.ndarray:
         return search_by_bounds(reader, queries, radius, out)

@@ -16,6 +16,7 @@ from fastidx.effort import Effort
 from fastidx.ivf.layout import BucketLayout
 from fastidx.ivf.scanning import Scanner
 from fastidx.kernels.cpu.search import adapting
+from fastidx.kernels.cpu.search.margins import are_foreign, set_margins
 from fastidx.kernels.cpu.search.scan import capacity, new_candidates, settle
 from fastidx.kernels.cpu.search.score import as_bit_queries, as_queries
 from fastidx.kernels.cpu.search.visits import skip_visited
@@ -47,7 +48,7 @@ class CandidateSearch:
     found: the best `depth` rows of each query that are within the rule's margin of its k-th.
     probes: (queries,) the number of buckets that each has visited.
     cautions: (queries,) how unlike the stored rows each looks, from 0 to 1.
-    gave_up: (queries,) True where an exact search would be cheaper than the probes that the query needs.
+    gave_up: (queries,) True for a foreign query, and where an exact search is cheaper than the probes that it needs.
     """
 
     def __init__(
@@ -75,10 +76,13 @@ class CandidateSearch:
         self.found = new_candidates(count, first_rank(rule, k, depth), max(depths), repeats)
         for queries, own_rule, own_depth in zip(self.places, self._rules, depths, strict=True):
             self.found.depths[queries] = own_depth
-            adapting.begin(own_rule, scanned.pick(queries), self.found.pick(queries))
+            how = own_rule.margin, own_rule.care, own_rule.noise.for_k(k)
+            set_margins(*how, scanned.pick(queries), self.found.margins[queries])
         if limits is not None:
             np.minimum(self.found.limits, limits(scanned), out=self.found.limits)
-        self.probes, self.cautions, self.gave_up = np.zeros(count, np.int64), np.zeros(count), np.zeros(count, np.bool_)
+        self.probes, self.cautions = np.zeros(count, np.int64), np.zeros(count)
+        self.gave_up = are_foreign(self.found.margins)
+        self.found.limits[self.gave_up] = -np.inf
 
     def run(self, most_caution: float = 1.0) -> Candidates:
         """Raises UnlikeRowsError after the first round if the mean caution is above the most."""
@@ -92,7 +96,7 @@ class CandidateSearch:
                 raise UnlikeRowsError
             self._second_round(listed, visited)
         else:
-            self._visit_all(self._numbers, self.found)
+            self._visit_all(self._numbers[~self.gave_up], self.found)
         settle(self.found, self._k)
         return self.found
 
@@ -113,6 +117,7 @@ class CandidateSearch:
     def _second_round(self, listed: Probes, visited: np.ndarray) -> None:
         rule = self._rule
         found = self.found._replace(rank=self._k) if rule.margin < np.inf else self.found
+        self.probes[self.gave_up] = visited[self.gave_up]
         everywhere = self.probes >= rule.most
         longer, chosen = (
             np.flatnonzero(own & ~everywhere) for own in (self.probes > rule.listed, self.probes <= rule.listed)
@@ -131,7 +136,7 @@ class CandidateSearch:
         if everywhere.any():
             found.counts[everywhere] = 0
             if self._layout.costs.exact < self._layout.costs.full_scan:
-                self.gave_up, self.probes[everywhere] = everywhere, visited[everywhere]
+                self.gave_up, self.probes[everywhere] = self.gave_up | everywhere, visited[everywhere]
             else:
                 self._visit_all(np.flatnonzero(everywhere), found)
 

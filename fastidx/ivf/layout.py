@@ -15,8 +15,9 @@ from fastidx.ivf.model import BucketModel
 from fastidx.ivf.partitioner import Prober
 from fastidx.ivf.slabs import Slab, slabs_of, slabs_with_terms
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
-from fastidx.kernels.cpu.search.adapting import Adaptation, Noise, Rule
+from fastidx.kernels.cpu.search.adapting import Adaptation, Rule
 from fastidx.kernels.cpu.search.hiding import as_words, count_shown, hide
+from fastidx.kernels.cpu.search.margins import Noise
 from fastidx.kernels.cpu.search.scan import directory_entry
 from fastidx.kernels.cpu.search.tree import DENSITY_BUCKETS
 from fastidx.quantizers.reducers import Unreduced
@@ -91,11 +92,13 @@ class BucketLayout(OfView):
             segment.release_structures()
         return largest
 
-    @cached_property
-    def noise(self) -> Noise:
-        dimension, width = self.model.quantizer.basis.shape
-        is_reduced = not isinstance(self.model.quantizer.reducer, Unreduced) and not self.model.packed_bytes
-        return Noise(1 / max(1, dimension - width), is_reduced / dimension, self._view.metric.euclidean)
+    def noise(self, adaptation: Adaptation) -> Noise:
+        quantizer, packed = self.model.quantizer, self.model.packed_bytes
+        dimension, width = quantizer.basis.shape
+        is_reduced = not isinstance(quantizer.reducer, Unreduced) and not packed
+        variances, euclidean = (1 / max(1, dimension - width), is_reduced / dimension), self._view.metric.euclidean
+        fitted = map(float, (adaptation.longest, adaptation.swing, adaptation.blind_swing, adaptation.foreign))
+        return Noise(*variances, euclidean, float(quantizer.residual_cosine), 0 if packed else width, *fitted)
 
     def probe_cost(self, bucket_share: float) -> float:
         return self.partitioner.probe_cost + bucket_share * self.costs.full_scan
@@ -131,7 +134,8 @@ class BucketLayout(OfView):
         if not effort.adapts and (probes == ALL_BUCKETS or probes >= most):
             first = 0
         counts = min(round(listed), most), round(ordered), most
-        return Rule(float(first), probes, *counts, power, effort.margin, adaptation, self.noise)
+        noise = self.noise(adaptation if calibrated is None else calibrated.adaptation)
+        return Rule(float(first), probes, *counts, power, effort.margin, effort.care, adaptation, noise)
 
 
 def _totals(labels: np.ndarray, own: np.ndarray, counts: np.ndarray) -> np.ndarray:

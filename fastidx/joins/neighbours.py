@@ -91,7 +91,7 @@ class BucketGraph:
 
     def _sketch_depth(self, queries: Vectors, truth: Nearest) -> int | None:
         """How many of a row's best by sketch hold nearly all its neighbours."""
-        most, thorough = 6 * self._k + 16, self._thorough._replace(margin=math.inf, rerank=6 * self._k + 17)
+        most, thorough = 6 * self._k + 16, self._thorough._replace(margin=math.inf, rerank=6 * self._k + 17, care=0.0)
         searcher = self._searcher
 
         def ranked(batch: slice) -> np.ndarray:

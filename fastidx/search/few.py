@@ -19,7 +19,7 @@ from fastidx.kernels.cpu.search import few
 from fastidx.kernels.cpu.search.few import WORK_FIELDS
 from fastidx.kernels.cpu.search.scan import ScanRoom, new_candidates
 from fastidx.kernels.cpu.search.score import Queries
-from fastidx.kernels.cpu.search.tree import new_descent, query_beam
+from fastidx.kernels.cpu.search.tree import FAR_GROUPS, new_descent, query_beam
 from fastidx.results.hits import Hits
 from fastidx.search.options import SearchOptions, plan_for
 from fastidx.store.vectors import DenseVectors
@@ -153,7 +153,9 @@ def _prepared(view: IndexView, k: int, effort: Effort) -> BoundKernel | None:
     probing = None if effort == EXACT else _probing(view, k, effort.within(k, view.rows))
     if probing is None or len(vectors.run_groups(None)) > 1:
         return None
-    bound = view.quantizer.sketching(rows), probing, measuring(view, _FLOAT32, probing.found.positions.shape[1])
+    judged = k * (effort.care > 0 and effort.rerank < view.rows)
+    how = measuring(view, _FLOAT32, probing.found.positions.shape[1], judged)
+    bound = view.quantizer.sketching(rows), probing, how
     return BoundKernel(few.search_few, bound, rows, *Nearest.empty(1, 1), np.empty((1, 1)), keeps=BucketLayout.of(view))
 
 
@@ -165,6 +167,7 @@ def _probing(view: IndexView, k: int, effort: Effort) -> few.Probing | None:
     rule, ranking, depth = layout.rule(effort), layout.prober.ranking, effort.rerank
     if not rule.first_probes or rule.listed > _MOST_PROBES or depth > _MOST_DEPTH:
         return None
+    rule = rule._replace(noise=rule.noise.for_k(k))
     longest = max(rule.listed, min(rule.most, _MOST_PROBES))
     quantizer = view.quantizer
     sketches = Sketches.empty(1, quantizer.width)
@@ -176,7 +179,7 @@ def _probing(view: IndexView, k: int, effort: Effort) -> few.Probing | None:
         ranking,
         new_descent(ranking.tree, 1, query_beam(ranking.tree.beam, longest), ranking.tables),
         layout.directory,
-        Probes.empty(np.array([rule.listed])),
+        Probes.empty(np.array([rule.listed]), FAR_GROUPS),
         Probes.empty(np.array([longest])),
         np.zeros(longest, np.int64),
         np.ones(longest, np.int64),

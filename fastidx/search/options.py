@@ -126,7 +126,7 @@ def plan(view: IndexView, options: SearchOptions) -> Effort:
         return rest
     if options.rerank is None:
         return Effort(int(options.probes or 0), rest.rerank or view.rows)
-    return rest._replace(rerank=int(options.rerank), margin=math.inf)
+    return rest._replace(rerank=int(options.rerank), margin=math.inf, care=0.0)
 
 
 def plan_for(reader: ViewReader, options: SearchOptions, count: float) -> Effort:

@@ -1,7 +1,7 @@
 """Hashes and tokens that are given as Python objects, with no table around them."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ def stored_rows(source: Any, request: ReadOptions) -> pa.Array | None:
         return None
     if is_sparse_object(sample[0]) or _is_sparse_dict(sample[0]):
         return as_column(rows)
-    if isinstance(sample[0], Mapping):
+    if isinstance(sample[0], dict):  # TensorLy's tensors call themselves mappings
         return weights_column(rows) if all(map(is_weights, sample)) and _are_tokens(sample, request) else None
     is_listed = rows is source or isinstance(source, (set, frozenset))
     if (is_open or (request.sets and is_listed)) and _are_sets(sample, is_open):
@@ -58,7 +58,7 @@ def _hashes(source: Any) -> pa.Array | None:
 
 def _is_sparse_dict(row: Any) -> bool:
     """Of one row, where columns would have a list for each."""
-    if not isinstance(row, Mapping) or row.keys() != {"indices", "values"} or not isinstance(row["indices"], Iterable):
+    if not isinstance(row, dict) or row.keys() != {"indices", "values"} or not isinstance(row["indices"], Iterable):
         return False
     return isinstance(next(iter(row["indices"]), 0), numbers.Integral)
 

@@ -6,6 +6,7 @@ from fastidx._util.ranges import ranges
 from fastidx._util.threads import spans
 from fastidx.arrays import Nearest
 from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty, loadable
+from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
 from fastidx.kernels.cpu.search.bits import measure_bits
 from fastidx.kernels.cpu.search.few import Measuring
 from fastidx.kernels.cpu.search.heap import push_pairs
@@ -24,14 +25,18 @@ def takes_float32(view: IndexView, vectors: DenseVectors) -> bool:
     return not view.metric.sums_differences or (vectors.dtype.itemsize < 8 and is_safe)
 
 
-def measuring(view: IndexView, dtype: np.dtype, most_listed: int) -> Measuring:
-    """For the compiled calls that answer queries of this type, where all stored rows have one type."""
+def measuring(view: IndexView, dtype: np.dtype, most_listed: int, judged: int) -> Measuring:
+    """For the compiled calls that answer queries of this type, where all stored rows have one type.
+
+    A list that is cut off is `judged` by so many of its hits, or not at all for 0.
+    """
     vectors = view.snapshot.vectors
     assert isinstance(vectors, DenseVectors)
     (group,), tied = vectors.run_groups(None), view.metric.zero_query_distance
     query = aligned_empty((1, vectors.dimension), dtype if takes_float32(view, vectors) else np.float64)
     stored = group.runs, loadable(np.empty(0, group.dtype)), compiled(view.metric)
-    return Measuring(*stored, query, address_of(query), pair_room(most_listed), np.nan if tied is None else tied)
+    heap = Nearest.empty(1, judged and max(judged, DIFFICULTY_RANK))
+    return Measuring(*stored, query, address_of(query), pair_room(most_listed), np.nan if tied is None else tied, heap)
 
 
 class DenseMeasurer:

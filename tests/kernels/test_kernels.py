@@ -119,15 +119,17 @@ def test_gathered_blocks_equal_fresh_ones():
 
 
 @pytest.mark.parametrize("rank", [1, 10, 16, 40])
-def test_scan_keeps_the_rows_within_a_margin_of_the_kth_up_to_each_depth(rank):
+@pytest.mark.parametrize(("hidden", "swing"), [(0, 0), (0, 8), (38, 0), (1000, 0)])
+def test_scan_keeps_the_rows_within_a_margin_of_the_kth_up_to_each_depth(rank, hidden, swing):
     rows, asked = sketched(rng.standard_normal((2000, 32))), sketched(rng.standard_normal((7, 32)))
     found = new_candidates(7, rank, 150)
-    found.margins[:], found.depths[:3] = [30, 2, 0.5, 0.01], 45
+    found.margins[:], found.depths[:3] = [30, 2, 0.5, 0.01, hidden, 9, swing, 0.001], 45
     candidates(rows, asked, [(5, 230), (230, 2000)], found)
     for query, own in enumerate(scores(asked, rows, 0.4)[:, 5:]):
         order = np.argsort(own)
         distance = max(own[order[rank - 1]] + 30, 0)
-        limit = own[order[rank - 1]] + np.sqrt(2 + 0.5 * distance + 0.01 * distance**2)
+        floor = max(min(hidden - distance, 9), swing) + np.sqrt(0.001 * distance)
+        limit = own[order[rank - 1]] + max(floor, np.sqrt(2 + 0.5 * distance + 0.01 * distance**2))
         expected = order[own[order] <= limit][: found.depths[query]] + 5
         assert sorted(found.positions[query, : found.counts[query]]) == sorted(expected)
 

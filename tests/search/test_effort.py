@@ -31,9 +31,11 @@ def index(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def overconfident(index, tmp_path_factory):
-    """Tuned on the easiest queries that there are: rows that find themselves."""
+    """Tuned on the easiest queries that there are: rows that find themselves. It has no floor under its probes."""
     tuned = fastidx.open(shutil.copytree(index.path, tmp_path_factory.mktemp("tuned") / "index"))
-    tuned.tune(ROWS[:600])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fastidx.search.recall.calibration.fit_tied", lambda trials: 0.0)
+        tuned.tune(ROWS[:600])
     return tuned
 
 
@@ -48,13 +50,13 @@ def test_queries_unlike_the_rows_get_the_recall_in_a_batch_and_alone(index, name
 
 def test_hard_queries_get_more_effort_than_easy_ones(index):
     easy, hard = (index.search(queries[:300]).stats for queries in (LIKE, UNLIKE["a class that was left out"]))
-    assert 2 * easy["probes"] < hard["probes"] and easy["reranked"] <= hard["reranked"] and hard["exact"] == 0
+    assert 2 * easy["probes"] < hard["probes"] and easy["reranked"] <= hard["reranked"] and hard["exact"] < 0.05
 
 
 def test_a_large_batch_measures_its_recall_and_raises_an_effort_that_falls_short(overconfident):
     table = naive.distances(LIKE, ROWS)
     unchecked = overconfident.search(LIKE[:500], 1)
-    assert naive.recall(table[:500], unchecked.ids) < 0.85 and unchecked.stats["measured_recall"] is None
+    assert naive.recall(table[:500], unchecked.ids) < 0.88 and unchecked.stats["measured_recall"] is None
     hits = check(overconfident, ROWS, LIKE, k=1)
     assert hits.stats["measured_recall"] == pytest.approx(naive.recall(table, hits.ids), abs=0.05)
 

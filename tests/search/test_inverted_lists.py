@@ -103,7 +103,7 @@ def test_joins_and_dedup(tmp_path, metric, radius):
     )
     assert index.range_search(rows[:50], radius).num_rows == (table[:50] <= radius).sum()
     fastidx.deduplicate(table_of(rows, row=np.arange(2500)), tmp_path / "kept.parquet", radius=radius, metric=metric)
-    kept = np.flatnonzero(naive.representatives(table, radius) == np.arange(2500))
+    kept = np.flatnonzero((naive.representatives(table, radius) == np.arange(2500)) | ~rows.any(axis=1))
     assert pq.read_table(tmp_path / "kept.parquet")["row"].to_pylist() == kept.tolist()
 
 

@@ -11,7 +11,6 @@ from fastidx.effort import (
     ALWAYS_EXACT_ROWS,
     EXACT,
     KS,
-    RECALLS,
     Calibrated,
     Effort,
     as_calibration,
@@ -20,7 +19,8 @@ from fastidx.effort import (
 from fastidx.ivf.layout import BucketLayout
 from fastidx.kernels.cpu.search.adapting import CAUTIOUS_PROBES, DIFFICULTY_RANK, Adaptation
 from fastidx.search.options import DEFAULT_RECALL
-from fastidx.search.recall.table import Offer, RecallTable, easiest_answer, first_counted, ladder
+from fastidx.search.recall.floors import fit_swings, fit_tied
+from fastidx.search.recall.table import Offer, RecallTable, easiest_answer, ladder
 from fastidx.search.recall.trials import Trials, blends, run_trials, size_up
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors, joined
@@ -93,8 +93,9 @@ def _stored_trials(
 def _calibration(
     searcher: Searcher, runs: list[tuple[Sequence[int], Trials]], calibrated: Calibrated, source: str
 ) -> dict[str, Any]:
-    calibrated = calibrated._replace(adaptation=_fit_adaptation(runs[0][1], calibrated.adaptation.longest))
-    layout = BucketLayout.of(searcher.view)
+    layout, adaptation = BucketLayout.of(searcher.view), _fit_adaptation(runs[0][1], calibrated.adaptation)
+    floors = {"tied": fit_tied(runs[0][1]), **fit_swings(runs[0][1], layout.noise(adaptation))}
+    calibrated = calibrated._replace(adaptation=adaptation._replace(**floors))
     offers = [_offers(trials, k, calibrated, layout) for ks, trials in runs for k in ks]
     record = as_calibration([[_effort(own, calibrated, layout) for own in row] for row in offers], calibrated, source)
     manifest = searcher.view.snapshot.manifest
@@ -106,25 +107,24 @@ def _calibration(
         file.load_all()
     from fastidx.search.recall.walks import calibrate_walks
 
-    return record | {"graph": calibrate_walks(searcher, runs, offers)}
+    return record | {"graph": calibrate_walks(searcher, runs, offers, layout.noise(calibrated.adaptation))}
 
 
-def _fit_adaptation(trials: Trials, longest: float) -> Adaptation:
+def _fit_adaptation(trials: Trials, sized: Adaptation) -> Adaptation:
     """The slope comes from the line under which 95% of the neighbours lie, in the logarithm of their probes."""
-    known = np.isfinite(trials.difficulties)
+    known = np.isfinite(trials.difficulties) & trials.counted.any(axis=1)
     usual = trials.difficulties[known & (trials.groups >= 0)]
     if not len(usual):
-        return Adaptation(slope=1.0, caution_start=1.0, caution_stop=2.0, longest=longest)
+        return sized._replace(caution_start=1.0, caution_stop=2.0)
     start, stop = np.quantile(usual, _CAUTIOUS_QUANTILES)
-    queries, places = np.nonzero(first_counted(trials, DIFFICULTY_RANK) & known[:, None])
+    queries, places = np.nonzero(trials.first_counted(DIFFICULTY_RANK) & known[:, None])
     residuals = np.log(trials.probes[queries, places]) - _SLOPES[:, None] * trials.difficulties[queries]
     residuals -= np.quantile(residuals, 0.95, axis=1, keepdims=True) if len(queries) else 0
     slope = _SLOPES[np.maximum(0.95 * residuals, -0.05 * residuals).sum(axis=1).argmin()]
     slope = min(_SLOPE_SHARE * slope, _STEEPEST)
     hardest = float(np.quantile(trials.difficulties[known], 0.99)) + 1
-    return Adaptation(
-        float(slope), float(np.median(usual)), float(start), max(float(stop), start + 0.05), hardest, longest
-    )
+    cautious = {"caution_start": float(start), "caution_stop": max(float(stop), start + 0.05)}
+    return sized._replace(slope=float(slope), usual=float(np.median(usual)), hardest=hardest, **cautious)
 
 
 def _offers(trials: Trials, k: int, calibrated: Calibrated, layout: BucketLayout) -> list[Offer | None]:
@@ -133,12 +133,13 @@ def _offers(trials: Trials, k: int, calibrated: Calibrated, layout: BucketLayout
     difficulties = np.minimum(trials.difficulties, how.hardest)
     cautions = np.clip((difficulties - how.caution_start) / (how.caution_stop - how.caution_start), 0, 1)
     factors = np.exp(how.slope * (difficulties - how.usual)) * CAUTIOUS_PROBES**cautions * trials.thinness
+    # The tied buckets are not counted on: with fewer probes than these, unlike queries would fall short.
     needs = np.where(trials.probes > trials.first_probes[:, None], (trials.probes - 0.49) / factors[:, None], 0)
     probes, share = ladder(needs[counted], 0, _PROBE_STEPS), calibrated.bucket_share
     visited = np.minimum(np.maximum(probes[:, None] * factors, trials.first_probes), layout.most_probes(share))
     costs, is_steady = (layout.probe_cost(share), layout.costs.per_reranked), layout.partitioner.buckets is not None
-    table = RecallTable(trials, k, (counted, needs, cautions), probes, visited, costs, is_steady=is_steady)
-    return [table.offer(recall) for recall in RECALLS]
+    table = RecallTable(trials, k, layout.noise(how), counted, cautions)
+    return table.offers(needs, probes, visited, costs, is_steady=is_steady)
 
 
 def _effort(offer: Offer | None, calibrated: Calibrated, layout: BucketLayout) -> Effort:

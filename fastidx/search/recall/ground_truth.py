@@ -1,7 +1,7 @@
 """Finds the true neighbours of some queries, and how late a search would come to each.
 
-An exact search would cost more than the rest of a build. So every sketch is scanned and a long list is re-ranked;
-where neighbours turn up in the second half of the list, the list grows, up to an exact search.
+An exact search would cost more than the rest of a build. So there, every sketch is scanned and a long list is
+re-ranked; where neighbours turn up in the second half of the list, the list grows, up to an exact search.
 """
 
 from typing import NamedTuple
@@ -34,10 +34,10 @@ class GroundTruth(NamedTuple):
     rung_scores: np.ndarray  # (queries, rungs): the scores there, as far as they are known; then infinity
 
 
-def find_ground_truth(searcher: Searcher, queries: Vectors, k: int) -> tuple[GroundTruth, np.ndarray]:
+def find_ground_truth(searcher: Searcher, queries: Vectors, k: int, is_exact: bool) -> tuple[GroundTruth, np.ndarray]:
     """(the truth, the queries that it covers). If the sketches prove of little use, those are only some.
 
-    It need not be an answer, so it bears a late neighbour in ten.
+    Unless it `is_exact`, it bears a late neighbour in ten.
     """
     rows, costs, count = searcher.view.rows, Costs.of(searcher.view), len(queries)
     k, pending, covered = min(k, rows), np.arange(count), np.ones(count, np.bool_)
@@ -45,10 +45,14 @@ def find_ground_truth(searcher: Searcher, queries: Vectors, k: int) -> tuple[Gro
     rungs = np.unique(np.concatenate([np.arange(depth), np.geomspace(depth, rows, _LATER_RUNGS).astype(np.int64)]))
     scores, rung_scores = (np.full((count, size), np.inf, np.float32) for size in (k, len(rungs)))
     found = GroundTruth(Nearest.empty(count, k), np.full((count, k), ABSENT), scores, rungs, rung_scores)
+    if is_exact:
+        found.nearest.put(pending, searcher.exact(queries, k))
     while len(pending):
         # An exact search reads every row, which few queries share the cost of.
         last = depth < rows and depth * costs.per_reranked > costs.exact * (0.5 + 32 / len(pending))
-        _rank_to_depth(searcher, queries, pending, depth, last, found)
+        if last and not is_exact:
+            found.nearest.put(pending, searcher.exact(queries[pending], k))
+        _rank_to_depth(searcher, queries, pending, depth, last or is_exact, found)
         if last or depth == rows:
             break
         pending = pending[(found.sketch_ranks[pending] >= depth // 2).sum(axis=1) > k // 10]
@@ -63,8 +67,6 @@ def _rank_to_depth(
     searcher: Searcher, queries: Vectors, chosen: np.ndarray, depth: int, exact: bool, out: GroundTruth
 ) -> None:
     k, rungs = out.sketch_ranks.shape[1], out.rungs[out.rungs < depth]
-    if exact:
-        out.nearest.put(chosen, searcher.exact(queries[chosen], k))
 
     def rank(batch: slice) -> None:
         numbers = chosen[batch]

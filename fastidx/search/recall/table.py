@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastidx.kernels.cpu.search.adapting import CAUTIOUS_MARGIN, DIFFICULTY_RANK
+from fastidx.effort import RECALLS
+from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
+from fastidx.kernels.cpu.search.margins import CAUTIOUS_MARGIN, Noise, find_margins, margin_terms
 from fastidx.search.recall.trials import Trials
 from fastidx.search.recall.tuner import Recall, cheapest
 
@@ -34,71 +36,69 @@ class Offer(NamedTuple):
 class RecallTable:
     """The efforts for one k."""
 
-    def __init__(
+    def __init__(self, trials: Trials, k: int, noise: Noise, counted: np.ndarray, cautions: np.ndarray) -> None:
+        """`counted` says which of the true neighbours count, and `cautions` has that of each query."""
+        truth, usual = trials.truth, trials.groups >= 0
+        kth, (units, floors) = trials.kth_scores(k), np.empty((2, len(usual)))
+        find_margins(kth, margin_terms(trials.sketches, noise.for_k(k)._replace(foreign=1.0), 1.0, 1.0), units, floors)
+        units = np.maximum(units, 1e-30) * CAUTIOUS_MARGIN**cautions
+
+        def margins_for(scores: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore"):
+                above = scores - kth[:, None].astype(np.float64)
+                needed = np.where(above <= floors[:, None], 0, above / units[:, None])
+            return np.nan_to_num(needed, nan=np.inf, posinf=np.inf)
+
+        by_margin = margins_for(truth.sketch_scores)[counted]
+        self._k, self._margins = k, ladder(by_margin, _LEAST_MARGIN, _MARGIN_STEPS)
+        self._counted, self._queries, self._groups = counted, np.nonzero(counted)[0], trials.groups
+        self._ranks = (truth.sketch_ranks - trials.skipped[:, None])[counted]
+        self._margin_steps = self._margins.searchsorted(by_margin)
+        within = self._margins.searchsorted(margins_for(truth.rung_scores)[usual])
+        sizes = np.broadcast_to(np.diff(truth.rungs, append=truth.rungs[-1] + 1) / len(within), within.shape)
+        self._reranked = np.bincount(within.ravel(), sizes.ravel(), len(self._margins) + 1).cumsum()[:-1]
+
+    def offers(
         self,
-        trials: Trials,
-        k: int,
-        neighbours: tuple[np.ndarray, np.ndarray, np.ndarray],
+        needs: np.ndarray,
         settings: np.ndarray,
         visited: np.ndarray,
         costs: tuple[float, float],
         unlike_recall: Callable[[np.ndarray], np.ndarray] = np.asarray,
         is_steady: bool = True,
-    ) -> None:
-        """`neighbours` are (which count, the setting that each needs, their query's caution).
+    ) -> list[Offer | None]:
+        """For each of RECALLS, or None if no effort has reached it. `needs` has the setting that finds each neighbour.
 
         `visited` is (settings, queries), and `costs` are those of a visit and of an exact distance. `unlike_recall`
         says what a recall of the blends stands for.
         """
-        (counted, needs, cautions), truth, usual = neighbours, trials.truth, trials.groups >= 0
-        skipped = np.minimum((~trials.counted).sum(axis=1), len(truth.rungs) - k)
-        kth = truth.rung_scores[np.arange(len(skipped)), skipped + k - 1].astype(np.float64)
-        offset, constant, linear, quadratic = trials.noise.T
-        distance = np.maximum(kth + offset, 0)
-        noise = np.maximum(np.sqrt(constant + distance * (linear + distance * quadratic)), 1e-30)
-        noise *= CAUTIOUS_MARGIN**cautions
-        with np.errstate(invalid="ignore"):
-            by_margin = np.nan_to_num((truth.sketch_scores - kth[:, None]) / noise[:, None], nan=np.inf, posinf=np.inf)
-        self._k, self._settings, self._margins = k, settings, ladder(by_margin[counted], _LEAST_MARGIN, _MARGIN_STEPS)
-
-        within = self._margins.searchsorted((truth.rung_scores[usual] - kth[usual, None]) / noise[usual, None])
-        sizes = np.broadcast_to(
-            np.diff(truth.rungs, append=truth.rungs[-1] + 1) / np.count_nonzero(usual), within.shape
-        )
-        self._reranked = np.bincount(within.ravel(), sizes.ravel(), len(self._margins) + 1).cumsum()[:-1]
-        self._visited = visited[:, usual].mean(axis=1)
-        self._prices = self._visited[:, None] * costs[0] + self._reranked * costs[1]
-
-        steps = settings.searchsorted(needs), self._margins.searchsorted(by_margin)
-        self._ranks, self._margin_steps = (truth.sketch_ranks - skipped[:, None])[counted], steps[1][counted]
-        measured = assured = np.ones(self._prices.shape)
-        errors = _STANDARD_ERRORS if is_steady and k >= DIFFICULTY_RANK else _UNSTEADY_ERRORS
-        for group in np.unique(trials.groups[counted.any(axis=1)]):
-            found, error = _recalls(counted & (trials.groups == group)[:, None], *steps, self._prices.shape)
+        visited, steps = visited[:, self._groups >= 0].mean(axis=1), settings.searchsorted(needs[self._counted])
+        prices = visited[:, None] * costs[0] + self._reranked * costs[1]
+        measured = assured = np.ones(prices.shape)
+        errors = _STANDARD_ERRORS if is_steady and self._k >= DIFFICULTY_RANK else _UNSTEADY_ERRORS
+        for group in np.unique(groups := self._groups[self._queries]):
+            own = groups == group
+            found, error = _recalls(self._queries[own], steps[own], self._margin_steps[own], prices.shape)
             if group < 0:  # blends are harder than most real queries already
                 found, error = unlike_recall(found), 0 * error
             measured, assured = np.minimum(measured, found), np.minimum(assured, found - error * errors)
-        self._recall = Recall(measured, assured=assured)
 
-    def offer(self, recall: float) -> Offer | None:
-        """None if no effort has reached the recall."""
-        if self._recall.measured[-1, -1] < recall or not len(self._ranks):
-            return None
-        best = cheapest(self._prices, self._recall, recall)
-        setting, margin = best or (len(self._settings) - 1, len(self._margins) - 1)
-        depth = 2 * max(self._k + 16, int(self._ranks[self._margin_steps <= margin].max(initial=0)))
-        work = self._prices[setting, margin], self._visited[setting], self._reranked[margin]
-        return Offer(self._settings[setting], self._margins[margin], depth, best is not None, *work)
+        def offer(recall: float) -> Offer | None:
+            if measured[-1, -1] < recall or not len(self._ranks):
+                return None
+            best = cheapest(prices, Recall(measured, assured=assured), recall)
+            setting, margin = best or (len(settings) - 1, len(self._margins) - 1)
+            depth = 2 * max(self._k + 16, int(self._ranks[self._margin_steps <= margin].max(initial=0)))
+            work = prices[setting, margin], visited[setting], self._reranked[margin]
+            return Offer(settings[setting], self._margins[margin], depth, best is not None, *work)
 
-
-def first_counted(trials: Trials, k: int) -> np.ndarray:
-    return trials.counted & (trials.counted.cumsum(axis=1) <= k)
+        return list(map(offer, RECALLS))
 
 
 def easiest_answer(trials: Trials, k: int, needs: np.ndarray) -> np.ndarray:
     """Any k of the rows that are as near as the k-th are a right answer, and a search comes to the earliest."""
     distances = trials.truth.nearest.distances
-    kth = np.where(first_counted(trials, k), distances, -np.inf).max(axis=1, keepdims=True)
+    kth = np.where(trials.first_counted(k), distances, -np.inf).max(axis=1, keepdims=True)
     right = trials.counted & (distances <= kth)
     return right & (np.lexsort([needs, ~right]).argsort(axis=1) < k)
 
@@ -112,17 +112,20 @@ def ladder(needs: np.ndarray, least: float, steps: int) -> np.ndarray:
 
 
 def _recalls(
-    counted: np.ndarray, probe_steps: np.ndarray, margin_steps: np.ndarray, shape: tuple[int, ...]
+    query_numbers: np.ndarray, probe_steps: np.ndarray, margin_steps: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The recall measured at each (probe step, margin step), and its standard error."""
-    queries, query_numbers = int(counted.any(axis=1).sum()), np.nonzero(counted)[0]
-    weights = 1 / counted.sum(axis=1)[query_numbers]
-    probe_steps, margin_steps = probe_steps[counted], margin_steps[counted]
+    sizes = np.bincount(query_numbers)
+    queries, weights = np.count_nonzero(sizes), 1 / sizes[query_numbers]
     cells = np.bincount(probe_steps * (shape[1] + 1) + margin_steps, weights, (shape[0] + 1) * (shape[1] + 1))
     measured = np.minimum(cells.reshape(shape[0] + 1, -1)[:-1, :-1].cumsum(axis=0).cumsum(axis=1) / queries + 1e-12, 1)
     # A query's neighbours are found or missed together. How much so is read off at one middling effort.
-    hits = (probe_steps <= np.quantile(probe_steps, 0.94)) & (margin_steps <= np.quantile(margin_steps, 0.98))
-    shares = np.bincount(query_numbers, weights * hits)[np.unique(query_numbers)]
+    hits = (probe_steps <= _quantile(probe_steps, 0.94)) & (margin_steps <= _quantile(margin_steps, 0.98))
+    shares = np.bincount(query_numbers, weights * hits)[sizes > 0]
     spread = shares.mean() * (1 - shares.mean())
     correlation = max(shares.var() / spread if spread > 1e-9 else 1.0, weights.mean())
     return measured, np.sqrt(correlation * (measured * (1 - measured) + correlation / queries) / queries)
+
+
+def _quantile(steps: np.ndarray, share: float) -> int:
+    return int(np.bincount(steps).cumsum().searchsorted(share * len(steps)))

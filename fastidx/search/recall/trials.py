@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastidx.arrays import NO_POSITION
+from fastidx.arrays import NO_POSITION, Sketches
 from fastidx.effort import DENSITY_POWER, Calibrated, Effort
 from fastidx.ivf.candidates import in_batches, probing
 from fastidx.ivf.layout import BucketLayout
@@ -12,6 +12,7 @@ from fastidx.ivf.model import BucketModel
 from fastidx.kernels.cpu.search import adapting
 from fastidx.metrics import Metric
 from fastidx.quantizers.preprocessor import Preprocessor
+from fastidx.search.recall.floors import least_foreign, outside
 from fastidx.search.recall.ground_truth import GroundTruth, find_ground_truth, probes_needed
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Structured, Vectors
@@ -19,7 +20,7 @@ from fastidx.vectors.base import Structured, Vectors
 _FIRST_ROUND_ROWS, _MOST_FIRST_PROBES = 320, 32  # more judge a query better, and waste more on easy ones [peers]
 _LEAP = 3.0  # in squared distance: a smaller one takes real neighbours for copies [recall]
 _MOST_TIES = 16  # more find an easier right answer, and take longer [forms]
-_SIZED_QUERIES, _SIZED_PROBES = 64, 8
+_SIZED_QUERIES, _SIZED_ROWS, _SIZED_PROBES = 64, 256, 8
 
 
 class Trials(NamedTuple):
@@ -30,11 +31,24 @@ class Trials(NamedTuple):
     difficulties: np.ndarray
     thinness: np.ndarray  # the factor on the probes for rows that are deleted
     first_probes: np.ndarray
-    noise: np.ndarray  # (queries, 4), as `Candidates.margins` for a margin of 1
+    gaps: np.ndarray  # as in `Probes`
+    distances: np.ndarray  # squared, of the tenth row of the first round
+    sketches: Sketches  # as they are scanned
     counted: np.ndarray  # False for the query's own row and its near-copies
     probes: np.ndarray  # that reach the neighbour
     truth: GroundTruth
     copies: int  # that few stored rows have more of, counting themselves
+
+    @property
+    def skipped(self) -> np.ndarray:
+        return (~self.counted).sum(axis=1)
+
+    def first_counted(self, k: int) -> np.ndarray:
+        return self.counted & (self.counted.cumsum(axis=1) <= k)
+
+    def kth_scores(self, k: int) -> np.ndarray:
+        places = np.minimum(self.skipped + k, len(self.truth.rungs)) - 1
+        return self.truth.rung_scores[np.arange(len(places)), places]
 
 
 def blends(rows: Vectors, count: int, preprocessor: Preprocessor) -> Vectors:
@@ -74,9 +88,11 @@ def size_up(searcher: Searcher, queries: Vectors) -> Calibrated:
         1.0, probing(searcher, queries[:_SIZED_QUERIES], 1, Effort(probes, 1)).run().scanned.mean() / probes
     )
     first = max(2, model.table_count, min(round(_FIRST_ROUND_ROWS / bucket_rows), _MOST_FIRST_PROBES))
-    stored = searcher.stored(view.spread(_SIZED_QUERIES * 4, np.random.default_rng(0)))
-    longest = 0.0 if view.metric.euclidean else float(np.sqrt(model.quantizer.sketch(stored).norms.max()))
-    return Calibrated(adapting.Adaptation(slope=1.0, longest=longest), first, bucket_rows / view.snapshot.bases[-1])
+    stored = searcher.stored(view.spread(_SIZED_ROWS, np.random.default_rng(0)))
+    sketches = model.scanned(stored, model.quantizer.sketch(stored))
+    longest = 0.0 if view.metric.euclidean else float(np.sqrt(sketches.norms.max()))
+    adaptation = adapting.Adaptation(slope=1.0, longest=longest, foreign=least_foreign(sketches))
+    return Calibrated(adaptation, first, bucket_rows / view.snapshot.bases[-1])
 
 
 def run_trials(
@@ -93,11 +109,12 @@ def run_trials(
     A stored row is expected to have so many `copies`, itself included.
     """
     is_stored, metric = own >= 0, searcher.view.metric
+    is_exact = not is_stored.any()  # nothing is known of a user's own queries
     k += min(k, _MOST_TIES) * metric.counts_bits  # counts often tie
-    truth, covered = find_ground_truth(searcher, queries, k + copies)
+    truth, covered = find_ground_truth(searcher, queries, k + copies, is_exact)
     found = _usual_copies(_near_copies(metric, truth.nearest.distances[is_stored & covered]))
     if found > copies + k // 4:  # they took the places of neighbours
-        truth, covered = find_ground_truth(searcher, queries, k + found)
+        truth, covered = find_ground_truth(searcher, queries, k + found, is_exact)
     queries, groups, own, is_stored = queries[covered], groups[covered], own[covered], is_stored[covered]
     nearest, scores = truth.nearest.pick(covered), truth.sketch_scores[covered]
     truth = GroundTruth(nearest, truth.sketch_ranks[covered], scores, truth.rungs, truth.rung_scores[covered])
@@ -105,11 +122,14 @@ def run_trials(
     itself = (nearest.positions == own[:, None]) | (is_stored[:, None] & _near_copies(metric, nearest.distances))
     counted = (nearest.positions != NO_POSITION) & ~itself
     counted &= nearest.distances[:, :1] != metric.zero_query_distance  # those are answered exactly
+    sketches = (model := BucketModel.of(searcher.view)).scanned(queries, model.quantizer.sketch(queries))
+    counted &= outside(sketches)[:, None] <= calibrated.adaptation.foreign  # and so are those
     most = BucketLayout.of(searcher.view).most_probes(calibrated.bucket_share)
     probes = probes_needed(searcher, queries, np.where(counted, nearest.positions, NO_POSITION), most)
     ranks = adapting.DIFFICULTY_RANK + itself.sum(axis=1)
-    first_rounds = _first_rounds(searcher, queries, ranks, calibrated)
-    return Trials(queries, groups, *first_rounds, counted, probes, truth, _usual_copies(itself[is_stored]))
+    difficulties, thinness, first_probes, gaps, distances = _first_rounds(searcher, queries, ranks, calibrated)
+    first_rounds, copies = (difficulties, thinness, first_probes, gaps, distances), _usual_copies(itself[is_stored])
+    return Trials(queries, groups, *first_rounds, sketches, counted, probes, truth, copies)
 
 
 def _near_copies(metric: Metric, distances: np.ndarray) -> np.ndarray:
@@ -125,20 +145,16 @@ def _usual_copies(copies: np.ndarray) -> int:
     return max(1, int(np.quantile(copies.sum(axis=1), 0.85))) if len(copies) else 1
 
 
-def _first_rounds(
-    searcher: Searcher, queries: Vectors, ranks: np.ndarray, calibrated: Calibrated
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _first_rounds(searcher: Searcher, queries: Vectors, ranks: np.ndarray, calibrated: Calibrated) -> list[np.ndarray]:
+    """Those fields of `Trials`."""
     depth = int(ranks.max())
-    effort = Effort(1, depth, 1 / adapting.CAUTIOUS_MARGIN, calibrated)
+    effort, noise = Effort(1, depth, 1.0, calibrated), BucketLayout.of(searcher.view).noise(calibrated.adaptation)
 
     def first_round(batch: slice) -> tuple[np.ndarray, ...]:
         search = probing(searcher, queries[batch], depth, effort)
-        listed, difficulties = search.first_round(), np.empty(batch.stop - batch.start)
-        adapting.find_difficulties(
-            BucketLayout.of(searcher.view).noise, listed, search.found, ranks[batch], difficulties
-        )
-        return difficulties, np.maximum(listed.densities, 1e-9) ** -DENSITY_POWER, search.probes, search.found.margins
+        listed, (distances, difficulties) = search.first_round(), np.empty((2, batch.stop - batch.start))
+        adapting.find_difficulties(noise, listed, search.found, ranks[batch], distances, difficulties)
+        thinness = np.maximum(listed.densities, 1e-9) ** -DENSITY_POWER
+        return difficulties, thinness, search.probes, listed.gaps, distances
 
-    parts = in_batches(searcher, first_round, len(queries), effort)
-    difficulties, thinness, first_probes, noise = map(np.concatenate, zip(*parts, strict=True))
-    return difficulties, thinness, first_probes, noise.astype(np.float64)
+    return list(map(np.concatenate, zip(*in_batches(searcher, first_round, len(queries), effort), strict=True)))

@@ -50,6 +50,15 @@ def node_address(nodes: Nodes, number: int) -> int:
     return item(nodes.batches, number >> nodes.batch_bits) + inside * (5 * nodes.width + SIGNS)
 
 
+@inline
+def usual_edge(nodes: Nodes, number: int, values: int) -> np.float32:
+    """About the mean squared length of a node's edges, where a sketch has so many values and those are normal."""
+    terms = node_address(nodes, number) + nodes.width
+    roots = convert(load(pointer(terms + SLOPES, np.uint8), 0, DEGREE), np.float32)
+    slopes = roots * roots * pointer(terms, np.float32)[SLOPE_UNIT]
+    return lane_sum(slopes * slopes) * np.float32(values / (2 * np.pi * DEGREE))
+
+
 def node_bytes(width: int) -> int:
     return 5 * round_up(width, CACHE_LINE) + SIGNS
 

@@ -7,17 +7,30 @@ import numpy as np
 from fastidx.arrays import NO_POSITION, Candidates, Sketches
 from fastidx.kernels.cpu.encode.sketch import sketch_rows
 from fastidx.kernels.cpu.graph.hop import prepare
-from fastidx.kernels.cpu.graph.walk import Walking, caution_of, stop_terms, walk
+from fastidx.kernels.cpu.graph.nodes import usual_edge
+from fastidx.kernels.cpu.graph.walk import NO_FLOOR, USUAL_FLOOR, Walking, caution_of, floor_terms, stop_terms, walk
 from fastidx.kernels.cpu.runtime.bound import bound_value
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel
-from fastidx.kernels.cpu.runtime.loads import item, load
+from fastidx.kernels.cpu.runtime.loads import item, load, store
 from fastidx.kernels.cpu.runtime.masks import bits
-from fastidx.kernels.cpu.runtime.simd import LANES
-from fastidx.kernels.cpu.search.adapting import Noise, narrow_margin, set_margin
+from fastidx.kernels.cpu.runtime.simd import LANES, splat
+from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
 from fastidx.kernels.cpu.search.few import CAUTION, SCANNED, WALKED, copy_finite, measure
+from fastidx.kernels.cpu.search.margins import (
+    SWING,
+    Noise,
+    floor_above,
+    is_blurred,
+    narrow_margin,
+    set_margin,
+    with_margin,
+)
 from fastidx.kernels.cpu.search.scan import scan_ranges
 from fastidx.kernels.cpu.search.score import Queries, fill_queries
-from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, tighten, with_margin
+from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, tighten
+from fastidx.kernels.cpu.search.tree import least_place
+
+_LOST = 3  # times the squared length of the edges: a lower one sends more unlike queries to the buckets [graph]
 
 
 class Added(NamedTuple):
@@ -36,6 +49,7 @@ class Finding(NamedTuple):
     walking: Walking
     noise: Noise
     margin: float
+    care: float
     added: Added
     sketches: Sketches
     found: Candidates
@@ -76,12 +90,12 @@ def search_graph(bound: Any, rows: np.ndarray, distances: np.ndarray, positions:
 
 @inline
 def _find_candidates(how: Finding, query: int, work: np.ndarray) -> None:
-    """Those rows of its walk that are within the margin of its k-th, unless the walk was cut short or found too few.
-
-    The calibration counts on a walk that ends at the most hops, but not under a filter, or with nearer rows in sight.
-    """
+    """Those rows of its walk that are within the margin of its k-th, unless the walk is not to be trusted."""
     walking, sketches, found, path, k = how.walking, how.sketches, how.found, how.walking.path, how.found.rank
-    signed = walk(walking, prepare(sketches, query, walking.residual_cosine, path.tables), k)
+    terms, scores, places = found.margins[query], found.scores[query], found.positions[query]
+    set_margin(how.margin, how.care, how.noise, sketches, query, terms)
+    floor = NO_FLOOR if item(terms, SWING) == INFINITY else floor_terms(terms)  # a foreign query is given up anyway
+    signed = walk(walking, prepare(sketches, query, walking.residual_cosine, path.tables), k, floor)
     hops = found.scanned[query] = abs(signed)
     norm, kth = item(sketches.norms, query), item(path.best, k - 1)
     _log(how.log[0], path.nodes, hops)
@@ -89,13 +103,19 @@ def _find_candidates(how: Finding, query: int, work: np.ndarray) -> None:
         work[field] = 0
     work[SCANNED], work[CAUTION] = hops, caution_of(stop_terms(walking.stop, norm), path)
     found.counts[query], found.limits[query], found.crowded[query] = 0, -LARGEST_SCORE, item(found.depths, query)
-    is_cut_short = hops == walking.stop.most_hops and (len(walking.shown) or item(path.estimates, hops - 1) < kth)
+    # The calibration counts on a walk that ends at the most hops, but not under a filter, or with nearer rows in sight.
+    is_cut_short = hops == walking.stop.most_hops and (
+        len(walking.shown) > 0 or item(path.estimates, hops - 1) < kth or _is_lost(how, query, hops - 1)
+    )
     if signed < 0 or is_cut_short or not kth < INFINITY:
         return
-    set_margin(how.margin, how.noise, 0.0, sketches, query, found)
-    narrow_margin(found, query, work[CAUTION])
-    own, scores, places = found.margins[query], found.scores[query], found.positions[query]
-    found.limits[query], work[WALKED] = with_margin(kth - norm, (own[0], own[1], own[2], own[3])), 1
+    narrow_margin(terms, work[CAUTION])
+    store(path.distances, hops, splat(INFINITY))
+    nearest = least_place(path.distances, (hops + LANES - 1) & -LANES)
+    if is_blurred(item(path.nearest, DIFFICULTY_RANK - 1) - norm, terms) or _is_lost(how, query, nearest):
+        work[CAUTION] = 1
+        return
+    found.limits[query], work[WALKED] = with_margin(kth - norm, terms), 1
     for at in range(0, hops, LANES):
         values = load(path.distances, at) - norm
         chosen = bits(values <= item(found.limits, query)) & ~(-1 << min(hops - at, LANES))
@@ -104,6 +124,19 @@ def _find_candidates(how: Finding, query: int, work: np.ndarray) -> None:
         )
         if item(found.counts, query) > item(found.depths, query):
             tighten(found, query, k, np.bool_(True))
+    if (
+        item(found.counts, query) >= item(found.depths, query)
+        and floor_above(kth - norm, terms) > 2 * USUAL_FLOOR * kth
+    ):
+        found.counts[query] = work[WALKED] = 0  # the buckets can judge a list that is cut off, and deepen it
+
+
+@inline
+def _is_lost(how: Finding, query: int, place: int) -> bool:
+    """Whether the query is far outside the rows around a node of its path. No edge may lead to its own cluster."""
+    path, residual = how.walking.path, item(how.sketches.residuals, query)
+    edge = usual_edge(how.walking.nodes, item(path.nodes, place), how.sketches.codes.shape[1])
+    return INFINITY > item(path.distances, place) > _LOST * (edge + residual * residual)
 
 
 @inline

@@ -7,6 +7,7 @@ import numpy as np
 from fastidx.arrays import Sketches, Stop
 from fastidx.kernels.cpu.graph.hop import prepare
 from fastidx.kernels.cpu.graph.walk import (
+    NO_FLOOR,
     Path,
     Walking,
     asked_after,
@@ -42,7 +43,7 @@ def trace(how: Walking, sketches: Sketches, k: int, skipped: np.ndarray, out: Tr
             if node >= 0:
                 mark(path.visited, node)
         terms = prepare(sketches, query, how.residual_cosine, path.tables)
-        for at in range(walk(how, terms, k)):
+        for at in range(walk(how, terms, k, NO_FLOOR)):
             out.nodes[query, at], out.estimates[query, at] = item(path.nodes, at), item(path.estimates, at)
             out.distances[query, at], out.positions[query, at] = item(path.distances, at), item(path.positions, at)
         for node in skipped[query]:
@@ -63,7 +64,7 @@ def find_reaches(
                 if distance < item(path.best, max(k, DIFFICULTY_RANK) - 1):
                     insert(path.nearest, distance)
                     insert(path.best, distance)
-                limit = max(limit_after(done, k, terms, path), np.float32(1e-30))
+                limit = max(limit_after(done, k, terms, NO_FLOOR, path), np.float32(1e-30))
             estimate = traces.estimates[query, at]
             reaches[query, at] = estimate * terms[0] / limit if estimate < INFINITY else INFINITY
         for at in range(reaches.shape[1]):

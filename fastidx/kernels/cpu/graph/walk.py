@@ -18,6 +18,7 @@ from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, aligned_empty, round_
 from fastidx.kernels.cpu.runtime.shuffles import shifted_up
 from fastidx.kernels.cpu.runtime.simd import LANES, maximum, minimum, splat
 from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
+from fastidx.kernels.cpu.search.margins import HIDDEN, MOST_BLIND, SWING
 from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE
 
 _MOST_AHEAD = 6  # nodes on their way from memory: more hide more of the wait, and some prove needless [graph]
@@ -25,6 +26,8 @@ _CAUTIOUS_REACH = 0.25  # more, at a caution of 1: the recall of unlike queries 
 
 _TAPER_BITS = 4  # the reach falls with the hops to the power of 1/16, which takes the fewest for a recall [graph]
 _SHOWN_BY_CHANCE = 4.0  # rows that a walk may be short of: fewer give up in vain, and more walk in vain [upkeep]
+USUAL_FLOOR = np.float32(1 / 16)  # of the k-th distance: the calibrated reach covers that much [recall]
+NO_FLOOR = (np.float32(0),) * 3
 _ONE = np.float32(1).view(np.int32)
 
 
@@ -62,8 +65,11 @@ class Walking(NamedTuple):
 
 
 @subroutine
-def walk(how: Walking, query: tuple, k: int) -> int:
-    """Fill the path, for a query that is `prepare`d. Returns the number of hops, negated if it gave up."""
+def walk(how: Walking, query: tuple, k: int, floor: tuple) -> int:
+    """Fill the path, for a query that is `prepare`d and has these `floor_terms`.
+
+    Returns the number of hops, negated if it gave up.
+    """
     nodes, shown, least_shown, _, stop, path = how
     size, terms = 5 * nodes.width + SIGNS, stop_terms(stop, query[2])
     forget(path)
@@ -83,7 +89,7 @@ def walk(how: Walking, query: tuple, k: int) -> int:
         insert(path.best, distance)
         path.distances[np.uint64(done)], path.positions[np.uint64(done)] = distance, position
         done += 1
-        limit = min(limit_after(done, k, terms, path), LARGEST_SCORE)
+        limit = min(limit_after(done, k, terms, floor, path), LARGEST_SCORE)
         if queued > crowded:
             queued, crowded, ceiling = thin_out(path.queue, queued, limit, k + done)
         targets = pointer(node + nodes.width + TARGETS, np.uint32)
@@ -117,16 +123,24 @@ def stop_terms(stop: Stop, norm: float) -> tuple:
 
 
 @inline
+def floor_terms(margin: np.ndarray) -> tuple:
+    """A walk must also come to the rows within the floor of its margin, where that is wider than usual."""
+    return item(margin, HIDDEN), item(margin, MOST_BLIND), item(margin, SWING)
+
+
+@inline
 def caution_of(terms: tuple, path: Path) -> np.float32:
     return min(max((item(path.nearest, DIFFICULTY_RANK - 1) - terms[1]) * terms[2], np.float32(0)), np.float32(1))
 
 
 @inline
-def limit_after(hops: int, k: int, terms: tuple, path: Path) -> np.float32:
+def limit_after(hops: int, k: int, terms: tuple, floor: tuple, path: Path) -> np.float32:
     """A nearer row than the tenth is too unsteady a guide. A float's bits are nearly its logarithm, on every CPU."""
     taper = np.int32(_ONE - ((np.float32(hops).view(np.int32) - _ONE) >> _TAPER_BITS)).view(np.float32)
     widening = (caution_of(terms, path) + np.float32(1 / _CAUTIOUS_REACH)) * np.float32(_CAUTIOUS_REACH)
-    return item(path.best, max(k, DIFFICULTY_RANK) - 1) * (terms[0] * taper * widening)
+    kth = item(path.best, max(k, DIFFICULTY_RANK) - 1)
+    floored = max(min(floor[0], kth + floor[1]), kth + floor[2]) - USUAL_FLOOR * kth
+    return (floored if floored > kth else kth) * (terms[0] * taper * widening)
 
 
 @inline

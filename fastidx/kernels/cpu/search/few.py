@@ -13,6 +13,8 @@ from fastidx.kernels.cpu.runtime.masks import bits
 from fastidx.kernels.cpu.runtime.simd import LANES, convert, fma, splat
 from fastidx.kernels.cpu.search import adapting
 from fastidx.kernels.cpu.search.heap import sort_heaps
+from fastidx.kernels.cpu.search.lateness import is_late
+from fastidx.kernels.cpu.search.margins import SWING, set_margins
 from fastidx.kernels.cpu.search.rerank import CompiledMetric, rerank_listed
 from fastidx.kernels.cpu.search.scan import ScanRoom, clear, scan_visits, settle
 from fastidx.kernels.cpu.search.score import Queries, fill_queries
@@ -52,6 +54,7 @@ class Measuring(NamedTuple):
     query_address: int
     pairs: np.ndarray
     tied: float  # the distance of a zero query from every row, or NaN
+    judged: Nearest  # (1, hits) for `is_late`, or (1, 0) where a list that is cut off is not judged
 
 
 @kernel
@@ -81,16 +84,20 @@ def measure(
     found: Candidates, number: int, how: Measuring, distances: np.ndarray, positions: np.ndarray, work: np.ndarray
 ) -> bool:
     """Fill (1, k) with the best candidates of one query. Returns whether those are a whole answer."""
-    nearest, k = Nearest(distances, positions), distances.shape[1]
-    for slot in range(k):
-        distances[0, slot], positions[0, slot] = np.inf, NO_POSITION
-    runs, like, metric, query, address, pairs, tied = how
+    runs, like, metric, query, address, pairs, tied, judged = how
+    is_judged = judged.positions.size > 0 and item(found.counts, number) >= item(found.depths, number)
+    nearest, k = judged if is_judged else Nearest(distances, positions), distances.shape[1]
+    for slot in range(nearest.positions.size):
+        nearest.distances[0, slot], nearest.positions[0, slot] = np.inf, NO_POSITION
     rerank_listed(
         query, address, found.positions[number : number + 1], found.counts[number:], runs, like, metric, pairs, nearest
     )
     sort_heaps(nearest)
+    for slot in range(k * is_judged):
+        distances[0, slot], positions[0, slot] = item(judged.distances, slot), item(judged.positions, slot)
     work[SCANNED], work[RERANKED] = item(found.scanned, number), item(found.counts, number)
-    return positions[0, k - 1] != NO_POSITION and distances[0, 0] != tied
+    is_whole = positions[0, k - 1] != NO_POSITION and distances[0, 0] != tied
+    return is_whole and not (is_judged and is_late(found, number, judged.positions[0], k))
 
 
 @inline
@@ -108,7 +115,9 @@ def _find_candidates(probing: Probing, k: int) -> bool:
     rule, found, queries, listed, longer = probing.rule, probing.found, probing.queries, probing.listed, probing.longer
     fill_queries(probing.sketches, probing.residual_cosine, rule.noise.euclidean, queries)
     clear(found)
-    adapting.begin(rule, probing.sketches, found)
+    set_margins(rule.margin, rule.care, rule.noise, probing.sketches, found.margins)
+    if item(found.margins, SWING) == np.inf:  # a foreign query
+        return False
     rank_buckets(probing.ranking, queries, probing.descent, rule.ordered, listed)
     adapting.count_first(rule, listed, probing.probes)
     visited = item(probing.probes, 0)

@@ -13,6 +13,7 @@ from fastidx.kernels.cpu.runtime.loads import item, load, pointer, prefetch
 from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit, select
 from fastidx.kernels.cpu.runtime.memory import CACHE_LINE, address_of, aligned_empty
 from fastidx.kernels.cpu.runtime.simd import LANES, convert, lane_numbers, minimum, splat
+from fastidx.kernels.cpu.search.margins import MARGIN_TERMS
 from fastidx.kernels.cpu.search.score import STEP_BLOCKS, TILE_ROWS, Queries, score_four, score_one
 from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, limit_from_minima, tighten
 
@@ -44,7 +45,7 @@ def new_candidates(count: int, rank: int, depth: int, repeats: bool = False) -> 
     room = capacity(depth)
     scores, positions = aligned_empty((count, room), np.float32), aligned_empty((count, room), np.int64)
     counts, crowded, scanned = np.zeros((3, count), np.int64)
-    limits, margins = np.empty(count, np.float32), np.full((count, 4), np.inf, np.float32)
+    limits, margins = np.empty(count, np.float32), np.full((count, MARGIN_TERMS), np.inf, np.float32)
     seen = np.empty(8 * room if repeats else 0, np.int64)
     depths = np.full(count, depth)
     found = Candidates(scores, positions, counts, limits, crowded, margins, scanned, depths, seen, min(rank, depth))

@@ -8,6 +8,7 @@ from fastidx.kernels.cpu.runtime.loads import item, load, store
 from fastidx.kernels.cpu.runtime.masks import bits, count_bits, lowest_bit, select, store_chosen
 from fastidx.kernels.cpu.runtime.simd import LANES, lane_max, lane_min, maximum, minimum, splat
 from fastidx.kernels.cpu.runtime.target import AVX512
+from fastidx.kernels.cpu.search.margins import CONSTANT, with_margin
 
 INFINITY, LARGEST_SCORE = np.float32(np.inf), np.finfo(np.float32).max
 
@@ -16,9 +17,7 @@ INFINITY, LARGEST_SCORE = np.float32(np.inf), np.finfo(np.float32).max
 def tighten(found: Candidates, query: int, rank: int, exact: bool) -> None:
     """Drop the query's candidates that are not worth keeping; unless `exact`, a few of them may stay."""
     scores, positions, count = found.scores[query], found.positions[query], item(found.counts, query)
-    terms = found.margins[query]
-    margin = item(terms, 0), item(terms, 1), item(terms, 2), item(terms, 3)
-    depth = item(found.depths, query)
+    depth, margin = item(found.depths, query), found.margins[query]
     count, limit = _cut(scores, positions, count, found.seen, rank, depth, margin, exact)
     found.counts[query], found.limits[query] = count, min(limit, item(found.limits, query))
     found.crowded[query] = 2 * min(max(count, found.rank) + LANES, depth)
@@ -32,19 +31,12 @@ def limit_from_minima(found: Candidates, query: int, minima: np.ndarray) -> None
     for lane in range(LANES):
         reached = select(minima >= item(spare, count + lane), reached + 1, reached)
     ranked, terms = lane_min(select(reached >= found.rank, minima, INFINITY)), found.margins[query]
-    if item(terms, 1) < INFINITY:
-        ranked = with_margin(ranked, (item(terms, 0), item(terms, 1), item(terms, 2), item(terms, 3)))
+    if item(terms, CONSTANT) < INFINITY:
+        ranked = with_margin(ranked, terms)
     elif item(found.depths, query) > found.rank:
         return
     if ranked < LARGEST_SCORE:
         found.limits[query] = ranked
-
-
-@inline
-def with_margin(ranked: np.float32, margin: tuple) -> np.float32:
-    offset, constant, linear, quadratic = margin
-    distance = max(ranked + offset, np.float32(0))
-    return np.float32(min(ranked + np.sqrt(constant + distance * (linear + distance * quadratic)), LARGEST_SCORE))
 
 
 @inline
@@ -64,13 +56,13 @@ def _cut(
     seen: np.ndarray,
     rank: int,
     depth: int,
-    margin: tuple,
+    margin: np.ndarray,
     exact: bool,
 ) -> tuple:
     if len(seen):
         count = _drop_repeats(scores, positions, count, seen)
     limit = INFINITY
-    if count >= rank and margin[1] < INFINITY:
+    if count >= rank and item(margin, CONSTANT) < INFINITY:
         limit = with_margin(bisect(scores, count, rank, 0 if exact else rank >> 2), margin)
         count = keep_passing(scores, positions, count, limit)
     if count >= depth:
@@ -154,17 +146,17 @@ def _drop_late_ties(scores: np.ndarray, positions: np.ndarray, count: int, depth
     while low < high:
         middle, passing = (low + high) >> 1, 0
         for at in range(0, count, LANES):
-            passing += count_bits(_before(load(scores, at), load(positions, at), worst, middle))
+            passing += count_bits(before(load(scores, at), load(positions, at), worst, middle))
         low, high = (low, middle) if passing >= depth else (middle + 1, high)
     kept = 0
     for at in range(0, count, LANES):
         values, places = load(scores, at), load(positions, at)
-        kept = append(scores, positions, kept, values, places, _before(values, places, worst, high))
+        kept = append(scores, positions, kept, values, places, before(values, places, worst, high))
     return min(kept, depth)  # a damaged file may list one position many times
 
 
 @inline
-def _before(values: np.ndarray, places: np.ndarray, score: float, position: int) -> int:
+def before(values: np.ndarray, places: np.ndarray, score: float, position: int) -> int:
     return bits((values < score) | ((values == score) & (places <= position)))
 
 

@@ -18,7 +18,7 @@ from fastidx.kernels.cpu.search.selection import INFINITY
 SHORT_LIST = 32  # of buckets: shorter lists cost as much
 _PROBES_PER_NODE = 8  # at most: a wider beam ranks better, and costs more [peers]
 _SHARING, _FEWEST_IN_TILE, _MOST_TILE_SCORES = 12, 32, 1 << 18  # about this many rows share each read of a node
-_FAR_GROUPS, _NEAR_BUCKETS, DENSITY_BUCKETS = 128, 3, 16  # more steady a query's contrast, and cost more [recall]
+FAR_GROUPS, _NEAR_BUCKETS, DENSITY_BUCKETS = 128, 3, 16  # more steady a query's contrast, and cost more [recall]
 
 
 class Descent(NamedTuple):
@@ -202,7 +202,7 @@ def query_beam(row_beam: int, probes: int) -> int:
 
 def list_buckets(ranking: Ranking, queries: Queries, counts: np.ndarray, ordered: int) -> Probes:
     """The `counts` most promising buckets of each query, with the first `ordered` of them in order."""
-    probes, beam = Probes.empty(counts), query_beam(ranking.tree.beam, int(counts.max()))
+    probes, beam = Probes.empty(counts, FAR_GROUPS * bool(ordered)), query_beam(ranking.tree.beam, int(counts.max()))
     rank_buckets(ranking, queries, new_descent(ranking.tree, len(counts), beam, ranking.tables), ordered, probes)
     return probes
 
@@ -261,21 +261,23 @@ def _fill_list(ranking: Ranking, work: Descent, row: int, query: int, ordered: i
 
 @inline
 def _describe(ranking: Ranking, work: Descent, row: int, best: int, query: int, out: Probes) -> None:
-    """Work out the query's contrast and density from its `best` buckets."""
+    """Work out the query's contrast, gaps and density from its `best` buckets."""
     scores, order, near, density = work.scores[row], work.ordering.order, np.float32(0), np.float32(0)
     for turn in range(best):
         near += item(scores, item(order, turn)) / min(best, _NEAR_BUCKETS) if turn < _NEAR_BUCKETS else 0
         density += item(ranking.densities, child_at(ranking.tree, work, row, item(order, turn)))
-    out.contrasts[query] = _far_score(scores, item(work.filled, row)) - near
+    least = item(scores, item(order, 0)) if best else np.float32(0)
+    out.contrasts[query] = _far_score(scores, item(work.filled, row), least, out.gaps[query]) - near
     out.densities[query] = density / best if best else 1
 
 
 @inline
-def _far_score(scores: np.ndarray, count: int) -> np.float32:
+def _far_score(scores: np.ndarray, count: int, best: np.float32, gaps: np.ndarray) -> np.float32:
     """The mean of many groups' minima: about the score of the hundredth bucket, with no need to find that one."""
     total, groups = splat(np.float32(0)), 0
-    for first in range(0, _FAR_GROUPS, LANES):
-        least = group_minima(scores, count, first, _FAR_GROUPS)
+    for first in range(0, FAR_GROUPS, LANES):
+        least = group_minima(scores, count, first, FAR_GROUPS)
+        store(gaps, first, least - best)
         total += select(least < INFINITY, least, 0)
         groups += count_bits(bits(least < INFINITY))
     return lane_sum(total) / np.float32(max(groups, 1))

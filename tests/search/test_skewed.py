@@ -1,0 +1,93 @@
+"""`recall=` holds for queries in small topics, clumps and other corners that a calibration has not met."""
+
+import os
+
+import mixtures
+import naive_search as naive
+import numpy as np
+import pytest
+import scipy.sparse
+
+import fastidx
+
+SEEDS = int(os.environ.get("FASTIDX_MIXTURES", 10))  # `make test-mixtures` draws more
+RANDOM = np.random.default_rng(0)
+COMMON, RARE = mixtures.topic(RANDOM, 256, 8), mixtures.topic(RANDOM, 256, 30)
+ROWS = np.vstack([COMMON(20_000), RARE(150)])
+
+
+def check(index, queries, table, k=10, stored=np.asarray):
+    """One query a call, a few, and a batch that checks itself."""
+    alone = np.vstack([index.search(stored(queries[at : at + 1]), k).ids for at in range(100)])
+    few, hits = index.search(stored(queries[:500]), k).ids, index.search(stored(queries), k)
+    assert min(naive.recall(table[:100], alone), naive.recall(table[:500], few)) >= 0.925
+    assert (recall := naive.recall(table, hits.ids)) >= 0.94 and hits.stats["measured_recall"] <= recall + 0.04
+
+
+@pytest.mark.parametrize("graph", [False, True])
+@pytest.mark.parametrize("how", ["built", "added", "tuned"])
+def test_a_topic_outside_the_sketch(tmp_path, how, graph):
+    index = fastidx.build(ROWS[: -150 if how == "added" else None], tmp_path / "index", metric="cosine", graph=graph)
+    if how == "added":
+        index.add(ROWS[-150:])
+    if how == "tuned":
+        index.tune(np.vstack([RARE(300), COMMON(300)]))
+    queries = RARE(600)
+    check(index, queries, naive.distances(queries, ROWS, "cosine"))
+    assert min(index.evaluate(queries[:100]).to_pydict()["recall"][4:]) >= 0.95
+    assert index.search(COMMON(600)).stats["exact"] < 0.01
+
+
+@pytest.mark.parametrize("graph", [False, True])
+@pytest.mark.parametrize("spread", [0.0005, 0.01, 0.1])
+def test_a_tight_clump(tmp_path, spread, graph):
+    clump = mixtures.clump(np.random.default_rng(1), ROWS[0], spread)
+    rows, queries = np.vstack([ROWS[:12_000], clump(400)]), clump(600)
+    index, table = fastidx.build(rows, tmp_path / "index", graph=graph), naive.distances(queries, rows)
+    for k in 1, 10:
+        check(index, queries, table, k)
+
+
+def test_signed_queries_against_positive_rows_of_uneven_lengths(tmp_path):
+    draw = mixtures.topic(random := np.random.default_rng(2), 64, 12)
+    rows, queries = np.abs(draw(30_000)) * random.lognormal(size=(30_000, 1)).astype(np.float32), draw(600)
+    check(fastidx.build(rows, tmp_path / "index", metric="dot"), queries, naive.distances(queries, rows, "dot"))
+
+
+def test_a_separate_cluster_that_no_edge_leads_to(tmp_path):
+    draw = mixtures.topic(np.random.default_rng(3), 256, 4, offset=1)
+    rows, queries = np.vstack([ROWS[:20_000], draw(70)]), draw(600)
+    check(fastidx.build(rows, tmp_path / "index", graph=True), queries, naive.distances(queries, rows))
+
+
+def test_mixtures(tmp_path):
+    """All the queries of a mixture keep the promise. So do those of nearly every part of one, and none is far off."""
+    parts = {}
+    for seed in range(SEEDS):
+        mixture = mixtures.drawn(seed, rows=12_000)
+        stored = scipy.sparse.csr_array if mixture.form == "sparse" else np.asarray
+        options = {
+            "metric": mixture.metric,
+            "graph": mixture.graph,
+            "family": "voronoi" if stored is not np.asarray else "auto",
+        }
+        index = fastidx.build(
+            stored(mixture.parts[0] if mixture.drifts else mixture.rows), tmp_path / "index", overwrite=True, **options
+        )
+        for rows in mixture.parts[1:] if mixture.drifts else ():
+            index.add(stored(rows))
+        queries = np.vstack(list(mixture.queries.values()))
+        plain = (np.unpackbits(own, axis=1) if mixture.form == "bits" else own for own in (queries, mixture.rows))
+        table = naive.distances(*plain, mixture.metric)
+        batch = index.search(stored(queries))
+        assert (recall := naive.recall(table, batch.ids)) >= 0.94, seed
+        assert (batch.stats["measured_recall"] or 1) <= recall + 0.04, seed
+        few = [index.search(stored(queries[at : at + 100])).ids for at in range(0, len(queries), 100)]
+        assert naive.recall(table, np.vstack(few)) >= 0.925, seed
+        for name, *own in zip(
+            mixture.queries, *(np.split(all_, len(mixture.queries)) for all_ in (table, np.vstack(few))), strict=True
+        ):
+            parts[seed, name] = naive.recall(*own)
+    short = {name: recall for name, recall in parts.items() if recall < 0.925}
+    print(f"{len(short)} of {len(parts)} parts fell short: {short}")
+    assert len(short) <= 0.05 * len(parts) and min(parts.values()) >= 0.75, short
