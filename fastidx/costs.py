@@ -17,8 +17,9 @@ INVERTED_VALUE = 30  # to put one stored number into new posting lists
 SPARSE_PROBING, SPARSE_PROBING_ROOT = 30_000, 450  # a search of sparse rows by sketches, and more for each of √rows
 VIEW, VIEW_ROW = 2e6, 12  # to make a view of some rows, and more for each stored row
 LISTED_PAIR = 2  # to compare two rows that are not in a tile, over `per_compared`
-TABLE, TABLE_ENTRY = 1e6, 200  # in a self-join: for a table, and for each of its rows
-ROTATED_VALUE, REPEATED_PAIR = 0.3, 200  # for a value in one round of a rotation; for a pair that two tables find
+TABLE, TABLE_ENTRY = 1e6, 150  # in a self-join: for a table, and for each of its rows
+ROTATED_VALUE, REPEATED_PAIR = 0.2, 200  # for a value that goes into a rotation or comes out; for a pair in two tables
+PASSING_PAIR, FOUND_PAIR = 400, 100  # beside its distance: for a pair whose sketches are close; for a search's match
 BUCKET_COPY, LIST_PLACE, SECOND_NEIGHBOUR = 300, 40, 10  # in a graph: a row in a bucket, a place in its list, a step
 # These choose between the graph and the buckets.
 RANKING, VISIT, BATCH = 8000, 250, 4e6  # in buckets: for a query, for each of its probes, and for a whole batch
@@ -55,6 +56,11 @@ class Costs(OfView):
         visits = share * min(queries / 2, _MOST_SHARING) / 2
         reads = 1.0 if queries <= FEW_QUERIES or not visits else -math.expm1(-visits) / visits
         return rows * (self.per_scanned * _SCAN_FACTOR + reads * self._sketch_bytes * STREAMED_BYTE)
+
+
+def of_new_buckets(view: IndexView) -> float:
+    """For each row, to fit buckets to an index that has only sketches and to search them, as on embeddings."""
+    return 2 * QUERY + 10 * math.sqrt(view.rows) * Costs.of(view).per_scanned
 
 
 def of_lists(rows: float, shared_columns: float) -> float:

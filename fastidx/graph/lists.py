@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fastidx._util.threads import map_spans, map_threads, spans
+from fastidx.arrays import Sketches
 from fastidx.graph.overlap import centroids_and_homes
 from fastidx.graph.scratch import gather, release, scatter, temporary
 from fastidx.ivf.meetings import meetings
@@ -26,7 +27,7 @@ from fastidx.kernels.cpu.graph.neighbours import (
     link_second_neighbours,
 )
 from fastidx.kernels.cpu.graph.overlap import list_members
-from fastidx.kernels.cpu.join.records import PIECE_ROWS, Tile
+from fastidx.kernels.cpu.join.records import PIECE_ROWS, TERMS, Tile, as_sketches
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
 from fastidx.views.reader import ViewReader
 
@@ -97,6 +98,16 @@ class NeighbourLists:
                 places_of = functools.partial(_places_of(met).take, mode="clip") if len(met) else np.copy
                 yield slice(start, stop), gather(self.records, met, self.threads), places_of
                 marks[:], start = False, stop
+
+    def each_row(self, rank: int, of: Callable[[Sketches, np.ndarray], np.ndarray]) -> np.ndarray:
+        """What follows from each row's terms, without its codes, and from the distance at a rank of its list."""
+
+        def of_span(span: slice) -> np.ndarray:
+            own = of(as_sketches(self.records[span, -TERMS:]), distances_in(self.table[span, rank - 1]))
+            release(self.records, self.table)
+            return own
+
+        return np.concatenate(map_spans(of_span, self.count, _ROWS_AT_ONCE, self.threads))
 
     def numbers_of(self, positions: np.ndarray) -> np.ndarray:
         return self._numbers[positions].astype(np.int64)

@@ -48,6 +48,12 @@ def search_by_bounds(reader: ViewReader, queries: Vectors, radius: float, out: N
     return answered
 
 
+def exact_cost(view: IndexView) -> float:
+    """Of a query's exact search, if bounds rule most rows out wherever they may."""
+    manifest, own = view.snapshot.manifest, Costs.of(view)
+    return own.full_scan if manifest.calibration and _room(view, 1) else own.exact
+
+
 def _room(view: IndexView, k: int) -> int:
     """The most rows worth listing for a query, or 0 where sketches give no bound or save little."""
     model, costs = BucketModel.of(view), Costs.of(view)

@@ -47,6 +47,11 @@ class StoredSketches:
     def norms(self) -> np.ndarray:
         return self._joined(lambda slab, slots, _: slab.blocks.biases[slots])
 
+    def digests(self) -> np.ndarray:
+        """(rows,) uint64, the same for identical rows: the bits of each sketch's scale and norm."""
+        scales = self._joined(lambda slab, slots, _: slab.blocks.scales[slots])
+        return np.column_stack([self.norms(), scales]).view(np.uint64)[:, 0]
+
     def sines(self, reach: float) -> np.ndarray:
         """(rows,) of the widest angle between each sketch and that of another row within the reach."""
 

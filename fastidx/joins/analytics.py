@@ -16,11 +16,11 @@ from fastidx.effort import EXACT
 from fastidx.errors import InputError
 from fastidx.io.places import Place
 from fastidx.joins import groups, probing
+from fastidx.joins.copies import Copies, Surplus, with_pairs_of_copies, without
 from fastidx.joins.neighbours import BucketGraph
 from fastidx.joins.pairs import plan_pairs
 from fastidx.results.tables import graph_table, group_tables, pair_table, range_table
 from fastidx.search.execution import Execution, Stream
-from fastidx.search.keys.order import KeyOrder
 from fastidx.search.options import DEFAULT_RECALL, Radius, SearchOptions, plan
 from fastidx.search.queries import allowed_for, no_names, open_queries, read_queries
 from fastidx.search.range import WithinRadius, at_most, refuse_too_many
@@ -41,24 +41,41 @@ def range_search(
 
 def knn_graph(searcher: Searcher, options: SearchOptions, execution: Execution) -> pa.Table | Place:
     execution.check()
-    k, recall, effort = options.k, options.recall or DEFAULT_RECALL, plan(searcher.view, options)
-    stream: Stream = functools.partial(probing.neighbours, k, effort)
-    method = "compared exactly" if effort == EXACT else "probed the index for every row"
-    if options.keys:
-        KeyOrder.of(searcher.view, options.keys)  # refuses a wrong column before any work is handed out
-        stream, method = functools.partial(probing.keyed_neighbours, options), "searched for every row by its keys"
-    elif execution.is_local and BucketGraph.suits(searcher, k, recall, effort):
-        graph = BucketGraph(searcher, k, recall, effort)
-        if graph.link():
-            stream, method = graph.neighbours, "joined in overlapping buckets"
+    copies = Copies.of(searcher, options.keys)  # refuses a wrong column before any work is handed out
+    earlier = copies.earlier()
+    spare = np.flatnonzero(earlier >= options.k)
+    searcher = without(searcher, copies.positions[spare])
+    stream, method = _plan_graph(searcher, options, execution)
+    if len(spare):
+        spare = spare[copies.positions[spare].argsort()]
+        models, places = np.unique(copies.positions[spare - earlier[spare] + options.k - 1], return_inverse=True)
+        nearest = probing.neighbours_of(searcher, options, models)
+        stream = functools.partial(Surplus(copies.positions[spare], places, nearest).merged, stream)
     logging.getLogger(CLOSING_LOG).info(method)
     return execution.deliver("linking", searcher, functools.partial(_graph, stream))
+
+
+def _plan_graph(searcher: Searcher, options: SearchOptions, execution: Execution) -> tuple[Stream, str]:
+    k, recall, effort = options.k, options.recall or DEFAULT_RECALL, plan(searcher.view, options)
+    if options.keys:
+        return functools.partial(probing.keyed_neighbours, options), "searched for every row by its keys"
+    if execution.is_local and BucketGraph.suits(searcher, k, recall, effort):
+        graph = BucketGraph(searcher, k, recall, effort)
+        if graph.link():
+            return graph.neighbours, "joined in overlapping buckets"
+    method = "compared exactly" if effort == EXACT else "probed the index for every row"
+    return functools.partial(probing.neighbours, k, effort), method
 
 
 def pairs(searcher: Searcher, asked: Radius, execution: Execution) -> pa.Table | Place:
     execution.check()
     most = _most_results(searcher, execution)
-    stream, method = plan_pairs(searcher, asked, most)
+    copies = Copies.of(searcher, asked.keys)
+    refuse_too_many(float((copies.earlier() + 1)[copies.are_pairs(asked)].sum()), most, asked.radius)
+    searcher = without(searcher, copies.positions)
+    stream, method, _ = plan_pairs(searcher, asked, most)
+    if len(copies.positions):
+        stream = functools.partial(with_pairs_of_copies, copies, asked, stream)
     logging.getLogger(CLOSING_LOG).info(method)
     tables = functools.partial(_pairs, stream, asked.radius, most)
     watch = functools.partial(_limited, most, asked.radius)

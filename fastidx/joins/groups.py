@@ -1,39 +1,39 @@
 """Groups of near-duplicates. The result is, for every position, that of its group's row, or itself."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
 from fastidx._util.progress import CLOSING_LOG
-from fastidx._util.scrambling import sampled_numbers, scrambled
-from fastidx._util.threads import map_spans
+from fastidx._util.scrambling import sampled_numbers
 from fastidx.arrays import Matches
-from fastidx.ivf.sketches import StoredSketches
+from fastidx.joins.copies import Copies, without
 from fastidx.joins.pairs import plan_pairs
 from fastidx.joins.probing import stored_batches
-from fastidx.kernels.cpu.encode.checksums import fnv1a
-from fastidx.kernels.cpu.join.records import RESIDUAL, TERMS
 from fastidx.kernels.cpu.search.groups import attach, flatten, unite
 from fastidx.search.execution import Execution
-from fastidx.search.keys.order import KeyOrder
 from fastidx.search.options import Radius
 from fastidx.search.queries import allowed_for
 from fastidx.search.range import TooManyPairsError, WithinRadius, at_most
 from fastidx.search.searcher import Searcher
 
 _BYTES_PER_PAIR = 96  # while pairs are sorted
-_ALWAYS_HELD, _HELD_PER_ROW = 1 << 20, 16  # pairs
+_ALWAYS_HELD, _HELD_PER_ROW = 1 << 18, 16  # pairs
 _CHECKED_FOR_CHAINS = 1 << 16  # rows
 
 
 def connected(searcher: Searcher, asked: Radius, execution: Execution) -> np.ndarray:
     """A group's row is its earliest."""
-    parents, distinct = _without_copies(searcher, asked, None)
+    copies, parents = Copies.of(searcher, asked.keys), np.arange(searcher.view.snapshot.bases[-1])
+    distinct = without(searcher, copies.positions)
     plan = plan_pairs(distinct, asked)
     with execution.results("grouping", distinct, plan.stream, None) as found:
         for matches in found:
             unite(parents, matches.queries, matches.positions)
     flatten(parents)
+    follows = copies.are_pairs(asked) | (np.bincount(parents)[parents[copies.originals]] > 1)
+    parents[copies.positions[follows]] = parents[copies.originals[follows]]
     logging.getLogger(CLOSING_LOG).info(plan.method)
     _warn_of_chains(searcher, parents, asked.radius)
     return parents
@@ -53,29 +53,48 @@ def _warn_of_chains(searcher: Searcher, parents: np.ndarray, radius: float) -> N
         )
 
 
-def represented(searcher: Searcher, asked: Radius, execution: Execution, ranks: np.ndarray | None = None) -> np.ndarray:
-    """Rows are taken by rank, or in order. One starts a group unless it is within the radius of a group's row."""
-    parents, distinct = _without_copies(searcher, asked, ranks)
+def represented(
+    searcher: Searcher,
+    asked: Radius,
+    execution: Execution,
+    ranks: np.ndarray | None = None,
+    with_buckets: Callable[[], Searcher] | None = None,
+) -> np.ndarray:
+    """Rows are taken by rank, or in order. One starts a group unless it is within the radius of a group's row.
+
+    An index that has only sketches comes with a call that gives it buckets, in case a join on those is not enough.
+    """
+    copies, parents = Copies.of(searcher, asked.keys, ranks), np.arange(searcher.view.snapshot.bases[-1])
     ranks = np.arange(len(parents)) if ranks is None else ranks
-    methods, positions = set(), distinct.view.all_positions()
+    methods, positions = set(), without(searcher, copies.positions).view.all_positions()
     # Where pairs are too many to hold, the first half of the rows is settled first, and takes most others with it.
     waiting = [positions[ranks[positions].argsort()]]
     while waiting:
         rows = waiting.pop()
         among = searcher.within(searcher.view.only(rows))
-        most = max(_ALWAYS_HELD, min(_HELD_PER_ROW * len(rows), searcher.context.budget // _BYTES_PER_PAIR))
+        most = max(
+            _ALWAYS_HELD,
+            min(max(4 * _ALWAYS_HELD, _HELD_PER_ROW * len(rows)), searcher.context.budget // _BYTES_PER_PAIR),
+        )
         try:
             plan = plan_pairs(among, asked, most)
+            if with_buckets is not None and plan.wants_buckets:
+                searcher, with_buckets, waiting = with_buckets(), None, [rows]
+                continue
             with execution.results("grouping", among, plan.stream, None) as found:
                 attach_by_rank(parents, Matches.joined(at_most(most, asked.radius, found)), ranks)
         except TooManyPairsError:
+            searcher, with_buckets = searcher if with_buckets is None else with_buckets(), None
             waiting += reversed(np.array_split(rows, 2))
             continue
         methods.add(plan.method)
-        chosen = searcher.within(searcher.view.only(rows[parents[rows] == rows]))
-        waiting = [left for later in waiting if len(left := _unclaimed(chosen, later, asked, parents))]
+        if waiting:
+            chosen = searcher.within(searcher.view.only(rows[parents[rows] == rows]))
+            waiting = [left for later in waiting if len(left := _unclaimed(chosen, later, asked, parents))]
     logging.getLogger(CLOSING_LOG).info(methods.pop() if len(methods) == 1 else "joined a part at a time")
-    return parents[parents]  # a copy follows its original
+    follows = copies.are_pairs(asked) | (parents[copies.originals] != copies.originals)
+    parents[copies.positions[follows]] = parents[copies.originals[follows]]
+    return parents
 
 
 def attach_by_rank(parents: np.ndarray, pairs: Matches, ranks: np.ndarray) -> None:
@@ -94,44 +113,3 @@ def _unclaimed(chosen: Searcher, rows: np.ndarray, asked: Radius, parents: np.nd
         found = WithinRadius(asked.radius, asked.recall).collect_one(chosen, vectors, allowed)
         parents[rows[span][found.queries]] = found.positions
     return rows[parents[rows] == rows]
-
-
-def _without_copies(searcher: Searcher, asked: Radius, ranks: np.ndarray | None) -> tuple[np.ndarray, Searcher]:
-    """(parents that join each row to its first copy, a searcher of the rest). Copies then cost no pairs."""
-    view, parents = searcher.view, np.arange(searcher.view.snapshot.bases[-1])
-    if not view.rows or not view.metric.euclidean or asked.keys.different is not None:
-        return parents, searcher
-    (positions, keys), same = _fingerprinted(searcher), KeyOrder.of(view, asked.keys).same if asked.keys else None
-    if same is not None:
-        keys = keys ^ scrambled(same[positions]).view(np.int64)
-    ordered = np.sort(keys)
-    repeated = np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]))
-    keys, positions = keys[repeated], positions[repeated]
-    order = np.lexsort([positions if ranks is None else ranks[positions], keys])
-    keys, positions = keys[order], positions[order]
-    originals = positions[keys.searchsorted(keys)]
-    copies, originals = positions[positions != originals], originals[positions != originals]
-    # Under cosine, zero rows are alike but at distance 1.
-    alike = searcher.distances_between(originals, copies) <= min(asked.radius, view.metric.copy_distance)
-    if same is not None:
-        alike &= (same[copies] == same[originals]) & (same[copies] >= 0)
-    parents[copies[alike]] = originals[alike]
-    return parents, searcher.within(view.only(parents == np.arange(len(parents)))) if alike.any() else searcher
-
-
-def _fingerprinted(searcher: Searcher) -> tuple[np.ndarray, np.ndarray]:
-    """(the positions of the rows, numbers that are the same for copies)."""
-    if not searcher.view.snapshot.manifest.is_sketched:
-        positions = searcher.view.all_positions()
-        return positions, np.concatenate([rows.fingerprints() for _, rows in stored_batches(searcher, positions)])  # type: ignore[union-attr]
-    sketches = StoredSketches(searcher)
-    most = searcher.batch_bytes // (8 * sketches.record_bytes)
-    parts = map_spans(lambda span: _fingerprints(sketches, span), len(sketches), most, searcher.threads)
-    return sketches.positions, np.concatenate(parts)
-
-
-def _fingerprints(sketches: StoredSketches, span: slice) -> np.ndarray:
-    records, out = sketches.records(np.arange(span.start, span.stop)), np.empty(span.stop - span.start, np.int64)
-    records[:, RESIDUAL + 1 - TERMS :] = 0  # padding
-    fnv1a(records.view(np.uint8).reshape(-1), np.arange(len(out) + 1) * sketches.record_bytes, out)
-    return out

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastidx._util.progress import Advance
-from fastidx._util.threads import map_spans, map_threads
+from fastidx._util.threads import map_spans, map_threads, spans
 from fastidx.arrays import Matches
 from fastidx.ivf.meetings import meetings
 from fastidx.ivf.sketches import StoredSketches
@@ -27,7 +27,7 @@ _HASHED_AT_ONCE = 1 << 15
 _PART_MEMBERS, _PARTS_PER_THREAD = 1 << 14, 4
 _MOST_MEMBERS = 1 << 21
 _LOADING_BYTES = 48  # for each row, in the numbers that find and order its record
-_PAIRS_AT_ONCE = 1 << 18
+_PAIRS_AT_ONCE, _MEASURED_PAIRS = 1 << 18, 1 << 10
 _HALF, _LABELS = np.uint64(32), 1 << 32
 
 
@@ -46,6 +46,7 @@ class SelfJoin:
         self.sine_steps = sine_steps(self.sketches.sines(self._reach))
         loaded_bytes = self.sketches.record_bytes + _LOADING_BYTES
         self._most_loaded = max(4 * PIECE_ROWS, searcher.context.budget // 3 // loaded_bytes)
+        self._most_pairs = max(1 << 12, min(_PAIRS_AT_ONCE, searcher.context.budget // 1024))
         self._all_records: np.ndarray | None = None
         self._rooms: queue.SimpleQueue[tuple[Tile, np.ndarray]] = queue.SimpleQueue()
 
@@ -98,19 +99,30 @@ class SelfJoin:
             numbers = (entries[batch.entries] & np.uint64(_LABELS - 1)).view(np.int64)
             yield from self._passing_in(numbers, batch.parts(_PART_MEMBERS))
 
+    def counts(self, entries: np.ndarray) -> tuple[float, float]:
+        """About how many pairs of the entries pass by their sketches, and how many of those are within the radius."""
+        passing = close = 0.0
+        for left, right in self.passing(entries):
+            some = slice(None, None, 1 + len(left) // _MEASURED_PAIRS)
+            passing += len(left)
+            close += len(self._measured(left[some], right[some]).queries) * some.step
+        return passing, close
+
     def _passing_in(self, numbers: np.ndarray, parts: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Of one batch, whose records are freed before the next one's are loaded."""
-        threads = self._searcher.threads
-        loaded, found = self._loaded(numbers, threads), []
+        threads, most = self._searcher.threads, self._most_pairs
+        loaded, each, found = self._loaded(numbers, threads), 1, []
         while parts:
-            wave, parts = parts[: threads * _PARTS_PER_THREAD], parts[threads * _PARTS_PER_THREAD :]
+            wave, parts = parts[: threads * each], parts[threads * each :]
             for pairs, undone in map_threads(lambda part: self._list_close(*loaded, part), wave, threads):
                 found.append(pairs)
                 parts += [undone] * bool(len(undone))
-            if not parts or sum(map(len, found)) >= _PAIRS_AT_ONCE:
-                left, right = numbers[np.concatenate(found).T]
-                found.clear()
-                yield left, right
+            each = _PARTS_PER_THREAD if (count := sum(map(len, found))) < most else 1  # a part may give a million
+            while found and (not parts or count >= most):
+                pairs = few[0] if len(few := _popped(found, most)) == 1 else np.concatenate(few)
+                for span in spans(len(pairs), most):
+                    left, right = numbers[pairs[span].T]
+                    yield left, right
 
     def _list_close(self, records: np.ndarray, members: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(pairs of places in `members`, the meetings that there was no room for)."""
@@ -153,6 +165,14 @@ class SelfJoin:
         left, right = np.sort(self.sketches.positions[np.stack([left, right])], axis=0)
         found = Matches(left, right, self._searcher.distances_between(left, right))
         return found.pick(found.distances <= self._radius)
+
+
+def _popped(parts: list[np.ndarray], most: int) -> list[np.ndarray]:
+    """The last few that are small."""
+    taken = [parts.pop()]
+    while parts and sum(map(len, taken)) + len(parts[-1]) <= most:
+        taken.append(parts.pop())
+    return taken
 
 
 def _edges_of_shared_labels(entries: np.ndarray) -> np.ndarray:

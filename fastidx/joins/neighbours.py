@@ -14,7 +14,7 @@ import numpy as np
 from fastidx import costs
 from fastidx._util.progress import Advance
 from fastidx._util.threads import map_spans, spans
-from fastidx.arrays import Nearest
+from fastidx.arrays import Nearest, Sketches
 from fastidx.costs import Costs
 from fastidx.effort import EXACT, RECALLS, Effort
 from fastidx.graph.lists import LINKS, NeighbourLists
@@ -27,6 +27,8 @@ from fastidx.ivf.sketches import may_join_sketches
 from fastidx.joins.probing import without_own
 from fastidx.kernels.cpu.graph.neighbours import LIST_STEP, NO_ROW
 from fastidx.kernels.cpu.runtime.memory import round_up
+from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
+from fastidx.kernels.cpu.search.margins import are_foreign, find_blurred, margin_terms
 from fastidx.search.recall.tuner import Recall, cheapest, count_found
 from fastidx.search.searcher import Searcher
 from fastidx.structures import effort_for
@@ -57,6 +59,7 @@ class BucketGraph:
         self._searcher = searcher
         self._k = k
         self._recall = recall
+        self._search = search._replace(rerank=search.rerank + 1)
         self._search_cost = BucketLayout.of(view).cost(search)
         self._thorough = effort_for(view, k + 1, RECALLS[-1])
         self._sample = view.spread(
@@ -74,6 +77,8 @@ class BucketGraph:
     def link(self) -> bool:
         """False if a search for every row would cost less, or if the recall is out of reach."""
         queries = self._searcher.stored(self._sample)
+        usual = ~are_foreign(self._terms(self._searcher.view.quantizer.sketch(queries)))  # the others are searched for
+        queries, self._sample = queries[usual], self._sample[usual]
         truth = without_own(self._searcher.search(queries, self._k + 1, self._thorough)[0], self._sample)
         if (depth := self._sketch_depth(queries, truth)) is None:
             return False
@@ -85,9 +90,17 @@ class BucketGraph:
             if walks:
                 self._lists.walk()
             if (finish := self._cheapest_finish(queries, truth, depth)) is not None:
+                self._blurred = self._lists.each_row(min(DIFFICULTY_RANK, self._lists.depth), self._are_blurred)
                 self._best = self._lists.finish(*finish)
                 return True
         return False
+
+    def _terms(self, sketches: Sketches) -> np.ndarray:
+        return margin_terms(sketches, BucketLayout.of(self._searcher.view).rule(self._search).noise, 1.0, 1.0)
+
+    def _are_blurred(self, sketches: Sketches, distances: np.ndarray) -> np.ndarray:
+        find_blurred(distances - sketches.norms, self._terms(sketches), blurred := np.empty(len(distances), np.bool_))
+        return blurred
 
     def _sketch_depth(self, queries: Vectors, truth: Nearest) -> int | None:
         """How many of a row's best by sketch hold nearly all its neighbours."""
@@ -161,10 +174,11 @@ class BucketGraph:
             own = positions[order[span]]
             candidates = self._positions(gather(self._best, numbers[order[span]]))
             queries, found, counts = searcher.stored(own), Nearest.empty(len(own), k), (candidates >= 0).sum(axis=1)
+            counts[self._blurred[numbers[order[span]]]] = 0  # sketches cannot rank their candidates
             searcher.refine(queries, candidates, counts, found)
             if len(short := np.flatnonzero(counts < k)):
                 serial = searcher.serial()
-                found.put(short, without_own(serial.search(queries[short], k + 1, self._thorough)[0], own[short]))
+                found.put(short, without_own(serial.search(queries[short], k + 1, self._search)[0], own[short]))
             nearest.put(order[span], found)
             advance(len(own))
 

@@ -11,6 +11,7 @@ from fastidx.effort import EXACT, Effort
 from fastidx.search.keys.order import KeyOrder
 from fastidx.search.nearest import KNearest
 from fastidx.search.options import Keys, SearchOptions
+from fastidx.search.queries import allowed_for
 from fastidx.search.range import WithinRadius, within
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors
@@ -50,16 +51,26 @@ def keyed_neighbours(
     options: SearchOptions, searcher: Searcher, rows: range, advance: Advance
 ) -> Iterator[tuple[np.ndarray, Nearest]]:
     """Many rows are taken at once, and searched for in the order of their keys, so that few batches read each key."""
-    order, k = KeyOrder.of(searcher.view, options.keys), min(options.k + 1, searcher.view.rows)
-    for part in spans(len(rows), searcher.batch_bytes // (2 * max(1, k))):
+    for part in spans(len(rows), searcher.batch_bytes // (2 * (options.k + 1))):
         positions = searcher.view.positions(np.arange(part.start, part.stop) + rows.start)
-        by_key, nearest = order.combined(positions).argsort(kind="stable"), Nearest.empty(len(positions), k)
-        for span, vectors in stored_batches(searcher, positions[by_key], _RESULT_SLOTS // k):
-            allowed = order.for_rows(positions[by_key[span]])
-            nearest.put(by_key[span], KNearest(options._replace(k=k)).collect(searcher, vectors, allowed).nearest)
-            advance(len(vectors))
-        for span in spans(len(positions), _RESULT_SLOTS // k):
-            yield positions[span], without_own(nearest.pick(span), positions[span])
+        nearest = neighbours_of(searcher, options, positions, advance)
+        for span in spans(len(positions), _RESULT_SLOTS // options.k):
+            yield positions[span], nearest.pick(span)
+
+
+def neighbours_of(
+    searcher: Searcher, options: SearchOptions, positions: np.ndarray, advance: Advance = lambda rows: None
+) -> Nearest:
+    """The nearest other rows of some stored ones."""
+    k, turns = min(options.k + 1, searcher.view.rows), np.arange(len(positions))
+    if options.keys:
+        turns = KeyOrder.of(searcher.view, options.keys).combined(positions).argsort(kind="stable")
+    nearest = Nearest.empty(len(positions), k)
+    for span, vectors in stored_batches(searcher, positions[turns], _RESULT_SLOTS // k):
+        allowed = allowed_for(searcher.view, options.keys, positions[turns[span]])
+        nearest.put(turns[span], KNearest(options._replace(k=k)).collect(searcher, vectors, allowed).nearest)
+        advance(len(vectors))
+    return without_own(nearest, positions)
 
 
 def without_own(nearest: Nearest, positions: np.ndarray) -> Nearest:

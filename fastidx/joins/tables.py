@@ -22,6 +22,7 @@ from fastidx.kernels.cpu.runtime.memory import aligned_empty
 SINE_STEPS = 512
 MOST_TABLES = 250
 _DIMENSIONS, _MOST_HASHES = (16, 32, 64, 128), 8
+_FEW_TABLES = 4  # rows that need fewer get one more: a border through a tight clump parts many pairs at once [joins]
 _TRIALS = 8192
 _LAW_DISCOUNT = 0.99  # for the error of the simulation, and for rotations that are not quite random [joins]
 
@@ -39,11 +40,11 @@ class Tables(NamedTuple):
         """uint64 of 32 bits. Rows of other groups share a label only by chance. Table -1 is the core's."""
         labels = scrambled(groups)
         if table >= 0:
-            length = rotated_length(records.shape[1])
-            rounds = 1 + -(-self.hashes * self.dimension // length)
-            signs = np.random.default_rng([self.seed, 5, table]).integers(0, 2, (rounds, length), np.int8) * 2 - 1
-            work = aligned_empty((2, length), np.float32)
-            polytope_labels(records, members, signs, self.hashes, self.dimension, work, labels)
+            padded, needed = rotated_length(records.shape[1]), self.hashes * self.dimension
+            length = min(padded, 1 << (needed - 1).bit_length())
+            signs = np.random.default_rng([self.seed, 5, table]).integers(0, 2, (-(-needed // length), padded)) * 2 - 1
+            work = aligned_empty((length,), np.float32)
+            polytope_labels(records, members, signs.astype(np.float32), self.hashes, self.dimension, work, labels)
         return labels >> np.uint64(32)
 
 
@@ -61,6 +62,7 @@ def shapes(record_words: int, recall: float, seed: int) -> Iterator[Tables]:
         for hashes in range(1, _MOST_HASHES + 1):
             chances = np.clip((_LAW_DISCOUNT * collision_law(dimension)) ** hashes, 1e-9, None)
             needs = np.minimum(np.ceil(math.log1p(-recall) / np.log1p(-chances)), MOST_TABLES + 1)
+            needs += needs < _FEW_TABLES
             yield Tables(0, hashes, dimension, seed, needs.astype(np.uint8))
 
 

@@ -21,7 +21,7 @@ from fastidx.vectors.base import Vectors
 
 SAMPLE_QUERIES = 1024
 _FIRST_ROOM, _GROWTH = 32, 8  # matches of a query: most have few, and each further attempt scans again [joins]
-_MOST_SLOTS = 1 << 20
+_FEWEST_SLOTS, _MOST_SLOTS = 1 << 16, 1 << 20
 _SLACKS = (0.1, 0.3, 0.7, 1.5, 4.0)  # the first serves count sketches, and the last a tensor-train map [forms]
 _TELLING_QUERIES = 200  # with a match: more judge an effort better, and take longer [joins]
 _FEWEST_PROBES, _PROBE_STEP = 4, 1.6  # a finer step would take more trials than it saves [joins]
@@ -80,7 +80,7 @@ class WithinRadius(NamedTuple):
             effort, room = self._plan(searcher, asked, None), max(1, min(_FIRST_ROOM, searcher.view.rows))
             parts = (
                 _find(searcher, asked[part], self.radius, effort, room)[0]
-                for part in spans(len(asked), _MOST_SLOTS // room)
+                for part in spans(len(asked), _most_slots(searcher) // room)
             )
             return Nearest.joined([Nearest(found.distances[:, :1], found.positions[:, :1]) for found in parts]), Work()
 
@@ -134,7 +134,7 @@ def within(searcher: Searcher, queries: Vectors, radius: float, effort: Effort) 
     rows, pending, room = searcher.view.rows, np.arange(len(queries)), _FIRST_ROOM
     while rows and len(pending):
         room, crowded = min(room, rows), []
-        for batch in spans(len(pending), _MOST_SLOTS // room):
+        for batch in spans(len(pending), _most_slots(searcher) // room):
             numbers = pending[batch]
             nearest, full = _find(searcher, queries[numbers], radius, effort, room)
             full &= room < rows
@@ -142,6 +142,11 @@ def within(searcher: Searcher, queries: Vectors, radius: float, effort: Effort) 
             used = (nearest.positions != NO_POSITION) & ~full[:, None]
             yield Matches(numbers[np.nonzero(used)[0]], nearest.positions[used], nearest.distances[used])
         pending, room = np.concatenate(crowded), room * _GROWTH
+
+
+def _most_slots(searcher: Searcher) -> int:
+    """Each thread has a heap for every query, and a match is copied several times on its way out."""
+    return max(_FEWEST_SLOTS, min(_MOST_SLOTS, searcher.context.budget // (256 + 64 * searcher.threads)))
 
 
 def _find(searcher: Searcher, queries: Vectors, radius: float, effort: Effort, room: int) -> tuple[Nearest, np.ndarray]:

@@ -36,6 +36,7 @@ class Recipe(NamedTuple):
     copy_vectors: bool = True
     on_invalid: str = "error"
     graph: bool = False
+    only_sketches: bool = False  # all in one bucket, with no calibration: enough for a join on hash tables
 
 
 def build(
@@ -46,6 +47,8 @@ def build(
     if options.pop("graph"):  # a recipe from before this option has none
         check_graph(asked.metric, source.form, source.name)
         options["graph"] = True
+    if options.pop("only_sketches"):
+        options["family"] = Family("voronoi", tables=1, buckets=1).settings()
     if counts_bits:
         _check_countable(source, options["metric"])
     recipe = options | {"columns": source.columns, "keep": source.kept_schema.names, "source": source.fingerprint()}
@@ -78,7 +81,8 @@ def build(
                     writer.fit()
                 writer.write_structures()
                 writer.write_graph()
-                writer.calibrate()
+                if not asked.only_sketches:
+                    writer.calibrate()
             return writer.commit()
         except BaseException as error:
             # Bad input would only fail again. After anything else, the work done so far is worth keeping if asked.

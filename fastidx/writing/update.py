@@ -14,6 +14,7 @@ import pyarrow as pa
 from fastidx._util.threads import spans
 from fastidx.context import Context
 from fastidx.errors import IndexLockedError, InputError
+from fastidx.hashing.family import Family
 from fastidx.search.queries import some_queries
 from fastidx.search.recall.calibration import calibrate_on
 from fastidx.sources import Source
@@ -137,6 +138,14 @@ def tune(queries: Any, column: Any) -> Callable[[IndexWriter], None]:
         writer.change(calibration=calibrate_on(writer.reader(), samples[kind]), changed_rows=0)
 
     return calibrate
+
+
+def give_buckets(writer: IndexWriter) -> None:
+    """To an index that was built with `only_sketches`."""
+    writer.change(family=Family("auto").settings())
+    writer.fit()
+    writer.write_structures()
+    writer.calibrate()
 
 
 def _check_fits(snapshot: Snapshot, source: Source) -> None:

@@ -73,7 +73,12 @@ def test_a_wide_radius_is_not_hashed(index, method):
     assert "cross-polytope" not in method()
 
 
-def test_crowded_buckets_and_rows_at_the_centre_lose_no_pair(tmp_path, method):
+@pytest.fixture
+def never_exact(monkeypatch):
+    monkeypatch.setattr("fastidx.joins.pairs.exact_cost", lambda view: 1e9)
+
+
+def test_crowded_buckets_and_rows_at_the_centre_lose_no_pair(tmp_path, method, never_exact):
     random = np.random.default_rng(0)
     clump, central = (
         BASE[0] + random.normal(0, 0.016, (2500, 96)),
@@ -88,7 +93,7 @@ def test_crowded_buckets_and_rows_at_the_centre_lose_no_pair(tmp_path, method):
 
 
 @pytest.mark.parametrize("form", ["cosine", "wide", "sparse"])
-def test_other_kinds_of_row(tmp_path, method, form):
+def test_other_kinds_of_row(tmp_path, method, never_exact, form):
     random, rows, radius = np.random.default_rng(0), ROWS, 0.02
     if form == "wide":
         rows = ROWS[6000:8000] @ random.normal(size=(96, 2100)).astype(np.float32)

@@ -105,11 +105,12 @@ def test_rows_share_a_label_when_they_share_their_vertices(case):
     sketches, records, _ = case
     width = sketches.codes.shape[1]
     length = 1 << (width - 1).bit_length()
-    signs = np.random.default_rng(2).choice(np.array([-1, 1], np.int8), (4, length))
-    labels, hadamard = np.zeros(ROWS, np.uint64), scipy.linalg.hadamard(length)
-    polytope_labels(records, np.arange(ROWS, dtype=np.uint32), signs, 3, 16, np.empty((2, length), np.float32), labels)
-    shared = np.pad(sketches.codes.astype(np.int64), ((0, 0), (0, length - width))) * signs[0] @ hadamard
-    values = np.hstack([shared * own @ hadamard for own in signs[1:]])[:, :48].reshape(ROWS, 3, 16)
-    axes = np.abs(values).argmax(axis=2)
+    signs, folded = np.random.default_rng(2).choice(np.float32([-1, 1]), (3, length)), min(length, 64)
+    labels, hadamard = np.zeros(ROWS, np.uint64), scipy.linalg.hadamard(folded)
+    polytope_labels(records, np.arange(ROWS, dtype=np.uint32), signs, 3, 16, np.empty(folded, np.float32), labels)
+    padded = np.pad(sketches.codes.astype(np.int64), ((0, 0), (0, length - width)))
+    rotated = [(padded * own).reshape(ROWS, -1, folded).sum(axis=1) @ hadamard for own in signs]
+    values = np.hstack(rotated)[:, :48].reshape(ROWS, 3, 16)
+    axes = 15 - np.abs(values[..., ::-1]).argmax(axis=2)
     codes = (2 * axes + (np.take_along_axis(values, axes[..., None], 2)[..., 0] < 0)) @ [1, 32, 1024]
     np.testing.assert_array_equal(labels[:, None] >> 32 == labels >> 32, codes[:, None] == codes)

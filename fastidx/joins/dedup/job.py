@@ -28,6 +28,7 @@ from fastidx.vectors.sparse import SparseRows
 from fastidx.views.view import IndexView
 from fastidx.writing.build import Recipe, build
 from fastidx.writing.ingest import SKIPPING_REMEDY
+from fastidx.writing.update import give_buckets, update
 
 
 class Settings(NamedTuple):
@@ -85,18 +86,29 @@ class Job:
             searcher.view, self.keys, columns.rename_columns(list(self.keys.same)) if self.keys.same else None
         )
 
-    def searcher(self, beside: Place | None) -> Searcher:
+    def searcher(self, beside: Place | None, only_sketches: bool = False) -> Searcher:
         """Builds the index, in a temporary folder within `beside` or the system's."""
         settings = self._settings
         if self._view is None:
             assert self.indexed is not None
-            client = settings.client if self.indexed.is_on_disk else None
-            folder = self._stack.enter_context(_temporary_folder(beside, is_shared=client is not None))
-            with _without_skipping(), for_writing(settings.context, client=client) as context:
-                return Searcher(
-                    IndexView(build(self.indexed.vectors, folder, Recipe(settings.metric), context)), settings.context
-                )
+            folder = self._stack.enter_context(_temporary_folder(beside, is_shared=self._client() is not None))
+            recipe = Recipe(settings.metric, only_sketches=only_sketches)
+            with _without_skipping(), for_writing(settings.context, client=self._client()) as context:
+                return Searcher(IndexView(build(self.indexed.vectors, folder, recipe, context)), settings.context)
         return searcher_for(self._view, settings.context)
+
+    def may_hash(self) -> bool:
+        """Whether the join may need no more than sketches."""
+        metric = metric_named(self._settings.metric)
+        is_dense = self.rows.vectors.form == "dense" and not metric.counts_bits
+        return self._settings.against is None and metric.euclidean and is_dense
+
+    def with_buckets(self, searcher: Searcher) -> Searcher:
+        with for_writing(self._settings.context, client=self._client()) as context:
+            return searcher.within(IndexView(update(searcher.view.snapshot, context, give_buckets)[1]))
+
+    def _client(self) -> Any:
+        return self._settings.client if self.indexed is not None and self.indexed.is_on_disk else None
 
 
 def are_comparable(searcher: Searcher, rows: Vectors) -> np.ndarray:

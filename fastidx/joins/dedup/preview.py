@@ -11,12 +11,12 @@ from fastidx._util.progress import printable
 from fastidx._util.scrambling import sampled_numbers
 from fastidx.arrays import Nearest
 from fastidx.errors import InputError
+from fastidx.joins.copies import Copies, without
 from fastidx.joins.dedup.job import Job, Settings, are_comparable, comparable_rows
 from fastidx.joins.dedup.rows import Rows
-from fastidx.joins.groups import _without_copies
 from fastidx.joins.probing import without_own
 from fastidx.search.nearest import KNearest
-from fastidx.search.options import Radius, SearchOptions
+from fastidx.search.options import SearchOptions
 from fastidx.search.queries import allowed_for, read_queries
 from fastidx.search.searcher import Searcher
 from fastidx.values.types import is_text, plain_type
@@ -117,8 +117,9 @@ def _last_distinct(places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 
 def _among_themselves(job: Job, searcher: Searcher) -> _Sample:
-    parents, distinct = _without_copies(comparable_rows(searcher), Radius(np.inf, _RECALL, job.keys), None)
-    copies = np.flatnonzero(parents != np.arange(len(parents)))
+    copies = Copies.of(comparable := comparable_rows(searcher), job.keys)
+    pairs = np.column_stack(copies[:2])[np.abs(copies.distances) <= searcher.view.metric.copy_distance]
+    distinct = without(comparable, pairs[:, 1])
     numbers = distinct.view.spread(_SAMPLED, np.random.default_rng(0))
     nearest = Nearest.empty(len(numbers), 1)
     if len(numbers) > 1:
@@ -127,7 +128,7 @@ def _among_themselves(job: Job, searcher: Searcher) -> _Sample:
             allowed_for(distinct.view, job.keys, numbers),
         )
         nearest = without_own(collector.collect(distinct, distinct.stored(numbers), allowed).nearest, numbers)
-    return _Sample(searcher.view.rows, distinct.view.rows, numbers, nearest, np.c_[parents[copies], copies])
+    return _Sample(searcher.view.rows, distinct.view.rows, numbers, nearest, pairs[pairs[:, 1].argsort()])
 
 
 def _among_indexed(job: Job, searcher: Searcher) -> _Sample:

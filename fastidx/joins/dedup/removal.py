@@ -1,6 +1,7 @@
 """Finds the rows to drop, and writes the others."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -32,11 +33,12 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius, out: Any, 
         report = None if report is None else checked_output(report, job.files())
         if report is not None and os.path.realpath(report) == os.path.realpath(path):
             raise InputError(f"out and report are both {path}: write the report to another file")
-        searcher = job.searcher(path.parent if isinstance(path, Url) else path.absolute().parent)
+        searcher = job.searcher(path.parent if isinstance(path, Url) else path.absolute().parent, job.may_hash())
         if settings.against is None:
             rows, ranks = searcher.view.rows, job.preference.ranks(searcher.view.snapshot) if job.preference else None
             execution = execution_for(None, settings.client)
-            dropped = _dropped(searcher, represented(comparable_rows(searcher), asked, execution, ranks))
+            with_buckets = functools.partial(job.with_buckets, searcher) if job.may_hash() else None
+            dropped = _dropped(searcher, represented(comparable_rows(searcher), asked, execution, ranks, with_buckets))
         else:
             with searcher.context.bar("comparing", job.rows.vectors.rows) as advance:
                 rows, dropped = _near_indexed(job, searcher, asked, advance)

@@ -88,6 +88,10 @@ class KeyOrder:
         """One code for `same` and `different`."""
         return self.same[positions].astype(np.int64) * self._span + self.different[positions]
 
+    def columns(self) -> list[np.ndarray]:
+        """Of codes, for every position. Rows that agree in all of them have the same keys."""
+        return [self.same, *(key.codes for key in self._different_keys)]
+
     def allows(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """For pairs of `positions`."""
         allowed = self.same[left] == self.same[right]

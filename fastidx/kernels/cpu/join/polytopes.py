@@ -1,6 +1,7 @@
 """Cross-polytope labels of records.
 
-One rotation serves several hashes, each on coordinates of its own. Nothing is scaled, so every sum is a whole number
+A sketch is rotated at random already, so one round of random signs and a Hadamard transform gives a table a rotation of
+its own. That serves several hashes, each on coordinates of its own. Nothing is scaled, so every sum is a whole number
 that float32 holds exactly, and every machine of a cluster gets the same labels.
 """
 
@@ -8,11 +9,21 @@ import numpy as np
 
 from fastidx.arrays import CODE_BIAS
 from fastidx.kernels.cpu.join.records import TERMS, prefetch_record
-from fastidx.kernels.cpu.lsh.hadamard import hadamard_round
-from fastidx.kernels.cpu.lsh.hash_rules import nearest_vertex
-from fastidx.kernels.cpu.runtime.compiler import kernel
-from fastidx.kernels.cpu.runtime.loads import item, load, store
-from fastidx.kernels.cpu.runtime.simd import LANES, convert, reinterpret
+from fastidx.kernels.cpu.lsh.hadamard import stages
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+from fastidx.kernels.cpu.runtime.loads import item, load, pointer, store
+from fastidx.kernels.cpu.runtime.shuffles import lane_butterflies
+from fastidx.kernels.cpu.runtime.simd import (
+    LANES,
+    absolute,
+    convert,
+    fma,
+    lane_max,
+    lane_numbers,
+    maximum,
+    reinterpret,
+    splat,
+)
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -29,21 +40,33 @@ def polytope_labels(
 ) -> None:
     """Mix the hashes of each member's record into its uint64 label, whose upper half then names a bucket.
 
-    signs is (1 + rotations, length), where the first round is shared, and work is (2, length).
+    signs is (rotations, the padded width). If `work` is shorter, the signed codes are folded to its length first.
     """
-    stride, length, one = records.shape[1], signs.shape[1], np.float32(1)
-    words, shared, rotated = stride - TERMS, work[0], work[1]
+    stride, length, padded = records.shape[1], len(work), signs.shape[1]
+    width, codes = 4 * (stride - TERMS), pointer(np.int64(records.ctypes.data), np.uint8)
     for row in range(len(members)):
         prefetch_record(records, np.int64(item(members, min(row + 8, len(members) - 1))))
-        for word in range(0, words, LANES // 4):
-            codes = reinterpret(load(records, np.int64(item(members, row)) * stride + word, 4), np.uint8)
-            store(shared, 4 * word, convert(convert(codes, np.int32) - CODE_BIAS, np.float32))
-        hadamard_round(shared, 4 * words, signs[0], one, shared)
-        label, rotation, at = item(labels, row), 0, length
+        first, label, rotation, used = 4 * stride * np.int64(item(members, row)), item(labels, row), 0, length
         for _ in range(hashes):
-            if at == length:
-                rotation, at = rotation + 1, 0
-                hadamard_round(shared, length, signs[rotation], one, rotated)
-            label = (label + np.uint64(nearest_vertex(rotated, at, dimension)[0])) * _MIXER
-            at += dimension
+            if used == length:
+                for at in range(0, length, LANES):
+                    sums = splat(np.float32(0))
+                    for column in range(at, width, length):
+                        values = convert(convert(load(codes, first + column), np.int32) - CODE_BIAS, np.float32)
+                        sums = fma(values, load(signs, rotation * padded + column), sums)
+                    store(work, at, lane_butterflies(sums))
+                stages(work, np.int64(0), length, np.int64(LANES))
+                rotation, used = rotation + 1, 0
+            label, used = (label + np.uint64(_vertex(work, used, dimension))) * _MIXER, used + dimension
         labels[row] = label * _MIXER
+
+
+@inline
+def _vertex(values: np.ndarray, start: int, dimension: int) -> int:
+    """A code for the last largest of some whole numbers, and its sign. It rides below the magnitude, with no branch."""
+    best, places = splat(np.int32(0)), lane_numbers() << 1
+    for at in range(start, start + dimension, LANES):
+        own = load(values, at)
+        negative = (reinterpret(own + np.float32(0.5), np.int32) >> 31) & 1
+        best, places = maximum(convert(absolute(own), np.int32) << 8 | places | negative, best), places + 2 * LANES
+    return lane_max(best) & 255

@@ -51,12 +51,12 @@ def hadamard_round(source: np.ndarray, filled: int, signs: np.ndarray, scale: fl
         for at in range(end, start + block, LANES):
             store(work, at, splat(np.float32(0)))
         if end > start:
-            _stages(work, start, block, np.int64(LANES))
-    _stages(work, np.int64(0), len(work), block)
+            stages(work, start, block, np.int64(LANES))
+    stages(work, np.int64(0), len(work), block)
 
 
 @subroutine
-def _stages(work: np.ndarray, start: np.int64, length: int, step: np.int64 | int) -> None:
+def stages(work: np.ndarray, start: np.int64, length: int, step: np.int64 | int) -> None:
     """The butterflies of distance `step` and up, on `length` values."""
     while step < length:
         radix = 8 if 8 * step <= length else 4 if 4 * step <= length else 2

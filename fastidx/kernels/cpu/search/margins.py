@@ -73,7 +73,7 @@ def set_margin(margin: float, care: float, noise: Noise, sketches: Sketches, que
         hidden, most_blind = hidden + 3 * rounding * noise.rounded, most_blind + 2 * rounding * noise.rounded
     else:  # the distance from the greatest product that a row can have
         offset, linear, quadratic = 2 * np.sqrt(norm) * noise.longest, np.float64(0), 0.0
-        constant, blind, hidden, most_blind = variance + noise.reduction * norm, 0.0, 0.0, 0.0
+        constant, blind, hidden, most_blind = variance + noise.reduction * norm, linear, linear, linear
         bias, product, rounding = 2 * _ROUNDING_ERRORS * np.sqrt(rounding) * noise.longest, offset * outside, 0.0
     terms[OFFSET], terms[CONSTANT] = offset, weight * constant if weight < np.inf else np.inf
     terms[LINEAR], terms[QUADRATIC] = min(weight * linear, _LARGEST), weight * quadratic
@@ -103,6 +103,12 @@ def is_blurred(ranked: np.float32, terms: np.ndarray) -> bool:
 
 def are_foreign(terms: np.ndarray) -> np.ndarray:
     return (terms[:, SWING] == np.inf) & (terms[:, OFFSET] < np.inf)
+
+
+@kernel
+def find_blurred(ranked: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
+    for query in range(len(ranked)):
+        out[query] = is_blurred(ranked[query], terms[query])
 
 
 @kernel
