@@ -99,11 +99,11 @@ class NeighbourLists:
                 yield slice(start, stop), gather(self.records, met, self.threads), places_of
                 marks[:], start = False, stop
 
-    def each_row(self, rank: int, of: Callable[[Sketches, np.ndarray], np.ndarray]) -> np.ndarray:
-        """What follows from each row's terms, without its codes, and from the distance at a rank of its list."""
+    def each_row(self, of: Callable[[Sketches, np.ndarray], np.ndarray]) -> np.ndarray:
+        """What follows from each row's terms, without its codes, and from the distances in its list."""
 
         def of_span(span: slice) -> np.ndarray:
-            own = of(as_sketches(self.records[span, -TERMS:]), distances_in(self.table[span, rank - 1]))
+            own = of(as_sketches(self.records[span, -TERMS:]), distances_in(self.table[span]))
             release(self.records, self.table)
             return own
 

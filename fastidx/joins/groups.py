@@ -13,6 +13,7 @@ from fastidx.joins.pairs import plan_pairs
 from fastidx.joins.probing import stored_batches
 from fastidx.kernels.cpu.search.groups import attach, flatten, unite
 from fastidx.search.execution import Execution
+from fastidx.search.keys.order import KeyOrder
 from fastidx.search.options import Radius
 from fastidx.search.queries import allowed_for
 from fastidx.search.range import TooManyPairsError, WithinRadius, at_most
@@ -26,7 +27,7 @@ _CHECKED_FOR_CHAINS = 1 << 16  # rows
 def connected(searcher: Searcher, asked: Radius, execution: Execution) -> np.ndarray:
     """A group's row is its earliest."""
     copies, parents = Copies.of(searcher, asked.keys), np.arange(searcher.view.snapshot.bases[-1])
-    distinct = without(searcher, copies.positions)
+    distinct = _without_keyed_copies(without(searcher, copies.positions), asked, parents)
     plan = plan_pairs(distinct, asked)
     with execution.results("grouping", distinct, plan.stream, None) as found:
         for matches in found:
@@ -37,6 +38,17 @@ def connected(searcher: Searcher, asked: Radius, execution: Execution) -> np.nda
     logging.getLogger(CLOSING_LOG).info(plan.method)
     _warn_of_chains(searcher, parents, asked.radius)
     return parents
+
+
+def _without_keyed_copies(searcher: Searcher, asked: Radius, parents: np.ndarray) -> Searcher:
+    """Joins copies that all differ in the one column of `different`. Two stay, since any other row differs from one."""
+    if len(asked.keys.different or ()) != 1:
+        return searcher
+    keyed = searcher.within(searcher.view.only(KeyOrder.of(searcher.view, asked.keys).positions))
+    copies = Copies.of(keyed, asked.keys._replace(different=None))
+    are_near = copies.distances <= asked.radius
+    unite(parents, copies.originals[are_near], copies.positions[are_near])
+    return without(searcher, copies.positions[are_near & (copies.earlier() > 0)])
 
 
 def _warn_of_chains(searcher: Searcher, parents: np.ndarray, radius: float) -> None:

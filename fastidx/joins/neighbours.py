@@ -5,6 +5,7 @@ Similarity Measures". A sample of rows is searched for thoroughly first, and eac
 serves the sample.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -28,7 +29,7 @@ from fastidx.joins.probing import without_own
 from fastidx.kernels.cpu.graph.neighbours import LIST_STEP, NO_ROW
 from fastidx.kernels.cpu.runtime.memory import round_up
 from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
-from fastidx.kernels.cpu.search.margins import are_foreign, find_blurred, margin_terms
+from fastidx.kernels.cpu.search.margins import are_foreign, floors_above, margin_terms
 from fastidx.search.recall.tuner import Recall, cheapest, count_found
 from fastidx.search.searcher import Searcher
 from fastidx.structures import effort_for
@@ -41,6 +42,7 @@ _TRIED = 5  # of each sampled row's neighbours, for the number of copies
 _MOST_WALKS = 4
 _WALK_GAIN = 1.1  # second neighbours make up for this many times the misses that are allowed [joins]
 _DEPTH_SHARE = 0.3  # of the allowed misses, for sketches that rank too low: re-ranking against buckets [joins]
+_WIDE_FLOOR = 1 / 12  # of the distance: a lower one serves more small topics, and searches for more usual rows [joins]
 _RESULT_SLOTS = 1 << 20
 
 
@@ -90,7 +92,7 @@ class BucketGraph:
             if walks:
                 self._lists.walk()
             if (finish := self._cheapest_finish(queries, truth, depth)) is not None:
-                self._blurred = self._lists.each_row(min(DIFFICULTY_RANK, self._lists.depth), self._are_blurred)
+                self._blurred = self._lists.each_row(functools.partial(self._are_blurred, finish.depth))
                 self._best = self._lists.finish(*finish)
                 return True
         return False
@@ -98,9 +100,12 @@ class BucketGraph:
     def _terms(self, sketches: Sketches) -> np.ndarray:
         return margin_terms(sketches, BucketLayout.of(self._searcher.view).rule(self._search).noise, 1.0, 1.0)
 
-    def _are_blurred(self, sketches: Sketches, distances: np.ndarray) -> np.ndarray:
-        find_blurred(distances - sketches.norms, self._terms(sketches), blurred := np.empty(len(distances), np.bool_))
-        return blurred
+    def _are_blurred(self, depth: int, sketches: Sketches, distances: np.ndarray) -> np.ndarray:
+        """Whether each row's floor is wide, and reaches past the `depth` of its list that is measured."""
+        last = distances[:, min(max(depth, DIFFICULTY_RANK), distances.shape[1]) - 1]
+        kth = np.minimum(distances[:, min(self._k, distances.shape[1]) - 1], last)
+        floors = floors_above(kth - sketches.norms, self._terms(sketches))
+        return (floors > _WIDE_FLOOR * last) & (kth + floors > last)
 
     def _sketch_depth(self, queries: Vectors, truth: Nearest) -> int | None:
         """How many of a row's best by sketch hold nearly all its neighbours."""

@@ -11,6 +11,7 @@ import scipy.sparse
 from lifecycle import python, table_of
 
 import fastidx
+import fastidx.joins.groups
 from fastidx.writing.writer import IndexWriter
 
 RANDOM = np.random.default_rng(0)
@@ -74,6 +75,14 @@ def test_copies_cost_no_search(tmp_path, monkeypatch):
     assert 1000 < sum(asked) < 2000 and (neighbours[1010:] == [0, *range(1000, 1009)]).all()
     with pytest.raises(fastidx.InputError, match="about 760,519,500 pairs"):
         index.pairs(0.001)
+
+
+def test_copies_in_different_documents_are_one_group_without_their_pairs(tmp_path, monkeypatch):
+    rows, united, unite = np.vstack([DISTINCT[:100], DISTINCT[[200] * 3000]]), [], fastidx.joins.groups.unite
+    index = fastidx.build(table_of(rows, doc=np.arange(3100)), tmp_path / "index", keep="doc")
+    monkeypatch.setattr("fastidx.joins.groups.unite", lambda *given: united.append(len(given[1])) or unite(*given))
+    groups = index.duplicates(0.01, different="doc")
+    assert groups.to_pydict() == {"id": list(range(100, 3100)), "group": [100] * 3000} and sum(united) <= 3000
 
 
 def test_the_pairs_of_near_copies_keep_to_the_budget(tmp_path):

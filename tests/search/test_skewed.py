@@ -48,6 +48,16 @@ def test_a_tight_clump(tmp_path, spread, graph):
         check(index, queries, table, k)
 
 
+@pytest.mark.parametrize("graph", [False, True])
+def test_an_added_clump_does_not_raise_the_effort_of_other_queries(tmp_path, graph):
+    index, queries = fastidx.build(ROWS[:20_000], tmp_path / "index", graph=graph), COMMON(100)
+    before = index.search(queries).stats
+    index.add(mixtures.clump(np.random.default_rng(4), ROWS[0], 1e-4)(1000))
+    index.compact()
+    after = index.search(queries).stats
+    assert after["method"] == before["method"] != "exact" and after["reranked"] < 3 * before["reranked"]
+
+
 def test_signed_queries_against_positive_rows_of_uneven_lengths(tmp_path):
     draw = mixtures.topic(random := np.random.default_rng(2), 64, 12)
     rows, queries = np.abs(draw(30_000)) * random.lognormal(size=(30_000, 1)).astype(np.float32), draw(600)

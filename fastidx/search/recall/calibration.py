@@ -19,7 +19,7 @@ from fastidx.effort import (
 from fastidx.ivf.layout import BucketLayout
 from fastidx.kernels.cpu.search.adapting import CAUTIOUS_PROBES, DIFFICULTY_RANK, Adaptation
 from fastidx.search.options import DEFAULT_RECALL
-from fastidx.search.recall.floors import fit_swings, fit_tied
+from fastidx.search.recall.floors import fit_swings, fit_tied, without_blurred
 from fastidx.search.recall.table import Offer, RecallTable, easiest_answer, ladder
 from fastidx.search.recall.trials import Trials, blends, run_trials, size_up
 from fastidx.search.searcher import Searcher
@@ -96,6 +96,7 @@ def _calibration(
     layout, adaptation = BucketLayout.of(searcher.view), _fit_adaptation(runs[0][1], calibrated.adaptation)
     floors = {"tied": fit_tied(runs[0][1]), **fit_swings(runs[0][1], layout.noise(adaptation))}
     calibrated = calibrated._replace(adaptation=adaptation._replace(**floors))
+    runs = [(ks, without_blurred(trials, layout.noise(calibrated.adaptation))) for ks, trials in runs]
     offers = [_offers(trials, k, calibrated, layout) for ks, trials in runs for k in ks]
     record = as_calibration([[_effort(own, calibrated, layout) for own in row] for row in offers], calibrated, source)
     manifest = searcher.view.snapshot.manifest

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastidx.arrays import Sketches
 from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK, USUAL_TIED, count_tied
-from fastidx.kernels.cpu.search.margins import WIDEST_SWING, Noise
+from fastidx.kernels.cpu.search.margins import BLURRED, OFFSET, WIDEST_SWING, Noise, floors_above, margin_terms
 
 if TYPE_CHECKING:
     from fastidx.search.recall.trials import Trials
@@ -70,3 +70,10 @@ def fit_swings(trials: Trials, noise: Noise) -> dict[str, float]:
         needed = np.quantile(needs[trials.first_counted(DIFFICULTY_RANK)[telling]], _TOLD_RECALL, method="higher")
         swings["blind_swing"] = float(np.clip(needed, 0, WIDEST_SWING))
     return swings
+
+
+def without_blurred(trials: Trials, noise: Noise) -> Trials:
+    """The floors serve those. Counting them would raise the effort of all queries to that of one clump."""
+    tenth, terms = trials.kth_scores(DIFFICULTY_RANK), margin_terms(trials.sketches, noise, 1.0, 1.0)
+    is_blurred = floors_above(tenth, terms) > BLURRED * (tenth + terms[:, OFFSET])
+    return trials._replace(counted=trials.counted & ~is_blurred[:, None])

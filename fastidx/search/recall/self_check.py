@@ -40,12 +40,15 @@ class SelfCheck:
         self._searcher, self._draw, self._k, self._recall, self._effort = searcher, draw, k, recall, effort
         usual = min(max(_FEWEST_SAMPLED, int(_SAMPLED_SHARE * count)), MOST_SAMPLED)
         self._telling = max(usual, min(int(_EXPECTED_MISSES / ((1 - recall) * math.sqrt(k))), count // 4, MOST_SAMPLED))
+        self._lead = _THOROUGH * max(
+            1.0, (1 - recall) / 0.05
+        )  # a hasty search is no truth even with a few times the effort
         self._count, self._size, self._are_unlike = count, usual, False
 
     def effort(self) -> tuple[Effort, float]:
         """(the effort for the queries, the recall measured with it)."""
         if self._effort.adapts:
-            requests = [Request(np.arange(self._size), own) for own in (self._effort, self._effort.raised(_THOROUGH))]
+            requests = [Request(np.arange(self._size), own) for own in (self._effort, self._effort.raised(self._lead))]
             (found, _), (thorough, _) = self._searcher.search_all(self._draw(self._size), self._k, requests)
             if (measured := self._confirmed(found.nearest, thorough)) is not None:
                 return self._effort, measured
@@ -57,7 +60,7 @@ class SelfCheck:
         The effort usually stands, so the thorough search is made as a part of the search itself.
         """
         sampled, own, answer = np.sort(sampled_numbers(len(queries), self._size)), self._effort, None
-        requests = Request(np.arange(len(queries)), own), Request(sampled, own.raised(_THOROUGH))
+        requests = Request(np.arange(len(queries)), own), Request(sampled, own.raised(self._lead))
         with contextlib.suppress(UnlikeRowsError):
             if own.adapts:
                 (found, work), (thorough, _) = self._searcher.search_all(queries, self._k, requests, _UNLIKE_CAUTION)
@@ -73,7 +76,7 @@ class SelfCheck:
         self._are_unlike = thorough.cautions.mean() > _UNLIKE_CAUTION
         if self._are_unlike or seen.assured + _SLACK < self._recall:
             return None
-        return max(0.0, 1 - (1 - seen.measured) / (1 - 1 / _THOROUGH))  # the thorough search has misses of its own
+        return max(0.0, 1 - (1 - seen.measured) / (1 - 1 / self._lead))  # the thorough search has misses of its own
 
     def _reference(self) -> Effort:
         """Exact, where that is a small part of the batch. Otherwise it uses no bucket, graph or margin: it scores every

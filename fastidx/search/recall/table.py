@@ -38,7 +38,7 @@ class RecallTable:
 
     def __init__(self, trials: Trials, k: int, noise: Noise, counted: np.ndarray, cautions: np.ndarray) -> None:
         """`counted` says which of the true neighbours count, and `cautions` has that of each query."""
-        truth, usual = trials.truth, trials.groups >= 0
+        truth, usual = trials.truth, trials.usual
         kth, (units, floors) = trials.kth_scores(k), np.empty((2, len(usual)))
         find_margins(kth, margin_terms(trials.sketches, noise.for_k(k)._replace(foreign=1.0), 1.0, 1.0), units, floors)
         units = np.maximum(units, 1e-30) * CAUTIOUS_MARGIN**cautions
@@ -52,7 +52,7 @@ class RecallTable:
         by_margin = margins_for(truth.sketch_scores)[counted]
         self._k, self._margins = k, ladder(by_margin, _LEAST_MARGIN, _MARGIN_STEPS)
         self._counted, self._queries, self._groups = counted, np.nonzero(counted)[0], trials.groups
-        self._ranks = (truth.sketch_ranks - trials.skipped[:, None])[counted]
+        self._usual, self._ranks = usual, (truth.sketch_ranks - trials.skipped[:, None])[counted]
         self._margin_steps = self._margins.searchsorted(by_margin)
         within = self._margins.searchsorted(margins_for(truth.rung_scores)[usual])
         sizes = np.broadcast_to(np.diff(truth.rungs, append=truth.rungs[-1] + 1) / len(within), within.shape)
@@ -72,7 +72,7 @@ class RecallTable:
         `visited` is (settings, queries), and `costs` are those of a visit and of an exact distance. `unlike_recall`
         says what a recall of the blends stands for.
         """
-        visited, steps = visited[:, self._groups >= 0].mean(axis=1), settings.searchsorted(needs[self._counted])
+        visited, steps = visited[:, self._usual].mean(axis=1), settings.searchsorted(needs[self._counted])
         prices = visited[:, None] * costs[0] + self._reranked * costs[1]
         measured = assured = np.ones(prices.shape)
         errors = _STANDARD_ERRORS if is_steady and self._k >= DIFFICULTY_RANK else _UNSTEADY_ERRORS

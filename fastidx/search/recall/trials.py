@@ -34,14 +34,17 @@ class Trials(NamedTuple):
     gaps: np.ndarray  # as in `Probes`
     distances: np.ndarray  # squared, of the tenth row of the first round
     sketches: Sketches  # as they are scanned
-    counted: np.ndarray  # False for the query's own row and its near-copies
+    counted: np.ndarray  # False for queries that are served otherwise, and for a query's own row and near-copies
+    skipped: np.ndarray  # (queries,) how many of the last there are
     probes: np.ndarray  # that reach the neighbour
     truth: GroundTruth
     copies: int  # that few stored rows have more of, counting themselves
 
     @property
-    def skipped(self) -> np.ndarray:
-        return (~self.counted).sum(axis=1)
+    def usual(self) -> np.ndarray:
+        """Which are stored rows, or a user's queries, that count. If none does, all stand in for them."""
+        usual = (self.groups >= 0) & self.counted.any(axis=1)
+        return usual if usual.any() else self.groups >= 0
 
     def first_counted(self, k: int) -> np.ndarray:
         return self.counted & (self.counted.cumsum(axis=1) <= k)
@@ -129,7 +132,7 @@ def run_trials(
     ranks = adapting.DIFFICULTY_RANK + itself.sum(axis=1)
     difficulties, thinness, first_probes, gaps, distances = _first_rounds(searcher, queries, ranks, calibrated)
     first_rounds, copies = (difficulties, thinness, first_probes, gaps, distances), _usual_copies(itself[is_stored])
-    return Trials(queries, groups, *first_rounds, sketches, counted, probes, truth, copies)
+    return Trials(queries, groups, *first_rounds, sketches, counted, itself.sum(axis=1), probes, truth, copies)
 
 
 def _near_copies(metric: Metric, distances: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ def calibrate_walks(
     graph, table, stop = Graph.of(searcher.view), [], None
     for ks, trials in runs:
         norms, traces = _traced(searcher, graph, trials, ks[-1])
-        stop = stop or _cautious_stop(norms[trials.groups >= 0], traces.distances[trials.groups >= 0])
+        stop = stop or _cautious_stop(norms[trials.usual], traces.distances[trials.usual])
         hops = places_in(traces.positions, trials.truth.nearest.positions)
         table += [_offers(searcher, graph, trials, (norms, traces, hops), k, stop, noise) for k in ks]
     assert stop is not None
@@ -100,6 +100,6 @@ def _offers(
         lambda found: np.interp(found, _BLEND_RECALLS, _UNLIKE_RECALLS),
     )
     # The reach has a floor too, which is as wide as is cheap. It serves small topics that span more directions.
-    usual = np.median(visited[:, trials.groups >= 0], axis=1)
+    usual = np.median(visited[:, trials.usual], axis=1)
     floors = (settings[: usual.searchsorted(k + _CHEAP_HOPS * care_for(own) ** 1.5)].max(initial=0) for own in RECALLS)
     return [own and own._replace(setting=max(own.setting, floor)) for own, floor in zip(offers, floors, strict=True)]

@@ -20,7 +20,7 @@ OFFSET, CONSTANT, LINEAR, QUADRATIC, HIDDEN, MOST_BLIND, SWING, ROUNDING, MARGIN
 CAUTIOUS_MARGIN = 1.5  # at a caution of 1: the recall of unlike queries against speed [recall]
 WIDEST_SWING = 0.5  # of the cosine between residuals: three standard deviations, where they span 36 directions
 _ROUNDING_ERRORS = 3  # standard deviations
-_BLURRED = 1 / 3  # of the distance: a lower one sends more ordinary queries from the graph to the buckets [graph]
+BLURRED = 1 / 3  # of the distance: a lower one sends more ordinary queries from the graph to the buckets [graph]
 _LARGEST = np.finfo(np.float32).max
 
 
@@ -98,17 +98,16 @@ def with_margin(ranked: np.float32, terms: np.ndarray) -> np.float32:
 
 @inline
 def is_blurred(ranked: np.float32, terms: np.ndarray) -> bool:
-    return floor_above(ranked, terms) > _BLURRED * (ranked + item(terms, OFFSET))
+    return floor_above(ranked, terms) > BLURRED * (ranked + item(terms, OFFSET))
 
 
 def are_foreign(terms: np.ndarray) -> np.ndarray:
     return (terms[:, SWING] == np.inf) & (terms[:, OFFSET] < np.inf)
 
 
-@kernel
-def find_blurred(ranked: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
-    for query in range(len(ranked)):
-        out[query] = is_blurred(ranked[query], terms[query])
+def floors_above(ranked: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    find_margins(ranked, terms, np.empty(len(ranked)), floors := np.empty(len(ranked)))
+    return floors
 
 
 @kernel
