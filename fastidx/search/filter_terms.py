@@ -106,6 +106,9 @@ class Terms:
         """The other column that a bare word names, unless the word is a value of the compared one."""
         if not word.is_bare or word.text == compared.name or (other := self._found(word.text)) is None:
             return None
+        # Every index has ids, and `lang = id` asks for Indonesian even where no row is.
+        if word.text == "id" and not other.is_text and compared.holds_words():
+            return None
         # The columns of a file without a header are called 0, 1 and so on, and yet 1 is a number.
         return None if may_spell(word.text) or compared.has_value(word.text) else other
 

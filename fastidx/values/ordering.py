@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import logging
 import re
 from collections.abc import Sequence
@@ -16,6 +17,9 @@ from fastidx.values import spellings
 from fastidx.values.spellings import DATES, NO_STYLE, NUMBERS, SECOND, TIMES, Reading, Style, may_spell
 
 _PEEKED_ROWS, _SAMPLED_ROWS = 64, 1024
+_DIGITS = r"[-+]?[\d.]+(e[-+]?\d+)?"
+_CODE = r"^(\+|0\d)"  # such as a telephone number or a postcode
+_FINER = r":\d\d[.,]\d{6}(?P<digits>\d{1,9})"  # than a microsecond
 _PLAIN_SPELLINGS = {DATES: "2024-01-31 or 2024-01-31T18:00+01:00", TIMES: "18:00", NUMBERS: "1200 or 1200.5"}
 
 
@@ -133,6 +137,10 @@ class Column:
             return True
         return self._may_have_meaning() and (meaning := self._meaning) is not None and meaning.prevails
 
+    def holds_words(self) -> bool:
+        """Whether it is text, and mostly neither numbers nor dates."""
+        return self.is_text and not ((meaning := self._meaning) and meaning.prevails)
+
     def has_value(self, word: str) -> bool:
         """Whether a row holds that very text, or a column of another type could hold it."""
         if self.is_text:
@@ -213,11 +221,19 @@ class Column:
             return self._meaning_of_type(word)
         if may_spell(word):
             if (meaning := self._meaning) is not None and meaning.prevails:
-                return self._certain(meaning)
+                return None if self._sorts_as_text(meaning, word) else self._certain(meaning)
             self._as_text()
         elif self.has_own_order() and (meaning := self._meaning) and meaning.share == 1 and not self._begins_like(word):
             self._refuse(word)
         return None
+
+    def _sorts_as_text(self, meaning: Meaning, word: str) -> bool:
+        """What is no date may still have a clear place: 2024-02-31 at the end of its month, or the season 2019-20."""
+        if meaning.kind != DATES or not re.fullmatch(r"\d{4}-\d\d(-\d\d)?", word):
+            return False
+        if meaning.stray:
+            return bool(pc.all(pc.match_substring_regex(self._live_values(), r"^\d{4}-\d\d$")).as_py())
+        return bool(_read_words(meaning, [word]).values.null_count) and self._begins_like(word)
 
     def _begins_like(self, word: str) -> bool:
         """The beginning of a date in ISO 8601, such as 2024-01-15T08, sorts among such dates as text."""
@@ -252,13 +268,28 @@ class Column:
         answers = []
         for value in self._in_zones(meaning, self._read(meaning, [word])):
             values, value = spellings.alike_numbers(meaning.values, value)
-            answers.append(pc.call_function(relation, [values, value[0]]))
+            answer = pc.call_function(relation, [values, value[0]])
+            if meaning.kind != NUMBERS and pc.any(ties := pc.equal(values, value[0]).fill_null(False)).as_py():
+                answer = self._with_ties_settled(answer, ties, relation, word)
+            answers.append(answer)
         if not all(answers[0].equals(answer) for answer in answers[1:]):
             raise InputError(
                 f"column {self.name!r} has several offsets from UTC, and the answer depends on which {word!r} has: "
                 "give it a time and an offset, as in 2024-01-31T00:00Z or 2024-01-31T00:00+01:00"
             )
         return answers[0]
+
+    def _with_ties_settled(
+        self, answer: pa.ChunkedArray, ties: pa.ChunkedArray, relation: str, word: str
+    ) -> pa.ChunkedArray:
+        """A meaning ends at the microsecond, and logs often go on to the nanosecond."""
+        if not self.is_text and getattr(self.values.type, "unit", None) != "ns":
+            return answer
+        tied = self.values.filter(ties)
+        if not self.is_text:
+            tied = tied.cast(pa.int64()).cast(pa.timestamp("ns")).cast(pa.string())
+        settled = pc.call_function(relation, [_finer_digits(tied), _finer_digits(pa.chunked_array([[word]]))[0]])
+        return pa.chunked_array([pc.replace_with_mask(*(own.combine_chunks() for own in (answer, ties, settled)))])
 
     def _in_zones(self, meaning: Meaning, reading: Reading) -> list[pa.Array]:
         """What the words may stand for. A time that names no zone is in the column's."""
@@ -278,22 +309,28 @@ class Column:
     def _spelled_otherwise(self, words: Sequence[str]) -> list[pa.ChunkedArray]:
         """Which rows hold one of the words in another spelling. Plain digits are codes too, so 7 is not 007."""
         words = [word for word in words if may_spell(word)]
-        are_plain = all(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", word) for word in words)
+        are_plain = all(re.fullmatch(_DIGITS, word) for word in words)
         if not words or (are_plain and not self._has_separators()):
             return []
         if (meaning := self._meaning) is None or not meaning.prevails:
             return []
-        if (
-            are_plain
-            and (meaning.kind != NUMBERS or meaning.style.is_plain)
-            and not any(w.count(".") > 1 for w in words)
-        ):
+        if meaning.kind == NUMBERS:
+            words = self._quantities(words, meaning)
+        elif are_plain and not any(word.count(".") > 1 for word in words):
+            words = []
+        if not words:
             return []
         reading = _read_words(meaning, words)
         has_like_zone = bool(meaning.style.offsets) == bool(reading.style.offsets)
         if not (meaning.doubt or reading.doubt) and has_like_zone and reading.style.unit in ("", meaning.style.unit):
             values, wanted = spellings.alike_numbers(meaning.values, reading.values.drop_null())
-            return [pc.equal(values, wanted[0]) if len(wanted) == 1 else pc.is_in(values, wanted)]
+            found = pc.equal(values, wanted[0]) if len(wanted) == 1 else pc.is_in(values, wanted)
+            if meaning.kind == NUMBERS:
+                return [pc.and_not(found, pc.match_substring_regex(self.values, _CODE))]
+            if not any(_has_finer_digits(own) for own in (self.values.filter(found), pa.array(words))):
+                return [found]
+            read = itertools.compress(words, reading.values.is_valid().to_pylist())
+            return [self._by_meaning(meaning, "equal", word) for word in read]
         # A word that is written as the column's own texts are needs no reading, and so leaves no doubt.
         others = [word for word, alike in zip(words, reading.alike, strict=True) if alike]
         if not (others := self._written_otherwise(others, meaning.kind)):
@@ -301,11 +338,34 @@ class Column:
         certain = self._certain(meaning._replace(stray=None))
         return [functools.reduce(_either, (self._by_meaning(certain, "equal", word) for word in others))]
 
+    def _quantities(self, words: list[str], meaning: Meaning) -> list[str]:
+        """The words that may equal other numbers. A row's very text may be a label: `1,2` is not `1,20`."""
+        is_plain = meaning.style.is_plain
+        are_held = pc.is_in(pa.array(words, self.values.type), self._live_values()).to_pylist()
+        is_padded = is_plain and not all(are_held) and self._has_fixed_decimals()
+        return [
+            word
+            for word, is_held in zip(words, are_held, strict=True)
+            if not re.match(_CODE, word)
+            and (not is_plain or (is_padded and not is_held) if re.fullmatch(_DIGITS, word) else not is_held)
+        ]
+
+    def _has_fixed_decimals(self) -> bool:
+        """As prices have, whose last zeros only pad them. Those of the versions 1.9 and 1.10 count."""
+        texts = self._live_values()
+        fractions = texts.filter(pc.match_substring(texts, "."))
+        places = pc.subtract(pc.binary_length(fractions), pc.find_substring(fractions, "."))
+        return len(pc.unique(places)) == 1
+
     def _written_otherwise(self, words: list[str], kind: str) -> list[str]:
-        digits = r"\d+" if kind == NUMBERS else r"\d"
-        shapes = pc.unique(pc.replace_substring_regex(pc.unique(self.values), digits, "0"))
-        own = pc.replace_substring_regex(pa.array(words, shapes.type), digits, "0")
-        return [word for word, is_alike in zip(words, pc.is_in(own, shapes).to_pylist(), strict=True) if not is_alike]
+        """Those whose shape no row has. Numbers may differ in length and unit, and days without padding in length."""
+        texts = pc.unique(self.values)
+        for parts in [(r"\d+", r"\pL+")] if kind == NUMBERS else [(r"\d",), (r"[1-9]\d{3}", r"[1-9]\d?")]:
+            if not words:
+                break
+            shapes, own = (_shapes(some, parts) for some in (texts, pa.array(words, texts.type)))
+            words = list(itertools.compress(words, pc.invert(pc.is_in(own, shapes)).to_pylist()))
+        return words
 
     def _has_separators(self) -> bool:
         return self._may_have_meaning() and not spellings.are_digits(self.values)
@@ -372,6 +432,22 @@ def _nulls(count: int) -> pa.ChunkedArray:
 
 def _either(found: pa.ChunkedArray, more: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.or_(found, more.fill_null(False))
+
+
+def _shapes(texts: pa.Array, parts: Sequence[str]) -> pa.Array:
+    """With a mark in place of whatever fits each pattern."""
+    for mark, part in zip("#@", parts, strict=False):
+        texts = pc.replace_substring_regex(texts, part, mark)
+    return texts
+
+
+def _has_finer_digits(texts: pa.Array | pa.ChunkedArray) -> bool:
+    return bool(pc.any(pc.match_substring_regex(texts, _FINER)).as_py())
+
+
+def _finer_digits(texts: pa.ChunkedArray) -> pa.ChunkedArray:
+    digits = pc.struct_field(pc.extract_regex(texts, _FINER), [0]).fill_null("")
+    return pc.utf8_rpad(digits, 9, "0").cast(pa.int64())
 
 
 def _read_words(meaning: Meaning, words: Sequence[str]) -> Reading:

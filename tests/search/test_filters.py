@@ -338,3 +338,38 @@ def test_one_row_among_very_many_settles_the_spelling():
     assert passing(index, "day > '1970-01-12 23:59'") == passing(index, "code > 99999") == [100_000]
     index.delete(range(0, 100_000, 3))
     assert passing(index, "code between 99995 and 1e9") == [99_995, 99_997, 99_998, 100_000]
+
+
+NANOSECONDS = ["2024-01-15T08:00:00.000000001Z", "2024-01-15T08:00:00.000000002Z", "2024-01-15T08:00:00Z", None]
+
+
+@pytest.mark.parametrize(
+    ("values", "where", "expected"),
+    [
+        (["en", "de"], "value = id", []),
+        (["en", "de"], "value in (en, id)", [0]),
+        (["en", "de"], "value != id", [0, 1]),
+        (["0", "2"], "value = id", [0]),
+        (["1,2", "1,20", "3,4"], "value = '1,2'", [0]),
+        (["5m", "5M"], "value != 5M", [0]),
+        (["(1)", "-1", "(2)"], "value = '(1)'", [0]),
+        (["+4912345", "4912345", "1 555"], "value = 4912345", [1]),
+        (["007", "7", "1 555"], "value in (007, 1555)", [0, 2]),
+        (["1200", "1,200", "1,000,000"], "value = 1200", [0, 1]),
+        (["19.90", "5.00", "100.10", None], "value in (19.9, 5)", [0, 1]),
+        (["19.90", "5", "100.10", None], "value != 19.9", [1, 2]),
+        (["1.9", "1.10"], "value = 1.1", []),
+        (["5 kg", "3 g"], "value != '9 ml'", [0, 1]),
+        (["1/2/2024", "3/4/2024"], "value in (1/2/2024, 11/12/2024)", [0]),
+        (["2024-02-29", "2024-03-01"], "value <= 2024-02-31", [0]),
+        (["2010-11", "2011-12", "2019-20"], "value >= 2011-12", [1, 2]),
+        (NANOSECONDS, f"value = {NANOSECONDS[0]}", [0]),
+        (NANOSECONDS, "value = '2024-01-15 09:00+01:00'", [2]),
+        (NANOSECONDS, f"value > {NANOSECONDS[0]}", [1]),
+        (NANOSECONDS, f"not value >= {NANOSECONDS[1]}", [0, 2]),
+        (pa.array([0, 1, 1000], pa.timestamp("ns")), "value > 1/1/1970", [1, 2]),
+    ],
+    ids=str,
+)
+def test_labels_and_last_digits_keep_their_meaning(values, where, expected):
+    assert passing(indexed(value=values), where) == expected
