@@ -147,3 +147,11 @@ def test_a_folder_called_metadata_makes_no_table():
     Path("t/metadata/run.metadata.json").write_text("{}")
     pq.write_table(rows_of([0]), "t/data/0.parquet")
     assert numbers("t/data") == [0]
+
+
+@pytest.mark.parametrize("name", ["0", "2024", "face"])
+def test_notes_on_a_shard_make_no_iceberg_table(name):
+    os.makedirs("t/metadata")
+    Path(f"t/metadata/{name}.metadata.json").write_text("{}")
+    pq.write_table(pa.table({"n": [7], "vector": [[1.0, 2.0]]}), "t/0.parquet")
+    assert numbers("t/0.parquet") == [7]

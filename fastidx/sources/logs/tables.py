@@ -19,6 +19,7 @@ from fastidx.sources.logs import delta, spark
 from fastidx.sources.logs.delta import Partition
 
 _PARQUET = r".*\.(parquet|parq|pq)|[^.]*"
+_ICEBERG_VERSION = r"(v\d+|\d+-[-\da-f]+|[-\da-f]{32,})(\.gz)?\.metadata\.json(\.gz)?"
 
 
 def _refuse_iceberg(folder: str) -> NoReturn:
@@ -49,9 +50,7 @@ class _Format(NamedTuple):
 _FORMATS = (
     _Format("Delta table", delta.LOG, ".*", _PARQUET, delta.live_files),
     _Format("Hudi table", ".hoodie", ".*", _PARQUET, _refuse_hudi),
-    _Format(
-        "Iceberg table", "metadata", r"v?[\da-f][-\da-f]*(\.gz)?\.metadata\.json(\.gz)?", _PARQUET, _refuse_iceberg
-    ),
+    _Format("Iceberg table", "metadata", _ICEBERG_VERSION, _PARQUET, _refuse_iceberg),
     _Format("Spark stream's output", spark.LOG, ".*", f"part-.*|{_PARQUET}", spark.live_files),
 )
 
