@@ -1,6 +1,7 @@
 """Hashes and tokens that are given as Python objects, with no table around them."""
 
 import numbers
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -70,6 +71,9 @@ def _are_tokens(records: list[Any], request: ReadOptions) -> bool:
     keys = {key for record in records for key in record}
     if request.dimension is not None:
         return request.sparse and len(keys) < request.dimension and all(str(key).isdecimal() for key in keys)
+    usual, count = Counter(map(frozenset, records)).most_common(1)[0]
+    if 4 * count >= 3 * len(records) and 2 * len(usual) > len(keys):  # a few have a stray key
+        return False
     return 2 * sum(len(record) < len(keys) for record in records) > len(records)
 
 

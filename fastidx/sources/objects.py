@@ -5,6 +5,7 @@ import itertools
 import json
 import numbers
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -54,6 +55,8 @@ def _open(source: Any, name: str | None, request: ReadOptions) -> Source:
         return _open_array(source, name or "the array", request)
     entries = source if isinstance(source, (list, tuple)) else [source]
     if entries and all(isinstance(entry, (str, os.PathLike)) for entry in entries):
+        if request.bits:
+            _refuse_hashes(entries[0])
         return Files([os.fsdecode(entry) for entry in located(entries)], request)
     if (vectors := as_structured(source)) is not None:
         return StructuredReader(vectors, name or f"the {vectors.form} input", request)
@@ -80,6 +83,13 @@ def _open(source: Any, name: str | None, request: ReadOptions) -> Source:
     raise InputError(
         f"{name or 'the source'} is a {type(source).__name__}: give a path, an array, a table or an iterable of batches"
     )
+
+
+def _refuse_hashes(entry: Any) -> None:
+    if isinstance(entry, str) and re.fullmatch(r"(0x)?[0-9a-fA-F]{8,}", entry) and not os.path.exists(entry):
+        raise InputError(
+            f"{entry:.80} does not exist, and a string is a path: give hashes as text in an array, numpy.array([...])"
+        )
 
 
 def _open_array(array: np.ndarray, name: str, request: ReadOptions) -> Source:
@@ -175,14 +185,20 @@ def _as_table(source: Any, request: ReadOptions) -> pa.Table | None:
 def _from_pandas(frame: Any, request: ReadOptions) -> pa.Table:
     """Column by column, so that one that Arrow cannot hold matters only if it is used."""
     names = [str(name) for name in frame.columns]
-    levels = [level for level in frame.index.names if level is not None and str(level) not in names]
-    series = [values for _, values in frame.items()] + [frame.index.get_level_values(level) for level in levels]
-    table = table_of_columns(names + [str(level) for level in levels], series, request)
+    # Integers without a name are only row numbers. A copy needs any other labels, and names them as pandas does.
+    keeps_unnamed = request.keeps_all and frame.index.dtype.kind not in "iu"
+    levels = {
+        name: frame.index.get_level_values(place)
+        for place, level in enumerate(frame.index.names)
+        if (name := f"__index_level_{place}__" if level is None else str(level)) not in names
+        if level is not None or keeps_unnamed
+    }
+    table = table_of_columns([*names, *levels], [*(values for _, values in frame.items()), *levels.values()], request)
     notes: dict[str, Any] = {"columns": [], "column_indexes": []}
     if request.keeps_all:
         with contextlib.suppress(pa.ArrowException, ValueError, TypeError):
             notes = pa.Schema.from_pandas(frame.iloc[:0], preserve_index=bool(levels)).pandas_metadata
-    return table.replace_schema_metadata({"pandas": json.dumps(notes | {"index_columns": [*map(str, levels)]})})
+    return table.replace_schema_metadata({"pandas": json.dumps(notes | {"index_columns": [*levels]})})
 
 
 def _hugging_face_batches(source: Any) -> Iterator[pa.Table] | None:

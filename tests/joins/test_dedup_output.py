@@ -121,3 +121,13 @@ def test_a_stream_whose_columns_grow_loses_nothing(tmp_path):
         "n": [None, 3],
         "late": [None, True],
     }
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [pd.Index(list("wxyz")), pd.date_range("2024-01-01", periods=4), pd.MultiIndex.from_product([["a", "b"], [1, 2]])],
+    ids=["words", "days", "levels"],
+)
+def test_a_frame_keeps_labels_that_have_no_name(tmp_path, labels):
+    for given in frame(labels), pd.DataFrame(ROWS, labels).add_prefix("x"):
+        assert pd.read_parquet(cleaned(given, tmp_path)).index.tolist() == labels[[0, 2, 3]].tolist()

@@ -172,3 +172,10 @@ def test_fps_on_the_command_line(tmp_path):
     assert list(read(write(tmp_path / "b.fps", text + "ff\tshort\n"), bits=True).faults) == [
         f"{tmp_path}/b.fps, line 34"
     ]
+
+
+@pytest.mark.parametrize("source", [SPELLINGS["hex"], SPELLINGS["0x"][0]], ids=["list", "one"])
+def test_hashes_that_are_taken_for_paths_get_a_remedy(tmp_path, source):
+    with pytest.raises(fastidx.InputError, match=r"does not exist.*numpy\.array"):
+        fastidx.build(source, tmp_path / "index", metric="hamming")
+    assert len(fastidx.build(np.array(SPELLINGS["hex"]), tmp_path / "index", metric="hamming")) == len(BITS)

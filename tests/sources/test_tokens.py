@@ -140,3 +140,9 @@ def test_records_of_numbers_beside_vectors_stay_records(tmp_path):
     for number, source in enumerate([records, jsonl(tmp_path, records)]):
         assert fastidx.build(source, tmp_path / str(number)).info()["dimension"] == 2
     assert fastidx.build([{"a": 0.5, "b": 1.5}] * 2, tmp_path / "dense").info()["form"] == "dense"
+
+
+def test_one_stray_key_does_not_make_records_tokens(tmp_path):
+    records = [{"x": float(n), "y": 1.0} for n in range(9)] + [{"x": 0.5, "y": 1.0, "z": 2.0}]
+    with pytest.raises(fastidx.InputError, match="column 'z' is null"):
+        fastidx.build(records, tmp_path / "index")
