@@ -340,14 +340,14 @@ class Column:
 
     def _quantities(self, words: list[str], meaning: Meaning) -> list[str]:
         """The words that may equal other numbers. A row's very text may be a label: `1,2` is not `1,20`."""
-        is_plain = meaning.style.is_plain
-        are_held = pc.is_in(pa.array(words, self.values.type), self._live_values()).to_pylist()
-        is_padded = is_plain and not all(are_held) and self._has_fixed_decimals()
+        is_plain, texts = meaning.style.is_plain, self._live_values()
+        held = set(pc.unique(texts.filter(pc.is_in(texts, pa.array(words, texts.type)))).to_pylist())
+        is_padded = is_plain and not held.issuperset(words) and self._has_fixed_decimals()
         return [
             word
-            for word, is_held in zip(words, are_held, strict=True)
+            for word in words
             if not re.match(_CODE, word)
-            and (not is_plain or (is_padded and not is_held) if re.fullmatch(_DIGITS, word) else not is_held)
+            and (not is_plain or (is_padded and word not in held) if re.fullmatch(_DIGITS, word) else word not in held)
         ]
 
     def _has_fixed_decimals(self) -> bool:
