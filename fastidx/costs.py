@@ -26,6 +26,7 @@ RANKING, VISIT, BATCH = 8000, 250, 4e6  # in buckets: for a query, for each of i
 HOP, HOP_BYTE, QUEUE_PASS = 250, 0.15, 0.5  # for a node, for each of its bytes, and for each hop of the same walk
 STREAMED_BYTE = 0.1  # to read a bucket from memory
 _SCAN_FACTOR = (2.2 if AVX512 else 2.6 if AVX2 else 3.3) * (1.0 if HAS_BYTE_DOT else 1.25)
+FEWEST_CHECKED = 512  # queries, of a batch that checks itself: that would be much of the work of fewer [recall]
 FEW_QUERIES, _MOST_SHARING = 100, 4000  # up to so many are answered one by one [peers]; no more share a read
 
 

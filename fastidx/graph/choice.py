@@ -15,6 +15,10 @@ _FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to 
 _HOPS_TO_SPARE = 2  # times the mean, or many walks would be cut short
 _MOST_THIN = 0.1  # of the buckets: a query in one of those pays for both structures [upkeep]
 _SURELY_CHEAPER = 0.85  # the estimates are rough, and a graph must not slow a search [graph]
+_UNLIKE_WORK, _UNLIKE_CHEAPER = (
+    4,
+    0.6,
+)  # the same for queries unlike the rows, whose long walks cost their square [graph]
 
 
 def may_walk(reader: ViewReader) -> bool:
@@ -25,28 +29,41 @@ def may_walk(reader: ViewReader) -> bool:
     snapshot = reader.view.snapshot
     if "graph" not in snapshot.manifest.calibration or isinstance(snapshot.folder, Url):
         return False
-    file, is_one_type = mapped_graph(snapshot), len({segment.entry.dtype for segment in snapshot.segments}) == 1
-    return is_one_type and file.stays and reader.context.window(snapshot.mapped_bytes + file.entry.size) is None
+    is_one_type = len({segment.entry.dtype for segment in snapshot.segments}) == 1
+    return is_one_type and mapped_graph(snapshot).stays and fits_budget(reader)
+
+
+def fits_budget(reader: ViewReader) -> bool:
+    snapshot = reader.view.snapshot
+    return reader.context.window(snapshot.mapped_bytes + mapped_graph(snapshot).entry.size) is None
 
 
 def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: float) -> Effort:
     """The effort for so many queries, with a walk if that is the cheaper way to the recall."""
     view, manifest = reader.view, reader.view.snapshot.manifest
-    if effort == EXACT or effort.calibrated is None or not may_walk(reader):
+    if effort == EXACT or (calibration := effort.calibrated) is None or not may_walk(reader):
         return effort
     if (calibrated := calibrated_walk(manifest.calibration, k, recall)) is None:
         return effort
     (walk, usual), own, density = calibrated, Costs.of(view), max(view.density, 1e-9)
     added = view.rows - view.rows_before(int(view.snapshot.bases[manifest.graph_segments]))
 
+    def probing(work: float) -> float:
+        probes, rows = usual.probes * work, float(view.snapshot.bases[-1])
+        share = min(1.0, probes * calibration.bucket_share)
+        scanning = own.scanning(share * rows, share / manifest.buckets_per_row, count)
+        batch = costs.BATCH / count if count > costs.FEW_QUERIES else 0
+        return min(own.exact, costs.RANKING + probes * costs.VISIT + scanning + batch)
+
+    def walking(work: float) -> float:
+        reranking = (usual.walk_reranked - usual.reranked) * own.per_reranked
+        return own.walking(usual.hops * work) + own.scanning(added, 1.0, count) + reranking
+
     work = density**-_FILTER_POWER
-    probes, rows = usual.probes * work, float(view.snapshot.bases[-1])
-    share = min(1.0, probes * effort.calibrated.bucket_share)
-    probing = costs.RANKING + probes * costs.VISIT + own.scanning(share * rows, share / manifest.buckets_per_row, count)
-    probing = min(own.exact, probing + (costs.BATCH / count if count > costs.FEW_QUERIES else 0))
-    walking = own.walking(usual.hops * work) + own.scanning(added, 1.0, count)
-    walking += (usual.walk_reranked - usual.reranked) * own.per_reranked
-    is_cheaper = walking < _SURELY_CHEAPER * probing and usual.hops * work < walk.stop.most_hops / _HOPS_TO_SPARE
+    is_cheaper = walking(work) < _SURELY_CHEAPER * probing(work)
+    is_cheaper &= usual.hops * work < walk.stop.most_hops / _HOPS_TO_SPARE
+    if count < costs.FEWEST_CHECKED:  # a batch that checks itself notices unlike queries, and leaves the graph
+        is_cheaper &= walking(_UNLIKE_WORK * work) < _UNLIKE_CHEAPER * probing(_UNLIKE_WORK * work)
     return effort._replace(walk=walk) if is_cheaper and _is_even(view) and is_warm(view.snapshot) else effort
 
 

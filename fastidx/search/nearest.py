@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from fastidx._util.scrambling import sampled_numbers
 from fastidx.arrays import Nearest, Work
+from fastidx.costs import FEWEST_CHECKED
 from fastidx.effort import EXACT, Effort
 from fastidx.search.options import DEFAULT_RECALL, SearchOptions, plan_for
-from fastidx.search.recall.self_check import FEWEST_CHECKED, SelfCheck
+from fastidx.search.recall.self_check import SelfCheck
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors
 

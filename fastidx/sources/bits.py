@@ -1,5 +1,6 @@
 """Numbers that stand for packed bits without being their bytes: wider integers, signs and booleans."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -7,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from fastidx.errors import InputError
 from fastidx.sources.base import Reader, is_unpacked
 from fastidx.sources.chunk import Chunk, Faults
 from fastidx.sources.options import ReadOptions
@@ -66,12 +66,13 @@ def as_packed(reader: Reader, request: ReadOptions) -> Reader:
         return reader
     if request.dimension is None:
         return _Packing(reader, request)
-    if request.dimension < _FEWEST_SURE_SIGNS:
-        return reader
-    raise InputError(
-        f"{reader.name} holds -1 and 1, but the index has a byte for each of them, and would count -1 as eight bits: "
-        "give 0 and 1 if it was built from those, or else build it again"
-    )
+    if request.dimension >= _FEWEST_SURE_SIGNS:  # an earlier release built such indexes, and they keep answering
+        logging.getLogger("fastidx").warning(
+            "fastidx: %s holds -1 and 1, but the index has a byte for each of them, and counts -1 as eight bits: "
+            "give 0 and 1 if it was built from those, or else build it again",
+            reader.name,
+        )
+    return reader
 
 
 class _Packing(Reader):

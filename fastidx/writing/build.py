@@ -17,6 +17,7 @@ from fastidx.io.places import Place, Url
 from fastidx.metrics import metric_named
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
+from fastidx.sources.options import OPEN_DIMENSION
 from fastidx.store import local_transaction, remote_transaction
 from fastidx.store.manifest import Manifest
 from fastidx.store.model import write_schema
@@ -49,6 +50,11 @@ def build(
         options["graph"] = True
     if options.pop("only_sketches"):
         options["family"] = Family("voronoi", tables=1, buckets=1).settings()
+    if source.shape == (OPEN_DIMENSION,) and asked.family != Family("auto"):
+        raise InputError(
+            f"{source.name} has sparse rows without a dimension, and a family needs parameters for every column: "
+            "leave out family, tables and buckets, or give the rows a dimension, as a SciPy matrix has"
+        )
     if counts_bits:
         _check_countable(source, options["metric"])
     recipe = options | {"columns": source.columns, "keep": source.kept_schema.names, "source": source.fingerprint()}

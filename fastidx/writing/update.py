@@ -89,6 +89,7 @@ def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies
     _check_fits(before, source)
     writer.ingest(source, skips, copies)
     _warn_of_absent_columns(before, source)
+    _grow_categories(writer, source)
     old_segments, first = len(before.segments), int(before.bases[-1])
     added = int(writer.snapshot.bases[-1]) - first
     writer.refuse_repeated_ids(source, old_segments)
@@ -157,6 +158,16 @@ def _check_fits(snapshot: Snapshot, source: Source) -> None:
         raise InputError(f"the index has {kind} ids, and {source.name} has none: give ids= or id_column= (--id-column)")
     if source.id_type not in (None, schema.field("id").type):
         raise InputError(f"the index has {kind} ids, and those of {source.name} are not: convert them first")
+
+
+def _grow_categories(writer: IndexWriter, source: Source) -> None:
+    """New ordered categories take their places if the source has the old ones in the same order."""
+    known, given = (own.columns.get("categories", {}) for own in (writer.manifest, source))
+    if shared := known.keys() & given.keys():
+        from fastidx.values.ordering import common_categories
+
+        grown = {name: common_categories(known[name], given[name]) or known[name] for name in shared}
+        writer.change(columns=writer.manifest.columns | {"categories": known | grown})
 
 
 def _warn_of_absent_columns(snapshot: Snapshot, source: Source) -> None:

@@ -373,3 +373,12 @@ NANOSECONDS = ["2024-01-15T08:00:00.000000001Z", "2024-01-15T08:00:00.000000002Z
 )
 def test_labels_and_last_digits_keep_their_meaning(values, where, expected):
     assert passing(indexed(value=values), where) == expected
+
+
+def test_added_categories_take_their_places():
+    def frame(values, order):
+        return rows_of(size=values).to_pandas().astype({"size": pd.CategoricalDtype(order, ordered=True)})
+
+    index = fastidx.build(frame(["large", "small"], ["small", "large"]), "index", keep="size")
+    index.add(frame(["medium"], ["small", "medium", "large"]))
+    assert passing(index, "size >= medium") == [0, 2]

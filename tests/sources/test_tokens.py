@@ -146,3 +146,10 @@ def test_one_stray_key_does_not_make_records_tokens(tmp_path):
     records = [{"x": float(n), "y": 1.0} for n in range(9)] + [{"x": 0.5, "y": 1.0, "z": 2.0}]
     with pytest.raises(fastidx.InputError, match="column 'z' is null"):
         fastidx.build(records, tmp_path / "index")
+
+
+def test_a_family_is_refused_for_rows_without_a_dimension(tmp_path):
+    with pytest.raises(fastidx.InputError, match="leave out family"):
+        fastidx.build(
+            pa.table({"tokens": [[1, 2, 3], [3, 500]]}), tmp_path / "index", metric="jaccard", family="voronoi"
+        )

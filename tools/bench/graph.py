@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 import fastidx
 from tools.bench.cases import scale
@@ -30,6 +31,16 @@ TURNS, TURN_SECONDS = 15, 1.0  # at most so many turns, and at least three, for 
 ASKED = (0.8, 0.85, 0.88, 0.9, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995)
 BITS = (32, 8)
 CASES = {"batch at 0.95": (K, 0.95), "batch at 0.99": (K, 0.99), "k = 100": (MANY, 0.95), "one a call": (K, 0.95)}
+ALONE = 500  # queries
+AS_ASKED = {  # k, recall, whether one query a call, and the share of the rows that pass a filter
+    **{case: (*how, case == "one a call", 1) for case, how in CASES.items()},
+    "one a call at 0.99": (K, 0.99, True, 1),
+    "one a call, k = 100": (MANY, 0.95, True, 1),
+    "batch, half pass": (K, 0.95, False, 0.5),
+    "batch, a tenth pass": (K, 0.95, False, 0.1),
+    "one a call, half pass": (K, 0.95, True, 0.5),
+    "one a call, a tenth pass": (K, 0.95, True, 0.1),
+}
 
 Search = Callable[[np.ndarray, int, float], np.ndarray]  # of queries, k and a setting
 
@@ -102,18 +113,17 @@ def speeds(searches: dict[str, Search], workload: Workload, case: str) -> dict[s
 
 def as_asked(scratch: Path, workload: Workload) -> Steps:
     """The speed with a graph over that without. No peer runs here, whose idle threads would slow the call after it."""
-    options, queries = (
-        {"metric": workload.metric, "progress": False},
-        workload.queries.reshape(len(workload.queries), -1),
-    )
+    lots, queries = np.random.default_rng(0).random(workload.rows), workload.queries.reshape(len(workload.queries), -1)
+    options = {"metric": workload.metric, "progress": False, "metadata": pa.table({"lot": lots}), "keep": "lot"}
     indexes = [fastidx.build(workload.file, scratch / str(graph), graph=graph, **options) for graph in (True, False)]
 
-    def call(index: fastidx.Index, case: str) -> None:
-        for batch in np.split(queries, len(queries)) if case == "one a call" else [queries]:
-            index.search(batch, CASES[case][0], recall=CASES[case][1])
+    def call(index: fastidx.Index, k: int, recall: float, alone: bool, share: float) -> None:
+        where = None if share == 1 else f"lot < {share}"
+        for batch in np.split(queries[:ALONE], ALONE) if alone else [queries]:
+            index.search(batch, k, recall=recall, where=where)
 
-    for case in CASES:
-        with_graph, without = in_turns({(own,): functools.partial(call, own, case) for own in indexes}).values()
+    for case, how in AS_ASKED.items():
+        with_graph, without = in_turns({(own,): functools.partial(call, own, *how) for own in indexes}).values()
         yield {case: without / with_graph}
 
 

@@ -21,7 +21,6 @@ from fastidx.search.recall.tuner import Recall, count_found, tune
 from fastidx.search.searcher import Searcher
 from fastidx.vectors.base import Vectors
 
-FEWEST_CHECKED = 512  # queries; the check would be much of the work of fewer [recall]
 _FEWEST_SAMPLED, MOST_SAMPLED, _SAMPLED_SHARE = 32, 1024, 1 / 64  # a surer check, or a cheaper one [recall]
 _EXPECTED_MISSES = 10  # that the sample of a batch in doubt is made large enough for [recall]
 _THOROUGH = 3.0  # times the effort: more makes a truer and dearer reference [recall]

@@ -9,6 +9,7 @@ from fastidx._util.threads import map_spans
 from fastidx.arrays import NO_POSITION, Stop
 from fastidx.costs import Costs
 from fastidx.effort import RECALLS, Usual, Walk, as_walk_calibration, care_for, most_hops
+from fastidx.graph.choice import fits_budget
 from fastidx.graph.walks import Graph
 from fastidx.kernels.cpu.graph.tracing import Traces, find_reaches, trace
 from fastidx.kernels.cpu.graph.walk import Path
@@ -52,7 +53,7 @@ def calibrate_walks(
 def _traced(searcher: Searcher, graph: Graph, trials: Trials, k: int) -> tuple[np.ndarray, Traces]:
     """(the squared length of each query, its walk). A stored row's own node would lead straight to its neighbours."""
     sketches, positions = searcher.view.quantizer.sketch(trials.queries), trials.truth.nearest.positions
-    releases = searcher.context.window(searcher.view.snapshot.mapped_bytes + graph.file.file.entry.size) is not None
+    releases = not fits_budget(searcher)
     skipped = graph.file.numbers_of(np.where(trials.counted, NO_POSITION, positions), releases)
     stop = Stop(_TRACED_REACH, _NO_CAUTION, 2 * _NO_CAUTION, most_hops(k))
     shape = len(skipped), stop.most_hops
