@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fastidx.context import Context
-from fastidx.index import Columns, Index, Memory, Options, PathLike, open
+from fastidx.index import Index, open
+from fastidx.interface.arguments import Columns, Memory, Options, PathLike
 from fastidx.io.files import is_file
 from fastidx.io.places import Access, Url, located
 from fastidx.joins.dedup.job import Settings

@@ -25,8 +25,8 @@ LAYERS = [
         "hashing",
         "sparse",
     ),
-    *("structures", "sources", "encoders", "results", "search", "writing", "cluster", "calls", "joins", "index"),
-    *("dedup", "sklearn", "cli", "__main__"),
+    *("structures", "sources", "encoders", "results", "search", "writing", "cluster", "calls", "joins"),
+    *("interface", "index", "dedup", "sklearn", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))

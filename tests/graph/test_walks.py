@@ -169,7 +169,9 @@ def test_a_repeated_call_with_a_filter_or_text_ids_gives_the_answer_of_a_batch(t
         expected = index.search(QUERIES[:20], where=where)
         index.search(QUERIES[0], where=where)
         with monkeypatch.context() as patch:
-            patch.setattr("fastidx.index.search", lambda *_: pytest.fail("the repeated call took the long way"))
+            patch.setattr(
+                "fastidx.interface.searches.search", lambda *_: pytest.fail("the repeated call took the long way")
+            )
             hits = index.search(QUERIES[0], where=where)
         assert hits.ids.tolist() == expected.ids[:1].tolist() and hits.stats["scanned"] > 0
     for _ in range(2):

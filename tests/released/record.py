@@ -47,7 +47,7 @@ def interface():
                 yield from (f"{path} is a {base.__name__}" for base in value.__mro__[1:-2])
                 continue
             yield from [path] if name in MADE_BY_THE_LIBRARY else parameters(path, value)
-            for member in MEMBERS.get(name, []) or [m for m in vars(value) if name in MEMBERS and m[0] != "_"]:
+            for member in MEMBERS.get(name, []) or [m for m in dir(value) if name in MEMBERS and m[0] != "_"]:
                 yield from parameters(f"{path}.{member}", getattr(value, member))
     for name, command in fastidx.cli.commands.commands.items():
         places = itertools.count()
@@ -175,7 +175,7 @@ def record_pickles(folder):
 
 
 if __name__ == "__main__":
-    (HERE / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
+    (HERE / "interface.txt").write_text("".join(f"{line}\n" for line in sorted(interface())))
     if not (target := HERE / f"format-{FORMAT_VERSION}").exists():
         record_indexes(target)
     if not (target := HERE / f"pickles-{FORMAT_VERSION}").exists():

@@ -111,7 +111,9 @@ def test_a_repeated_call_for_one_query_still_checks_what_it_is_given(index, monk
     for _ in range(2):
         index.search(query, 1, threads=1)
     with monkeypatch.context() as patch:
-        patch.setattr("fastidx.index.search", lambda *_: pytest.fail("the repeated call took the long way"))
+        patch.setattr(
+            "fastidx.interface.searches.search", lambda *_: pytest.fail("the repeated call took the long way")
+        )
         for shaped in query, query[None]:
             hits = index.search(shaped, 1, threads=1)
             assert hits.ids == expected.ids[:1] and hits.distances == expected.distances[:1] and hits.counts == [1]

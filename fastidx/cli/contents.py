@@ -1,0 +1,64 @@
+"""The commands that show what an index holds."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import click
+
+from fastidx.cli.group import TakesIds, commands
+from fastidx.cli.options import (
+    given_ids,
+    index_argument,
+    json_option,
+    memory_option,
+    opened_index,
+    progress_option,
+    together,
+)
+from fastidx.cli.showing import say, show
+
+
+@commands.command(cls=TakesIds)
+@index_argument
+@click.argument("ids", nargs=-1)
+@click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
+@click.option("--missing-ok", is_flag=True, help="Pass over ids that are not in the index.")
+@click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
+def get(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool, out: str | None, **options: Any) -> None:
+    """Show stored rows by id."""
+    opened = opened_index(index, options)
+    show(opened.get(given_ids(opened, ids, ids_from), missing_ok=missing_ok), opened._located(out, None))
+
+
+@commands.command()
+@index_argument
+def verify(index: str, **options: Any) -> None:
+    """Check every file against its checksum."""
+    opened_index(index, options).verify()
+    say(f"{index} is whole")
+
+
+@commands.command()
+@together(index_argument, json_option)
+def info(index: str, as_json: bool, **options: Any) -> None:
+    """Show settings, sizes and bucket statistics."""
+    from fastidx.results.info import listing
+
+    described = opened_index(index, options).info()
+    click.echo(json.dumps(described, indent=2) if as_json else listing(described))
+    say(*described["warnings"])
+
+
+@commands.command()
+@index_argument
+@click.argument("folder", required=False)
+@click.option("-o", "--out", metavar="FOLDER", help="The same as FOLDER.")
+@click.option("--vectors", is_flag=True, help="Put the vectors in rows.parquet too.")
+@together(memory_option, progress_option)
+def export(index: str, folder: str | None, out: str | None, **options: Any) -> None:
+    """Write rows, codes and buckets as Parquet."""
+    if (folder is None) == (out is None):
+        raise click.UsageError("name one folder to write to")
+    show(opened_index(index, options).export(str(folder or out), **options))

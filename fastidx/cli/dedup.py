@@ -1,0 +1,78 @@
+"""The command that takes duplicates out of a source."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import click
+
+import fastidx
+from fastidx.cli.group import commands
+from fastidx.cli.options import (
+    column_option,
+    key_option,
+    resource_options,
+    scheduler_option,
+    storage_option,
+    together,
+)
+from fastidx.cli.showing import closing_remarks, say
+from fastidx.metrics import METRICS
+
+_NOT_PREVIEWED = "out", "report", "recall"
+
+
+@commands.command()
+@click.argument("sources", nargs=-1, required=True)
+@click.option("-o", "--out", help="The .parquet file to write.")
+@click.option("--radius", type=float, help="The greatest distance between duplicates. Leave it out for a preview.")
+@click.option("--metric", type=click.Choice(list(METRICS)), default="cosine", show_default=True)
+@column_option
+@click.option(
+    "--prefer",
+    metavar="COLUMN",
+    help="Keep the duplicate with the greatest value, or with -COLUMN the least. Default: the earliest.",
+)
+@click.option("--against", multiple=True, help="Drop the rows that are near one in this source or index instead.")
+@key_option("--same", "Duplicates must have the same value in this column.")
+@click.option("--recall", type=float, help="The share of the close pairs to find.  [default: 0.99]")
+@click.option("--report", help="A .parquet, .csv or .jsonl file of each dropped row, its kept row and their distance.")
+@click.option("--plot", metavar="FILE", help="In a preview, draw the nearest distances as .png, .svg or .pdf.")
+@together(resource_options, scheduler_option, storage_option)
+def dedup(sources: tuple[str, ...], out: str | None, radius: float | None, plot: str | None, **options: Any) -> None:
+    """Write rows to Parquet, less their near-duplicates. Without --radius, show what some radii would drop."""
+    options["against"] = list(options["against"]) or None
+    if radius is None:
+        if unused := [
+            f"--{name}" for name, value in ({"out": out} | options).items() if name in _NOT_PREVIEWED and value
+        ]:
+            say(f"without --radius this is a preview, which makes no use of {' and '.join(unused)}")
+        _preview(list(sources), plot, options)
+        return
+    if out is None or plot is not None:
+        raise click.UsageError(
+            "--plot is for a preview: leave out --radius" if plot else "name a file to write with -o"
+        )
+    with closing_remarks() as remarks:
+        counts = fastidx.deduplicate(list(sources), out, radius=radius, **options)
+    say("; ".join([f"wrote {out}: kept {counts['kept']:,} rows and dropped {counts['dropped']:,}", *remarks]))
+
+
+def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> None:
+    from fastidx.context import Context
+    from fastidx.dedup import opened_if_index
+    from fastidx.io.places import Access, located
+    from fastidx.joins.dedup.job import Settings
+    from fastidx.joins.dedup.preview import preview
+    from fastidx.results.plot import Plot
+
+    picture, access = Plot(plot) if plot else None, Access(options["storage_options"])
+    options["against"] = opened_if_index(located(options["against"], access))
+    options["context"] = Context.checked(options["threads"], options["memory"], options["progress"])
+    found = preview(located(sources, access), Settings._make(map(options.get, Settings._fields)))
+    sys.stdout.buffer.write("\n".join(found.lines()).encode())
+    sys.stdout.flush()
+    if picture:
+        picture.nearest_distances(found.nearest, options["metric"], {rung.radius: rung.share for rung in found.rungs})
+    say("no rows were written: take the largest radius whose examples are duplicates, and run again with it and -o")

@@ -1,0 +1,98 @@
+"""The commands that find neighbours."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import fastidx
+from fastidx._util.progress import is_shown
+from fastidx.cli.group import commands
+from fastidx.cli.options import (
+    answer_options,
+    column_option,
+    index_argument,
+    k_option,
+    opened_index,
+    query_id_option,
+    radius_option,
+    scheduler_option,
+    threads_option,
+    together,
+)
+from fastidx.cli.showing import closing_remarks, show
+
+
+@commands.command()
+@index_argument
+@click.argument("queries", nargs=-1, required=True)
+@together(k_option, answer_options, column_option, query_id_option, scheduler_option)
+@click.option("--probes", type=int, help="Buckets to visit for each query, in place of --recall.")
+@click.option("--rerank", type=int, help="Candidates that get an exact distance.")
+def search(index: str, queries: tuple[str, ...], progress: bool | None, **options: Any) -> None:
+    """Find the nearest rows of each query."""
+    with closing_remarks() as remarks:
+        found = opened_index(index, options).search(list(queries), progress=is_shown(progress), **options)
+    show(found.to_arrow() if isinstance(found, fastidx.Hits) else found, remarks=remarks)
+
+
+@commands.command("range-search")
+@index_argument
+@click.argument("queries", nargs=-1, required=True)
+@together(radius_option, answer_options, column_option, query_id_option)
+def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
+    """Find all rows within a radius of each query."""
+    show(opened_index(index, options).range_search(list(queries), **options))
+
+
+@commands.command("knn-graph")
+@together(index_argument, k_option, answer_options, scheduler_option)
+def knn_graph(index: str, **options: Any) -> None:
+    """Find every row's nearest other rows."""
+    with closing_remarks() as remarks:
+        show(opened_index(index, options).knn_graph(**options), remarks=remarks)
+
+
+@commands.command()
+@together(index_argument, radius_option, answer_options, scheduler_option)
+def pairs(index: str, **options: Any) -> None:
+    """Find the pairs of rows within a radius."""
+    with closing_remarks() as remarks:
+        show(opened_index(index, options).pairs(**options), remarks=remarks)
+
+
+@commands.command()
+@together(index_argument, radius_option, answer_options)
+@click.option(
+    "--linkage",
+    type=click.Choice(["connected", "representative"]),
+    default="connected",
+    show_default=True,
+    help="Join all the rows that close pairs connect, or only those near a group's own row.",
+)
+def duplicates(index: str, **options: Any) -> None:
+    """Group the rows that are near-duplicates."""
+    with closing_remarks() as remarks:
+        show(opened_index(index, options).duplicates(**options), remarks=remarks)
+
+
+@commands.command()
+@index_argument
+@click.argument("queries", nargs=-1, required=True)
+@together(k_option, column_option, threads_option)
+@click.option("--plot", metavar="FILE", help="Draw recall against speed, and the bucket sizes, as .png, .svg or .pdf.")
+@click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
+def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | None, **options: Any) -> None:
+    """Measure recall and speed on your own queries."""
+    from fastidx.results.output import checked_output
+    from fastidx.results.plot import Plot
+    from fastidx.sources.paths import list_files
+
+    picture, opened = Plot(plot) if plot else None, opened_index(index, options)
+    if out := opened._located(out, None):
+        checked_output(out, list_files(opened._located(queries, None)))
+    table = opened.evaluate(list(queries), **options)
+    show(table, out)
+    if picture:
+        picture.evaluation(table, options["k"], opened.path)

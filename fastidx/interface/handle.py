@@ -1,0 +1,46 @@
+"""What the calls of an `Index` share: its current version, and its defaults."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fastidx._util.resources import thread_count
+from fastidx.calls import searcher_for
+from fastidx.context import Context
+from fastidx.errors import InputError
+from fastidx.interface.arguments import Memory, Options
+from fastidx.io.places import Access, located
+from fastidx.search.searcher import Searcher
+from fastidx.store.manifest import Manifest
+from fastidx.store.snapshot import Snapshot
+from fastidx.views.view import IndexView
+
+
+class Handle:
+    """A hold on one version of an index."""
+
+    def __init__(self, snapshot: Snapshot, threads: int | None, access: Access | None = None) -> None:
+        self.path, self._access = snapshot.folder, access or Access()
+        self._threads = threads if threads is None else thread_count(threads)
+        self._current: IndexView | None = IndexView(snapshot)
+
+    @property
+    def _view(self) -> IndexView:
+        if self._current is None:
+            raise InputError(f"the index {self.path} is closed: open it again")
+        return self._current
+
+    @property
+    def _manifest(self) -> Manifest:
+        return self._view.snapshot.manifest
+
+    def _located(self, value: Any, storage_options: Options) -> Any:
+        return located(value, self._access if storage_options is None else Access(storage_options))
+
+    def _context(self, threads: int | None = None, memory: Memory = None, progress: bool | None = False) -> Context:
+        return Context.checked(self._threads if threads is None else threads, memory, progress)
+
+    def _searcher(
+        self, threads: int | None, memory: Memory = None, progress: bool | None = False, where: Any = None
+    ) -> Searcher:
+        return searcher_for(self._view, self._context(threads, memory, progress), where)
