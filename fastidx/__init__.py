@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fastidx.hashing.hasher import Hasher
     from fastidx.index import Index, build, open
     from fastidx.results.hits import Hits
+    from fastidx.sources.strings import Texts
     from fastidx.vectors.cp import CPTensors
     from fastidx.vectors.tt import TTTensors
 
@@ -38,6 +39,7 @@ __all__ = [
     "InputError",
     "StorageError",
     "TTTensors",
+    "Texts",
     "UnavailableError",
     "UnknownOutcomeError",
     "build",
@@ -53,6 +55,7 @@ _HOMES = {
     "Hits": "results.hits",
     "Index": "index",
     "TTTensors": "vectors.tt",
+    "Texts": "sources.strings",
     "build": "index",
     "deduplicate": "dedup",
     "open": "index",

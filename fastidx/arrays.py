@@ -172,6 +172,27 @@ class Runs(NamedTuple):
     addresses: np.ndarray  # (runs,) int64; for sparse and factored rows (runs, some), as their kernels describe
 
 
+class Sets(NamedTuple):
+    """Where some sets lie in memory, each as ascending int32."""
+
+    addresses: np.ndarray  # (sets,) int64
+    sizes: np.ndarray  # (sets,) int32
+
+    def pick(self, chosen: slice | np.ndarray) -> Self:
+        return type(self)(self.addresses[chosen], self.sizes[chosen])
+
+
+class Ragged(NamedTuple):
+    """Rows of any lengths, one after another. Row i is items[offsets[i] : offsets[i + 1]]."""
+
+    offsets: np.ndarray  # (rows + 1,) int64
+    items: np.ndarray
+
+    @classmethod
+    def empty(cls, rows: int, items: int, dtype: Any) -> Self:
+        return cls(np.zeros(rows + 1, np.int64), np.empty(items, dtype))
+
+
 POSTINGS_ROWS = 1 << 15  # the most in one `Postings`: their sums stay in the second-level cache
 
 

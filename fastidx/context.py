@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastidx._util.progress import Advance, bar
 from fastidx._util.resources import memory_budget, thread_count
@@ -26,6 +26,7 @@ class Context(NamedTuple):
     progress: bool | None = False
     device: str = "cpu"
     workers: ClusterWorkers | None = None
+    model: Any = None  # that embeds texts, in place of the one that the index names
 
     @classmethod
     def checked(cls, threads: int | None, memory: int | str | None, progress: bool | None = False) -> Context:

@@ -7,6 +7,8 @@ Only the choice of graph or buckets asks for the kind of CPU: a scan gains more 
 
 import math
 
+import numpy as np
+
 from fastidx.kernels.cpu.runtime.target import AVX2, AVX512, HAS_BYTE_DOT
 from fastidx.views.view import IndexView, OfView
 
@@ -20,6 +22,8 @@ LISTED_PAIR = 2  # to compare two rows that are not in a tile, over `per_compare
 TABLE, TABLE_ENTRY = 1e6, 150  # in a self-join: for a table, and for each of its rows
 ROTATED_VALUE, REPEATED_PAIR = 0.2, 200  # for a value that goes into a rotation or comes out; for a pair in two tables
 PASSING_PAIR, FOUND_PAIR = 400, 100  # beside its distance: for a pair whose sketches are close; for a search's match
+MINHASH_MEMBER, MINHASH_BIN, BAND_ENTRY, CHAIN_LINK = 2, 2, 25, 12  # in a join of sets; from `tools.bench.text`
+LIST_LOOKUP, SLAB_ENTRIES = 50, 1 << 21  # to look a query's column up in a slab of lists; the most entries of one
 BUCKET_COPY, LIST_PLACE, SECOND_NEIGHBOUR = 300, 40, 10  # in a graph: a row in a bucket, a place in its list, a step
 # These choose between the graph and the buckets.
 RANKING, VISIT, BATCH = 8000, 250, 4e6  # in buckets: for a query, for each of its probes, and for a whole batch
@@ -62,6 +66,12 @@ class Costs(OfView):
 def of_new_buckets(view: IndexView) -> float:
     """For each row, to fit buckets to an index that has only sketches and to search them, as on embeddings."""
     return 2 * QUERY + 10 * math.sqrt(view.rows) * Costs.of(view).per_scanned
+
+
+def of_searching_sets(view: IndexView, sizes: np.ndarray) -> float:
+    """Exactly, for queries of these sizes. Long ones are mostly looked up in vain."""
+    slabs = 1 + view.rows * view.snapshot.vectors.row_values / 2 / SLAB_ENTRIES
+    return len(sizes) * Costs.of(view).exact + float(sizes.sum()) * LIST_LOOKUP * (1 + slabs)
 
 
 def of_lists(rows: float, shared_columns: float) -> float:

@@ -10,9 +10,9 @@ from fastidx._util.checks import whole_number
 from fastidx._util.resources import memory_budget
 from fastidx.calls import for_writing, index_place, skips_invalid
 from fastidx.context import Context
-from fastidx.errors import FastidxError
+from fastidx.errors import FastidxError, InputError
 from fastidx.hashing.family import Family, as_family
-from fastidx.interface.arguments import Columns, Memory, Options, PathLike
+from fastidx.interface.arguments import L2, Columns, Memory, Model, Options, PathLike
 from fastidx.interface.changes import Changes
 from fastidx.interface.searches import Searches
 from fastidx.io.places import Access, Place, located
@@ -29,10 +29,13 @@ def build(
     source: Any,
     path: PathLike,
     *,
-    metric: str = "l2",
+    metric: str = L2,
     family: Family | str = "auto",
     graph: bool = False,
     column: Columns = None,
+    text: str | None = None,
+    encoder: str | None = None,
+    model: Model = None,
     id_column: str | None = None,
     ids: Any = None,
     keep: Columns = (),
@@ -60,6 +63,7 @@ def build(
     metric : {"l2", "cosine", "dot", "hamming", "jaccard"}, default "l2"
         Euclidean distance, 1 − cosine, the negated inner product, the number of differing bits, or 1 − shared / either.
         Smaller is nearer. The last two take bytes of packed bits, or sparse rows as sets of their non-zero columns.
+        Texts take the metric of their encoder, and "cosine" under a model.
     family : str or Family, default "auto"
         How rows are put into buckets. The default is an inverted file whose centroids are fitted by k-means.
     graph : bool, default False
@@ -67,6 +71,14 @@ def build(
         build time and disk, and needs dense rows under "l2" or "cosine".
     column : str or sequence of str, optional
         The column that holds the vectors, or one column for each dimension. By default it is found.
+    text : str, optional
+        The column that holds each row's text, in place of vectors. That of `Texts` and of a .txt file is "text".
+    encoder : {"bm25", "letters", "shingles"}, optional
+        What a text becomes: its words under BM25, which is the default; its letter triples under TF-IDF, for names;
+        or the set of its runs of five words, or of three with "shingles:3".
+    model : str, path or callable, optional
+        In place of `encoder`, the Hugging Face name or the folder of a sentence-transformers or Model2Vec model, or a
+        callable from a list of strings to an array. The index records a name or a folder, and never code.
     id_column : str, optional
         The column of unique integer or string ids. Without it or `ids`, ids are row numbers.
     ids : array-like of int or str, shape (n,), optional
@@ -114,27 +126,37 @@ def build(
     UnavailableError
         If an extra or a GPU that the options need is missing.
     """
+    from fastidx.encoders.choice import chosen_encoding, metric_for
+    from fastidx.encoders.encoded import Encoded
     from fastidx.sources import open_source
     from fastidx.sources.options import counted_by
     from fastidx.writing import build as building
 
+    column, encoding = chosen_encoding(source, column, text, encoder, model, "bm25")
+    if encoding is not None:
+        metric = metric_for(encoding, None if metric is L2 else metric)
     how = whole_number(seed, "seed", least=0), bool(copy_vectors), "skip" if skips_invalid(on_invalid) else "error"
     recipe = building.Recipe(metric_named(metric).name, as_family(family), *how, bool(graph))
     folder, access = index_place(path, storage_options)
     source, metadata = located(source, access), located(metadata, access)
     with for_writing(Context.checked(threads, memory, progress), device, client) as context:
         columns = {"column": column, "id_column": id_column, "ids": ids, "keep": keep, "metadata": metadata}
-        opened = open_source(source, **counted_by(metric_named(metric)), **columns)
-        return Index(building.build(opened, folder, recipe, context, overwrite, resume), threads, access)
+        if encoding is None:
+            opened = open_source(source, **counted_by(metric_named(metric)), **columns)
+        else:
+            opened = Encoded(open_source(source, **columns), encoding, context.threads)
+        return Index(building.build(opened, folder, recipe, context, overwrite, resume), threads, access, model)
 
 
-def open(path: PathLike, *, threads: int | None = None, storage_options: Options = None) -> Index:
+def open(path: PathLike, *, model: Model = None, threads: int | None = None, storage_options: Options = None) -> Index:
     """Open the latest version of an index, by memory map.
 
     Parameters
     ----------
     path : path
         The folder that a build wrote, or its URL.
+    model : str, path or callable, optional
+        The callable that embedded the index's texts, or the place that their model has moved to.
     threads : int, optional
         The default of the index's calls. Without it they use every core that the process may use.
     storage_options : dict, optional
@@ -155,7 +177,10 @@ def open(path: PathLike, *, threads: int | None = None, storage_options: Options
         If a newer fastidx wrote it.
     """
     folder, access = index_place(path, storage_options)
-    return Index(Snapshot.latest(folder), threads, access)
+    snapshot = Snapshot.latest(folder)
+    if model is not None and (snapshot.manifest.encoder is None or snapshot.manifest.has_terms):
+        raise InputError(f"{folder} was built without a model: leave out model=")
+    return Index(snapshot, threads, access, model)
 
 
 class Index(Searches, Changes):

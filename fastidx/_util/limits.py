@@ -8,3 +8,5 @@ MAX_TABLES = 1024
 MAX_HASHES = 1 << 16
 MAX_K = 1 << 20
 MAX_LINE_BYTES = 1 << 26
+MAX_TEXT_BYTES = 1 << 28
+MAX_TEXT_LINE_BYTES = 2 * MAX_TEXT_BYTES  # a text's line also has its escapes and the other columns

@@ -1,10 +1,12 @@
 """Runs GIL-free kernels side by side, on a pool that survives `fork` and is shared by all callers."""
 
+import collections
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fastidx._util.resources import thread_count
 
@@ -70,6 +72,24 @@ def spans(count: int, most: int) -> list[slice]:
 
 def map_spans(work: Callable[[slice], Result], count: int, most: int, threads: int | None) -> list[Result]:
     return map_threads(work, spans(count, most), threads)
+
+
+def map_stream(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+    """`work` on every item, in order. The caller's thread makes the items, and keeps only a few ahead."""
+    if threads == 1:
+        yield from map(work, items)
+        return
+    running: collections.deque[Future[Any]] = collections.deque()
+    try:
+        for item in items:
+            running.append(_submit(functools.partial(work, item)))
+            del item
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        wait(running)
 
 
 def one_ahead(items: Iterable[Item], threads: int) -> Iterator[Item]:

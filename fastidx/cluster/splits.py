@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from fastidx.cluster.tasks import running
 from fastidx.cluster.worker import Task
+from fastidx.encoders.encoded import Encoded
 from fastidx.errors import InputError
 from fastidx.io.files import open_bytes
 from fastidx.sources import Chunk, Source
@@ -52,7 +53,7 @@ class Excerpt(Source):
 
 def files_of(source: Source) -> Files:
     files = source
-    while isinstance(files, (WithIds, WithMetadata)):
+    while isinstance(files, (Encoded, WithIds, WithMetadata)):
         files = files.source
     if not isinstance(files, Files):
         raise InputError(
@@ -79,7 +80,8 @@ class Splitter:
             counts = [next(counted) if file.rows is None else file.rows for file in self._files]
         self._firsts = [0, *itertools.accumulate(counts)]
         self.rows = self._firsts[-1]
-        self._ids = None
+        self._ids, self._encoded = None, source if isinstance(source, Encoded) else None
+        source = source.source if isinstance(source, Encoded) else source
         if isinstance(source, WithIds):
             source.check_length(self.rows)
             self._ids, source = source.ids, source.source
@@ -114,9 +116,9 @@ class Splitter:
         excerpt: Source = Excerpt(self._whole, stretches)
         if self._metadata is not None:
             excerpt = WithMetadata(excerpt, self._metadata._excerpt(rows))
-        if self._ids is None:
-            return excerpt
-        return WithIds(excerpt, pa.concat_arrays([self._ids[rows.start : rows.stop]]))  # a view would pickle them all
+        if self._ids is not None:  # a view would pickle them all
+            excerpt = WithIds(excerpt, pa.concat_arrays([self._ids[rows.start : rows.stop]]))
+        return excerpt if self._encoded is None else self._encoded.over(excerpt)
 
 
 def _count(file: Source, task: Task) -> int:

@@ -1,20 +1,24 @@
-"""What an encoder must do, and which one an index has."""
+"""What an encoder of texts must do."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from abc import ABC, abstractmethod
+from typing import Any
 
-from fastidx.encoders.forms import FormEncoder
-from fastidx.sources import Chunk, Source
-from fastidx.store.manifest import Manifest
-
-
-class Encoder(Protocol):
-    """Makes an index's rows from a source's, once. It is small enough to send to a worker."""
-
-    def chunks(
-        self, source: Source, chunk_bytes: int, start: int = 0, stop: int | None = None, queries: bool = False
-    ) -> Iterator[Chunk]: ...
+from fastidx.vectors.base import Vectors
+from fastidx.vectors.texts import TextRows
 
 
-def encoder_of(manifest: Manifest) -> Encoder:
-    return FormEncoder(manifest.coerced_form)
+class TextEncoder(ABC):
+    """Makes a row of each text. It is small enough to send to a worker."""
+
+    metric: str  # the one that its rows are meant for
+    form: str
+    shape: tuple[int, ...]  # () until it has made a row
+    is_costly = False  # so that no text may be encoded twice
+
+    @property
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """What the manifest says of it."""
+
+    @abstractmethod
+    def encode(self, texts: TextRows, queries: bool) -> Vectors: ...

@@ -17,7 +17,7 @@ _FACTORED = ("cp", "tt")
 
 
 class FormEncoder(NamedTuple):
-    """The `Encoder` of an index of vectors, whose `Manifest.coerced_form` this is."""
+    """Makes the rows of an index whose `Manifest.coerced_form` this is. It is small enough to send to a worker."""
 
     form: str
 

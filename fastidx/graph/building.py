@@ -15,12 +15,12 @@ from fastidx.graph.entries import entry_levels
 from fastidx.graph.file import batch_nodes, write_nodes
 from fastidx.graph.lists import MOST_COPIES, NeighbourLists
 from fastidx.graph.overlap import bounds_of
-from fastidx.graph.scratch import gather, release
 from fastidx.ivf.candidates import in_batches, probing
 from fastidx.kernels.cpu.graph.nodes import DEGREE, NO_POSITION_WORD, NodeRoom, make_nodes, node_bytes
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
 from fastidx.store.files import require_space
 from fastidx.store.manifest import FileEntry
+from fastidx.store.scratch import gather, release
 from fastidx.views.reader import ViewReader
 
 _MOST_ROWS = 2_000_000_000  # with the entry nodes, their numbers fit an int32

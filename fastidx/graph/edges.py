@@ -7,12 +7,12 @@ import numpy as np
 
 from fastidx._util.threads import map_threads, spans
 from fastidx.graph.lists import NeighbourLists, distances_in
-from fastidx.graph.scratch import release
 from fastidx.kernels.cpu.graph.edges import choose_edges, offer_back
 from fastidx.kernels.cpu.graph.neighbours import NO_ENTRY, NO_ROW
 from fastidx.kernels.cpu.graph.nodes import DEGREE
 from fastidx.kernels.cpu.join.records import Tile
 from fastidx.kernels.cpu.runtime.memory import aligned_empty
+from fastidx.store.scratch import release
 
 LISTED, _LISTED_BACK = 48, 32  # candidates of a row: more save few hops, and cost their square [graph]
 _ROWS_AT_ONCE, _OFFERS_AT_ONCE = 1 << 10, 1 << 14

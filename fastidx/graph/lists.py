@@ -12,7 +12,6 @@ import numpy as np
 from fastidx._util.threads import map_spans, map_threads, spans
 from fastidx.arrays import Sketches
 from fastidx.graph.overlap import centroids_and_homes
-from fastidx.graph.scratch import gather, release, scatter, temporary
 from fastidx.ivf.meetings import meetings
 from fastidx.ivf.sketches import StoredSketches
 from fastidx.kernels.cpu.graph.neighbours import (
@@ -29,6 +28,7 @@ from fastidx.kernels.cpu.graph.neighbours import (
 from fastidx.kernels.cpu.graph.overlap import list_members
 from fastidx.kernels.cpu.join.records import PIECE_ROWS, TERMS, Tile, as_sketches
 from fastidx.kernels.cpu.runtime.memory import aligned_empty, round_up
+from fastidx.store.scratch import gather, release, scatter, temporary
 from fastidx.views.reader import ViewReader
 
 LINKS = 16  # a row's best neighbours, then rows that have it: more find more, at their square's cost [joins]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from fastidx.calls import for_writing, skips_invalid
 from fastidx.context import Context
-from fastidx.interface.arguments import Columns, Memory, Options
+from fastidx.interface.arguments import Columns, Memory, Options, read_column
 from fastidx.interface.handle import Handle
 from fastidx.views.view import IndexView
 
@@ -29,6 +29,7 @@ class Changes(Handle):
         source: Any,
         *,
         column: Columns = None,
+        text: str | None = None,
         id_column: str | None = None,
         ids: Any = None,
         metadata: Any = None,
@@ -50,6 +51,8 @@ class Changes(Handle):
             The rows: files, folders or globs in any known format, or data in memory. An array is (n, *shape).
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
+        text : str, optional
+            The column that holds the texts, for an index of texts. By default it is that of the build.
         id_column : str, optional
             The column of unique integer or string ids. Without it or `ids`, ids are row numbers.
         ids : array-like of int or str, shape (n,), optional
@@ -94,7 +97,13 @@ class Changes(Handle):
         from fastidx.writing.update import add
 
         source, metadata = self._located(source, storage_options), self._located(metadata, storage_options)
-        change = add(source, (column, id_column, ids, metadata), replace, skips_invalid(on_invalid), copy_vectors)
+        change = add(
+            source,
+            (read_column(column, text), id_column, ids, metadata),
+            replace,
+            skips_invalid(on_invalid),
+            copy_vectors,
+        )
         return self._update(change, self._context(threads, memory, progress), device, client)
 
     def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
@@ -160,7 +169,13 @@ class Changes(Handle):
         self._update(functools.partial(compact, graph), self._context(threads, memory, progress))
 
     def tune(
-        self, queries: Any, *, column: Columns = None, threads: int | None = None, storage_options: Options = None
+        self,
+        queries: Any,
+        *,
+        column: Columns = None,
+        text: str | None = None,
+        threads: int | None = None,
+        storage_options: Options = None,
     ) -> None:
         """Calibrate `recall=` on a sample of at most 2,000 of these queries, and commit that.
 
@@ -170,6 +185,8 @@ class Changes(Handle):
             Rows of the index's shape, in any form that a source takes, or one such row.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
+        text : str, optional
+            The column that holds the texts, for an index of texts. By default it is that of the build.
         threads : int, optional
             The number of threads. By default it is that of the index, or every core that the process may use.
         storage_options : dict, optional
@@ -186,7 +203,7 @@ class Changes(Handle):
         """
         from fastidx.writing.update import tune
 
-        self._update(tune(self._located(queries, storage_options), column), self._context(threads))
+        self._update(tune(self._located(queries, storage_options), read_column(column, text)), self._context(threads))
 
     def _update(self, change: Callable[[IndexWriter], Result], context: Context, *where_to_run: Any) -> Result:
         from fastidx.store.local_transaction import delete_again

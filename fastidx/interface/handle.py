@@ -8,7 +8,7 @@ from fastidx._util.resources import thread_count
 from fastidx.calls import searcher_for
 from fastidx.context import Context
 from fastidx.errors import InputError
-from fastidx.interface.arguments import Memory, Options
+from fastidx.interface.arguments import Memory, Model, Options
 from fastidx.io.places import Access, located
 from fastidx.search.searcher import Searcher
 from fastidx.store.manifest import Manifest
@@ -19,7 +19,10 @@ from fastidx.views.view import IndexView
 class Handle:
     """A hold on one version of an index."""
 
-    def __init__(self, snapshot: Snapshot, threads: int | None, access: Access | None = None) -> None:
+    def __init__(
+        self, snapshot: Snapshot, threads: int | None, access: Access | None = None, model: Model = None
+    ) -> None:
+        self._model = model
         self.path, self._access = snapshot.folder, access or Access()
         self._threads = threads if threads is None else thread_count(threads)
         self._current: IndexView | None = IndexView(snapshot)
@@ -38,7 +41,9 @@ class Handle:
         return located(value, self._access if storage_options is None else Access(storage_options))
 
     def _context(self, threads: int | None = None, memory: Memory = None, progress: bool | None = False) -> Context:
-        return Context.checked(self._threads if threads is None else threads, memory, progress)
+        return Context.checked(self._threads if threads is None else threads, memory, progress)._replace(
+            model=self._model
+        )
 
     def _searcher(
         self, threads: int | None, memory: Memory = None, progress: bool | None = False, where: Any = None

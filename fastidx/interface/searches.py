@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 import pyarrow as pa
 
 from fastidx.calls import execution_for, searcher_for
-from fastidx.interface.arguments import Columns, Memory, Options, PathLike
+from fastidx.interface.arguments import Columns, Memory, Options, PathLike, read_column
 from fastidx.interface.handle import Handle
 from fastidx.io.places import Place
 from fastidx.results.hits import Hits
@@ -51,6 +51,7 @@ class _Querying(_Answering, total=False):
 
     query_id: str | None
     column: Columns
+    text: str | None
 
 
 class _Searching(_Joining, _Querying, total=False):
@@ -81,6 +82,7 @@ class Searches(Handle):
         different: Columns = None,
         query_id: str | None = None,
         column: Columns = None,
+        text: str | None = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -116,6 +118,8 @@ class Searches(Handle):
             A column of the queries, of integers or strings, that names them in the results in place of their numbers.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
+        text : str, optional
+            The column that holds the texts, for an index of texts. By default it is that of the build.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -142,14 +146,16 @@ class Searches(Handle):
             If a file of the index, or a source that it links to, is missing or altered.
         """
         arguments = k, recall, probes, rerank, exact, threads, memory, where
-        is_simple = same is different is query_id is column is out is client is None
+        is_simple = same is different is query_id is column is text is out is client is None
         if is_simple and (hits := search_one(self._view, queries, arguments)) is not None:
             return hits
         options = search_options(k, recall, probes, rerank, exact, same, different)
         shown, view = bool(progress) if out is client is None else progress, self._view
         searcher = searcher_for(view, self._context(threads, memory, shown), where)
         execution = execution_for(self._located(out, storage_options), client)
-        found = search(searcher, self._located(queries, storage_options), column, query_id, options, execution)
+        found = search(
+            searcher, self._located(queries, storage_options), read_column(column, text), query_id, options, execution
+        )
         if is_simple:
             remember(view, searcher, options, arguments)
         return found
@@ -172,6 +178,7 @@ class Searches(Handle):
         different: Columns = None,
         query_id: str | None = None,
         column: Columns = None,
+        text: str | None = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -200,6 +207,8 @@ class Searches(Handle):
             A column of the queries, of integers or strings, that names them in the results in place of their numbers.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
+        text : str, optional
+            The column that holds the texts, for an index of texts. By default it is that of the build.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -228,7 +237,9 @@ class Searches(Handle):
         asked = self._radius(radius, recall, exact, same, different)
         searcher = self._searcher(threads, memory, progress, where)
         execution = execution_for(self._located(out, storage_options))
-        return range_search(searcher, self._located(queries, storage_options), column, query_id, asked, execution)
+        return range_search(
+            searcher, self._located(queries, storage_options), read_column(column, text), query_id, asked, execution
+        )
 
     @overload
     def knn_graph(self, k: int = 10, *, out: None = None, **options: Unpack[_Joining]) -> pa.Table: ...
@@ -441,6 +452,7 @@ class Searches(Handle):
         k: int = 10,
         *,
         column: Columns = None,
+        text: str | None = None,
         threads: int | None = None,
         storage_options: Options = None,
     ) -> pa.Table:
@@ -454,6 +466,8 @@ class Searches(Handle):
             The number of neighbours.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
+        text : str, optional
+            The column that holds the texts, for an index of texts. By default it is that of the build.
         threads : int, optional
             The number of threads. By default it is that of the index, or every core that the process may use.
         storage_options : dict, optional
@@ -472,8 +486,9 @@ class Searches(Handle):
         """
         from fastidx.search.recall.evaluation import evaluate
 
-        sample = some_queries(self._located(queries, storage_options), self._manifest, column)
-        return evaluate(self._searcher(threads), sample, search_options(k).k)
+        searcher = self._searcher(threads)
+        sample = some_queries(searcher, self._located(queries, storage_options), read_column(column, text))
+        return evaluate(searcher, sample, search_options(k).k)
 
     def _radius(self, radius: float, recall: float | None, exact: bool, *keys: Columns) -> Radius:
         return Radius(self._view.metric.checked_radius(radius), checked_recall(recall, exact), checked_keys(*keys))

@@ -11,6 +11,7 @@ from fastidx.arrays import Matches
 from fastidx.joins.copies import Copies, without
 from fastidx.joins.pairs import plan_pairs
 from fastidx.joins.probing import stored_batches
+from fastidx.joins.sets import minhash
 from fastidx.kernels.cpu.search.groups import attach, flatten, unite
 from fastidx.search.execution import Execution
 from fastidx.search.keys.order import KeyOrder
@@ -76,7 +77,11 @@ def represented(
 
     An index that has only sketches comes with a call that gives it buckets, in case a join on those is not enough.
     """
-    copies, parents = Copies.of(searcher, asked.keys, ranks), np.arange(searcher.view.snapshot.bases[-1])
+    parents = np.arange(searcher.view.snapshot.bases[-1])
+    if (dropped := represented_by_bands(searcher, asked, ranks)) is not None:
+        parents[dropped.queries] = dropped.positions
+        return parents
+    copies = Copies.of(searcher, asked.keys, ranks)
     ranks = np.arange(len(parents)) if ranks is None else ranks
     methods, positions = set(), without(searcher, copies.positions).view.all_positions()
     # Where pairs are too many to hold, the first half of the rows is settled first, and takes most others with it.
@@ -107,6 +112,14 @@ def represented(
     follows = copies.are_pairs(asked) | (parents[copies.originals] != copies.originals)
     parents[copies.positions[follows]] = parents[copies.originals[follows]]
     return parents
+
+
+def represented_by_bands(searcher: Searcher, asked: Radius, ranks: np.ndarray | None) -> Matches | None:
+    """For sets, each row that `represented` gives to another. Pairs of dropped rows are never sought."""
+    if asked.keys.different or (bands := minhash.plan_bands(searcher, asked)) is None:
+        return None
+    logging.getLogger(CLOSING_LOG).info(bands.method)
+    return minhash.represented_sets(minhash.keyed_sets(searcher, asked.keys), bands, ranks)
 
 
 def attach_by_rank(parents: np.ndarray, pairs: Matches, ranks: np.ndarray) -> None:

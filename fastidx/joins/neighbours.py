@@ -19,7 +19,6 @@ from fastidx.arrays import Nearest, Sketches
 from fastidx.costs import Costs
 from fastidx.effort import EXACT, RECALLS, Effort
 from fastidx.graph.lists import LINKS, NeighbourLists
-from fastidx.graph.scratch import gather
 from fastidx.ivf.candidates import in_batches, probing
 from fastidx.ivf.kmeans import KMeansPartitioner
 from fastidx.ivf.layout import BucketLayout
@@ -32,6 +31,7 @@ from fastidx.kernels.cpu.search.adapting import DIFFICULTY_RANK
 from fastidx.kernels.cpu.search.margins import are_foreign, floors_above, margin_terms
 from fastidx.search.recall.tuner import Recall, cheapest, count_found
 from fastidx.search.searcher import Searcher
+from fastidx.store.scratch import gather
 from fastidx.structures import effort_for
 from fastidx.vectors.base import Vectors
 

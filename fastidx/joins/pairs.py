@@ -17,6 +17,7 @@ from fastidx.ivf.bounds import exact_cost
 from fastidx.ivf.sketches import may_join_sketches
 from fastidx.joins import probing
 from fastidx.joins.hashing import SelfJoin
+from fastidx.joins.sets import minhash
 from fastidx.joins.tables import MOST_TABLES, Tables, shapes
 from fastidx.search.execution import Stream
 from fastidx.search.keys.order import KeyOrder
@@ -57,6 +58,8 @@ def plan_pairs(searcher: Searcher, asked: Radius, most_pairs: float = np.inf) ->
     random = np.random.default_rng([view.snapshot.manifest.seed, 4])
     if may_overflow := view.rows * (view.rows - 1) / 2 > most_pairs:
         _refuse_from(_pairs_among(searcher, asked, view.spread(_FEW_ROWS, random)), view.rows, most_pairs, radius)
+    if (bands := minhash.plan_bands(searcher, asked)) is not None:
+        return PairPlan(functools.partial(minhash.close_pairs, bands, keys), bands.method)
     exact = view.rows * exact_cost(view)
     prices = _prices(searcher, asked) if exact > _PLANNING_COST and _can_hash(searcher, asked) else None
     if may_overflow and (prices is None or prices.passing > most_pairs):

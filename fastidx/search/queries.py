@@ -35,10 +35,12 @@ class QueryBatch(NamedTuple):
 
 
 def open_queries(searcher: Searcher, queries: Any, column: Any, query_id: str | None, keys: Keys) -> Source:
+    from fastidx.encoders.choice import encoded
     from fastidx.sources import matching
 
-    view = searcher.view
-    return matching.open_queries(queries, view.snapshot.manifest, column, query_id, checked_key_fields(view, keys))
+    snapshot, fields = searcher.view.snapshot, checked_key_fields(searcher.view, keys)
+    source = matching.open_queries(queries, snapshot.manifest, column, query_id, fields)
+    return encoded(source, snapshot, searcher.context, queries=True)
 
 
 def checked_key_fields(view: IndexView, keys: Keys) -> list[pa.Field]:
@@ -58,11 +60,13 @@ def chunk_bytes(searcher: Searcher) -> int:
 
 def read_queries(searcher: Searcher, source: Source) -> Iterator[QueryBatch]:
     """Refuses the first that is unusable."""
-    from fastidx.encoders.base import encoder_of
     from fastidx.encoders.faults import require_usable
+    from fastidx.encoders.forms import FormEncoder
 
     first = 0
-    for chunk in encoder_of(searcher.view.snapshot.manifest).chunks(source, chunk_bytes(searcher), queries=True):
+    for chunk in FormEncoder(searcher.view.snapshot.manifest.coerced_form).chunks(
+        source, chunk_bytes(searcher), queries=True
+    ):
         require_usable(chunk, searcher.threads)
         yield QueryBatch(chunk.vectors, QueryNames(first, chunk.ids), chunk.kept)
         first += len(chunk)
@@ -71,17 +75,20 @@ def read_queries(searcher: Searcher, source: Source) -> Iterator[QueryBatch]:
 
 def sample_queries(source: Source, manifest: Manifest, size: int, most_bytes: int) -> tuple[Vectors | None, int]:
     """(a uniform sample in random order, the number of all)."""
-    from fastidx.encoders.base import encoder_of
+    from fastidx.encoders.encoded import Encoded
     from fastidx.encoders.faults import sample_of
+    from fastidx.encoders.forms import FormEncoder
 
-    return sample_of(encoder_of(manifest).chunks(source, most_bytes, queries=True), size)
+    if isinstance(source, Encoded):  # only the sample need be encoded
+        texts: Any
+        texts, count = sample_of(source.source.chunks(most_bytes), size)
+        return texts and source.encoder.encode(texts, queries=True), count
+    return sample_of(FormEncoder(manifest.coerced_form).chunks(source, most_bytes, queries=True), size)
 
 
-def some_queries(queries: Any, manifest: Manifest, column: Any) -> Vectors:
+def some_queries(searcher: Searcher, queries: Any, column: Any) -> Vectors:
     """All the queries, or 2,000 of them."""
-    from fastidx.sources import matching
-
-    source = matching.open_queries(queries, manifest, column)
+    source, manifest = open_queries(searcher, queries, column, None, Keys()), searcher.view.snapshot.manifest
     if (kept := sample_queries(source, manifest, _MOST_SAMPLED, _CHUNK_BYTES // 8)[0]) is None:
         raise InputError(f"{source.name} holds no queries: give at least one")
     return kept

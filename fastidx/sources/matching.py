@@ -1,7 +1,7 @@
 """Opens what must match an index: rows to add, queries and ids."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
 from fastidx.sources.ids import id_array
-from fastidx.sources.options import NoColumnsError, spell
+from fastidx.sources.options import NoColumnsError, TextColumn, spell
 from fastidx.store.growing import empty_columns
 from fastidx.store.lookup import find_live
 from fastidx.store.manifest import Manifest
@@ -40,7 +40,17 @@ def open_matching(
 
 
 def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Source:
-    """With no `column`, those that the build took are looked for by name."""
+    """With no `column`, those that the build took are looked for by name. An index of texts also takes bare vectors."""
+    if column is None and manifest.encoder is not None:
+        try:
+            return open_source(source, column=TextColumn(manifest.columns["text"]), **options)
+        except NoColumnsError:
+            if isinstance(source, Iterator) or manifest.form != "dense":
+                raise
+    if isinstance(column, TextColumn):
+        if manifest.encoder is None:
+            raise InputError(f"the index was built from vectors, so texts have no encoder: leave out {spell('text')}")
+        return open_source(source, column=column, **options)
     vector, identity, ignored = (manifest.columns[role] for role in ("vector", "id", "ignored"))
     usual = (vector,) if isinstance(vector, str) else tuple(vector or ())
     unusual = (*ignored, *filter(None, [identity]))

@@ -32,6 +32,7 @@ from fastidx.sources.records import (
     table_of_pairs,
     table_of_records,
 )
+from fastidx.sources.strings import Texts, as_tables
 from fastidx.sources.structured import StructuredReader
 from fastidx.sources.tabular.table import MemoryTable
 from fastidx.vectors.forms import as_structured
@@ -47,6 +48,10 @@ def open_object(source: Any, name: str | None, request: ReadOptions) -> Source:
 
 
 def _open(source: Any, name: str | None, request: ReadOptions) -> Source:
+    if isinstance(source, Texts):
+        if request.text is None:
+            raise InputError("the rows here are vectors, so texts have no encoder: give vectors, or build from texts")
+        return _open(as_tables(source, request.text), name or "the texts", request)
     if (rows := stored_rows(source, request)) is not None:
         request.refuse_columns(name or "the list")
         with reading(name or "the list", _MIXED):
@@ -57,6 +62,8 @@ def _open(source: Any, name: str | None, request: ReadOptions) -> Source:
     if entries and all(isinstance(entry, (str, os.PathLike)) for entry in entries):
         if request.bits:
             _refuse_hashes(entries[0])
+        if request.text:
+            _refuse_texts(entries[0])
         return Files([os.fsdecode(entry) for entry in located(entries)], request)
     if (vectors := as_structured(source)) is not None:
         return StructuredReader(vectors, name or f"the {vectors.form} input", request)
@@ -89,6 +96,13 @@ def _refuse_hashes(entry: Any) -> None:
     if isinstance(entry, str) and re.fullmatch(r"(0x)?[0-9a-fA-F]{8,}", entry) and not os.path.exists(entry):
         raise InputError(
             f"{entry:.80} does not exist, and a string is a path: give hashes as text in an array, numpy.array([...])"
+        )
+
+
+def _refuse_texts(entry: Any) -> None:
+    if isinstance(entry, str) and not re.search(r"[/\\*]|\.\w{1,7}$", entry) and not os.path.exists(entry):
+        raise InputError(
+            f"{entry!r:.80} does not exist, and a string is a path: give texts as fastidx.Texts(strings), or --query"
         )
 
 

@@ -11,7 +11,8 @@ from fastidx.sources.base import Source
 from fastidx.sources.ids import WithIds
 from fastidx.sources.metadata import WithMetadata
 from fastidx.sources.objects import open_object
-from fastidx.sources.options import ReadOptions, spell
+from fastidx.sources.options import NoColumnsError, ReadOptions, TextColumn, spell
+from fastidx.vectors.texts import TEXT
 
 
 def open_source(
@@ -38,7 +39,7 @@ def open_source(
     if ids is not None and id_column is not None:
         raise InputError(f"give either ids= or {spell('id_column')}, not both")
     request = ReadOptions(
-        column=_names(column),
+        column=(column,) if isinstance(column, TextColumn) else _names(column),
         id_column=None if id_column is None else str(id_column),
         keep=tuple(dict.fromkeys(_names(keep))),
         shape=None if shape is None else tuple(map(int, shape)),
@@ -47,6 +48,10 @@ def open_source(
         **known,
     )
     opened = open_object(source, None, request) if metadata is None else _with_metadata(source, metadata, request)
+    if request.text is not None and opened.form != TEXT:
+        if opened.rows != 0:
+            raise NoColumnsError(f"{opened.name} holds numbers, and no texts: leave out {spell('text')}")
+        request, opened.form = replace(request, shape=(1,)), TEXT
     if not opened.shape:
         if request.shape is None:
             raise InputError(f"{opened.name} is empty, so the dimension of its vectors is unknown")

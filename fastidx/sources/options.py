@@ -16,6 +16,20 @@ class NoColumnsError(InputError):
     """A column was named for a source that has none."""
 
 
+class TextColumn(str):
+    """The name of a column of texts, where that of the vectors would stand."""
+
+
+def column_or_text(column: Any, text: str | None) -> Any:
+    if text is None:
+        return column
+    if column is not None:
+        raise InputError(f"give either {spell('text')} or {spell('column')}, not both")
+    if not isinstance(text, str):
+        raise InputError(f"text must name one column, not {text!r:.80}: give strings as fastidx.Texts(strings)")
+    return TextColumn(text)
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """The columns, shape and types that a reader is asked for."""
@@ -42,6 +56,11 @@ class ReadOptions:
     sparse: bool = field(default=False, repr=False)  # the rows are for an index of sparse rows
 
     @property
+    def text(self) -> str | None:
+        """The column of texts, if the rows are such."""
+        return self.column[0] if self.column and isinstance(self.column[0], TextColumn) else None
+
+    @property
     def others(self) -> tuple[str, ...]:
         """The id and the kept columns."""
         return self.keep if self.id_column is None else (self.id_column, *self.keep)
@@ -58,6 +77,10 @@ class ReadOptions:
         """For sources that hold vectors and nothing else."""
         if self.without_vectors:
             raise InputError(f"{name} has no columns: give {spell('metadata')} a table, such as Parquet or CSV")
+        if self.text is not None:
+            raise NoColumnsError(
+                f"{name} has no column of texts: give a table or a .txt file, or strings as fastidx.Texts(strings)"
+            )
         kept = set(self.keep) - set(self.partition_keys)
         for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column):
             if given:

@@ -5,18 +5,18 @@ import math
 import numpy as np
 
 from fastidx.arrays import BLOCK_ROWS, POSTINGS_ROWS, Postings
+from fastidx.costs import SLAB_ENTRIES
 from fastidx.metrics import Metric
 from fastidx.vectors.sparse import SparseRows
 from fastidx.vectors.sparse_products import squared_norms
 
 _COMMON_SHARE, _LEAST_COMMON = 16, 16  # more lists may then be skipped, under a looser bound [forms]
 _BYTES_PER_ENTRY = 48  # while lists are made
-_MOST_ENTRIES = 1 << 21
 
 
 def rows_at_once(row_values: int, memory: int) -> int:
     """For rows of this many stored numbers, two to an entry."""
-    return max(1, min(POSTINGS_ROWS, 2 * min(_MOST_ENTRIES, memory // _BYTES_PER_ENTRY) // row_values))
+    return max(1, min(POSTINGS_ROWS, 2 * min(SLAB_ENTRIES, memory // _BYTES_PER_ENTRY) // row_values))
 
 
 def invert(rows: SparseRows, metric: Metric) -> Postings:

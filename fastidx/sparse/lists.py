@@ -55,6 +55,8 @@ class PostingLists:
 
     @staticmethod
     def write(reader: ViewReader, number: int, stem: Path, advance: Advance) -> dict[str, FileEntry]:
+        if not reader.view.snapshot.manifest.lists:
+            return {}
         read, view, threads = ConsecutiveRows(reader, number), reader.view, reader.threads
         most = rows_at_once(view.snapshot.vectors.row_values, reader.context.budget // 2 // threads)
         parts = spans(read.count, -(-read.count // -(-read.count // most)))

@@ -53,6 +53,8 @@ class LocalTransaction(Transaction):
         return snapshot
 
     def save_ahead(self, manifest: Manifest) -> None:
+        if self.is_temporary:
+            return
         if large := [file for file in self._unsynced(manifest) if file.size > _LARGE_BYTES]:
             self._synced.update(large)
             self.background.queue(lambda: self._sync(large))
@@ -77,9 +79,10 @@ class LocalTransaction(Transaction):
     def commit(self, manifest: Manifest) -> Manifest:
         manifest = self._as_next(manifest, self.version)
         self.background.wait()
-        self._sync(self._unsynced(manifest), and_folder=True)
-        self._commit_is_durable = None
-        self._replace(MANIFEST, encode(manifest), durable=True)
+        if not self.is_temporary:
+            self._sync(self._unsynced(manifest), and_folder=True)
+        self._commit_is_durable = self.is_temporary or None
+        self._replace(MANIFEST, encode(manifest), durable=not self.is_temporary)
         self.keeps_journal = False
         if not self._make_commit_durable():
             # Not an error: readers see the change, so a caller who tried again would make it twice.

@@ -91,6 +91,8 @@ class Manifest:
     replaced: tuple[tuple[str, int], ...] = ()  # files kept for readers of older versions, and since when
     commits: tuple[int, ...] = ()  # the latest writers to an object store, by the numbers that their files start with
     graph: Any = None  # {"segments": how many of the first it covers}, if the index is to have one
+    encoder: Any = None  # {"name": ...}, and a model's name or folder, if the rows are made of texts
+    lists: bool = True  # whether the posting lists of sparse rows are stored, and not made when they are needed
     format_version: int = 1  # as it was read; the default serves pickles from before this field
 
     @property
@@ -101,6 +103,11 @@ class Manifest:
     def coerced_form(self) -> str:
         """What incoming rows are made into: the form, or "bits" or "sets" for a metric that counts bits."""
         return {"dense": "bits", "sparse": "sets"}[self.form] if metric_named(self.metric).counts_bits else self.form
+
+    @property
+    def has_terms(self) -> bool:
+        """Whether its columns are the terms of texts."""
+        return self.encoder is not None and self.form == "sparse"
 
     @property
     def is_sketched(self) -> bool:

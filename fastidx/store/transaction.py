@@ -18,7 +18,7 @@ from fastidx.store.snapshot import Snapshot
 
 # Strict, because files with such names get deleted: a user's 202401.vectors.arrow must not match.
 _NUMBERED_ROLES = "schema|rows|vectors|links|lookup|deleted|sketches|buckets|members|postings"
-DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|schema|graph)|(-\d{{6,}})+\.({_NUMBERED_ROLES}))\.arrow")
+DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|terms|schema|graph)|(-\d{{6,}})+\.({_NUMBERED_ROLES}))\.arrow")
 TEMPORARY = re.compile(rf"({DATA_FILE.pattern}|{re.escape(MANIFEST)}|{re.escape(JOURNAL)})\.[0-9a-f]{{8}}\.tmp")
 _FATE = re.compile(r"(\d{6,})\.fate")
 
@@ -29,6 +29,7 @@ class Transaction(ABC):
     def __init__(self, folder: Place) -> None:
         self.folder = folder
         self.keeps_journal = False  # after a failure, for `resume`
+        self.is_temporary = False  # the index ends with its job, which need not wait for the disk
         self.version = 0
         self.undeleted: list[Path] = []  # replaced for good, but the system would not delete them
         self.background = Background(threads=2)  # it only waits, so it is worth a thread on any machine

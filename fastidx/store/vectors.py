@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastidx._util.lazy import cached_property
-from fastidx.arrays import Runs
+from fastidx.arrays import Runs, Sets
 from fastidx.errors import InputError
 from fastidx.kernels.cpu.encode.copying import copy_rows
 from fastidx.kernels.cpu.runtime.memory import address_of, aligned_empty
@@ -198,6 +198,17 @@ class StructuredVectors:
             batches.append(self._batch(number))
             file.release()
         return runs_of(batches)
+
+    @cached_property
+    def sets(self) -> Sets:
+        """The columns of every sparse row."""
+        addresses, sizes = np.empty(self._starts[-1], np.int64), np.empty(self._starts[-1], np.int32)
+        for number, (file, _) in enumerate(self._batches):
+            rows: Any = self._batch(number)
+            own = slice(*self._starts[number : number + 2])
+            addresses[own], sizes[own] = address_of(rows.indices) + 4 * rows.indptr[:-1], np.diff(rows.indptr)
+            file.release()
+        return Sets(addresses, sizes)
 
     @cached_property
     def norms(self) -> np.ndarray:

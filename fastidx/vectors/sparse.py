@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_SPARSE_DIMENSION
-from fastidx._util.scrambling import scrambled
 from fastidx.errors import InputError
 from fastidx.vectors.base import Structured
 from fastidx.vectors.nested import (
@@ -80,14 +79,19 @@ class SparseRows(Structured):
 
     def as_sets(self) -> Self:
         """1 for every value that is not zero. NaN and infinity stay, to be reported."""
+        if self.dtype == np.float32 and (self.values == 1).all():
+            return self
         kept = self.values != 0
         values = np.where(np.isfinite(self.values[kept]), np.float32(1), np.float32(np.nan))
         return type(self)(offsets_of(kept)[self.indptr], self.indices[kept], values, self.dimension)
 
     def fingerprints(self) -> np.ndarray:
         """(rows,) int64, the same for equal rows."""
-        terms = scrambled(scrambled(self.indices) ^ self.values.astype(np.float64).view(np.uint64))
-        return np.diff(offsets_of(terms.view(np.int64))[self.indptr])
+        from fastidx.kernels.cpu.structured.sparse_products import sparse_fingerprints
+
+        out = np.empty(len(self), np.uint64)
+        sparse_fingerprints(self.indptr, self.indices, self.values, out)
+        return out.view(np.int64)
 
     def owners(self) -> np.ndarray:
         """(non-zeros,) the row of each value."""

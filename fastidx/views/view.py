@@ -19,6 +19,7 @@ from fastidx.store.snapshot import Snapshot
 
 FEWEST_IN_COHORT = 32
 _MOST_COHORTS = 4
+_LEAST_SHARED = 1e-15  # less than one term adds, however common it is and however long its texts
 
 
 class IndexView(Memo):
@@ -43,6 +44,13 @@ class IndexView(Memo):
         return snapshot.remembered(
             PcaQuantizer, lambda: PcaQuantizer.from_state(section("sketch", snapshot.model_state))
         )
+
+    @property
+    def farthest_hit(self) -> float:
+        """Among texts, a row that shares no term with a query is no hit."""
+        if not self.snapshot.manifest.has_terms:
+            return math.inf
+        return self.metric.from_products(0.0, 1.0, 1.0) - _LEAST_SHARED
 
     def narrowed(self, masks: Sequence[np.ndarray | None]) -> IndexView:
         """The rows that are in this view and in `masks` too."""

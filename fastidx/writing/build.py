@@ -11,6 +11,7 @@ import pyarrow as pa
 from fastidx._util.limits import MAX_PACKED_BYTES
 from fastidx._util.progress import is_shown
 from fastidx.context import Context
+from fastidx.encoders.encoded import Encoded, is_costly
 from fastidx.errors import InputError
 from fastidx.hashing.family import Family
 from fastidx.io.places import Place, Url
@@ -24,6 +25,8 @@ from fastidx.store.model import write_schema
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import Transaction, check_target
 from fastidx.values.types import stored_type, without_null_types
+from fastidx.writing.compact import merge_from
+from fastidx.writing.ingest import check_texts
 from fastidx.writing.late_copy import can_copy_late, copying
 from fastidx.writing.writer import IndexWriter, check_graph
 
@@ -38,6 +41,8 @@ class Recipe(NamedTuple):
     on_invalid: str = "error"
     graph: bool = False
     only_sketches: bool = False  # all in one bucket, with no calibration: enough for a join on hash tables
+    lists: bool = True
+    is_temporary: bool = False
 
 
 def build(
@@ -48,9 +53,14 @@ def build(
     if options.pop("graph"):  # a recipe from before this option has none
         check_graph(asked.metric, source.form, source.name)
         options["graph"] = True
+    del options["lists"], options["is_temporary"]
+    if isinstance(source, Encoded):
+        options["encoder"] = source.encoder.record
     if options.pop("only_sketches"):
         options["family"] = Family("voronoi", tables=1, buckets=1).settings()
     if source.shape == (OPEN_DIMENSION,) and asked.family != Family("auto"):
+        if isinstance(source, Encoded):
+            raise InputError("the terms of texts go into posting lists, and not into buckets: leave out the family")
         raise InputError(
             f"{source.name} has sparse rows without a dimension, and a family needs parameters for every column: "
             "leave out family, tables and buckets, or give the rows a dimension, as a SciPy matrix has"
@@ -67,6 +77,7 @@ def build(
         )
     creating: Any = remote_transaction.creating if isinstance(folder, Url) else local_transaction.creating
     with creating(folder, overwrite or resume) as transaction:
+        transaction.is_temporary = asked.is_temporary
         start = _resumed(transaction, recipe) if resume else None
         if start is None:
             published = transaction.published()
@@ -74,7 +85,12 @@ def build(
                 transaction.begin()
                 return Snapshot(folder, published)
             check_target(folder, overwrite)
-            start = _started(transaction, source, schema, recipe)
+            if isinstance(source, Encoded):
+                check_texts(source, options["on_invalid"] == "skip")
+                source.find_shape()
+            start = _started(transaction, source, schema, recipe, asked.lists)
+        elif isinstance(source, Encoded):
+            source.find_shape(start.manifest.shape)
         writer = IndexWriter(transaction, start, context, journals=True)
         try:
             fitted, copies = bool(writer.manifest.model), options["copy_vectors"]
@@ -82,6 +98,8 @@ def build(
                 copies_now = copies and (counts_bits or isinstance(folder, Url) or not can_copy_late(source, context))
                 writer.ingest(source, options["on_invalid"] == "skip", copies_now, writer.manifest.next_row)
                 writer.refuse_repeated_ids(source, 0)
+                if is_costly(source) and len(writer.manifest.segments) > 1:
+                    merge_from(writer, 0)
             with copying(writer) if copies else contextlib.nullcontext():
                 if not fitted:
                     writer.fit()
@@ -93,7 +111,7 @@ def build(
         except BaseException as error:
             # Bad input would only fail again. After anything else, the work done so far is worth keeping if asked.
             transaction.keeps_journal = isinstance(error, KeyboardInterrupt) or (
-                resume and not isinstance(error, InputError)
+                (resume or is_costly(source)) and not isinstance(error, InputError)
             )
             raise
 
@@ -117,7 +135,9 @@ def _schema(source: Source) -> pa.Schema:
     return pa.schema([("id", source.id_type or pa.int64()), *((field.name, stored_type(field.type)) for field in kept)])
 
 
-def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe: dict[str, Any]) -> Snapshot:
+def _started(
+    transaction: Transaction, source: Source, schema: pa.Schema, recipe: dict[str, Any], lists: bool
+) -> Snapshot:
     transaction.begin()
     manifest = Manifest(
         version=transaction.version,
@@ -131,6 +151,8 @@ def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe
         numbered=source.id_type is None,
         recipe=recipe,
         graph={"segments": 0} if "graph" in recipe else None,
+        encoder=recipe.get("encoder"),
+        lists=lists,
         files={"schema": write_schema(transaction.stem(), schema)},
     )
     if manifest.coerced_form == "bits":

@@ -30,7 +30,7 @@ def compact(graph: bool | None, writer: IndexWriter) -> None:
         writer.change(graph={"segments": 0} if graph else None, recipe={})
     for source in writer.snapshot.linked:
         source.check()
-    _merge(writer, 0)
+    merge_from(writer, 0)
     writer.fit()
     writer.write_structures()
     writer.write_graph()
@@ -58,10 +58,10 @@ def merge_small_segments(writer: IndexWriter, first_new: int) -> None:
             break
         first, rows = first - 1, rows + live
     if first < first_new:
-        _merge(writer, first)
+        merge_from(writer, first)
 
 
-def _merge(writer: IndexWriter, first: int) -> None:
+def merge_from(writer: IndexWriter, first: int) -> None:
     """Replace the segments from number `first` on with their live rows, as segments without tables."""
     snapshot, manifest, context, folder = writer.snapshot, writer.manifest, writer.context, writer.transaction.folder
     for segment in snapshot.segments[first:]:

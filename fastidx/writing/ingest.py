@@ -12,12 +12,14 @@ import pyarrow as pa
 from fastidx._util.progress import Advance
 from fastidx.arrays import WIDEST_SKETCH
 from fastidx.context import Context
-from fastidx.encoders.base import Encoder
+from fastidx.encoders.encoded import Encoded, is_costly
 from fastidx.encoders.faults import unusable
+from fastidx.encoders.forms import FormEncoder
 from fastidx.errors import InputError
 from fastidx.io.places import Place
 from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
+from fastidx.sources.base import SCAN_BYTES
 from fastidx.sources.joining import kept_as
 from fastidx.store.files import as_arrow, require_space
 from fastidx.store.links import links_to
@@ -33,6 +35,7 @@ from fastidx.writing.segments import Numbered, write_segments
 NARROW_TYPES = tuple(np.dtype(kind) for kind in (np.uint8, np.int8, np.float32))
 _SEGMENT_BYTES = 1 << 32  # of vectors: the most that a killed build has to copy again
 _LINKED_CHUNK_BYTES = 1 << 27
+_MOST_LOST = 1 / 64  # of a model's work so far: less would make more segments
 _TABLE_BYTES_PER_ROW = 16  # besides the sketch
 
 SKIPPING_REMEDY = ", or leave such rows out with on_invalid='skip' (--on-invalid skip)"
@@ -45,7 +48,7 @@ class Intake:
     source: Source
     folder: Place
     prefix: tuple[int, ...]  # the numbers that the names of its files start with
-    encoder: Encoder
+    encoder: FormEncoder
     schema: pa.Schema  # id and the kept columns
     empty: frozenset[str]  # kept columns that have had no value, and so may still take any type
     first_row: int  # the number of the source's row 0
@@ -71,10 +74,39 @@ def ingest(intake: Intake, context: Context, start: int, stop: int | None, advan
     chunk_bytes = context.chunk_bytes if intake.linked is None else min(_LINKED_CHUNK_BYTES, context.budget // 16)
     chunks = intake.encoder.chunks(intake.source, chunk_bytes, start, stop)
     sizes = min(MOST_SEGMENT_ROWS, context.sort_rows(width, intake.tables)), _SEGMENT_BYTES
-    for entry, end in write_segments(packer.batches(chunks, advance), intake.folder, intake.prefix, context, *sizes):
-        yield packer.report(entry, end)
+    batches = packer.batches(chunks, advance)
+    for stretch in _stretches(batches) if is_costly(intake.source) else [batches]:
+        for entry, end in write_segments(stretch, intake.folder, intake.prefix, context, *sizes):
+            yield packer.report(entry, end)
     if packer.faults:
         yield packer.report(None, packer.row)
+
+
+def check_texts(source: Source, skips: bool) -> None:
+    """Before a model spends hours on them. That also gives the progress bar its end."""
+    if not isinstance(source, Encoded) or not source.encoder.is_costly or source.reads_once:
+        return
+    rows = 0
+    for chunk in source.source.chunks(SCAN_BYTES):
+        if chunk.faults and not skips:
+            raise InputError(f"{_first_fault(chunk, chunk.faults)}; mend the row{SKIPPING_REMEDY}")
+        rows += len(chunk)
+    source.rows = rows
+
+
+def _first_fault(chunk: Chunk, faults: dict[int, str]) -> str:
+    return f"{chunk.describe(min(faults))}: {faults[min(faults)]}"
+
+
+def _stretches(batches: Iterator[Numbered]) -> Iterator[Iterator[Numbered]]:
+    """Each is stored before the next is begun, so that a build that stops loses little of what a model has made."""
+
+    def stretch(batch: Numbered | None, stop: float) -> Iterator[Numbered]:
+        while batch is not None:
+            yield batch
+            batch = next(batches, None) if batch.rows.stop < stop else None
+
+    return (stretch(first, first.rows.start * (1 + _MOST_LOST)) for first in batches)
 
 
 class _Packer:
@@ -115,7 +147,7 @@ class _Packer:
         faults = unusable(chunk, self._threads) if small is None else chunk.faults
         vectors, good = chunk.vectors, np.arange(len(chunk))
         if faults:
-            first = f"{chunk.describe(min(faults))}: {faults[min(faults)]}"
+            first = _first_fault(chunk, faults)
             if not self._intake.skips:
                 raise InputError(f"{first}; mend the row{SKIPPING_REMEDY}")
             self.faults.append((self.row, len(faults), first))

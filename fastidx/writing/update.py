@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from fastidx._util.threads import spans
 from fastidx.context import Context
+from fastidx.encoders.choice import encoded
 from fastidx.errors import IndexLockedError, InputError
 from fastidx.hashing.family import Family
 from fastidx.search.queries import some_queries
@@ -28,10 +29,12 @@ from fastidx.store.remote_transaction import ConflictError
 from fastidx.store.snapshot import Snapshot
 from fastidx.views.view import FEWEST_IN_COHORT, IndexView
 from fastidx.writing.compact import merge_small_segments
+from fastidx.writing.ingest import check_texts
 from fastidx.writing.writer import IndexWriter
 
 # These steps cost in proportion to the whole index, so they come at geometric intervals.
 _REFIT_GROWTH = 8  # a lower one keeps buckets truer, and makes adds dearer [upkeep]
+_REWEIGH_GROWTH = 2  # most of the rows then always have a say in the weights of terms
 _RECALIBRATE_SHARE = 0.2  # the same trade, for the effort [upkeep]
 _RELINK_SHARE = 1 / 16  # the same, for the graph: scanning more added rows costs most of what a walk saves [graph]
 _DRIFT_SAMPLE = 512  # rows: more notice a slighter drift, and cost every add [upkeep]
@@ -79,7 +82,7 @@ def add(source: Any, columns: tuple[Any, ...], *how: bool) -> Callable[[IndexWri
                 "once, so nothing was added: add it again"
             )
         opened[:] = opened or [open_matching(source, writer.snapshot, *columns)]
-        return _add(writer, opened[0], *how)
+        return _add(writer, encoded(opened[0], writer.snapshot, writer.context), *how)
 
     return add_rows
 
@@ -87,6 +90,7 @@ def add(source: Any, columns: tuple[Any, ...], *how: bool) -> Callable[[IndexWri
 def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies: bool) -> int:
     before = writer.snapshot
     _check_fits(before, source)
+    check_texts(source, skips)
     writer.ingest(source, skips, copies)
     _warn_of_absent_columns(before, source)
     _grow_categories(writer, source)
@@ -100,7 +104,9 @@ def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies
     if added and dtype != source.dtype and manifest.coerced_form != "bits":
         dtype = np.result_type(np.float32, dtype, source.dtype)
     writer.change(changed_rows=manifest.changed_rows + added, dtype=dtype.name, recipe={})
-    refits = manifest.live_rows > _REFIT_GROWTH * manifest.model["rows"]
+    refits = (
+        manifest.live_rows > (_REWEIGH_GROWTH if "terms" in manifest.files else _REFIT_GROWTH) * manifest.model["rows"]
+    )
     if refits:
         writer.fit()
     drifted = _is_unlike_earlier_rows(writer, first)
@@ -135,7 +141,7 @@ def tune(queries: Any, column: Any) -> Callable[[IndexWriter], None]:
     def calibrate(writer: IndexWriter) -> None:
         kind = writer.manifest.coerced_form, writer.manifest.shape
         if kind not in samples:  # a second attempt must not read a stream again
-            samples[kind] = some_queries(queries, writer.manifest, column)
+            samples[kind] = some_queries(writer.reader(), queries, column)
         writer.change(calibration=calibrate_on(writer.reader(), samples[kind]), changed_rows=0)
 
     return calibrate

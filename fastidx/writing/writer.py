@@ -10,7 +10,8 @@ import numpy as np
 
 from fastidx._util.memory_maps import map_file
 from fastidx.context import Context
-from fastidx.encoders.base import encoder_of
+from fastidx.encoders.encoded import is_costly
+from fastidx.encoders.forms import FormEncoder
 from fastidx.errors import InputError
 from fastidx.io.places import Url
 from fastidx.metrics import metric_named
@@ -61,7 +62,7 @@ class IndexWriter:
             source,
             self.transaction.folder,
             (self.transaction.version,),
-            encoder_of(self.manifest),
+            FormEncoder(self.manifest.coerced_form),
             self.snapshot.columns.schema,
             empty_columns(self.snapshot),
             self.manifest.next_row - start,
@@ -70,7 +71,8 @@ class IndexWriter:
             None if copies else tuple(file.path for file in self.manifest.linked),
         )
         skipped, example, earlier = 0, None, len(self.manifest.segments)
-        with self.context.bar("reading", source.rows, start) as advance, contextlib.ExitStack() as stack:
+        stage = "embedding" if is_costly(source) else "reading"
+        with self.context.bar(stage, source.rows, start) as advance, contextlib.ExitStack() as stack:
             if self.context.workers is None:
                 parts = ingest(intake, self.context, start, None, advance)
             else:
@@ -132,7 +134,12 @@ class IndexWriter:
 
     def fit(self) -> None:
         """Fit the structures anew on the live rows. That voids their files in every segment."""
-        manifest, reader, files = self.manifest, self.reader(), {"schema": self.manifest.files["schema"]}
+        if self.manifest.has_terms:
+            from fastidx.writing.weighing import weighed_anew
+
+            self.manifest = weighed_anew(self.reader(), self.transaction)
+        manifest, reader = self.manifest, self.reader()
+        files = {role: file for role, file in manifest.files.items() if role in ("schema", "terms")}
         record = {"family": {"name": "auto", "tables": 1}, "sketch_width": 0, "rows": reader.view.rows}
         for kind in kinds_for(manifest.form):
             files |= kind.fit(reader, self.transaction.stem(), record)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fastidx._util import memory_maps
-from fastidx.graph import scratch
+from fastidx.store import scratch
 
 
 @pytest.mark.parametrize("on_disk", [False, True])

@@ -20,6 +20,7 @@ _FEWEST_VALUES_PER_THREAD = 1 << 19  # waking a thread takes as long as multiply
 
 def exact_search(reader: ViewReader, queries: Vectors, k: int, radius: float) -> Nearest:
     """Each query's k nearest rows within the radius."""
+    asked, radius = radius, min(radius, reader.view.farthest_hit)
     nearest, left = Nearest.empty(len(queries), k, radius), np.arange(len(queries))
     for method in *(structure.search_exactly for structure in structures_of(reader.view)), _sweep:
         if len(left) and k and reader.view.rows:
@@ -27,6 +28,8 @@ def exact_search(reader: ViewReader, queries: Vectors, k: int, radius: float) ->
             answered = method(reader, queries if len(left) == len(queries) else queries[left], radius, found)
             nearest.put(left[answered], found.pick(answered))
             left = left[~answered]
+    if radius < asked:
+        nearest.distances[nearest.positions == NO_POSITION] = asked
     return nearest
 
 

@@ -95,10 +95,11 @@ def choose_columns(
     may_lack = request.keep if request.optional else request.partition_keys
     kept = [column for column in request.keep if column in kind_of or column not in may_lack]
     others = kept if request.id_column is None else [request.id_column, *kept]
-    chosen = [column for entry in request.column for column in _expand(entry, names)]
+    chosen = [str(request.text)] if request.text else [own for entry in request.column for own in _expand(entry, names)]
     for column in *chosen, *others:
         if column not in kind_of:
-            raise InputError(f"{name} has no column {column!r}: its columns are {listing(names)}")
+            remedy = f". Name that of the texts in {spell('text')}" * (column == request.text)
+            raise InputError(f"{name} has no column {column!r}: its columns are {listing(names)}{remedy}")
     if not chosen and not request.without_vectors:
         taken = {*others, *request.partition_keys, *index_columns}
         free = [column for column in names if column not in taken and not _FRAME_INDEX.fullmatch(column)]
@@ -121,11 +122,11 @@ def choose_columns(
     used = {*chosen, *others}
     if repeated := [column for column, count in Counter(names).items() if count > 1 and column in used]:
         raise InputError(f"{name} has more than one column named {repeated[0]!r}: rename them")
-    whole = len(chosen) == 1 and (kind_of[chosen[0]] in _READABLE or has_stored_form(chosen[0]))
+    whole = len(chosen) == 1 and (bool(request.text) or kind_of[chosen[0]] in _READABLE or has_stored_form(chosen[0]))
     if not whole and (wrong := [column for column in chosen if kind_of[column] != "number"]):
         wanted = f"numbers or vectors ({_FORMS})" if len(chosen) == 1 else "one number in each row"
         inner = [path for path in paths if path.startswith(wrong[0]) and kind_of[path] in _READABLE]
-        example = f", such as {inner[0]!r}" if inner else ""
+        example = f", such as {inner[0]!r}" if inner else f", or if it holds texts, name it in {spell('text')}"
         raise InputError(
             f"{name}: column {wrong[0]!r} does not hold {wanted}: name another with {spell('column')}{example}"
         )
@@ -224,11 +225,15 @@ def _dimensions(
     """The columns of numbers, if none of them stands out."""
     numbers = [column for column in free if kind_of[column] == "number"]
     if not numbers:
-        raise InputError(f"{name} has no column of vectors or numbers to use: its columns are {listing(kind_of)}")
+        raise InputError(
+            f"{name} has no column of vectors or numbers to use: its columns are {listing(kind_of)}. "
+            f"For texts, name their column in {spell('text')}"
+        )
     if len(numbers) == 1 < len(free) and request.dimension != 1 and not _is_dimension_name(numbers[0]):
         raise InputError(
             f"{name} has no column of vectors ({_FORMS}) among {listing(free)}: "
-            f"to index the single number in {numbers[0]!r}, name it in {spell('column')}"
+            f"to index the single number in {numbers[0]!r}, name it in {spell('column')}. "
+            f"For texts, name their column in {spell('text')}"
         )
     series = _series(numbers)
     for column in free:

@@ -24,6 +24,7 @@ from fastidx.sources.tabular.evidence import layout_of, needs_sample, stored_for
 from fastidx.sources.tabular.layouts import Layout, SparkVectors
 from fastidx.sources.tabular.lists import list_lengths, numpy_type, to_numpy
 from fastidx.sources.tabular.nesting import Nested, Steps, crowded_rows, leaves, resolve, values_at
+from fastidx.sources.tabular.texts import Strings
 from fastidx.values.types import is_bytes, is_list, is_number, is_text, plain, plain_type
 from fastidx.vectors.base import Vectors
 
@@ -107,7 +108,11 @@ class TableReader(Reader):
         settled = request.column or request.without_vectors or any(map(has_vector_name, lists))
         for column, kind in self._type_of.items():
             is_rival = not settled and column not in request.others and (not lists or has_vector_name(column))
-            if needs_sample(plain_type(kind)) and (is_rival or column in (*request.column, *request.usual)):
+            if (
+                needs_sample(plain_type(kind))
+                and not request.text
+                and (is_rival or column in (*request.column, *request.usual))
+            ):
                 kinds[column] = self._kind(column, self._first_values(column))
 
         @functools.cache
@@ -163,6 +168,8 @@ class TableReader(Reader):
         yield from self._batches([column], _SEEK_ROWS, 0)
 
     def _layout_for(self, *columns: str) -> Layout:
+        if self._request.text:
+            return Strings(self.name, pa.nulls(0, plain_type(self._type_of[columns[0]])), self._request)
         if len(columns) == 1:
             sample = self._first_values(columns[0])
         else:

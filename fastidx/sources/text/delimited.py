@@ -21,6 +21,7 @@ from fastidx.sources.tabular.evidence import layout_of, stored_form, weigh
 from fastidx.sources.tabular.hashes import Spelled
 from fastidx.sources.tabular.layouts import Layout
 from fastidx.sources.tabular.lists import to_numpy
+from fastidx.sources.tabular.texts import Strings
 from fastidx.sources.text import cells
 from fastidx.sources.text.dialect import COMMENT, Dialect, find_dialect, has_decimal_commas, is_value
 from fastidx.sources.text.fields import WHITESPACE, split_fields
@@ -71,7 +72,7 @@ class DelimitedReader(Reader):
         self._valued = [place for place, kind in enumerate(dialect.kinds) if kind != "other"]
         sample = dict(zip(dialect.names, dialect.sample, strict=True))
         kinds: dict[str, Kind] = dict(zip(dialect.names, dialect.kinds, strict=True))
-        firsts = self._first_values(sample, kinds, request)
+        firsts = {} if request.text else self._first_values(sample, kinds, request)
         kinds |= {
             column: weigh(values, column in (*request.column, *request.usual), request.bits)
             for column, values in firsts.items()
@@ -83,6 +84,8 @@ class DelimitedReader(Reader):
             return many if column not in firsts or (request.bits and len(many)) else firsts[column]
 
         def layout(column: str) -> Layout:
+            if request.text:
+                return Strings(file.name, pa.nulls(0), request)
             return layout_of(values_of(column), request)(file.name, values_of(column), request)
 
         self._choice = choice = choose_columns(
@@ -110,8 +113,8 @@ class DelimitedReader(Reader):
             if self._decimal_comma or (self._delimiter == ";" and cells.shows_decimal_commas(sample[column]))
         }
         copied = set(choice.kept) - set(choice.vector_names) if request.keeps_all else ()
-        hashes = choice.vector_names if isinstance(self._layout, Spelled) and not self._layout.is_decimal else ()
-        self._find_types((*request.texts, *hashes), {*request.verbatim, *copied})
+        is_written = request.text or (isinstance(self._layout, Spelled) and not self._layout.is_decimal)
+        self._find_types((*request.texts, *(choice.vector_names if is_written else ())), {*request.verbatim, *copied})
 
     def _first_values(
         self, sample: dict[str, list[str]], kinds: dict[str, Kind], request: ReadOptions
@@ -178,7 +181,8 @@ class DelimitedReader(Reader):
         following = next(grids, None)
         while (grid := following) is not None:
             following = next(grids, None)
-            if following is None and self._delimiter and decoded(grid.cells.slice(grid.starts[-1], 1))[0] in _TOTALS:
+            is_last = following is None and self._delimiter and not self._file.holds_texts
+            if is_last and decoded(grid.cells.slice(grid.starts[-1], 1))[0] in _TOTALS:
                 grid.faults[len(grid.lines) - 1] = "the last row looks like a spreadsheet's totals"
             yield grid
 
@@ -189,12 +193,15 @@ class DelimitedReader(Reader):
         offsets = to_numpy(fields.offsets)
         starts, counts = offsets[:-1], np.diff(offsets)
         self._refuse_swallowed_rows(records, counts)
-        if (counts == self._width).all() and self._width > 1:
+        if (counts == self._width).all() and (self._width > 1 or self._file.holds_texts):
             return _Grid(fields.values, starts, records.lines, {})
         filled = offsets_of(lengths(fields.values) > 0)  # cells with text before each cell
         surplus = filled[offsets[1:]] - filled[np.minimum(starts + self._width, offsets[1:])]
         wrong = (counts < self._width) | (surplus > 0)
-        is_row = ~(np.asarray(pc.starts_with(records.texts, COMMENT)) & (wrong | (self._width == 1)))
+        is_row = ~(
+            np.asarray(pc.starts_with(records.texts, COMMENT))
+            & (wrong | (self._width == 1 and not self._file.holds_texts))
+        )
         faults = {
             row: f"the row has {count} fields, not {self._width}"
             for row, count in zip(np.flatnonzero(wrong[is_row]).tolist(), counts[wrong & is_row], strict=True)
@@ -247,7 +254,7 @@ class DelimitedReader(Reader):
             return np.zeros((len(grid.lines), 1))
         values = grid.take([self._places[column] for column in names])
         if self._layout is not None:
-            return self._layout.rows(missing_as_null(values), faults)
+            return self._layout.rows(values if self._file.holds_texts else missing_as_null(values), faults)
         lists = pa.FixedSizeListArray.from_arrays(values, len(names))
         return cells.number_rows(lists, len(names), faults, self._decimal_comma, names)
 
@@ -262,6 +269,6 @@ def _sample_numbers(texts: list[str]) -> np.ndarray:
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    file = TextFile(path, name)
+    file = TextFile(path, name, holds_texts=bool(request.text))
     dialect = find_dialect(file, request)
     return NoRows(name) if dialect is None else DelimitedReader(file, dialect, request)

@@ -61,7 +61,7 @@ class Dialect(NamedTuple):
 
 def find_dialect(file: TextFile, request: ReadOptions) -> Dialect | None:
     """None if the file has no rows."""
-    if request.without_vectors:
+    if request.without_vectors or request.text:
         return _dialect_by_names(file, request)
     if request.bits and (dialect := dialect_of_stored_forms(file, request)):
         return dialect
@@ -137,15 +137,18 @@ def _around_stored_form(delimiter: str, rows: list[Row], patterns: list[re.Patte
 
 def _dialect_by_names(file: TextFile, request: ReadOptions) -> Dialect | None:
     """A table of metadata may have no numbers to go by, but its header has the names that are asked for."""
-    wanted, best = set(request.others) - set(request.partition_keys), list[str]()
-    for delimiter in _DELIMITERS:
+    wanted, best = {*request.others, *request.column} - set(request.partition_keys), list[str]()
+    # A text may hold anything, so a header in the first line counts before any that is found further down.
+    for most_rows, delimiter in itertools.product([1, None] if request.text else [None], _DELIMITERS):
         with contextlib.suppress(InputError):
             rows = _sample_rows(file, delimiter)
             if not rows:
                 return None
             # A label may be `0` as well, so a header of numbers can only be the first line.
             firsts = rows[:1] if all(map(str.isdecimal, wanted)) and len(rows[0].cells) >= len(rows[-1].cells) else rows
-            for header in (row for row in firsts if wanted <= set(row.cells) or _names_some(row, wanted, request)):
+            for header in firsts[:most_rows]:
+                if not (wanted <= set(header.cells) or _names_some(header, wanted, request)):
+                    continue
                 names, data = _trimmed(header.cells), [row for row in rows if row.line > header.line]
                 sample = _columns([row for row in data if len(row.cells) >= len(names)])[: len(names)]
                 return Dialect(delimiter, header.line + 1, names, ["other"] * len(names), sample or [[]] * len(names))
@@ -160,7 +163,7 @@ def _dialect_by_names(file: TextFile, request: ReadOptions) -> Dialect | None:
 
 def _names_some(row: Row, wanted: set[str], request: ReadOptions) -> bool:
     """Where kept columns may be absent, a first line that has the id, or else any of them, is the header."""
-    needed = wanted if request.id_column is None else {request.id_column}
+    needed = {request.text or request.id_column} if request.text or request.id_column is not None else wanted
     return request.optional and row.line == 1 and not needed.isdisjoint(row.cells)
 
 

@@ -23,8 +23,9 @@ from fastidx.sources.tabular.hashes import Spelled
 from fastidx.sources.tabular.lists import element_type, to_numpy
 from fastidx.sources.tabular.nesting import Steps, leaves, pruned, resolve
 from fastidx.sources.tabular.table import TableReader
+from fastidx.sources.tabular.texts import Strings
 from fastidx.sources.tabular.tokens import Weights
-from fastidx.sources.text.documents import Loaded, as_document
+from fastidx.sources.text.documents import Items, Loaded, as_document
 from fastidx.sources.text.json_types import (
     has_large_floats,
     holds_objects,
@@ -34,7 +35,8 @@ from fastidx.sources.text.json_types import (
     widened,
     with_floats,
 )
-from fastidx.sources.text.records import TextFile, decoded, joined
+from fastidx.sources.text.lifting import LiftedLines
+from fastidx.sources.text.records import Records, TextFile, decoded, joined
 from fastidx.sources.weights import keys_of_weights, weights_column
 from fastidx.values.types import is_number
 from fastidx.values.written import NULL_MARKS
@@ -54,7 +56,7 @@ class JsonReader(TableReader):
 
     def __init__(self, file: TextFile, request: ReadOptions) -> None:
         self._file, self.reusable = file, not isinstance(file, Loaded)
-        self._has_lines, self._chosen = type(file) is TextFile, False
+        self._has_lines, self._chosen = not isinstance(file, (Items, Loaded)), False
         self._may_be_tokens = request.bits or request.sets or request.dimension == OPEN_DIMENSION
         texts, lines = file.sample()
         objects = _load(texts)
@@ -69,6 +71,8 @@ class JsonReader(TableReader):
         self._type = widened(
             pa.struct(dict.fromkeys(objects[0], pa.null())), pa.struct(dict.fromkeys(self._maps, _MAP))
         )
+        if request.text in objects[0]:
+            self._type = widened(self._type, pa.struct({request.text: pa.string()}))
         self._learn(objects)
         self._find_late_keys(texts, request)
         self._widen(list(request.keep))
@@ -77,7 +81,8 @@ class JsonReader(TableReader):
         # Arrow has no reader of numbers as text, and ids past int64 can only be text.
         ids = None if request.id_column is None else resolve(self._type, request.id_column)
         self._long_ids = ids is not None and ids.type == pa.uint64()
-        super().__init__(file.name, pa.schema(self._type), None, request)
+        large = [field.with_type(pa.large_string()) if field.name == request.text else field for field in self._type]
+        super().__init__(file.name, pa.schema(large if isinstance(file, LiftedLines) else self._type), None, request)
         self._chosen = True
         is_matrix = self._has_lines and len(lines) == 1 and self.form == "dense" and len(self.shape) > 1
         if is_matrix and request.shape is None:
@@ -163,8 +168,7 @@ class JsonReader(TableReader):
         maps = [column for column in self._maps if column in columns]
         schema, first = pa.schema([field for field in self._schema(columns) if field.name not in self._maps]), 0
         numeric = [self._steps(column) for column in columns if is_number(self._type_of[column])]
-        row_bytes = math.prod(self.shape) * self.dtype.itemsize
-        for texts, lines in self._file.records(rows * (row_bytes if self.form == "dense" else 1024)):
+        for (texts, lines), lifted in self._records(rows):
             if first + len(lines) > start:
                 texts = _as_objects(texts)
                 if (table := _parse(texts, schema)) is not None:
@@ -174,9 +178,18 @@ class JsonReader(TableReader):
                 for column in maps:  # Arrow would make a field of every token
                     rows_of = [_loaded(text).get(column) for text in decoded(texts)]
                     table = table.append_column(column, weights_column(rows_of, pa.string()))
+                if lifted is not None and self._request.text in schema.names:
+                    table = _with_texts(table, str(self._request.text), lifted)
                 table = self._without_rounded(table, texts) if self._chosen else table
                 yield first, table.append_column(_LINE, [lines]).combine_chunks().to_batches()[0]
             first += len(lines)
+
+    def _records(self, rows: int) -> Iterator[tuple[Records, pa.Array | None]]:
+        """About so many at a time, with their texts if those have been lifted out."""
+        if isinstance(self._file, LiftedLines):
+            return self._file.with_texts(rows * Strings.stored_bytes)
+        row_bytes = math.prod(self.shape) * self.dtype.itemsize if self.form == "dense" else 1024
+        return ((records, None) for records in self._file.records(rows * row_bytes))
 
     def _without_rounded(self, table: pa.Table, texts: pa.Array) -> pa.Table:
         """A long integer in a kept column of fractions is a fault, where Arrow would round it."""
@@ -202,6 +215,13 @@ class JsonReader(TableReader):
         chunk = super()._chunk(batch, first)
         lines = to_numpy(batch.column(_LINE)) if self._has_lines else None
         return replace(chunk, faults=chunk.faults | faults, lines=lines)
+
+
+def _with_texts(table: pa.Table, column: str, lifted: pa.Array) -> pa.Table:
+    texts = pc.coalesce(lifted, table[column].cast(pa.large_string())) if lifted.null_count else lifted
+    return table.set_column(
+        table.schema.get_field_index(column), column, [texts] if isinstance(texts, pa.Array) else texts
+    )
 
 
 def _as_objects(texts: pa.Array) -> pa.Array:
@@ -297,7 +317,9 @@ def _fault(record: pa.Array, schema: pa.Schema) -> str:
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    file = TextFile(path, name)
+    file = TextFile(path, name, holds_texts=bool(request.text))
     if ".json" in PurePath(path.lower()).suffixes[-2:]:
         file, request = as_document(file, request) or (file, request)
+    if request.text and type(file) is TextFile:
+        file = LiftedLines(path, name, request.text, holds_texts=True)
     return JsonReader(file, request) if len(file.sample().lines) else NoRows(name)

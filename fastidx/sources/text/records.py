@@ -5,14 +5,14 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastidx._util.limits import MAX_LINE_BYTES
+from fastidx._util.limits import MAX_LINE_BYTES, MAX_TEXT_LINE_BYTES
 from fastidx.errors import InputError
 from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.unpacking import open_unpacked
@@ -39,6 +39,10 @@ class Records(NamedTuple):
     texts: pa.Array  # large_string, not checked to be valid UTF-8
     lines: np.ndarray  # where each begins, from 1
 
+    def filled(self, delimiter: str | None = None) -> np.ndarray:
+        """Which are not blank."""
+        return lengths(pc.ascii_ltrim(self.texts, f" \t\r\x1a{delimiter or ''}")) > 0
+
     def where(self, mask: np.ndarray) -> Self:
         return self if mask.all() else type(self)(self.texts.filter(mask), self.lines[mask])
 
@@ -49,9 +53,20 @@ class TextFile:
 
     path: str
     name: str
+    holds_texts: bool = field(default=False, kw_only=True)  # which may be far longer than vectors
+
+    @property
+    def most_line_bytes(self) -> int:
+        return MAX_TEXT_LINE_BYTES if self.holds_texts else MAX_LINE_BYTES
 
     def records(self, chunk_bytes: int, delimiter: str | None = None, first_line: int = 1) -> Iterator[Records]:
         """Lines that are not blank. With a delimiter, a line break within a quoted field does not end one."""
+        for records in self.lines(chunk_bytes, delimiter):
+            if len((records := records.where(records.filled(delimiter) & (records.lines >= first_line))).lines):
+                yield records
+
+    def lines(self, chunk_bytes: int, delimiter: str | None = None) -> Iterator[Records]:
+        """With the blank ones."""
         pending, line, tabs = b"", 1, Counter[int]()
         for block in itertools.chain(self.blocks(block_bytes(chunk_bytes)), [None]):
             data = pending + (block or b"")
@@ -61,18 +76,19 @@ class TextFile:
             ending = np.flatnonzero(unquoted(data, breaks, delimiter)) if delimiter else np.arange(len(breaks))
             offsets = np.concatenate([[0], breaks[ending] + 1])
             lines = line + np.concatenate([[0], ending + 1])
-            if (long := np.flatnonzero(np.diff(offsets, append=len(data)) > MAX_LINE_BYTES)).size:
-                raise InputError(
-                    f"{self.name}, line {lines[long[0]]}: the line is longer than the limit of {MAX_LINE_BYTES:,} "
-                    "bytes, or a quote in it is never closed"
-                )
+            if (long := np.flatnonzero(np.diff(offsets, append=len(data)) > self.most_line_bytes)).size:
+                raise self.too_long(lines[long[0]])
             pending, line = data[offsets[-1] :], int(lines[-1])
-            records = Records(pc.ascii_rtrim(strings(data, offsets), "\r\n"), lines[:-1])
-            filled = lengths(pc.ascii_ltrim(records.texts, f" \t\x1a{delimiter or ''}")) > 0
-            if len((records := records.where(filled & (records.lines >= first_line))).lines):
-                yield records
+            if len(ending):
+                yield Records(pc.ascii_rtrim(strings(data, offsets), "\r\n"), lines[:-1])
         if pending:
             raise InputError(f"{self.name}, line {line}: a quote is never closed: close or remove it")
+
+    def too_long(self, line: int) -> InputError:
+        return InputError(
+            f"{self.name}, line {line}: the line is longer than the limit of {self.most_line_bytes:,} bytes, "
+            "or a quote in it is never closed"
+        )
 
     def sample(self, delimiter: str | None = None) -> Records:
         """The first records."""
@@ -106,8 +122,8 @@ class TextFile:
             block = block.removeprefix(codecs.BOM_UTF8)
             while block:
                 text = decoder.decode(block).encode() if decoder else block
-                if line_end is None and (found := re.search(rb"\r*\n|\r(?=[^\r])", text)):
-                    line_end = found[0]
+                if line_end is None and (b"\n" in text or b"\r" in text):  # a pattern is slow to say that there is none
+                    line_end = (found := re.search(rb"\r*\n|\r(?=[^\r])", text)) and found[0]
                 text = text.replace(b"\r", b"\n") if line_end == b"\r" else text
                 yield text
                 last = text[-1:] or last

@@ -16,6 +16,7 @@ from fastidx.sources.tabular.lists import to_numpy
 from fastidx.sources.text import delimited, libsvm
 from fastidx.sources.text.cells import number_rows
 from fastidx.sources.text.dialect import dialect_of_stored_forms
+from fastidx.sources.text.lines import LinesReader
 from fastidx.sources.text.records import Records, TextFile, decoded
 from fastidx.sources.vocabulary import WORD, Vocabulary, WordReader
 from fastidx.values.written import NUMBER
@@ -111,7 +112,9 @@ def _starts_with_words(rows: list[list[str]]) -> bool:
 
 
 def open_file(path: str, name: str, request: ReadOptions) -> Reader:
-    """A .txt file may also be LIBSVM, or a plain table as numpy.savetxt writes it."""
+    """A .txt file may also be LIBSVM, or a plain table as numpy.savetxt writes it, or texts."""
+    if request.text:
+        return LinesReader(TextFile(path, name, holds_texts=True), request)
     file = TextFile(path, name)
     texts, lines = file.sample()
     rows = [decoded(tokens.values) for tokens in _tokens(texts)]

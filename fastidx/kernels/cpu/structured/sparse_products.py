@@ -10,6 +10,7 @@ import numpy as np
 
 from fastidx.arrays import Runs
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
+from fastidx.kernels.cpu.runtime.hashes import mixed
 from fastidx.kernels.cpu.runtime.loads import item, pointer, prefetch
 from fastidx.kernels.cpu.runtime.simd import call_formula, fma, lane_sum, splat
 from fastidx.kernels.cpu.search.scan import last_at_most
@@ -40,6 +41,15 @@ def sparse_squared_norms(indptr: np.ndarray, values: np.ndarray, out: np.ndarray
         total = 0.0
         for at in range(indptr[row], indptr[row + 1]):
             total = _add_product(item(values, at), item(values, at), total)
+        out[row] = total
+
+
+@kernel
+def sparse_fingerprints(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        total = np.uint64(0)
+        for at in range(indptr[row], indptr[row + 1]):
+            total += mixed(mixed(mixed(np.uint64(item(indices, at))) + np.float64(item(values, at)).view(np.uint64)))
         out[row] = total
 
 
