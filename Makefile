@@ -44,6 +44,7 @@ docs: $(VENV)/.docs
 workloads: $(VENV)/.bench
 	$(BIN)/python -m tools.workloads workloads
 	$(BIN)/python -m tools.form_workloads workloads
+	$(BIN)/python -m tools.text_workloads workloads
 
 bench: workloads
 	$(BIN)/python -m tools.bench.peers workloads

@@ -1,6 +1,7 @@
 """The demo, and the arithmetic that every published figure rests on."""
 
 import importlib
+import itertools
 import shutil
 import sys
 import time
@@ -11,7 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from tools import demo
-from tools.bench.harness import truth
+from tools.bench.harness import ciphers, shingles, truth
+from tools.bench.harness.corpus import Duplicates
 from tools.bench.harness.sweep import Point, around, ladder, pareto_front, speed_at, sweep
 
 
@@ -95,6 +97,74 @@ def test_a_sweep_raises_both_settings_and_stops_at_full_recall():
     found = list(sweep(search, exact, ladder(1, 64), ladder(1, 64), subsets=False))
     assert max(point.recall for point in found) == 1
     assert max(max(point.breadth, point.depth) for point in found) <= 6
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Don't snake_case X2!", "don t snake case x2"),
+        ("STRAßE—ﬁne ＡＢ e\u0301", "strasse fine ab é"),
+        ("abc日本ご、ไทย 한국어 हिन्दी", "abc 日 本 ご ไ ท ย 한국어 हिन्दी"),
+        (" … ", ""),
+    ],
+)
+def test_the_words_of_the_text_truth(text, words):
+    assert shingles.words(text) == words.encode().split()
+
+
+def edited_texts():
+    random = np.random.default_rng(0)
+    vocabulary = ["".join(letters) for letters in itertools.permutations("aBя日7", 3)]
+    texts = ["", "?", "?", "!", "a b", "A, b", "b a"]
+    for length in range(5, 125, 4):
+        words = random.choice(vocabulary, length)
+        texts += [" ".join(words[: length - cut]) for cut in random.integers(length // 2, size=6)]
+    return texts
+
+
+def test_the_prefix_filter_finds_the_pairs_that_comparing_all_finds():
+    texts = edited_texts()
+    sets = [frozenset(shingles.shingle_strings(text)) for text in texts]
+    originals = [sets.index(items) for items in sets]
+    pairs = itertools.combinations(sorted(set(originals)), 2)
+    excess = {(a, b): 5 * len(sets[a] & sets[b]) - 4 * len(sets[a] | sets[b]) for a, b in pairs}
+    assert 0 in excess.values()  # some pair is at the threshold itself
+    found = Duplicates.among(texts)
+    assert found.originals.tolist() == originals and originals[:7] == [0, 1, 1, 3, 4, 4, 6]
+    assert sorted(map(tuple, found.pairs.tolist())) == [pair for pair in excess if excess[pair] >= 0]
+
+
+def test_enciphered_texts_keep_their_duplicates_and_are_unlike_the_plain_ones():
+    texts = edited_texts()[4:]
+    plain = Duplicates.among(texts)
+    both = Duplicates.among(texts + [ciphers.enciphered(text, ciphers.cipher(1)) for text in texts])
+    assert both.originals.tolist() == [*plain.originals, *(plain.originals + len(texts))]
+    assert sorted(both.pairs.tolist()) == sorted([*plain.pairs.tolist(), *(plain.pairs + len(texts)).tolist()])
+
+
+CHAIN = Duplicates(np.array([0, 1, 2, 0, 4]), np.array([[0, 1], [1, 2]]))  # 3 is a copy of 0, and 4 is like no other
+
+
+@pytest.mark.parametrize(
+    ("kept", "wrongly", "left"),
+    [
+        ("10101", 0, 0),
+        ("01001", 0, 0),
+        ("10000", 2, 0),
+        ("11111", 0, 3),
+        ("00111", 0, 0),
+        ("01011", 0, 1),
+        ("100", 1, 0),
+    ],
+)
+def test_a_deduplication_is_scored_by_the_rows_that_it_kept(kept, wrongly, left):
+    score = CHAIN.score_kept(np.array(list(kept)) == "1")
+    assert score == {"dropped": kept.count("0"), "wrongly": wrongly, "left": left}
+
+
+def test_a_found_pair_counts_once_and_only_if_it_is_true():
+    score = CHAIN.score_pairs(np.array([[0, 1], [1, 0], [1, 3], [3, 0], [0, 2], [4, 4]]))
+    assert score == {"copy_pairs": 1, "near_pairs": 3, "copy_pairs_found": 1, "near_pairs_found": 2, "false": 2}
 
 
 BENCH = Path(demo.__file__).with_name("bench")
