@@ -24,7 +24,6 @@ from tools.bench.harness.workload import K
 PARTS = ["dedup", "peers", "pairs", "datatrove", "growth", "copies", "dask", "letters", "bm25"]
 PACKAGES = ["rensa", "FastSketchLSH", "datatrove", "orjson", "scikit-learn", "sparse-dot-topn", "bm25s", "distributed"]
 DATATROVE_SHARDS = 2
-QUIET = {"LOGURU_LEVEL": "WARNING"}
 Cases = dict[str, Figures]
 
 
@@ -87,8 +86,8 @@ def datatrove_sections(cases: Cases) -> Iterator[str]:
     yield "## Beside datatrove"
     yield (
         f"On the first {DATATROVE_SHARDS} shards: {size(cases, 'rows', 'bytes')}. datatrove runs its four stages with "
-        "its default 14 bands of 8, on the same words. By design it keeps one row of each connected group of "
-        "candidates, and checks none."
+        f"{text_dedup_peers.DATATROVE_BANDS} bands of {text_dedup_peers.DATATROVE_BAND_SLOTS}, on the same words. "
+        "By design it keeps one row of each connected group of candidates, and checks none."
     )
     yield dedup_table(cases)
 
@@ -173,7 +172,7 @@ def measure_dedup(run: Run, parts: set[str], workloads: Path, work: Path) -> Non
     if "datatrove" in parts:
         part = text_dedup.first_shards(corpus, DATATROVE_SHARDS, work / "part")
         run.measure("datatrove", "fastidx", text_dedup.with_fastidx, part, truth)
-        run.measure("datatrove", "datatrove", text_dedup_peers.with_peer, "datatrove", part, truth, environment=QUIET)
+        run.measure("datatrove", "datatrove", text_dedup_peers.with_peer, "datatrove", part, truth)
 
 
 def measure_growth(run: Run, parts: set[str], workloads: Path, work: Path) -> None:

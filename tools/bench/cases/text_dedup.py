@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -13,7 +14,7 @@ import pyarrow.parquet as pq
 import fastidx
 from tools.bench.harness.child import Figures, Steps
 from tools.bench.harness.corpus import RADIUS, Duplicates, field, shards
-from tools.bench.harness.measure import cat_seconds, folder_bytes, peak_bytes, timed
+from tools.bench.harness.measure import folder_bytes, peak_bytes, timed
 from tools.bench.harness.run import THREADS
 
 BUDGET = "1GB"
@@ -28,8 +29,10 @@ def first_shards(corpus: Path, count: int, folder: Path) -> Path:
 
 
 def read_into_cache(corpus: Path) -> None:
+    """In this process, since a `cat` would count among its workers when their peak is taken."""
     for shard in shards(corpus):
-        cat_seconds(shard)
+        with shard.open("rb") as source, open(os.devnull, "wb") as nowhere:
+            shutil.copyfileobj(source, nowhere)
 
 
 def scored(corpus: Path, clean: Path, truth: Path) -> Figures:

@@ -6,6 +6,7 @@ three get the words that the truth uses, so that their errors are those of their
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import importlib
 import itertools
@@ -23,9 +24,10 @@ from tools.bench.harness.child import Steps
 from tools.bench.harness.corpus import SIMILARITY, field, shards
 from tools.bench.harness.measure import peak_bytes, timed
 from tools.bench.harness.run import THREADS
-from tools.bench.harness.shingles import shingle_hashes, shingle_strings, words
+from tools.bench.harness.shingles import SHINGLE_WORDS, shingle_hashes, shingle_strings, words
 
 SLOTS, BANDS, SEED = 128, 16, 42
+DATATROVE_BANDS, DATATROVE_BAND_SLOTS = 11, 10  # a threshold of 0.79 by its own formula, where its default has 0.72
 _BATCH_ROWS = 16  # few, so that a batch's shingles are still in the CPU's cache when they are sketched
 
 
@@ -89,7 +91,7 @@ def _by_sketches(
 
 
 def _by_datatrove(corpus: Path, work: Path) -> None:
-    """Its four stages with its default bands. Its slow default tokenizer and its rewriting of numbers are left out."""
+    """Its four stages. Its slow default tokenizer and its rewriting of numbers are left out."""
     from datatrove.executor import LocalPipelineExecutor
     from datatrove.pipeline.dedup import minhash
     from datatrove.pipeline.readers import JsonlReader
@@ -101,7 +103,8 @@ def _by_datatrove(corpus: Path, work: Path) -> None:
         def word_tokenize(self, text: str) -> list[str]:
             return b" ".join(words(text)).decode().split()
 
-    config = minhash.MinhashConfig(norm_config=TextNormConfig(False, False, False, False, False))
+    unchanged = TextNormConfig(**{option.name: False for option in dataclasses.fields(TextNormConfig)})
+    config = minhash.MinhashConfig(SHINGLE_WORDS, DATATROVE_BANDS, DATATROVE_BAND_SLOTS, norm_config=unchanged)
     signatures, buckets, removed, clean = (str(work / name) for name in ("signatures", "buckets", "removed", "clean"))
     signing = minhash.MinhashDedupSignature(signatures, config, language=Words())
     signing._hash_func = lambda shingle: xxh64_intdigest(shingle.encode())  # its own hash, but also for xxhash 4
