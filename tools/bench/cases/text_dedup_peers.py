@@ -24,7 +24,7 @@ from tools.bench.harness.child import Steps
 from tools.bench.harness.corpus import SIMILARITY, field, shards
 from tools.bench.harness.measure import peak_bytes, timed
 from tools.bench.harness.run import THREADS
-from tools.bench.harness.shingles import SHINGLE_WORDS, shingle_hashes, shingle_strings, words
+from tools.bench.harness.shingles import SHINGLE_WORDS, character_tables, shingle_hashes, shingle_strings, words
 
 SLOTS, BANDS, SEED = 128, 16, 42
 DATATROVE_BANDS, DATATROVE_BAND_SLOTS = 11, 10  # a threshold of 0.79 by its own formula, where its default has 0.72
@@ -135,6 +135,7 @@ PEERS: dict[str, tuple[str, Callable[[Path, Path], None]]] = {
 def with_peer(scratch: Path, name: str, corpus: Path, truth: Path) -> Steps:
     module, pipeline = PEERS[name]
     importlib.import_module(module)
+    character_tables()  # the workers are forked, and so inherit them
     read_into_cache(corpus)
     seconds, _ = timed(pipeline, corpus, scratch)
     largest_worker = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss

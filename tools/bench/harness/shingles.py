@@ -6,7 +6,8 @@ each character is a word. A shingle is a run of five words, or all the words of 
 
 from __future__ import annotations
 
-import re
+import functools
+import sys
 import unicodedata
 
 import numpy as np
@@ -15,33 +16,32 @@ from xxhash import xxh3_64_intdigest
 
 SHINGLE_WORDS = 5
 UNSPACED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}]")
-_BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
-_ASCII_SPACING = bytes(ord(chr(byte).lower() if chr(byte).isalnum() else " ") for byte in range(128)) + bytes(
-    range(128, 256)
-)
+_SPACE = ord(" ")
+_ASCII_SPACING = bytes(ord(chr(byte).lower()) if bytes([byte]).isalnum() else _SPACE for byte in range(256))
 _PLACE_WEIGHTS = np.random.default_rng(0).integers(2**64, size=SHINGLE_WORDS, dtype=np.uint64) | np.uint64(1)
 
 
-class _Spacing(dict[int, str]):
-    """A table for `str.translate`, after which spaces alone part the words. It fills as characters are met."""
-
-    def __missing__(self, point: int) -> str:
-        character = chr(point)
-        if unicodedata.category(character)[0] not in "LMN":
-            character = " "
-        self[point] = f" {character} " if UNSPACED.match(character) else character
-        return self[point]
-
-
-_SPACING = _Spacing()
+@functools.cache
+def character_tables() -> tuple[np.ndarray, np.ndarray]:
+    """For each code point: itself, or a space if it is no part of a word; and whether it is a word alone."""
+    spaced, alone = np.full(sys.maxunicode + 1, _SPACE, np.uint32), np.zeros(sys.maxunicode + 1, bool)
+    for point in range(len(spaced)):
+        if unicodedata.category(chr(point))[0] in "LMN":
+            spaced[point], alone[point] = point, bool(UNSPACED.match(chr(point)))
+    return spaced, alone
 
 
 def words(text: str) -> list[bytes]:
-    """By tables, which are several times as quick as one regular expression. The peers' times include this."""
-    if not text.isascii():
-        folded = unicodedata.normalize("NFKC", text).casefold()
-        text = _BEYOND_ASCII.sub(lambda run: run[0].translate(_SPACING), folded)
-    return text.encode().translate(_ASCII_SPACING).split()
+    """By tables, which are several times as quick as a regular expression. The peers' times include this."""
+    if text.isascii():
+        return text.encode().translate(_ASCII_SPACING).split()
+    spaced, alone = character_tables()
+    points = spaced.take(np.frombuffer(unicodedata.normalize("NFKC", text).casefold().encode("utf-32-le"), np.uint32))
+    if (is_alone := alone.take(points)).any():
+        points = points.repeat(1 + 2 * is_alone)  # each becomes three, of which the outer two turn into spaces
+        firsts = np.flatnonzero(is_alone) + 2 * np.arange(is_alone.sum())
+        points[firsts] = points[firsts + 2] = _SPACE
+    return points.tobytes().decode("utf-32-le").encode().split()
 
 
 def _terms(text: str) -> list[bytes]:
