@@ -1,6 +1,7 @@
 """The words of texts in any script. Python's Unicode data fills the kernel's tables, for the characters that occur."""
 
 import functools
+import re
 import unicodedata
 
 import numpy as np
@@ -11,18 +12,14 @@ from fastidx.kernels.cpu.text.folding import BLOCK_BITS, CLASS_SHIFT, LENGTH_SHI
 
 _POINTS = 0x110000
 _LAST_COMPOSITE = 0x1D000  # those after it are all excluded from composition
-_UNSPACED = (
-    range(0x0E00, 0x0F00),  # Thai and Lao
-    range(0x1000, 0x10A0),  # Myanmar
-    range(0x1780, 0x1800),  # Khmer
-    range(0x3005, 0x3100),  # Han's signs, hiragana and katakana
-    range(0x31F0, 0x3200),
-    range(0x3400, 0xA000),  # Han
-    range(0xF900, 0xFB00),
-    range(0x20000, 0x40000),
+_HAN = range(0x4E00, 0xA000)
+# Thai and Lao, Myanmar, Khmer; then kana and Han
+_UNSPACED = re.compile(
+    r"[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"
+    r"\u3005-\u30ff\u31f0-\u31ff\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003ffff]"
 )
 # They only choose a glyph. As marks they would be the one word of every text that is a single emoji.
-_SELECTORS = range(0xFE00, 0xFE10), range(0xE0100, 0xE01F0)
+_SELECTOR = re.compile(r"[\ufe00-\ufe0f\U000e0100-\U000e01ef]")
 _SPELLING_CLASSES = range(6, 10), range(36, 200)  # marks of Indic scripts, Thai and kana, which are no accents
 _HANGUL, _LEADS, _VOWELS, _TAILS = 0xAC00, range(0x1100, 0x1113), range(0x1161, 0x1176), range(0x11A8, 0x11C3)
 
@@ -65,13 +62,18 @@ class _Known:
         self.tables = Tables(foldings, np.pad(spellings, (1, 64)), decompositions, parts, *pairs)
 
     def _block(self, block: int) -> tuple[np.ndarray, ...]:
-        characters = list(map(chr, range(block << BLOCK_BITS, block + 1 << BLOCK_BITS)))
-        spellings = [self._spelling(character) for character in characters]
+        points = np.arange(block << BLOCK_BITS, block + 1 << BLOCK_BITS)
+        characters = list(map(chr, points.tolist()))
+        if points[0] in _HAN and points[-1] in _HAN:  # most of the characters of most texts that have many
+            spellings = np.frombuffer(("\0" + "\0\0".join(characters) + "\0").encode(), np.uint8)
+            ones = np.ones_like(points)
+            return spellings, ones * (len(spellings) >> BLOCK_BITS), ones == 0, points.astype(np.int32), ones
+        spelled = [self._spelling(character) for character in characters]
         parts = [unicodedata.normalize("NFKD", character) for character in characters]
         seconds = _seconds() if block else ()
         return (
-            np.frombuffer(b"".join(spellings), np.uint8),
-            np.array(list(map(len, spellings))),
+            np.frombuffer(b"".join(spelled), np.uint8),
+            np.array(list(map(len, spelled))),
             np.array([bool(unicodedata.combining(own[0])) or ord(own[0]) in seconds for own in parts]),
             np.array([unicodedata.combining(part) << CLASS_SHIFT | ord(part) for part in "".join(parts)], np.int32),
             np.array(list(map(len, parts))),
@@ -82,16 +84,13 @@ class _Known:
         return "".join(map(self._in_word, text)).encode()
 
     def _in_word(self, character: str) -> str:
-        point, category = ord(character), unicodedata.category(character)
-        is_unspaced = point >= _UNSPACED[0].start and any(point in script for script in _UNSPACED)
-        if category[0] not in "LMN" and not (
-            category == "Cn" and point in _UNSPACED[-1]
-        ):  # Han that is newer than Python
+        category = unicodedata.category(character)
+        if _UNSPACED.match(character):  # some of them are newer than this Python
+            return f"\0{character}\0" if category[0] in "LMN" or category == "Cn" else "\0"
+        if category[0] not in "LMN":
             return "\0"
-        if category == "Mn" and any(point in selectors for selectors in _SELECTORS):
+        if category == "Mn" and _SELECTOR.match(character):
             return ""
-        if is_unspaced:
-            return f"\0{character}\0"
         return _without_accents(character) if self._drops_accents else character
 
 

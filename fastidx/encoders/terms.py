@@ -9,7 +9,6 @@ from fastidx._util.limits import MAX_SPARSE_DIMENSION
 from fastidx.arrays import Ragged
 from fastidx.encoders.base import TextEncoder
 from fastidx.encoders.folding import folded
-from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.kernels.cpu.text import terms
 from fastidx.kernels.cpu.text.vocabulary import look_up, tally
 from fastidx.vectors.nested import offsets_of
@@ -51,18 +50,21 @@ class TermEncoder(TextEncoder):
     form, shape = "sparse", (MAX_SPARSE_DIMENSION,)
 
     def _distinct(self, found: Ragged, counts: bool) -> SparseRows:
-        rows, total, most = len(found.offsets) - 1, int(found.offsets[-1]), int(np.diff(found.offsets).max())
-        slots = (terms.SLOTS_PER_TERM + 1) * most + 2 * LANES
-        out, values = Ragged.empty(rows, total + 1, np.int32), np.empty(counts * (total + 1), np.float32)
-        terms.sort_distinct(found, np.empty(slots, np.int32), np.empty(counts * slots, np.float32), out, values)
-        kept = out.offsets[-1]
-        values = values[:kept] if counts else np.ones(kept, np.float32)
-        return SparseRows(out.offsets, out.items[:kept], values, MAX_SPARSE_DIMENSION)
+        spare, values = (
+            np.empty(np.diff(found.offsets).max(), np.uint32),
+            np.empty(counts * found.offsets[-1], np.float32),
+        )
+        terms.sort_distinct(found, np.empty(2 << terms.DIGIT_BITS, np.uint32), spare, values)
+        kept = found.offsets[-1]
+        columns = found.items[:kept].view(np.int32)
+        return SparseRows(
+            found.offsets, columns, values[:kept] if counts else np.ones(kept, np.float32), MAX_SPARSE_DIMENSION
+        )
 
     def _runs_of_words(self, texts: TextRows, width: int, names_wordless: bool) -> Ragged:
         words = folded(texts.utf8, drops_accents=False)
-        found = Ragged.empty(len(texts), int(words.offsets[-1]) // 2 + len(texts) + 1, np.int32)
-        terms.shingles(words, texts.utf8, width, names_wordless, np.empty(terms.LONGEST_SHINGLE, np.uint64), found)
+        found = Ragged.empty(len(texts), int(words.offsets[-1]) // 2 + len(texts) + terms.SPARE_TERMS, np.uint32)
+        terms.shingles(words, texts.utf8, width, names_wordless, found)
         return found
 
 
@@ -134,7 +136,7 @@ class Letters(WeighingEncoder):
 
     def _terms(self, texts: TextRows) -> Ragged:
         words = folded(texts.utf8, drops_accents=True)
-        found = Ragged.empty(len(texts), int(words.offsets[-1]) + 1, np.int32)
+        found = Ragged.empty(len(texts), int(words.offsets[-1]) + 1, np.uint32)
         terms.letter_triples(words, found)
         return found
 

@@ -66,5 +66,5 @@ def lane_bit_counts(typing: Any, vector: Any) -> Any:
 
 @operation
 def lowest_bit(typing: Any, word: Any) -> Any:
-    """The number of the lowest set bit."""
+    """The number of the lowest set bit, or 64."""
     return types.int64(types.int64), lambda context, builder, sig, args: builder.cttz(args[0], cgutils.false_bit)

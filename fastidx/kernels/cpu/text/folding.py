@@ -48,7 +48,11 @@ def fold(texts: Ragged, tables: Tables, wanted: np.ndarray, cluster: np.ndarray,
                 own = load(data, at, _STEP)
                 lower = own | 32
                 store(out.items, put, select(lower - 97 < 26, lower, select(own - 48 < 10, own, 0)))
-                count = min(lowest_bit(bits(own >= 128) | 1 << _STEP), stop - at)
+                others = bits(own >= 128)
+                if not others and at + _STEP < stop:  # as a branch, the next load need not wait for this one
+                    at, put, last_at, last_put = at + _STEP, put + _STEP, at + _STEP - 1, put + _STEP - 1
+                    continue
+                count = min(lowest_bit(others | 1 << _STEP), stop - at)
                 at, put = at + count, put + count
                 last_at, last_put = at - 1, put - 1
                 continue

@@ -9,8 +9,8 @@ from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
 from fastidx.kernels.cpu.runtime.loads import item, load, store
 from fastidx.kernels.cpu.runtime.masks import bits, count_bits, lowest_bit
 
-PADDING = 64  # bytes that every array needs after its end
-_STEP = 32
+PADDING = 128  # bytes that every array needs after its end
+_STEP = 64
 _NEWLINE, _QUOTE, _BACKSLASH, _COLON, _SPACE, _U = b'\n"\\: u'
 _OPENING, _CLOSING = b"{}"  # the square brackets are these, but for one bit
 _ESCAPED = np.zeros(256, np.uint8)
@@ -52,7 +52,7 @@ def lift(data: np.ndarray, key: np.ndarray, out: Lifted) -> None:
         while count == _STEP:
             own = load(data, at, _STEP)
             store(out.rests.items, rest, own)
-            count = lowest_bit(bits(own == _NEWLINE) | 1 << _STEP)
+            count = lowest_bit(bits(own == _NEWLINE))
             at, rest = at + count, rest + count
         at += 1
         out.found[line], out.texts.offsets[line + 1], out.rests.offsets[line + 1] = closing >= 0, text, rest
@@ -61,7 +61,7 @@ def lift(data: np.ndarray, key: np.ndarray, out: Lifted) -> None:
 @inline
 def _plain_bytes(own: np.ndarray) -> int:
     """Of a string, before its next quote, escape or control character."""
-    return lowest_bit(bits((own == _QUOTE) | (own == _BACKSLASH) | (own < _SPACE)) | 1 << _STEP)
+    return lowest_bit(bits((own == _QUOTE) | (own == _BACKSLASH) | (own < _SPACE)))
 
 
 @inline

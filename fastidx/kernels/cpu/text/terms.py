@@ -7,18 +7,63 @@ from fastidx.arrays import Ragged
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
 from fastidx.kernels.cpu.runtime.hashes import mixed
 from fastidx.kernels.cpu.runtime.loads import item, load, store
-from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit
-from fastidx.kernels.cpu.runtime.simd import LANES, lane_min, reinterpret, splat
+from fastidx.kernels.cpu.runtime.masks import bits, count_bits, lowest_bit
+from fastidx.kernels.cpu.runtime.simd import LANES, lane_min, minimum, reinterpret, splat
 from fastidx.kernels.cpu.text.folding import decode
 
 LONGEST_SHINGLE = 64  # words
-NO_TERM = np.int32(MAX_SPARSE_DIMENSION)  # above every column
-SLOTS_PER_TERM = 3  # fewer collide more often, and more take longer to look through [text]
-_BASE, _SPREADER = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_HALF, _COLUMNS = np.uint64(32), np.uint64(MAX_SPARSE_DIMENSION)
-_BLOCK = 64  # bytes
-# Two words for each length of up to 16 bytes, which keep just those bytes.
+SPARE_TERMS = LONGEST_SHINGLE + 2 * LANES  # places that an array of terms needs after its last
+DIGIT_BITS = 14  # the most of one pass of the sort
+_STIR, _LAST_COLUMN = np.uint32(0x9E3779B1), np.uint32(MAX_SPARSE_DIMENSION - 1)
+_BLOCK, _USUAL_WORDS = 64, 12  # bytes, and the words that start in them
+# Two numbers for each length of up to 16 bytes, which keep just those bytes.
 _KEPT_BYTES = np.where(np.arange(16) < np.arange(17)[:, None], 255, 0).astype(np.uint8).view(np.uint64).ravel()
+
+
+@kernel
+def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, out: Ragged) -> None:
+    """The runs of `width` words of each row, or its one shorter run. A row without words may be a term as a whole.
+
+    A row's places in `out`, which is uint32, hold the starts of its words, then their hashes, and then its terms.
+    """
+    terms, put = out.items, 0
+    for row in range(len(folded.offsets) - 1):
+        first = item(folded.offsets, row)
+        words = _find_words(folded.items, first, item(folded.offsets, row + 1), terms, put)
+        for at in range(put, put + words):
+            terms[np.uint64(at)] = _word_hash(folded.items, first + item(terms, at))
+        if not words and names_wordless:
+            terms[put], words = _text_hash(texts, row), 1
+        length = min(width, words)
+        count = words - length + 1 if words else 0
+        for at in range(put, put + count, LANES):
+            value = splat(np.uint32(0))
+            for word in range(length):
+                value = (value + load(terms, at + word)) * _STIR
+                value ^= value >> 15
+            store(terms, at, minimum(value >> 1, _LAST_COLUMN))
+        put += count
+        out.offsets[row + 1] = put
+
+
+@inline
+def _find_words(data: np.ndarray, first: int, stop: int, starts: np.ndarray, put: int) -> int:
+    """Returns their number. The usual count is written even where there are fewer, which spares a branch."""
+    count, carry = put, 0
+    for block in range(first, stop, _BLOCK):
+        inside = bits(load(data, block, _BLOCK) != 0)
+        if stop - block < _BLOCK:
+            inside &= (1 << stop - block) - 1
+        found, carry = inside & ~(inside << 1 | carry), inside >> 63 & 1
+        at, count = count, count + count_bits(found)
+        while True:
+            for place in range(_USUAL_WORDS):
+                starts[np.uint64(at + place)] = block - first + lowest_bit(found)
+                found &= found - 1
+            at += _USUAL_WORDS
+            if not found:
+                break
+    return count - put
 
 
 @inline
@@ -27,61 +72,23 @@ def _eight_bytes(data: np.ndarray, at: int) -> np.uint64:
 
 
 @inline
-def _column(value: np.uint64) -> np.int32:
-    return np.int32((value * _SPREADER >> _HALF) * _COLUMNS >> _HALF)
-
-
-@inline
-def _word_hash(data: np.ndarray, at: int) -> np.uint64:
-    """Of the bytes up to the next zero, 16 at a time. Nearly every word takes one round, and so no branch."""
+def _word_hash(data: np.ndarray, at: int) -> np.uint32:
+    """Of the bytes up to the next zero, 16 at a time."""
     value, length = np.uint64(0), 16
     while length == 16:
         length = lowest_bit(bits(load(data, at) == 0) | 1 << 16)
         value = mixed(value + (_eight_bytes(data, at) & _KEPT_BYTES[np.uint64(2 * length)]))
         value = mixed(value + (_eight_bytes(data, at + 8) & _KEPT_BYTES[np.uint64(2 * length + 1)]))
         at += 16
-    return value
-
-
-@kernel
-def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, recent: np.ndarray, out: Ragged) -> None:
-    """The runs of `width` words of each row, or its one shorter run. A row without words may be a term as a whole.
-
-    A run's hash is a polynomial in those of its words, so each follows from the one before.
-    """
-    data, put, leaving = folded.items, 0, np.uint64(1)
-    for _ in range(width):
-        leaving *= _BASE
-    for row in range(len(folded.offsets) - 1):
-        stop, rolling, words, carry = item(folded.offsets, row + 1), np.uint64(0), 0, 0
-        for block in range(item(folded.offsets, row), stop, _BLOCK):
-            inside = bits(load(data, block, _BLOCK) != 0)
-            if stop - block < _BLOCK:
-                inside &= (1 << stop - block) - 1
-            starts, carry = inside & ~(inside << 1 | carry), inside >> 63 & 1
-            while starts:
-                value = _word_hash(data, block + lowest_bit(starts))
-                starts &= starts - 1
-                rolling = rolling * _BASE + value
-                if words >= width:
-                    rolling -= leaving * item(recent, words - width & LONGEST_SHINGLE - 1)
-                recent[np.uint64(words & LONGEST_SHINGLE - 1)] = value
-                words += 1
-                out.items[np.uint64(put)] = _column(rolling)
-                put += words >= width
-        if not words and names_wordless:
-            out.items[put] = _column(_text_hash(texts, row))
-            put += 1
-        put += 0 < words < width
-        out.offsets[row + 1] = put
+    return np.uint32(value)
 
 
 @subroutine
-def _text_hash(texts: Ragged, row: int) -> np.uint64:
-    value = _BASE
+def _text_hash(texts: Ragged, row: int) -> np.uint32:
+    value = np.uint64(1)
     for at in range(item(texts.offsets, row), item(texts.offsets, row + 1)):
         value = mixed(value + np.uint64(item(texts.items, at)))
-    return value
+    return np.uint32(value)
 
 
 @kernel
@@ -93,47 +100,78 @@ def letter_triples(folded: Ragged, out: Ragged) -> None:
         while at < stop:
             point, size = decode(folded.items, at)
             triple = (triple & (1 << 42) - 1) << 21 | point
-            out.items[np.uint64(put)] = _column(mixed(np.uint64(triple)))
+            out.items[np.uint64(put)] = min(np.uint32(mixed(mixed(np.uint64(triple)))) >> 1, _LAST_COLUMN)
             put += triple >> 21 & (1 << 21) - 1 != 0
             at += size
         out.offsets[row + 1] = put
 
 
 @kernel
-def sort_distinct(terms: Ragged, table: np.ndarray, tallies: np.ndarray, out: Ragged, counts: np.ndarray) -> None:
-    """Each row's distinct terms in order, and how often each occurs unless `counts` is empty.
+def sort_distinct(terms: Ragged, places: np.ndarray, spare: np.ndarray, counts: np.ndarray) -> None:
+    """Leave each row's distinct terms in order, in place, and how often each occurs unless `counts` is empty.
 
-    Terms are spread evenly, so a term's size is nearly its place. They go into a hash table in that order, which stays
-    sorted where they collide (Amble and Knuth, "Ordered Hash Tables").
+    Terms are spread evenly. So two passes of a radix sort, on a few more of their first bits than it takes to count
+    them, leave very few out of order. `places` has room for two digits, and `spare` for the longest row.
     """
-    put, is_counted = 0, len(counts) > 0
+    items, first, put = terms.items, 0, 0
     for row in range(len(terms.offsets) - 1):
-        first, stop = item(terms.offsets, row), item(terms.offsets, row + 1)
-        size = SLOTS_PER_TERM * (stop - first)
-        cleared = size + 1
-        for slot in range(0, cleared, LANES):
-            store(table, slot, splat(NO_TERM))
+        stop, digit_bits = item(terms.offsets, row + 1), 4
+        while digit_bits < DIGIT_BITS and 1 << 2 * digit_bits < 32 * (stop - first):
+            digit_bits += 1
+        _sort_by_first_bits(items, first, stop, digit_bits, places, spare)
+        start, last, tally = put, -1, np.float32(0)
         for at in range(first, stop):
-            term, tally = item(terms.items, at), np.float32(1)
-            slot = np.int64(term) * size >> 31
-            held = item(table, slot)
-            if min(np.uint32(held ^ term), np.uint32(held ^ NO_TERM)):
-                while held != term and held != NO_TERM:
-                    if held > term:
-                        table[slot], term = term, held
-                        if is_counted:
-                            tallies[slot], tally = tally, item(tallies, slot)
-                    slot += 1
-                    if slot == cleared:
-                        table[slot] = NO_TERM
-                        cleared += 1
-                    held = item(table, slot)
-            table[np.uint64(slot)] = term
-            if is_counted:
-                tallies[np.uint64(slot)] = tally + (item(tallies, slot) if held == term else np.float32(0))
-        for slot in range(cleared):
-            out.items[np.uint64(put)] = item(table, slot)
-            if is_counted:
-                counts[np.uint64(put)] = item(tallies, slot)
-            put += item(table, slot) != NO_TERM
-        out.offsets[row + 1] = put
+            term = np.int64(item(items, at))
+            if term < last:
+                put = _insert(items, counts, start, put, term)
+                continue
+            put += term != last
+            items[np.uint64(put - 1)] = term
+            if len(counts):
+                tally = tally * np.float32(term == last) + np.float32(1)
+                counts[np.uint64(put - 1)] = tally
+            last = term
+        terms.offsets[row + 1], first = put, stop
+
+
+@inline
+def _sort_by_first_bits(
+    items: np.ndarray, first: int, stop: int, digit_bits: int, places: np.ndarray, spare: np.ndarray
+) -> None:
+    digits, high, low = 1 << digit_bits, 31 - digit_bits, 31 - 2 * digit_bits
+    for at in range(0, 2 * digits, LANES):
+        store(places, at, splat(np.uint32(0)))
+    for at in range(first, stop):
+        term = np.int64(item(items, at))
+        places[np.uint64(term >> low & digits - 1)] += 1
+        places[np.uint64(digits + (term >> high))] += 1
+    lower, upper = 0, 0
+    for at in range(digits):
+        places[np.uint64(at)], lower = lower, lower + item(places, at)
+        places[np.uint64(digits + at)], upper = upper, upper + item(places, digits + at)
+    for at in range(first, stop):
+        term = np.int64(item(items, at))
+        place = item(places, term >> low & digits - 1)
+        spare[place], places[np.uint64(term >> low & digits - 1)] = term, place + 1
+    for at in range(stop - first):
+        term = np.int64(item(spare, at))
+        place = item(places, digits + (term >> high))
+        items[np.uint64(first + place)], places[np.uint64(digits + (term >> high))] = term, place + 1
+
+
+@inline
+def _insert(items: np.ndarray, counts: np.ndarray, start: int, stop: int, term: int) -> int:
+    """Into some that are in order. Returns their new end."""
+    place = stop
+    while place > start and item(items, place - 1) > term:
+        place -= 1
+    if place > start and item(items, place - 1) == term:
+        if len(counts):
+            counts[place - 1] += 1
+        return stop
+    held, tally = np.uint32(term), np.float32(1)
+    for at in range(place, stop + 1):
+        items[np.uint64(at)], held = held, item(items, at)
+        if len(counts):
+            counts[np.uint64(at)], tally = tally, item(counts, at)
+    return stop + 1
