@@ -6,13 +6,15 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fastidx.calls import index_place, skips_invalid
 from fastidx.context import Context
 from fastidx.index import Index, open
 from fastidx.interface.arguments import Columns, Memory, Options, PathLike
 from fastidx.io.files import is_file
-from fastidx.io.places import Access, Url, located
+from fastidx.io.places import Access, Url, checked_place, located
 from fastidx.joins.dedup.job import Settings
-from fastidx.joins.dedup.removal import remove_duplicates
+from fastidx.joins.dedup.output import names_folder
+from fastidx.joins.dedup.removal import Targets, remove_duplicates
 from fastidx.metrics import metric_named
 from fastidx.search.options import Radius, checked_recall
 from fastidx.store.manifest import MANIFEST
@@ -25,23 +27,27 @@ _RECALL = 0.99  # above that of a search, because finding the pairs is a small p
 
 def deduplicate(
     source: Any,
-    out: PathLike,
+    out: PathLike | None,
     *,
     radius: float,
     metric: str = "cosine",
     column: Columns = None,
+    id_column: str | None = None,
+    metadata: Any = None,
     prefer: str | None = None,
     against: Any = None,
+    seen: PathLike | None = None,
     same: Columns = None,
     recall: float | None = None,
     report: PathLike | None = None,
+    on_invalid: str = "error",
     memory: Memory = None,
     threads: int | None = None,
     progress: bool | None = None,
     client: Client | str | None = None,
     storage_options: Options = None,
 ) -> dict[str, int]:
-    """Write a source to Parquet, with all its columns and in order, less its near-duplicates.
+    """Write a source again, with all its columns and in order, less its near-duplicates.
 
     A row is dropped only if it is within the radius of a row that is kept. Under "jaccard", an empty set is never
     dropped.
@@ -50,19 +56,27 @@ def deduplicate(
     ----------
     source : path, list of paths, array, table or iterable of batches
         The rows: files, folders or globs in any known format, or data in memory.
-    out : path
-        The .parquet file to write. Its folder also holds a temporary index while the call lasts.
+    out : path or None
+        A folder, as in ``"clean/"``, which gets one file for each file of the source, with its name, format and
+        compression. Or one .parquet, .jsonl or .csv file. With None, no rows are written.
     radius : float
         The greatest distance between duplicates. ``fastidx dedup`` without a radius helps to choose one.
     metric : {"cosine", "l2", "dot", "hamming", "jaccard"}, default "cosine"
         The distance, as in `build`.
     column : str or sequence of str, optional
         The column that holds the vectors, or one column for each dimension. By default it is found.
+    id_column : str, optional
+        The column of integer or string ids by which the report names rows. The report then gains `file` and `reason`.
+    metadata : path, list of paths or table, optional
+        A table with the same rows in the same order, from which `id_column`, `prefer` and `same` are taken.
     prefer : str, optional
         A column whose greatest value decides which of some duplicates is kept, or with a minus in front, as in
         ``"-date"``, whose least value does. Otherwise the earliest is kept.
     against : source, Index or the folder of an index, optional
         Drop the rows that are near one of these instead, as when a training set is cleaned of its test set.
+    seen : path, optional
+        The folder of an index of what earlier runs kept, which is made if it is not there. Rows near one of those are
+        dropped too, and the kept rows are added once the output has appeared. The same rows give the same output again.
     same : str or sequence of str, optional
         Columns in each of which duplicates must have one value. A row with a null there is always kept.
     recall : float, optional
@@ -70,6 +84,9 @@ def deduplicate(
     report : path, optional
         A .parquet, .csv or .jsonl file to write, with the columns `dropped`, `kept` and `distance`. Rows are named by
         their numbers from 0, and those of an index by their ids.
+    on_invalid : {"error", "skip"}, default "error"
+        What to do with a row that holds NaN, infinity or a null, or that has the wrong length. A skipped row is
+        compared with none, and is kept in the output.
     memory : int or str, optional
         A budget in bytes, or as a size such as "512MB". By default it is a quarter of the machine's memory.
     threads : int, optional
@@ -84,7 +101,8 @@ def deduplicate(
     Returns
     -------
     dict
-        The numbers of `rows`, and of those `kept` and `dropped`.
+        The numbers of `rows`, and of those `kept` and `dropped`. With ``on_invalid="skip"``, also that of the kept rows
+        that were `skipped`.
 
     Raises
     ------
@@ -92,12 +110,18 @@ def deduplicate(
         If a file, row or option cannot be used. The message names it, and the remedy.
     StorageError
         If a write fails, or the disk is too small.
+    IndexLockedError
+        If another run holds `seen` for a minute.
     """
     asked = Radius(metric_named(metric).checked_radius(radius), checked_recall(_RECALL if recall is None else recall))
     access, context = Access(storage_options), Context.checked(threads, memory, progress)
-    source, out, against, report = (located(place, access) for place in (source, out, against, report))
-    settings = Settings(metric, column, prefer, opened_if_index(against), same, context, client)
-    return remove_duplicates(source, settings, asked, out, report)
+    is_folder = out is not None and names_folder(out)
+    source, metadata, out, against = (located(place, access) for place in (source, metadata, out, against))
+    report = None if report is None else checked_place(located(report, access), "report")
+    targets = Targets(out, is_folder, report, None if seen is None else index_place(seen, storage_options)[0])
+    reading = id_column, metadata, skips_invalid(on_invalid)
+    settings = Settings(metric, column, prefer, opened_if_index(against), same, context, client, *reading)
+    return remove_duplicates(source, settings, asked, targets)
 
 
 def opened_if_index(against: Any) -> Any:

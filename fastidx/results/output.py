@@ -44,23 +44,30 @@ def checked_output(out: str | os.PathLike[str], inputs: Sequence[str] = ()) -> P
     return path
 
 
-def write_tables(tables: Iterable[pa.Table], path: Place) -> Place:
-    """`tables` holds at least one, if only for its schema. An existing file is replaced."""
+@contextlib.contextmanager
+def new_file(path: Place) -> Iterator[BinaryIO]:
+    """Yields a file to write, which takes the place of `path` at the end."""
     with workspace(None if isinstance(path, Url) else path.parent) as folder:
         unfinished = folder / "unfinished"
         with writing(folder if isinstance(path, Url) else path):
             with unfinished.open("xb") as sink:
-                if path.suffix.lower() == ".parquet":
-                    _write_parquet(tables, sink)
-                else:
-                    from fastidx.results.text import write_csv, write_jsonl
-
-                    (write_csv if path.suffix.lower() == ".csv" else write_jsonl)(tables, sink)
+                yield sink
             if isinstance(path, Url):
                 objects.upload(path, unfinished)
             else:
                 sync(unfinished)
                 os.replace(unfinished, path)
+
+
+def write_tables(tables: Iterable[pa.Table], path: Place) -> Place:
+    """`tables` holds at least one, if only for its schema. An existing file is replaced."""
+    with new_file(path) as sink:
+        if path.suffix.lower() == ".parquet":
+            _write_parquet(tables, sink)
+        else:
+            from fastidx.results.text import write_csv, write_jsonl
+
+            (write_csv if path.suffix.lower() == ".csv" else write_jsonl)(tables, sink)
     return path
 
 

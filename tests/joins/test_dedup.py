@@ -139,7 +139,7 @@ def test_few_rows(count):
     ("options", "message"),
     [
         ({"out": "rows.parquet"}, "is also the input"),
-        ({"out": "out.csv"}, "end its name with .parquet"),
+        ({"out": "out.xlsx"}, "end its name with .parquet"),
         ({"report": "out.parquet"}, "out and report are both"),
         ({"radius": -1}, "radius must be"),
         ({"prefer": "rank"}, "has no column 'rank'"),
@@ -148,7 +148,7 @@ def test_few_rows(count):
         ({"against": ROWS[:, :5]}, "dimension 5, but dimension 32 is expected"),
         ({"against": "l2.idx"}, "measures by l2.*--metric l2"),
         ({"source": ROWS, "same": "lang"}, "no columns, and 'lang' is needed"),
-        ({"source": np.array([[1, 2], [np.nan, 1]])}, "row 1: .*NaN.*mend the row, or take it out$"),
+        ({"source": np.array([[1, 2], [np.nan, 1]])}, "row 1: .*NaN.*mend the row, or .*on_invalid='skip'"),
     ],
 )
 def test_mistakes_are_named_and_nothing_is_written(options, message):

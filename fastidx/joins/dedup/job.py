@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,18 +11,21 @@ import pyarrow as pa
 
 from fastidx.calls import for_writing, searcher_for
 from fastidx.context import Context
+from fastidx.encoders.base import encoder_of
+from fastidx.encoders.faults import unusable
 from fastidx.errors import InputError
 from fastidx.io.places import Place, Url
 from fastidx.io.workspaces import remote_workspace, workspace
-from fastidx.joins.dedup.preference import Preference, preference_in
+from fastidx.joins.dedup.preference import Preference, has_column, preference_in
 from fastidx.joins.dedup.rows import Rows, kept_name
 from fastidx.joins.probing import stored_batches
 from fastidx.metrics import metric_named
 from fastidx.search.keys.order import KeyRanges
 from fastidx.search.options import checked_keys
-from fastidx.search.queries import allowed_for, checked_key_fields
+from fastidx.search.queries import allowed_for, checked_key_fields, chunk_bytes
 from fastidx.search.searcher import Searcher
 from fastidx.sources.options import counted_by
+from fastidx.store.snapshot import Snapshot
 from fastidx.values.types import is_text
 from fastidx.vectors.base import Vectors
 from fastidx.vectors.sparse import SparseRows
@@ -41,24 +45,49 @@ class Settings(NamedTuple):
     same: Any
     context: Context
     client: Any
+    id_column: str | None = None
+    metadata: Any = None
+    skips: bool = False
+    has_seen: bool = False
+
+
+class Batch(NamedTuple):
+    """Some usable rows of the source."""
+
+    numbers: np.ndarray
+    vectors: Vectors
+    keys: pa.RecordBatch | None  # the columns of `same`
 
 
 class Job:
-    """The `rows` of a deduplication, and those to be `indexed` unless there is an index. Positions are row numbers."""
+    """The `rows` of a deduplication, and those to be `indexed` unless there is an index.
 
-    def __init__(self, stack: contextlib.ExitStack, source: Any, settings: Settings) -> None:
+    The ids of an index that it builds are row numbers. Once the rows have been read, it knows their `count`, and how
+    many of them were `skipped`.
+    """
+
+    def __init__(
+        self, stack: contextlib.ExitStack, source: Any, settings: Settings, seen: Snapshot | None = None
+    ) -> None:
         if settings.prefer is not None and not isinstance(settings.prefer, str):
             raise InputError(f"prefer must be the name of one column, not {settings.prefer!r}")
-        if settings.prefer is not None and settings.against is not None:
+        if settings.prefer is not None and settings.against is not None and not settings.has_seen:
             raise InputError("with against, no row is chosen over another, so prefer has no meaning: leave it out")
-        self._stack, self._settings = stack, settings
+        self._stack, self.settings, self.count, self.skipped = stack, settings, 0, 0
         self._view = view = settings.against if isinstance(settings.against, IndexView) else None
         same, counted = checked_keys(settings.same).same or (), counted_by(metric_named(settings.metric))
         self.preference: Preference | None = None
-        if settings.prefer is not None:
+        metadata = settings.metadata
+        if settings.prefer is not None and metadata is not None:
+            self.preference, metadata = preference_in(metadata, settings.prefer, without_vectors=True)
+        elif settings.prefer is not None:
             self.preference, source = preference_in(source, settings.prefer, column=settings.column, **counted)
         needed = list(dict.fromkeys([*same, *([self.preference.column] if self.preference else [])]))
-        self.keys, known = checked_keys(same if view else list(map(kept_name, same))), {}
+        self.own_keys = checked_keys(list(map(kept_name, same)))  # as an index of the rows names them
+        self.keys, known = checked_keys(same) if view else self.own_keys, {}
+        if seen is not None and seen.manifest.metric == settings.metric:
+            texts = [field.name for field in seen.schema if is_text(field.type)]
+            known = {"shape": seen.manifest.shape, "texts": tuple(name for name in same if kept_name(name) in texts)}
         if view is not None:
             if (metric := view.metric.name) != settings.metric:
                 raise InputError(
@@ -67,18 +96,43 @@ class Job:
                 )
             texts = [field.name for field in checked_key_fields(view, self.keys) if is_text(field.type)]
             known = {"shape": view.snapshot.manifest.shape, "texts": tuple(texts)}
-        rows: Callable[..., Rows] = functools.partial(Rows, stack, needed=needed, context=settings.context, **counted)
-        self.rows = rows(source, column=settings.column, **known)
+        rows: Callable[..., Rows] = functools.partial(Rows, stack, context=settings.context, **counted)
+        columns = {"column": settings.column, "id_column": settings.id_column, "metadata": metadata}
+        self.rows = rows(source, needed, **columns, **known)
         self.indexed: Rows | None = self.rows if settings.against is None else None
         if settings.against is not None and view is None:
-            own = self.rows.vectors
+            own, against, has_ids = self.rows.vectors, settings.against, False
             vector = own.columns["vector"] or ()
-            texts = [name for name in needed if is_text(own.kept_schema.field(kept_name(name)).type)]
-            usual = (vector,) if isinstance(vector, str) else tuple(vector)
-            self.indexed = rows(settings.against, shape=own.shape, usual=usual, texts=tuple(texts))
+            texts = [name for name in same if is_text(own.kept_schema.field(kept_name(name)).type)]
+            like = {"shape": own.shape, "usual": (vector,) if isinstance(vector, str) else tuple(vector)}
+            if settings.id_column is not None:
+                has_ids, against = has_column(against, settings.id_column, **like, **counted)
+            id_column = settings.id_column if has_ids else None
+            self.indexed = rows(against, list(same), id_column=id_column, texts=tuple(texts), **like)
 
     def files(self) -> list[str]:
-        return self.rows.vectors.files + (self.indexed.vectors.files if self.indexed else [])
+        return self.rows.files() + (self.indexed.files() if self.indexed else [])
+
+    def batches(self, searcher: Searcher) -> Iterator[Batch]:
+        """The rows, as queries of an index."""
+        encoder, example = encoder_of(searcher.view.snapshot.manifest), None
+        self.count = self.skipped = 0
+        for chunk in encoder.chunks(self.rows.vectors, chunk_bytes(searcher), queries=True):
+            keys = chunk.kept.select(list(self.own_keys.same)) if self.own_keys.same and chunk.kept else None
+            batch = Batch(np.arange(len(chunk)) + self.count, chunk.vectors, keys)
+            if faults := unusable(chunk, searcher.threads):
+                example = example or f"{chunk.describe(min(faults))}: {faults[min(faults)]}"
+                if not self.settings.skips:
+                    raise InputError(f"{example}; mend the row{SKIPPING_REMEDY}")
+                good = np.delete(np.arange(len(chunk)), list(faults))
+                batch = Batch(batch.numbers[good], chunk.vectors[good], keys and keys.take(good))
+            if len(batch.numbers):
+                yield batch
+            self.count, self.skipped = self.count + len(chunk), self.skipped + len(faults)
+            chunk.release()
+        if example:
+            message = "fastidx: skipped %d unusable rows; the first is %s"
+            logging.getLogger("fastidx").warning(message, self.skipped, example)
 
     def allowed(self, searcher: Searcher, columns: pa.RecordBatch) -> KeyRanges | None:
         """For rows whose only columns are those of `same`, which may have other names in the index."""
@@ -86,29 +140,38 @@ class Job:
             searcher.view, self.keys, columns.rename_columns(list(self.keys.same)) if self.keys.same else None
         )
 
-    def searcher(self, beside: Place | None, only_sketches: bool = False) -> Searcher:
-        """Builds the index, in a temporary folder within `beside` or the system's."""
-        settings = self._settings
-        if self._view is None:
-            assert self.indexed is not None
-            folder = self._stack.enter_context(_temporary_folder(beside, is_shared=self._client() is not None))
-            recipe = Recipe(settings.metric, only_sketches=only_sketches)
-            with _without_skipping(), for_writing(settings.context, client=self._client()) as context:
-                return Searcher(IndexView(build(self.indexed.vectors, folder, recipe, context)), settings.context)
-        return searcher_for(self._view, settings.context)
+    def searcher(self, beside: Place | None) -> Searcher:
+        """Of what the rows are compared with. An index is built in a temporary folder in `beside`, or the system's."""
+        if self._view is not None:
+            return searcher_for(self._view, self.settings.context)
+        assert self.indexed is not None
+        return self._built(self.indexed, beside, only_sketches=False)
+
+    def own_searcher(self, beside: Place | None, only_sketches: bool = False) -> Searcher:
+        searcher = self._built(self.rows, beside, only_sketches)
+        self.count, self.skipped = searcher.view.snapshot.manifest.next_row, searcher.view.snapshot.manifest.skipped
+        return searcher
+
+    def _built(self, rows: Rows, beside: Place | None, only_sketches: bool) -> Searcher:
+        settings, client = self.settings, self._client(rows)
+        folder = self._stack.enter_context(_temporary_folder(beside, is_shared=client is not None))
+        recipe = Recipe(settings.metric, on_invalid="skip" if settings.skips else "error", only_sketches=only_sketches)
+        source = rows.vectors if client is None or rows.on_disk is None else rows.on_disk
+        with for_writing(settings.context, client=client) as context:
+            return Searcher(IndexView(build(source, folder, recipe, context)), settings.context)
 
     def may_hash(self) -> bool:
-        """Whether the join may need no more than sketches."""
-        metric = metric_named(self._settings.metric)
+        """Whether the join may need no more than sketches. With `seen` it may have to be made twice."""
+        metric = metric_named(self.settings.metric)
         is_dense = self.rows.vectors.form == "dense" and not metric.counts_bits
-        return self._settings.against is None and metric.euclidean and is_dense
+        return self.settings.against is None and not self.settings.has_seen and metric.euclidean and is_dense
 
     def with_buckets(self, searcher: Searcher) -> Searcher:
-        with for_writing(self._settings.context, client=self._client()) as context:
+        with for_writing(self.settings.context, client=self._client(self.rows)) as context:
             return searcher.within(IndexView(update(searcher.view.snapshot, context, give_buckets)[1]))
 
-    def _client(self) -> Any:
-        return self._settings.client if self.indexed is not None and self.indexed.is_on_disk else None
+    def _client(self, rows: Rows) -> Any:
+        return None if rows.on_disk is None else self.settings.client
 
 
 def are_comparable(searcher: Searcher, rows: Vectors) -> np.ndarray:
@@ -140,14 +203,3 @@ def _temporary_folder(beside: Place | None, is_shared: bool) -> Iterator[Place]:
     else:
         with workspace(None if isinstance(beside, Url) else beside) as folder:
             yield folder / "index"
-
-
-@contextlib.contextmanager
-def _without_skipping() -> Iterator[None]:
-    """A row that cannot be read cannot be written out again either."""
-    try:
-        yield
-    except InputError as error:
-        if SKIPPING_REMEDY in str(error):
-            raise InputError(str(error).replace(SKIPPING_REMEDY, ", or take it out")) from None
-        raise

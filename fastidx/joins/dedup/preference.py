@@ -34,12 +34,12 @@ def preference_in(source: Any, prefer: str, **options: Any) -> tuple[Preference,
     """(the preference, the source with all its rows). A minus in front means the least, unless it is part of a name."""
     if not prefer.startswith("-"):
         return Preference(prefer, True), source
-    has_name, source = _has_column(source, prefer, options)
+    has_name, source = has_column(source, prefer, **options)
     return Preference(prefer if has_name else prefer[1:], has_name), source
 
 
-def _has_column(source: Any, name: str, options: dict[str, Any]) -> tuple[bool, Any]:
-    """A stream must not lose the batch that shows its columns."""
+def has_column(source: Any, name: str, **options: Any) -> tuple[bool, Any]:
+    """(whether it has, the source with all its rows). A stream must not lose the batch that shows its columns."""
     first = source
     if hasattr(source, "__arrow_c_stream__") or hasattr(source, "column_names"):
         names = getattr(getattr(source, "schema", None), "names", None)

@@ -1,6 +1,7 @@
 """Helps to choose a radius: what each of a ladder of radii would drop, judged from a sample of the rows."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from fastidx.joins.dedup.rows import Rows
 from fastidx.joins.probing import without_own
 from fastidx.search.nearest import KNearest
 from fastidx.search.options import SearchOptions
-from fastidx.search.queries import allowed_for, read_queries
+from fastidx.search.queries import allowed_for
 from fastidx.search.searcher import Searcher
 from fastidx.values.types import is_text, plain_type
 
@@ -89,10 +90,11 @@ def preview(source: Any, settings: Settings) -> Preview:
         ]
         own, others = pairs[np.concatenate(shown)].T
         if is_alone:
-            own_words = other_words = _described(job.rows, np.concatenate([own, others]))
+            own_words = other_words = _described_by_position(job.rows, searcher, np.concatenate([own, others]))
         else:
             own_words = _described(job.rows, own)
-            other_words = _described(job.indexed, others) if job.indexed else _described_in_index(searcher, others)
+            describe = functools.partial(_described_by_position, job.indexed) if job.indexed else _described_in_index
+            other_words = describe(searcher, others)
     rungs = []
     for radius, places in zip(radii.tolist(), shown, strict=True):
         within = np.count_nonzero(nearest.distances <= max(radius, copy_distance), axis=1)
@@ -134,14 +136,14 @@ def _among_themselves(job: Job, searcher: Searcher) -> _Sample:
 def _among_indexed(job: Job, searcher: Searcher) -> _Sample:
     source = job.rows.vectors
     rows = source.rows if source.rows is not None else sum(map(len, source.chunks(job.rows.chunk_bytes)))
-    numbers, parts = np.sort(sampled_numbers(rows, _SAMPLED)), [Nearest.empty(0, 1)]
-    for vectors, names, columns in read_queries(searcher, source) if searcher.view.rows else ():
-        own = numbers[slice(*numbers.searchsorted([names.first, names.first + len(vectors)]))] - names.first
-        if len(own):
+    numbers, parts, sampled = sampled_numbers(rows, _SAMPLED), [Nearest.empty(0, 1)], [np.empty(0, np.int64)]
+    for usable, vectors, columns in job.batches(searcher) if searcher.view.rows else ():
+        if len(own := np.flatnonzero(np.isin(usable, numbers))):
+            sampled.append(usable[own])
             allowed = job.allowed(searcher, columns and columns.take(own))
             parts.append(KNearest(SearchOptions(1, _RECALL)).collect(searcher, vectors[own], allowed).nearest)
             parts[-1].distances[~are_comparable(searcher, vectors[own])] = np.inf
-    return _Sample(rows, rows, numbers, Nearest.joined(parts), np.empty((0, 2), np.int64))
+    return _Sample(rows, rows - job.skipped, np.concatenate(sampled), Nearest.joined(parts), np.empty((0, 2), np.int64))
 
 
 def _rounded_up(distance: float) -> float:
@@ -152,11 +154,17 @@ def _rounded_up(distance: float) -> float:
 
 def _described(rows: Rows, numbers: np.ndarray) -> dict[int, str]:
     numbers, first, parts = np.unique(numbers), 0, []
-    for table in rows.tables():
+    for table in rows.tables(may_lose=True):
         parts.append(table.take(numbers[slice(*numbers.searchsorted([first, first + len(table)]))] - first))
         first += len(table)
     texts = _texts(pa.concat_tables(parts), rows.vector_columns())
     return {number: f"row {number}{text}" for number, text in zip(numbers.tolist(), texts, strict=True)}
+
+
+def _described_by_position(rows: Rows, searcher: Searcher, positions: np.ndarray) -> dict[int, str]:
+    """In an index of the rows, which lacks those that were skipped."""
+    words = _described(rows, numbers := searcher.view.snapshot.columns.ids(positions))
+    return {position: words[number] for position, number in zip(positions.tolist(), numbers.tolist(), strict=True)}
 
 
 def _described_in_index(searcher: Searcher, positions: np.ndarray) -> dict[int, str]:

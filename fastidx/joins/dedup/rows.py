@@ -12,10 +12,12 @@ import pyarrow as pa
 from fastidx._util.lazy import cached_property
 from fastidx.context import Context
 from fastidx.errors import InputError
+from fastidx.joins.dedup.ledger import Ledger
 from fastidx.sources import Chunk, Source, open_source
 from fastidx.sources.base import Reader
 from fastidx.sources.described import described_like
-from fastidx.sources.options import NoColumnsError
+from fastidx.sources.metadata import WithMetadata
+from fastidx.sources.options import NoColumnsError, spell
 from fastidx.sources.rereading import rereadable
 from fastidx.sources.tabular.nesting import resolve
 from fastidx.store.files import as_arrow
@@ -26,28 +28,72 @@ _RESERVED = "id", "vector"  # an index cannot keep a column of such a name
 
 
 class Rows:
-    """A source, whose `vectors` are a source to build or query with. Those keep the needed columns, by `kept_name`."""
+    """A source and its metadata. `vectors` is a source to build or query with, of the needed columns by `kept_name`."""
 
     def __init__(
-        self, stack: contextlib.ExitStack, source: Any, needed: list[str], context: Context, **options: Any
+        self,
+        stack: contextlib.ExitStack,
+        source: Any,
+        needed: list[str],
+        context: Context,
+        id_column: str | None = None,
+        metadata: Any = None,
+        **options: Any,
     ) -> None:
+        self.chunk_bytes, columns = context.chunk_bytes, {"keep": needed, "id_column": id_column}
+        self.metadata: Reread | None = None
+        if metadata is None:
+            self.own = Reread(stack, source, self.chunk_bytes, **columns, **options)
+            whole: Source = self.own.ledger
+        elif not needed and id_column is None:
+            raise InputError(f"name the columns to take from the metadata, in {spell('id_column')}, same or prefer")
+        else:
+            texts = options.pop("texts", ())
+            self.own = Reread(stack, source, self.chunk_bytes, keep=[], id_column=None, **options)
+            self.metadata = Reread(stack, metadata, self.chunk_bytes, without_vectors=True, texts=texts, **columns)
+            whole = WithMetadata(self.own.ledger, self.metadata.ledger)
+        self.ledger = self.own.ledger if metadata is None else Ledger(whole, id_column is not None)
+        self.vectors: Source = _Narrowed(self.ledger, needed)
+        is_plain = self.own.entries and metadata is None and whole.id_type is None and not {*needed} & {*_RESERVED}
+        self.on_disk = self.own.opened if is_plain else None  # the same rows, as a cluster's workers can read them
+
+    def files(self) -> list[str]:
+        return self.vectors.files + (self.metadata.ledger.files if self.metadata else [])
+
+    def require_unchanged(self) -> None:
+        for source in filter(None, [self.own, self.metadata]):
+            source.ledger.require_unchanged()
+
+    def vector_columns(self) -> list[str]:
+        return self.own.vector_columns()
+
+    def tables(self, may_lose: bool = False) -> Iterator[pa.Table]:
+        """As `Reread.tables`, with the metadata's columns too."""
+        own = self.own.tables(may_lose)
+        return own if self.metadata is None else _side_by_side(own, self.metadata.tables(may_lose))
+
+
+class Reread:
+    """One input. Its `ledger` reads the columns that are asked for, and `tables` reads all."""
+
+    def __init__(self, stack: contextlib.ExitStack, source: Any, chunk_bytes: int, **options: Any) -> None:
         entries = source if isinstance(source, (list, tuple)) else [source]
         are_files = bool(entries) and all(isinstance(entry, (str, os.PathLike)) for entry in entries)
-        self._source, self._options = source, {"keep": needed, **options}
-        self.chunk_bytes = context.chunk_bytes
+        self.entries = [os.fsdecode(entry) for entry in entries] if are_files else []
+        self._source, self._options, self._chunk_bytes = source, options, chunk_bytes
         try:
-            self.vectors = open_source(source, keeps_all=not are_files, **self._options)
+            self.opened = open_source(source, keeps_all=not are_files, **options)
         except NoColumnsError:
-            if not needed:
+            needed = [*options["keep"], *filter(None, [options["id_column"]])]
+            if not needed or options.get("without_vectors"):
                 raise
             raise InputError(
-                f"the rows have no columns, and {needed[0]!r} is needed: give a table that has it"
+                f"the rows have no columns, and {needed[0]!r} is needed: "
+                f"give a table that has it, or name one in {spell('metadata')}"
             ) from None
-        self.is_on_disk = are_files and self.vectors.id_type is None and not set(needed) & set(_RESERVED)
         if not are_files:
-            self.vectors = self._whole = stack.enter_context(rereadable(self.vectors, self.chunk_bytes))
-        if not self.is_on_disk:
-            self.vectors = _Narrowed(self.vectors, needed)
+            self.opened = self._whole = stack.enter_context(rereadable(self.opened, chunk_bytes))
+        self.ledger = Ledger(self.opened, options["id_column"] is not None)
 
     @cached_property
     def _whole(self) -> Source:
@@ -57,19 +103,20 @@ class Rows:
         vector = self._whole.columns["vector"] or "vector"
         return [vector] if isinstance(vector, str) else vector
 
-    def tables(self) -> Iterator[pa.Table]:
-        """All the rows, with all their columns and their metadata. The first table is empty."""
+    def tables(self, may_lose: bool = False) -> Iterator[pa.Table]:
+        """All the rows, with all their columns and their metadata. The first table is empty.
+
+        Unless it `may_lose` their values, it refuses rows that could not be parsed.
+        """
         whole, schema = self._whole, self._whole.kept_schema
         paths = [name for name in self._options["keep"] if resolve([f for f in schema if f.name != name], name)]
         own = [field for field in schema if field.name not in paths]
-        has_vectors = any(resolve(own, name) for name in self.vector_columns())
+        has_vectors = self._options.get("without_vectors") or any(resolve(own, name) for name in self.vector_columns())
         is_one = len(whole.files) == 1 or isinstance(whole, Reader)
 
         def table(chunk: Chunk | None) -> pa.Table:
-            if chunk is not None and chunk.faults:
-                raise InputError(
-                    f"{chunk.describe(min(chunk.faults))}: {chunk.faults[min(chunk.faults)]}; mend the row"
-                )
+            if chunk is not None and not may_lose:
+                _refuse_lost_rows(chunk, has_vectors)
             columns = {}
             if whole.id_type is not None and whole.columns["id"] not in schema.names:
                 columns[whole.columns["id"]] = pa.array([], whole.id_type) if chunk is None else chunk.ids
@@ -83,7 +130,7 @@ class Rows:
             bare = pa.table(columns)
             return pa.Table.from_arrays(bare.columns, schema=described_like(bare.schema, whole.original_schema, is_one))
 
-        chunks = whole.chunks(self.chunk_bytes)
+        chunks = whole.chunks(self._chunk_bytes)
         first = next(chunks, None)
         yield table(first)[:0]
         if first is not None:
@@ -91,6 +138,31 @@ class Rows:
         for chunk in chunks:
             yield table(chunk)
             chunk.release()
+
+
+def _refuse_lost_rows(chunk: Chunk, has_vectors: bool) -> None:
+    """An unusable vector can be written again if a column holds it. A line that was not parsed cannot."""
+    for row, why in sorted(chunk.faults.items()):
+        if not has_vectors or chunk.kept is None or not any(column[row].is_valid for column in chunk.kept.columns):
+            raise InputError(
+                f"{chunk.describe(row)}: {why}, so it cannot be kept in another format: "
+                "mend the row, or write to a folder, which keeps it as it is"
+            )
+
+
+def _side_by_side(tables: Iterator[pa.Table], others: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    """With the columns of the same rows of the others. Where both have a name, the first keeps it."""
+    waiting = next(others)
+    for table in tables:
+        while len(waiting) < len(table):
+            if (more := next(others, None)) is None:
+                raise InputError("the metadata has lost rows: run again once it has stopped changing")
+            waiting = pa.concat_tables([waiting, more]) if len(waiting) else more
+        for field, column in zip(waiting.schema, waiting[: len(table)].columns, strict=True):
+            name = f"{field.name} (metadata)" if field.name in table.column_names else field.name
+            table = table.append_column(field.with_name(name), column)
+        yield table
+        waiting = waiting[len(table) :]
 
 
 def kept_name(name: str) -> str:
