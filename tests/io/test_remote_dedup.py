@@ -1,5 +1,6 @@
 """A deduplication whose source, output and `seen` are in an object store."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -36,4 +37,8 @@ def test_runs_at_once_share_seen_without_a_lock(bucket):
         put(f"{bucket}/{day}.jsonl", b"".join(LINES[5 * day : 5 * day + 15]))
     with ThreadPoolExecutor(2) as pool:
         days = [*pool.map(run, [0, 1]), *pool.map(run, [2, 3])]
-    assert sorted(sum(days, [])) == sorted(LINES) and run(1) == days[1] and len(fastidx.open(f"{bucket}/seen")) == 30
+    assert (
+        sorted(itertools.chain(*days)) == sorted(LINES)
+        and run(1) == days[1]
+        and len(fastidx.open(f"{bucket}/seen")) == 30
+    )

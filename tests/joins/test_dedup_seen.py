@@ -1,5 +1,6 @@
 """`seen=` carries what was kept from one run to the next."""
 
+import itertools
 import os
 import shutil
 import threading
@@ -45,7 +46,7 @@ def kept_on(day):
 def test_days_give_what_one_run_would_and_may_come_again(options):
     distances = np.where((LANGUAGES[:, None] == LANGUAGES) | (not options), DISTANCES, 9)
     days = [run(day, report=f"{day}.csv", **options) for day in range(3)]
-    assert (kept := sum(days, [])) == np.unique(naive.representatives(distances, RADIUS)).tolist()
+    assert (kept := [*itertools.chain(*days)]) == np.unique(naive.representatives(distances, RADIUS)).tolist()
     version = fastidx.open("seen.idx").info()["version"]
     for day in 1, 0, 2:
         assert run(day, report="again.csv", memory="1MB", **options) == days[day]
@@ -88,7 +89,7 @@ def test_a_crash_between_the_output_and_seen_is_mended_by_running_again(day):
     shutil.rmtree("seen.idx")
     if day:
         os.rename("before", "seen.idx")
-    assert run(day) == kept and len(fastidx.open("seen.idx")) == np.sum(KEPT < 100 * day + 100)
+    assert run(day) == kept and len(fastidx.open("seen.idx")) == np.sum(100 * day + 100 > KEPT)
 
 
 def test_seen_changes_only_if_the_output_appears():
@@ -106,7 +107,7 @@ def test_runs_at_once_keep_no_duplicates(first):
         run(day)
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda day: (start.wait(), run(day)), days))
-    kept = sum(map(kept_on, range(3)), [])
+    kept = [row for day in range(3) for row in kept_on(day)]
     assert np.sum(DISTANCES[np.ix_(kept, kept)] <= RADIUS) == len(kept) == len(fastidx.open("seen.idx"))
     assert (DISTANCES[:, kept].min(axis=1) <= RADIUS).all()
 

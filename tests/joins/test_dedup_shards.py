@@ -196,10 +196,10 @@ def test_a_rerun_replaces_an_earlier_output_and_nothing_else():
     clean("raw/a.jsonl", radius=1)
     assert files() == {"a.jsonl": jsonl([0])}
     put("b.jsonl", b"{broken\n" + jsonl([0]))
-    with pytest.raises(fastidx.InputError, match="b.jsonl, line 1"):
+    with pytest.raises(fastidx.InputError, match=r"b\.jsonl, line 1"):
         clean()
     Path("clean/notes.md").write_text("mine")
-    with pytest.raises(fastidx.InputError, match="holds notes.md, which no deduplication wrote"):
+    with pytest.raises(fastidx.InputError, match=r"holds notes\.md, which no deduplication wrote"):
         clean("raw/a.jsonl")
     assert files() == {"a.jsonl": jsonl([0]), "notes.md": b"mine"} and sorted(os.listdir()) == ["clean", "raw"]
 
@@ -266,13 +266,15 @@ def test_the_report_names_ids_files_and_reasons():
 @pytest.mark.parametrize("against", [None, np.vstack([[np.nan] * 4, ROWS[:1]])], ids=["alone", "against"])
 def test_a_skipped_row_is_kept_and_counted(against):
     bad = b'{"name": "short", "v": [1]}\n{"name": "cut\n'
-    put("a.jsonl", bad + jsonl(range(7)))
+    put("day=1/a.jsonl", bad + jsonl(range(7)))
     kept, dropped = (KEPT, [3, 6, 8]) if against is None else ([2, 3, 4, 5], [2, 3, 8])
     counts = clean(on_invalid="skip", against=against, report="r.parquet")
-    assert counts == {"rows": 9, "kept": 6, "dropped": 3, "skipped": 2} and files() == {"a.jsonl": bad + jsonl(kept)}
+    assert counts == {"rows": 9, "kept": 6, "dropped": 3, "skipped": 2} and files() == {
+        "day=1/a.jsonl": bad + jsonl(kept)
+    }
     report = pq.read_table("r.parquet").to_pydict()
     assert report["dropped"] == dropped and report["kept"] == ([2, 4, 2] if against is None else [1] * 3)
-    with pytest.raises(fastidx.InputError, match="line 2: .* cannot be kept in another format"):
+    with pytest.raises(fastidx.InputError, match=r"line 2: .* cannot be kept in another format"):
         clean(out="out.parquet", on_invalid="skip", against=against)
     clean([{"v": [1.0]}, *TABLE.select(["v"]).to_pylist()], "out.parquet", on_invalid="skip", against=against)
     assert pq.read_table("out.parquet")["v"].to_pylist() == [[1], *ROWS[kept].tolist()]

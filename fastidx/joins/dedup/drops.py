@@ -19,6 +19,10 @@ class Drops(NamedTuple):
     kept: pa.Array  # what each is near: for a DUPLICATE the number of a row, and otherwise the name for the report
     distances: np.ndarray
 
+    @classmethod
+    def none(cls, reason: str, ledger: Ledger) -> Self:
+        return cls(reason, rows := np.empty(0, np.int64), ledger.ids(rows), np.empty(0))
+
     def pick(self, chosen: np.ndarray) -> Self:
         return type(self)(self.reason, self.rows[chosen], self.kept.filter(chosen), self.distances[chosen])
 

@@ -147,8 +147,8 @@ class Job:
         assert self.indexed is not None
         return self._built(self.indexed, beside, only_sketches=False)
 
-    def own_searcher(self, beside: Place | None, only_sketches: bool = False) -> Searcher:
-        searcher = self._built(self.rows, beside, only_sketches)
+    def own_searcher(self, beside: Place | None) -> Searcher:
+        searcher = self._built(self.rows, beside, self.may_hash())
         self.count, self.skipped = searcher.view.snapshot.manifest.next_row, searcher.view.snapshot.manifest.skipped
         return searcher
 

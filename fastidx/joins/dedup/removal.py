@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from fastidx.errors import InputError
 from fastidx.io.places import Place, Url
-from fastidx.joins.dedup.drops import Drops, dropped_rows, report_of
+from fastidx.joins.dedup.drops import AGAINST, SEEN, Drops, dropped_rows, report_of
 from fastidx.joins.dedup.finding import among_themselves, near_against
 from fastidx.joins.dedup.folder import existing_parent, lies_within
 from fastidx.joins.dedup.job import Job, Settings
@@ -35,17 +35,27 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius, targets: T
         output, report = _checked(job, targets)
         beside = _beside(output.path if output else report or targets.seen)
         deliver = functools.partial(_deliver, job, output, report)
-        drops = [] if settings.against is None else [near_against(job, job.searcher(beside), asked)]
-        if targets.seen is None:
-            drops = drops or [among_themselves(job, job.own_searcher(beside, job.may_hash()), asked)]
+        if job.rows.vectors.rows == 0:
+            deliver(None, drops := _no_drops(job))
+        elif targets.seen is None:
+            drops = _against(job, beside, asked) or [among_themselves(job, job.own_searcher(beside), asked)]
             deliver(None, drops)
         else:
-            run = Run(job, job.own_searcher(beside), asked, drops)
+            run = Run(job, job.own_searcher(beside), asked, _against(job, beside, asked))
             is_trial = output is None and report is None
             drops = run.drops(seen) if is_trial else run.record(targets.seen, functools.partial(deliver, run.digest))
     dropped = sum(len(own.rows) for own in drops)
     counts = {"rows": job.count, "kept": job.count - dropped, "dropped": dropped}
     return counts | {"skipped": job.skipped} if settings.skips else counts
+
+
+def _against(job: Job, beside: Place | None, asked: Radius) -> list[Drops]:
+    return [] if job.settings.against is None else [near_against(job, job.searcher(beside), asked)]
+
+
+def _no_drops(job: Job) -> list[Drops]:
+    """For a source without rows, whose report still has the usual columns."""
+    return [Drops.none(reason, job.rows.ledger) for reason in [AGAINST, SEEN][: 1 + job.settings.has_seen]]
 
 
 def _checked(job: Job, targets: Targets) -> tuple[Output | None, Place | None]:

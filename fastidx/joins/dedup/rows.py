@@ -18,6 +18,7 @@ from fastidx.sources.base import Reader
 from fastidx.sources.described import described_like
 from fastidx.sources.metadata import WithMetadata
 from fastidx.sources.options import NoColumnsError, spell
+from fastidx.sources.paths import partition_of
 from fastidx.sources.rereading import rereadable
 from fastidx.sources.tabular.nesting import resolve
 from fastidx.store.files import as_arrow
@@ -142,8 +143,9 @@ class Reread:
 
 def _refuse_lost_rows(chunk: Chunk, has_vectors: bool) -> None:
     """An unusable vector can be written again if a column holds it. A line that was not parsed cannot."""
+    names = set(chunk.kept.schema.names if chunk.kept else ()) - set(partition_of(os.path.abspath(chunk.origin)))
     for row, why in sorted(chunk.faults.items()):
-        if not has_vectors or chunk.kept is None or not any(column[row].is_valid for column in chunk.kept.columns):
+        if not has_vectors or chunk.kept is None or not any(chunk.kept[name][row].is_valid for name in names):
             raise InputError(
                 f"{chunk.describe(row)}: {why}, so it cannot be kept in another format: "
                 "mend the row, or write to a folder, which keeps it as it is"

@@ -118,7 +118,7 @@ class Run:
         """(what is dropped, the rows to add)."""
         drops, recorded = list(self._already), np.empty(0, np.int64)
         if seen is None:
-            drops.append(Drops(SEEN, recorded, self._job.rows.ledger.ids(recorded), np.empty(0)))
+            drops.append(Drops.none(SEEN, self._job.rows.ledger))
         else:
             check_seen(self._job, seen)
             everything = searcher_for(IndexView(seen), self._own.context)
