@@ -9,6 +9,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -163,6 +164,21 @@ def test_arrow_is_written_as_it_was(new, codec):
     data, opened = files()["a.arrow"], pa.ipc.open_file if new is pa.ipc.new_file else pa.ipc.open_stream
     assert opened(data).read_all().equals(table.take(KEPT), check_metadata=True)
     assert (b"\x04\x22\x4d\x18" in data, b"\x28\xb5\x2f\xfd" in data) == (codec == "lz4", codec == "zstd")
+
+
+def test_pandas_gets_a_named_range_of_labels_back():
+    frame = TABLE.to_pandas().set_axis(pd.RangeIndex(10, 80, 10, name="key"))
+    frame.to_parquet("raw/a.parquet", row_group_size=3), frame.to_feather("raw/a.arrow")
+    for name, read in ("a.parquet", pd.read_parquet), ("a.arrow", pd.read_feather):
+        clean(f"raw/{name}")
+        assert read(f"clean/{name}")["name"].to_dict() == {10: "a", 30: "c", 40: "d", 60: "f"}
+
+
+def test_a_file_without_rows_is_copied():
+    put("a.csv", "x0,x1,x2,x3\n"), put("b.csv", "x0,x1,x2,x3\n" + 2 * f"{CELLS[0]}\n")
+    clean(), clean(out="out.csv")
+    assert files() == {"a.csv": b"x0,x1,x2,x3\n", "b.csv": Path("out.csv").read_bytes()}
+    assert Path("out.csv").read_text() == f"x0,x1,x2,x3\n{CELLS[0]}\n"
 
 
 def test_polars_gets_its_arrow_back():

@@ -20,7 +20,7 @@ class Digest:
     def add_vectors(self, vectors: Vectors) -> None:
         """As float32, since the type that they are stored in depends on the chunks."""
         if isinstance(vectors, np.ndarray):
-            self._parts["vectors"].update(np.ascontiguousarray(vectors, np.float32))
+            self._parts["vectors"].update(np.ascontiguousarray(vectors, np.float32).data)
         else:
             self._add_numbers("vectors", vectors.to_arrow())
 

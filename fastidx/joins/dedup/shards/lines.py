@@ -22,6 +22,7 @@ from fastidx.joins.dedup.shards.shard import BLOCK_BYTES, Shard
 from fastidx.sources.base import reading
 from fastidx.sources.text.records import TextFile
 from fastidx.sources.unpacking import open_unpacked
+from fastidx.store.files import as_arrow
 
 _END = np.iinfo(np.int64).max  # a line past any file's last
 _MARKS = {  # UTF-32 comes before UTF-16, whose mark it begins with
@@ -126,7 +127,7 @@ def _every_other_run(block: bytes, cuts: np.ndarray, first: int) -> Any:
     offsets = np.concatenate([[0], cuts, [len(block)]])
     runs = pa.Array.from_buffers(pa.large_binary(), len(cuts) + 1, [None, pa.py_buffer(offsets), pa.py_buffer(block)])
     size = int(np.diff(offsets)[first::2].sum())
-    return runs.take(np.arange(first, len(runs), 2)).buffers()[2][:size] if size else b""
+    return runs.take(as_arrow(np.arange(first, len(runs), 2))).buffers()[2][:size] if size else b""
 
 
 def _packed_like(stream: IO[bytes], file: IO[bytes]) -> contextlib.AbstractContextManager[Any]:

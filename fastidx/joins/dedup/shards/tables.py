@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from fastidx.io.files import first_bytes, open_bytes
 from fastidx.joins.dedup.shards.shard import BLOCK_BYTES, Shard
 from fastidx.sources.base import reading
+from fastidx.sources.described import labels_between, range_labels, with_labels
 
 _BATCH_BYTES, _ROW_GROUP_BYTES = 1 << 22, 1 << 25
 _PARQUET_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # where the writer's name is not the reader's
@@ -25,12 +26,13 @@ def copy_parquet(shard: Shard, target: Path) -> None:
         with reading(shard.path):
             file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=BLOCK_BYTES // 16)
         shard.require_rows(file.metadata.num_rows)
-        schema, first = file.schema_arrow, 0
+        schema, first = _with_labels(shard, file.schema_arrow), 0
         with target.open("xb") as sink, pq.ParquetWriter(sink, schema, **_parquet_options(file.metadata)) as writer:
             for number in range(file.num_row_groups):
                 group = file.metadata.row_group(number)
                 step = max(1, min(group.num_rows, _BATCH_BYTES * group.num_rows // max(1, group.total_byte_size)))
-                for table in _gathered(_kept(shard, file.iter_batches(step, [number], use_threads=False), first)):
+                batches = file.iter_batches(step, [number], use_threads=False)
+                for table in _gathered(_kept(shard, file.schema_arrow, batches, first)):
                     writer.write_table(table, len(table))
                 first += group.num_rows
             known = {b"ARROW:schema", *(schema.metadata or ())}
@@ -69,9 +71,9 @@ def copy_arrow(shard: Shard, target: Path) -> None:
             stream.seek(0)
             reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(stream)
         batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
-        written = 0
-        with (pa.ipc.new_file if is_file else pa.ipc.new_stream)(sink, reader.schema, options=options) as writer:
-            for batch in filter(len, _kept(shard, batches, 0)):
+        schema, written = _with_labels(shard, reader.schema), 0
+        with (pa.ipc.new_file if is_file else pa.ipc.new_stream)(sink, schema, options=options) as writer:
+            for batch in filter(len, _kept(shard, reader.schema, batches, 0)):
                 writer.write_batch(batch)
                 written += len(batch)
         shard.require_rows(written + len(shard.dropped))
@@ -105,9 +107,18 @@ def _field(buffer: Any, table: int, number: int) -> int:
     return offset and table + offset
 
 
-def _kept(shard: Shard, batches: Iterable[pa.RecordBatch], first: int) -> Iterator[pa.RecordBatch]:
+def _with_labels(shard: Shard, schema: pa.Schema) -> pa.Schema:
+    """pandas only describes a named range of labels, which needs a column once some rows are gone."""
+    labels = range_labels(schema, shard.rows, is_part=True)
+    return schema if labels is None else with_labels(schema, labels[0])
+
+
+def _kept(shard: Shard, schema: pa.Schema, batches: Iterable[pa.RecordBatch], first: int) -> Iterator[pa.RecordBatch]:
+    labels = range_labels(schema, shard.rows, is_part=True)
     with reading(shard.path):
         for batch in batches:
+            if labels is not None:
+                batch = batch.append_column(labels[0], labels_between(labels[1], first, len(batch)))
             kept = shard.kept(first, len(batch))
             first += len(batch)
             yield batch if kept.all() else _filtered(batch, kept)
