@@ -9,7 +9,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 # The tests start hundreds of interpreters, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-mixtures test-seaweedfs test-targets test-arm lint docs workloads bench clean
+.PHONY: demo test test-quick test-mixtures test-models test-seaweedfs test-targets test-arm lint docs workloads bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/python -m tools.demo
@@ -22,6 +22,9 @@ test-quick: $(VENV)/.$(TEST_EXTRAS)
 
 test-mixtures: $(VENV)/.$(TEST_EXTRAS)
 	FASTIDX_MIXTURES=300 $(BIN)/python -m pytest -s tests/search/test_skewed.py -k mixtures
+
+test-models: $(VENV)/.test,sentence-transformers
+	$(BIN)/python -m pytest tests/text/test_models.py
 
 test-seaweedfs: $(VENV)/.$(TEST_EXTRAS)
 	@if command -v weed >/dev/null; then $(PYTEST) tests/io --seaweedfs; \

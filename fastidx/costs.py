@@ -70,8 +70,10 @@ def of_new_buckets(view: IndexView) -> float:
 
 def of_searching_sets(view: IndexView, sizes: np.ndarray) -> float:
     """Exactly, for queries of these sizes. Long ones are mostly looked up in vain."""
-    slabs = 1 + view.rows * view.snapshot.vectors.row_values / 2 / SLAB_ENTRIES
-    return len(sizes) * Costs.of(view).exact + float(sizes.sum()) * LIST_LOOKUP * (1 + slabs)
+    values = view.rows * view.snapshot.vectors.row_values
+    slabs = 1 + values / 2 / SLAB_ENTRIES
+    inverting = 0 if view.snapshot.manifest.lists else INVERTED_VALUE * values
+    return inverting + len(sizes) * Costs.of(view).exact + float(sizes.sum()) * LIST_LOOKUP * (1 + slabs)
 
 
 def of_lists(rows: float, shared_columns: float) -> float:

@@ -11,13 +11,15 @@ import fastidx
 from fastidx.cli.group import commands
 from fastidx.cli.options import (
     as_names,
+    encoding_options,
     incoming_options,
     json_option,
+    metric_option,
     storage_option,
     together,
 )
 from fastidx.cli.showing import say
-from fastidx.metrics import METRICS
+from fastidx.interface.arguments import L2
 
 _FAMILY_OPTIONS = {
     "tables": int,
@@ -41,7 +43,8 @@ _family_options = together(
 @commands.command()
 @click.argument("sources", nargs=-1, required=True)
 @click.option("-o", "--out", "path", required=True, metavar="INDEX", help="The folder to write.")
-@click.option("--metric", type=click.Choice(list(METRICS)), default="l2", show_default=True)
+@metric_option(L2)
+@encoding_options("bm25")
 @click.option("--family", default="auto", show_default=True, help="A hash family, such as cs-srp or cross-polytope.")
 @click.option("--graph", is_flag=True, help="Also store a graph, for quicker searches at more build time and disk.")
 @click.option("--keep", multiple=True, callback=as_names, help="Columns to keep for filters and results.")

@@ -13,14 +13,16 @@ from fastidx.cli.group import commands
 from fastidx.cli.options import (
     as_list,
     column_option,
+    encoding_options,
     key_option,
+    metric_option,
     resource_options,
     scheduler_option,
     storage_option,
     together,
 )
 from fastidx.cli.showing import closing_remarks, say
-from fastidx.metrics import METRICS
+from fastidx.interface.arguments import COSINE
 
 _NOT_PREVIEWED = "out", "report", "recall", "seen", "json"
 
@@ -31,8 +33,9 @@ _NOT_PREVIEWED = "out", "report", "recall", "seen", "json"
     "-o", "--out", help="A folder such as clean/ for the source's own files, or one .parquet, .jsonl or .csv."
 )
 @click.option("--radius", type=float, help="The greatest distance between duplicates. Leave it out for a preview.")
-@click.option("--metric", type=click.Choice(list(METRICS)), default="cosine", show_default=True)
+@metric_option(COSINE)
 @column_option
+@encoding_options("shingles")
 @click.option("--id-column", help="Name rows by this column in the report, which then gains file and reason.")
 @click.option(
     "--metadata",
@@ -43,9 +46,11 @@ _NOT_PREVIEWED = "out", "report", "recall", "seen", "json"
 @click.option(
     "--prefer",
     metavar="COLUMN",
-    help="Keep the duplicate with the greatest value, or with -COLUMN the least. Default: the earliest.",
+    help="Keep the duplicate with the greatest value, or with -COLUMN the least, or the longest text by length. "
+    "Default: the earliest.",
 )
 @click.option("--against", multiple=True, help="Drop the rows that are near one in this source or index instead.")
+@click.option("--contains", type=float, metavar="SHARE", help="With --against, drop a row that holds this much of one.")
 @click.option("--seen", metavar="INDEX", help="Also drop what earlier runs kept, and add what this run keeps.")
 @key_option("--same", "Duplicates must have the same value in this column.")
 @click.option("--recall", type=float, help="The share of the close pairs to find.  [default: 0.99]")
@@ -65,7 +70,7 @@ def dedup(
 ) -> None:
     """Write rows again, less their near-duplicates. Without --radius, show what some radii would drop."""
     options["against"] = list(options["against"]) or None
-    if radius is None:
+    if radius is None and options["contains"] is None:
         given = {"out": out, "json": as_json} | options
         if unused := [f"--{name}" for name in _NOT_PREVIEWED if given[name]]:
             say(f"without --radius this is a preview, which makes no use of {' and '.join(unused)}")
@@ -88,7 +93,7 @@ def dedup(
 
 def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> None:
     from fastidx.context import Context
-    from fastidx.dedup import opened_if_index
+    from fastidx.dedup import chosen_reading, opened_if_index
     from fastidx.io.places import Access, located
     from fastidx.joins.dedup.job import Settings
     from fastidx.joins.dedup.preview import preview
@@ -96,6 +101,8 @@ def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> N
 
     picture, access = Plot(plot) if plot else None, Access(options["storage_options"])
     options["against"] = opened_if_index(located(options["against"], access))
+    reading = (options[name] for name in ("against", "metric", "column", "text", "encoder", "model"))
+    options["metric"], options["column"], options["encoder"] = chosen_reading(sources, *reading)
     options["context"] = Context.checked(options["threads"], options["memory"], options["progress"])
     options |= {"metadata": located(options["metadata"], access), "skips": options["on_invalid"] == "skip"}
     found = preview(located(sources, access), Settings._make(map(options.get, Settings._fields)))
@@ -103,4 +110,7 @@ def _preview(sources: list[str], plot: str | None, options: dict[str, Any]) -> N
     sys.stdout.flush()
     if picture:
         picture.nearest_distances(found.nearest, options["metric"], {rung.radius: rung.share for rung in found.rungs})
-    say("no rows were written: take the largest radius whose examples are duplicates, and run again with it and -o")
+    say(
+        f"no rows were written. The suggested radius is {found.suggested():g}, after which the dropped share grows "
+        "most slowly: take the largest whose examples are duplicates, and run again with --radius and -o"
+    )

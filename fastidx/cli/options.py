@@ -10,6 +10,7 @@ import click
 
 import fastidx
 from fastidx.cli.showing import say
+from fastidx.metrics import METRICS
 
 Command = Callable[..., Any]
 
@@ -67,6 +68,7 @@ radius_option = click.option(
 column_option = click.option(
     "--column", multiple=True, callback=as_names, help="The vector column, or one for each dimension."
 )
+text_option = click.option("--text", metavar="COLUMN", help="The column of texts. Default: that of the build.")
 threads_option = click.option("--threads", type=int, help="Default: every core that the process may use.")
 memory_option = click.option("--memory", help="A budget such as 512MB. Default: a quarter of the machine's memory.")
 progress_option = click.option("--progress/--no-progress", default=None, help="Default: on when stderr is a terminal.")
@@ -88,6 +90,28 @@ answer_options = together(
     click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout."),
     resource_options,
 )
+
+
+def encoding_options(usual: str) -> Callable[[Command], Command]:
+    return together(
+        click.option(
+            "--text", metavar="COLUMN", help="The column of texts, in place of vectors. In a .txt file, text."
+        ),
+        click.option("--encoder", help=f"bm25, letters, shingles or shingles:N.  [default: {usual}]"),
+        click.option("--model", help="Embed the texts with this sentence-transformers or Model2Vec model or folder."),
+    )
+
+
+def metric_option(usual: str) -> Callable[[Command], Command]:
+    """Its default is the very object that the call takes for none given."""
+    return click.option(
+        "--metric",
+        type=click.Choice(list(METRICS)),
+        callback=lambda context, parameter, metric: metric or usual,
+        help=f"[default: {usual}, or that of the encoder]",
+    )
+
+
 incoming_options = together(
     column_option,
     click.option("--id-column", help="Integer or string ids. Default: row numbers."),

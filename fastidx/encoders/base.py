@@ -1,7 +1,7 @@
 """What an encoder of texts must do."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 from fastidx.vectors.base import Vectors
 from fastidx.vectors.texts import TextRows
@@ -22,3 +22,7 @@ class TextEncoder(ABC):
 
     @abstractmethod
     def encode(self, texts: TextRows, queries: bool) -> Vectors: ...
+
+    def adopted(self, rows: Vectors, maker: Self) -> Vectors:
+        """Rows that the encoder of another index, with the same `record`, has made."""
+        return rows

@@ -5,7 +5,7 @@ from typing import Any
 
 from fastidx.context import Context
 from fastidx.encoders.base import TextEncoder
-from fastidx.encoders.encoded import Encoded
+from fastidx.encoders.encoded import Adopted, Encoded
 from fastidx.errors import InputError
 from fastidx.metrics import metric_named
 from fastidx.sources import Source
@@ -64,18 +64,41 @@ def encoder_of(snapshot: Snapshot, model: Any = None) -> TextEncoder:
     record = snapshot.manifest.encoder
     if record["name"] != "model":
         return snapshot.remembered(TextEncoder, lambda: _named(record["name"], snapshot.state("terms")))
-    if model is None and record["model"] is None:
-        raise InputError(
-            f"the texts of {snapshot.folder} were embedded by a callable, which an index does not store: "
-            "give it again, as in fastidx.open(path, model=embed)"
-        )
     from fastidx.encoders.models import Model
 
     return Model(record["model"] if model is None else model, snapshot.manifest.shape)
 
 
 def encoded(source: Source, snapshot: Snapshot, context: Context, queries: bool = False) -> Source:
-    """The source, or if it holds texts, the rows that the index makes of them."""
-    if source.form != TEXT:
-        return source
-    return Encoded(source, encoder_of(snapshot, context.model), context.threads, queries)
+    """The source, or if it holds texts or another index's rows of them, the rows that this index makes of those."""
+    if source.form == TEXT:
+        return Encoded(source, encoder_of(snapshot, context.model), context.threads, queries)
+    ours, theirs = snapshot.manifest.encoder, source.encoder.record if isinstance(source, Adopted) else None
+    if (snapshot.manifest.has_terms and not queries) or (ours and theirs):
+        require_alike(ours, theirs, snapshot.folder, source.name)
+    if isinstance(source, Adopted):
+        return source.source if ours is None else Adopted(source.source, source.maker, encoder_of(snapshot))
+    return source
+
+
+def adopted(rows: Source, snapshot: Snapshot) -> Source:
+    """Rows of an index as a source, which a build gives the same encoder."""
+    if snapshot.manifest.encoder is None:
+        return rows
+    maker = encoder_of(snapshot)
+    rows.columns = rows.columns | {"text": snapshot.manifest.columns["text"]}
+    return Adopted(rows, maker, _named(maker.record["name"]) if snapshot.manifest.has_terms else maker)
+
+
+def require_alike(ours: Any, theirs: Any, index: object, source: object) -> None:
+    """Of two records of encoders, or None for vectors."""
+
+    def in_words(record: Any) -> str:
+        if record is None:
+            return "vectors"
+        if record["name"] != "model":
+            return f"texts under the {record['name']} encoder"
+        return f"texts under the model {record['model']}" if record["model"] else "texts under a callable"
+
+    if ours != theirs:
+        raise InputError(f"{index} holds {in_words(ours)}, and {source} {in_words(theirs)}: give rows of the same kind")

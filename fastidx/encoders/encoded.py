@@ -12,7 +12,7 @@ from fastidx._util.threads import map_stream, spans
 from fastidx.encoders.base import TextEncoder
 from fastidx.sources import Chunk, Source
 from fastidx.sources.base import SCAN_BYTES
-from fastidx.vectors.texts import TextRows
+from fastidx.vectors.texts import TEXT, TextRows
 
 _GROWTH = 4  # about how many times as large as a text its row is, with the arrays that make it
 _COSTLY_ROWS = 1024  # at a time: a model sorts more into evener batches, and an interrupt loses them
@@ -27,7 +27,8 @@ class Encoded(Source):
         self.source, self.encoder, self.queries, self._threads = source, encoder, queries, threads
         self.form, self.shape, self.dtype = encoder.form, encoder.shape, np.dtype(np.float32)
         self.rows, self.files, self.reads_once = source.rows, source.files, source.reads_once
-        self.columns = source.columns | {"vector": None, "text": source.columns["vector"] or "text"}
+        self.is_costly = encoder.is_costly
+        self.columns = {"text": source.columns["vector"] or TEXT} | source.columns | {"vector": None}
         self._first: list[Chunk] = []  # that showed the shape, and is not to be encoded again
         self._rest: Iterator[Chunk] | None = None
 
@@ -50,15 +51,13 @@ class Encoded(Source):
         first, rest, self._first, self._rest = self._first, self._rest, [], None
         if rest is None or start or stop is not None:
             first, rest = [], self._parts(chunk_bytes, start, stop)
-        for chunk in itertools.chain(
-            first, map_stream(self._encoded, rest, 1 if self.encoder.is_costly else self._threads)
-        ):
+        for chunk in itertools.chain(first, map_stream(self._encoded, rest, 1 if self.is_costly else self._threads)):
             self.kept_schema = self.source.kept_schema  # that of a stream grows
             yield chunk
 
     def _parts(self, chunk_bytes: int, start: int, stop: int | None) -> Iterator[Chunk]:
         for chunk in self.source.chunks(max(1, chunk_bytes // _GROWTH), start, stop):
-            for span in spans(len(chunk), _COSTLY_ROWS if self.encoder.is_costly else len(chunk)):
+            for span in spans(len(chunk), _COSTLY_ROWS if self.is_costly else len(chunk)):
                 yield chunk.part(span.start, span.stop)
 
     def _encoded(self, chunk: Chunk) -> Chunk:
@@ -73,5 +72,15 @@ class Encoded(Source):
         return self.rows
 
 
-def is_costly(source: Source) -> bool:
-    return isinstance(source, Encoded) and source.encoder.is_costly
+class Adopted(Encoded):
+    """Rows that the `maker` has made for another index."""
+
+    def __init__(self, source: Source, maker: TextEncoder, encoder: TextEncoder) -> None:
+        super().__init__(source, encoder, 1)
+        self.maker, self.is_costly = maker, False
+
+    def over(self, part: Source) -> Self:
+        return type(self)(part, self.maker, self.encoder)
+
+    def _encoded(self, chunk: Chunk) -> Chunk:
+        return replace(chunk, vectors=self.encoder.adopted(chunk.vectors, self.maker))

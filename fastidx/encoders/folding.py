@@ -52,7 +52,7 @@ class _Known:
     def learn(self, blocks: list[int]) -> None:
         for block in {0, *blocks} - self._arrays.keys():
             self._arrays[block] = self._block(block)
-        blocks, arrays = zip(*self._arrays.copy().items(), strict=True)  # type: ignore[assignment]
+        blocks, arrays = zip(*self._arrays.copy().items(), strict=True)
         spellings, lengths, combines, parts, counts = map(np.concatenate, zip(*arrays, strict=True))
         points = ((np.array(blocks) << BLOCK_BITS)[:, None] + np.arange(1 << BLOCK_BITS)).ravel()
         foldings, decompositions = np.zeros((2, _POINTS), np.uint32)

@@ -31,7 +31,7 @@ class Model(TextEncoder):
             if not isinstance(model, str) and not folder.is_dir():
                 raise InputError(f"the model {model} is not a folder: give one, or a Hugging Face name as a string")
             model = str(folder.absolute()) if model and folder.is_dir() else model
-        elif not (callable(model) or hasattr(model, "encode")) or isinstance(model, bytes):
+        elif not (model is None or callable(model) or hasattr(model, "encode")) or isinstance(model, bytes):
             raise InputError(f"model must be a Hugging Face name, a folder or a callable, not {model!r:.80}")
         self._model, self.shape = model, shape
 
@@ -40,6 +40,11 @@ class Model(TextEncoder):
         return {"name": "model", "model": self._model if isinstance(self._model, str) else None}
 
     def encode(self, texts: TextRows, queries: bool) -> np.ndarray:
+        if self._model is None:
+            raise InputError(
+                "the texts of this index were embedded by a callable, which an index does not store: "
+                "give it again, as in fastidx.open(path, model=embed)"
+            )
         distinct = pc.dictionary_encode(texts.strings)
         with _one_at_a_time:
             model = _loaded(self._model) if isinstance(self._model, str) else self._model

@@ -109,6 +109,9 @@ class WeighingEncoder(TermEncoder):
             return rows
         return _with_values(rows, np.rint(self._undamped(rows, rows.values / self._rarities_of(rows))))
 
+    def adopted(self, rows: Any, maker: Self) -> SparseRows:
+        return self.weighed(maker.counted(rows))
+
     def _rarities_of(self, rows: SparseRows) -> np.ndarray:
         assert self.frequencies is not None
         out = np.empty(len(rows.indices))

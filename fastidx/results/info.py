@@ -42,6 +42,9 @@ def describe(view: IndexView) -> dict[str, Any]:
         "sketch_width": manifest.model["sketch_width"],
         "seed": manifest.seed,
         "column": manifest.columns["vector"],
+        "text": manifest.columns.get("text"),
+        "encoder": manifest.encoder and manifest.encoder["name"],
+        "model": manifest.encoder and manifest.encoder.get("model"),
         "id_column": manifest.columns["id"],
         "id_type": "string" if snapshot.columns.has_text_ids else "int64",
         "keep": snapshot.schema.names[1:],
@@ -57,10 +60,11 @@ def describe(view: IndexView) -> dict[str, Any]:
 
 def summary(info: dict[str, Any]) -> str:
     """One line for the end of a build."""
-    shape = " x ".join(map(str, info["shape"]))
+    rows = f"rows of {' x '.join(map(str, info['shape']))}"
+    rows = rows if info["encoder"] is None else f"texts under {info['model'] or info['encoder']}"
     method = f"family {info['family']}" if info["sketch_width"] else "inverted lists"
     method += ", with a graph" * bool(info["graph"])
-    line = f"{info['rows']:,} rows of {shape}, {info['metric']}, {method}, {info['bytes'] / 2**20:,.1f} MB"
+    line = f"{info['rows']:,} {rows}, {info['metric']}, {method}, {info['bytes'] / 2**20:,.1f} MB"
     return line if info["column"] is None else f"{line}; {columns_taken(info['column'], info['id_column'])}"
 
 

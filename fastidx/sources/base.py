@@ -23,6 +23,7 @@ class Source(ABC):
     """Rows of one shape and type, to be read in order."""
 
     reads_once = False
+    is_costly = False  # a model makes its rows, so none should be made twice
 
     def __init__(self, name: str) -> None:
         self.name = name

@@ -14,9 +14,12 @@ from fastidx.sources.joining import harmonised
 
 
 @contextlib.contextmanager
-def rereadable(source: Source, chunk_bytes: int) -> Iterator[Source]:
-    """The source, or a copy of it if it can be read only once. A large copy goes to a temporary file."""
-    if not source.reads_once:
+def rereadable(source: Source, chunk_bytes: int, is_local: bool = True) -> Iterator[Source]:
+    """The source, or a copy of it if it can be read only once. A large copy goes to a temporary file.
+
+    What a model makes is copied too, unless that work is for a cluster.
+    """
+    if not (source.reads_once or (source.is_costly and is_local)):
         yield source
         return
     with tempfile.SpooledTemporaryFile(chunk_bytes) as file:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from fastidx._util.checks import whole_number
 from fastidx._util.limits import MAX_SPARSE_DIMENSION
+from fastidx.arrays import Ragged
 from fastidx.errors import InputError
 from fastidx.vectors.base import Structured
 from fastidx.vectors.nested import (
@@ -110,17 +111,28 @@ class SparseRows(Structured):
         return self.indptr.nbytes + self.indices.nbytes + self.values.nbytes
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
-        taken: slice | np.ndarray
+        if (
+            isinstance(rows, np.ndarray)
+            and rows.dtype != bool
+            and len(rows)
+            and (np.diff(rows) == 1).all()
+            and rows[0] >= 0
+        ):
+            rows = slice(rows[0], rows[-1] + 1)
         if isinstance(rows, slice) and rows.step in (None, 1):
             start, stop, _ = rows.indices(len(self))
             bounds = self.indptr[start : max(start, stop) + 1]
-            indptr, taken = bounds - bounds[0], slice(bounds[0], bounds[-1])
-        else:
-            starts = self.indptr[:-1][rows]
-            lengths = self.indptr[1:][rows] - starts
-            indptr = offsets_of(lengths)
-            taken = np.repeat(starts - indptr[:-1], lengths) + np.arange(indptr[-1])
-        return type(self)(indptr, self.indices[taken], self.values[taken], self.dimension)
+            taken = slice(bounds[0], bounds[-1])
+            return type(self)(bounds - bounds[0], self.indices[taken], self.values[taken], self.dimension)
+        from fastidx.kernels.cpu.encode.copying import copy_stretches
+
+        starts = np.ascontiguousarray(self.indptr[:-1][rows])
+        indptr = offsets_of(self.indptr[1:][rows] - starts)
+        indices, values = (np.empty(indptr[-1], own.dtype) for own in (self.indices, self.values))
+        for whole, part in (self.indices, indices), (self.values, values):
+            words = whole.itemsize // 4
+            copy_stretches(whole.view(np.int32), words * starts, Ragged(words * indptr, part.view(np.int32)))
+        return type(self)(indptr, indices, values, self.dimension)
 
     @classmethod
     def concatenate(cls, batches: Sequence[Self]) -> Self:

@@ -1,7 +1,7 @@
 """Texts as rows, on their way from a source to an encoder."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -49,6 +49,9 @@ class TextRows:
 
     def finite(self) -> np.ndarray:
         return np.ones(len(self), np.bool_)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (pa.concat_arrays([self.strings]),)  # a slice would take all of its buffer along
 
     def to_arrow(self) -> pa.Array:
         return self.strings

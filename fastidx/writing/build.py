@@ -11,7 +11,7 @@ import pyarrow as pa
 from fastidx._util.limits import MAX_PACKED_BYTES
 from fastidx._util.progress import is_shown
 from fastidx.context import Context
-from fastidx.encoders.encoded import Encoded, is_costly
+from fastidx.encoders.encoded import Encoded
 from fastidx.errors import InputError
 from fastidx.hashing.family import Family
 from fastidx.io.places import Place, Url
@@ -98,7 +98,7 @@ def build(
                 copies_now = copies and (counts_bits or isinstance(folder, Url) or not can_copy_late(source, context))
                 writer.ingest(source, options["on_invalid"] == "skip", copies_now, writer.manifest.next_row)
                 writer.refuse_repeated_ids(source, 0)
-                if is_costly(source) and len(writer.manifest.segments) > 1:
+                if source.is_costly and len(writer.manifest.segments) > 1:
                     merge_from(writer, 0)
             with copying(writer) if copies else contextlib.nullcontext():
                 if not fitted:
@@ -111,7 +111,7 @@ def build(
         except BaseException as error:
             # Bad input would only fail again. After anything else, the work done so far is worth keeping if asked.
             transaction.keeps_journal = isinstance(error, KeyboardInterrupt) or (
-                (resume or is_costly(source)) and not isinstance(error, InputError)
+                (resume or source.is_costly) and not isinstance(error, InputError)
             )
             raise
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from fastidx._util.progress import Advance
 from fastidx.arrays import WIDEST_SKETCH
 from fastidx.context import Context
-from fastidx.encoders.encoded import Encoded, is_costly
+from fastidx.encoders.encoded import Encoded
 from fastidx.encoders.faults import unusable
 from fastidx.encoders.forms import FormEncoder
 from fastidx.errors import InputError
@@ -75,7 +75,7 @@ def ingest(intake: Intake, context: Context, start: int, stop: int | None, advan
     chunks = intake.encoder.chunks(intake.source, chunk_bytes, start, stop)
     sizes = min(MOST_SEGMENT_ROWS, context.sort_rows(width, intake.tables)), _SEGMENT_BYTES
     batches = packer.batches(chunks, advance)
-    for stretch in _stretches(batches) if is_costly(intake.source) else [batches]:
+    for stretch in _stretches(batches) if intake.source.is_costly else [batches]:
         for entry, end in write_segments(stretch, intake.folder, intake.prefix, context, *sizes):
             yield packer.report(entry, end)
     if packer.faults:
@@ -84,7 +84,7 @@ def ingest(intake: Intake, context: Context, start: int, stop: int | None, advan
 
 def check_texts(source: Source, skips: bool) -> None:
     """Before a model spends hours on them. That also gives the progress bar its end."""
-    if not isinstance(source, Encoded) or not source.encoder.is_costly or source.reads_once:
+    if not isinstance(source, Encoded) or not source.is_costly or source.reads_once:
         return
     rows = 0
     for chunk in source.source.chunks(SCAN_BYTES):

@@ -10,7 +10,6 @@ import numpy as np
 
 from fastidx._util.memory_maps import map_file
 from fastidx.context import Context
-from fastidx.encoders.encoded import is_costly
 from fastidx.encoders.forms import FormEncoder
 from fastidx.errors import InputError
 from fastidx.io.places import Url
@@ -71,7 +70,7 @@ class IndexWriter:
             None if copies else tuple(file.path for file in self.manifest.linked),
         )
         skipped, example, earlier = 0, None, len(self.manifest.segments)
-        stage = "embedding" if is_costly(source) else "reading"
+        stage = "embedding" if source.is_costly else "reading"
         with self.context.bar(stage, source.rows, start) as advance, contextlib.ExitStack() as stack:
             if self.context.workers is None:
                 parts = ingest(intake, self.context, start, None, advance)

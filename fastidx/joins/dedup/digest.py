@@ -9,6 +9,7 @@ import xxhash
 
 from fastidx.values.types import is_bytes
 from fastidx.vectors.base import Vectors
+from fastidx.vectors.sparse import SparseRows
 
 
 class Digest:
@@ -21,6 +22,8 @@ class Digest:
         """As float32, since the type that they are stored in depends on the chunks."""
         if isinstance(vectors, np.ndarray):
             self._parts["vectors"].update(np.ascontiguousarray(vectors, np.float32).data)
+        elif isinstance(vectors, SparseRows):
+            self._parts["vectors"].update(vectors.fingerprints().data)
         else:
             self._add_numbers("vectors", vectors.to_arrow())
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from fastidx.joins.dedup.ledger import Ledger
 
-DUPLICATE, AGAINST, SEEN = "duplicate", "against", "seen"
+DUPLICATE, AGAINST, CONTAINS, SEEN = "duplicate", "against", "contains", "seen"
 
 
 class Drops(NamedTuple):

@@ -11,14 +11,18 @@ import pyarrow as pa
 
 from fastidx.calls import for_writing, searcher_for
 from fastidx.context import Context
-from fastidx.encoders.base import encoder_of
+from fastidx.encoders.base import TextEncoder
+from fastidx.encoders.choice import encoded, require_alike
+from fastidx.encoders.encoded import Encoded
 from fastidx.encoders.faults import unusable
+from fastidx.encoders.forms import FormEncoder
 from fastidx.errors import InputError
 from fastidx.io.places import Place, Url
 from fastidx.io.workspaces import remote_workspace, workspace
 from fastidx.joins.dedup.preference import Preference, has_column, preference_in
 from fastidx.joins.dedup.rows import Rows, kept_name
 from fastidx.joins.probing import stored_batches
+from fastidx.joins.sets.stored import StoredSets
 from fastidx.metrics import metric_named
 from fastidx.search.keys.order import KeyRanges
 from fastidx.search.options import checked_keys
@@ -48,6 +52,8 @@ class Settings(NamedTuple):
     id_column: str | None = None
     metadata: Any = None
     skips: bool = False
+    encoder: TextEncoder | None = None
+    contains: float | None = None
     has_seen: bool = False
 
 
@@ -76,19 +82,28 @@ class Job:
         self._stack, self.settings, self.count, self.skipped = stack, settings, 0, 0
         self._view = view = settings.against if isinstance(settings.against, IndexView) else None
         same, counted = checked_keys(settings.same).same or (), counted_by(metric_named(settings.metric))
+        are_texts = settings.encoder is not None
+        counted = {} if are_texts else counted
         self.preference: Preference | None = None
         metadata = settings.metadata
         if settings.prefer is not None and metadata is not None:
-            self.preference, metadata = preference_in(metadata, settings.prefer, without_vectors=True)
+            self.preference, metadata = preference_in(metadata, settings.prefer, are_texts, without_vectors=True)
         elif settings.prefer is not None:
-            self.preference, source = preference_in(source, settings.prefer, column=settings.column, **counted)
-        needed = list(dict.fromkeys([*same, *([self.preference.column] if self.preference else [])]))
+            self.preference, source = preference_in(
+                source, settings.prefer, are_texts, column=settings.column, **counted
+            )
+        measures = self.preference is not None and self.preference.is_length
+        needed = list(dict.fromkeys([*same, *([self.preference.column] if self.preference and not measures else [])]))
         self.own_keys = checked_keys(list(map(kept_name, same)))  # as an index of the rows names them
         self.keys, known = checked_keys(same) if view else self.own_keys, {}
         if seen is not None and seen.manifest.metric == settings.metric:
             texts = [field.name for field in seen.schema if is_text(field.type)]
             known = {"shape": seen.manifest.shape, "texts": tuple(name for name in same if kept_name(name) in texts)}
         if view is not None:
+            if settings.encoder is not None:
+                require_alike(
+                    view.snapshot.manifest.encoder, settings.encoder.record, view.snapshot.folder, "the source"
+                )
             if (metric := view.metric.name) != settings.metric:
                 raise InputError(
                     f"the index {view.snapshot.folder} measures by {metric}, and not by {settings.metric}: "
@@ -96,15 +111,24 @@ class Job:
                 )
             texts = [field.name for field in checked_key_fields(view, self.keys) if is_text(field.type)]
             known = {"shape": view.snapshot.manifest.shape, "texts": tuple(texts)}
-        rows: Callable[..., Rows] = functools.partial(Rows, stack, context=settings.context, **counted)
+        shared: dict[str, Any] = {
+            "context": settings.context,
+            "encoder": settings.encoder,
+            "has_cluster": settings.client is not None,
+        }
+        rows: Callable[..., Rows] = functools.partial(Rows, stack, **shared, **counted)
+        shape: Any = known.pop("shape", ()) if are_texts else ()
         columns = {"column": settings.column, "id_column": settings.id_column, "metadata": metadata}
-        self.rows = rows(source, needed, **columns, **known)
+        self.rows = rows(source, needed, measures=measures, **columns, **known)
+        if isinstance(self.rows.vectors, Encoded) and shape:
+            self.rows.vectors.find_shape(shape)
         self.indexed: Rows | None = self.rows if settings.against is None else None
         if settings.against is not None and view is None:
             own, against, has_ids = self.rows.vectors, settings.against, False
             vector = own.columns["vector"] or ()
             texts = [name for name in same if is_text(own.kept_schema.field(kept_name(name)).type)]
             like = {"shape": own.shape, "usual": (vector,) if isinstance(vector, str) else tuple(vector)}
+            like = {"column": settings.column} if are_texts else like
             if settings.id_column is not None:
                 has_ids, against = has_column(against, settings.id_column, **like, **counted)
             id_column = settings.id_column if has_ids else None
@@ -115,9 +139,10 @@ class Job:
 
     def batches(self, searcher: Searcher) -> Iterator[Batch]:
         """The rows, as queries of an index."""
-        encoder, example = encoder_of(searcher.view.snapshot.manifest), None
+        snapshot, example = searcher.view.snapshot, None
+        source = encoded(self.rows.plain, snapshot, searcher.context) if self.settings.encoder else self.rows.plain
         self.count = self.skipped = 0
-        for chunk in encoder.chunks(self.rows.vectors, chunk_bytes(searcher), queries=True):
+        for chunk in FormEncoder(snapshot.manifest.coerced_form).chunks(source, chunk_bytes(searcher), queries=True):
             keys = chunk.kept.select(list(self.own_keys.same)) if self.own_keys.same and chunk.kept else None
             batch = Batch(np.arange(len(chunk)) + self.count, chunk.vectors, keys)
             if faults := unusable(chunk, searcher.threads):
@@ -155,10 +180,22 @@ class Job:
     def _built(self, rows: Rows, beside: Place | None, only_sketches: bool) -> Searcher:
         settings, client = self.settings, self._client(rows)
         folder = self._stack.enter_context(_temporary_folder(beside, is_shared=client is not None))
-        recipe = Recipe(settings.metric, on_invalid="skip" if settings.skips else "error", only_sketches=only_sketches)
+        recipe = self.recipe._replace(only_sketches=only_sketches, is_temporary=True)
+        recipe = recipe._replace(on_invalid="skip" if settings.skips else "error")
         source = rows.vectors if client is None or rows.on_disk is None else rows.on_disk
         with for_writing(settings.context, client=client) as context:
             return Searcher(IndexView(build(source, folder, recipe, context)), settings.context)
+
+    @property
+    def has_sets(self) -> bool:
+        """Whether the rows are sparse sets under Jaccard, which are joined where they are stored."""
+        metric = metric_named(self.settings.metric)
+        return self.rows.vectors.form == "sparse" and metric.counts_bits and metric.normalises
+
+    @property
+    def recipe(self) -> Recipe:
+        """The posting lists of sets would be most of an index, and MinHash needs none."""
+        return Recipe(self.settings.metric, lists=not self.has_sets)
 
     def may_hash(self) -> bool:
         """Whether the join may need no more than sketches. With `seen` it may have to be made twice."""
@@ -175,7 +212,7 @@ class Job:
 
 
 def are_comparable(searcher: Searcher, rows: Vectors) -> np.ndarray:
-    """False for an empty set. Texts that are too short for a shingle all give one, and have nothing in common."""
+    """False for an empty set. Those may stand for texts that have nothing in common."""
     if not _compares_sets(searcher):
         return np.ones(len(rows), np.bool_)
     return np.diff(rows.indptr) > 0 if isinstance(rows, SparseRows) else np.asarray(rows).max(axis=1) > 0
@@ -185,6 +222,8 @@ def comparable_rows(searcher: Searcher) -> Searcher:
     """Of the stored rows, those that `are_comparable`."""
     if not _compares_sets(searcher) or not searcher.view.rows:
         return searcher
+    if searcher.view.snapshot.manifest.form == "sparse":
+        return searcher.within(searcher.view.only(StoredSets.of(searcher).positions))
     positions = searcher.view.all_positions()
     kept = np.concatenate([are_comparable(searcher, rows) for _, rows in stored_batches(searcher, positions)])
     return searcher if kept.all() else searcher.within(searcher.view.only(positions[kept]))

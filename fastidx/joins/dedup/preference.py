@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastidx.errors import InputError
-from fastidx.joins.dedup.rows import kept_name
+from fastidx.joins.dedup.rows import LENGTH, kept_name
 from fastidx.sources import open_source
 from fastidx.store.snapshot import Snapshot
 from fastidx.values.ordering import Column
@@ -19,6 +19,7 @@ class Preference(NamedTuple):
 
     column: str
     greatest: bool
+    is_length: bool = False  # that of the texts, and no column of the source
 
     def ranks(self, snapshot: Snapshot) -> np.ndarray:
         """For every position. Equal values keep their order, and NaN and nulls come last."""
@@ -30,12 +31,16 @@ class Preference(NamedTuple):
             raise InputError(f"prefer={self.column!r}{str(error).removeprefix(f'column {self.column!r}')}") from None
 
 
-def preference_in(source: Any, prefer: str, **options: Any) -> tuple[Preference, Any]:
-    """(the preference, the source with all its rows). A minus in front means the least, unless it is part of a name."""
-    if not prefer.startswith("-"):
-        return Preference(prefer, True), source
-    has_name, source = has_column(source, prefer, **options)
-    return Preference(prefer if has_name else prefer[1:], has_name), source
+def preference_in(source: Any, prefer: str, are_texts: bool, **options: Any) -> tuple[Preference, Any]:
+    """(the preference, the source with all its rows). A column's name counts before a minus, and before `length`."""
+    preference = Preference(prefer, True)
+    if prefer.startswith("-"):
+        has_name, source = has_column(source, prefer, **options)
+        preference = preference if has_name else Preference(prefer[1:], False)
+    if are_texts and preference.column == LENGTH:
+        has_name, source = has_column(source, LENGTH, **options)
+        preference = preference._replace(is_length=not has_name)
+    return preference, source
 
 
 def has_column(source: Any, name: str, **options: Any) -> tuple[bool, Any]:

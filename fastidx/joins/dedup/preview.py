@@ -2,36 +2,36 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from fastidx._util.progress import printable
 from fastidx._util.scrambling import sampled_numbers
-from fastidx.arrays import Nearest
+from fastidx.arrays import Matches, Nearest
 from fastidx.errors import InputError
 from fastidx.joins.copies import Copies, without
+from fastidx.joins.dedup.examples import Words, described, described_by_position, described_in_index, side_by_side
+from fastidx.joins.dedup.finding import among_themselves, near_stored
 from fastidx.joins.dedup.job import Job, Settings, are_comparable, comparable_rows
-from fastidx.joins.dedup.rows import Rows
 from fastidx.joins.probing import without_own
 from fastidx.search.nearest import KNearest
-from fastidx.search.options import SearchOptions
+from fastidx.search.options import Radius, SearchOptions
 from fastidx.search.queries import allowed_for
 from fastidx.search.searcher import Searcher
-from fastidx.values.types import is_text, plain_type
 
 _SAMPLED, _NEIGHBOURS, _RECALL = 4000, 24, 0.97  # a truer preview, or a quicker one [joins]
 _SHARES = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)  # of the rows, that have a neighbour within each radius
-_EXAMPLES, _TEXT_COLUMNS, _TEXT_WIDTH = 2, 3, 100
+_SHINGLE_RADII, _WIDEST_FOR_SHINGLES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5), 0.3
+_EXAMPLES = 2
 
 
 class Example(NamedTuple):
     """Two rows that a radius takes for duplicates."""
 
     distance: float
-    rows: tuple[str, str]  # in words
+    rows: tuple[Words, Words]
 
 
 class Rung(NamedTuple):
@@ -48,14 +48,22 @@ class Preview(NamedTuple):
     rows: int
     nearest: np.ndarray  # (sampled,) the distance of each row from its nearest
     rungs: list[Rung]
+    widest_suggested: float = np.inf
 
     def lines(self) -> Iterator[str]:
         for radius, share, examples in self.rungs:
             yield f"--radius {radius:g} drops about {share:.1%} of the rows ({float(f'{share * self.rows:.2g}'):,.0f})"
-            for distance, (one, other) in examples:
+            for distance, rows in examples:
+                one, other = side_by_side(*rows)
                 yield f"  {distance:<9.3g} {one}"
                 yield f"  {'':<9} {other}"
             yield ""
+
+    def suggested(self) -> float:
+        """The radius after which the dropped share grows most slowly: copies lie before it, and mere likeness after."""
+        steps = [(own, after) for own, after in itertools.pairwise(self.rungs) if own.radius <= self.widest_suggested]
+        slopes = [((after.share - own.share) / (after.radius - own.radius), -own.radius) for own, after in steps]
+        return -min(slopes)[1] if slopes else self.rungs[0].radius
 
 
 class _Sample(NamedTuple):
@@ -72,6 +80,8 @@ def preview(source: Any, settings: Settings) -> Preview:
     with contextlib.ExitStack() as stack:
         job, is_alone = Job(stack, source, settings), settings.against is None
         searcher = job.searcher(None)
+        if job.has_sets and settings.encoder is not None:
+            return _of_shingles(job, searcher)
         rows, compared, numbers, nearest, copies = (_among_themselves if is_alone else _among_indexed)(job, searcher)
         closest, copy_distance = nearest.distances.min(axis=1, initial=np.inf), searcher.view.metric.copy_distance
         if not np.isfinite(closest).any() and not len(copies):
@@ -90,10 +100,10 @@ def preview(source: Any, settings: Settings) -> Preview:
         ]
         own, others = pairs[np.concatenate(shown)].T
         if is_alone:
-            own_words = other_words = _described_by_position(job.rows, searcher, np.concatenate([own, others]))
+            own_words = other_words = described_by_position(job.rows, searcher, np.concatenate([own, others]))
         else:
-            own_words = _described(job.rows, own)
-            describe = functools.partial(_described_by_position, job.indexed) if job.indexed else _described_in_index
+            own_words = described(job.rows, own)
+            describe = functools.partial(described_by_position, job.indexed) if job.indexed else described_in_index
             other_words = describe(searcher, others)
     rungs = []
     for radius, places in zip(radii.tolist(), shown, strict=True):
@@ -104,6 +114,37 @@ def preview(source: Any, settings: Settings) -> Preview:
         examples = list(map(Example, closest[places].tolist(), words))
         rungs.append(Rung(radius, float(dropped + len(copies)) / rows, examples))
     return Preview(rows, closest[order[order < len(numbers)]], rungs)
+
+
+def _of_shingles(job: Job, searcher: Searcher) -> Preview:
+    """A radius means the same in any corpus, and its join is quick. So each is simply tried, on all the rows."""
+    own = searcher if job.settings.against is None else job.own_searcher(None)
+    found = []
+    for asked in (Radius(radius, _RECALL) for radius in _SHINGLE_RADII):
+        if own is searcher:
+            drops = among_themselves(job, own, asked)
+            found.append(Matches(drops.rows, drops.kept.to_numpy(), drops.distances))
+        else:
+            found.append(near_stored(job, own, searcher, job.keys, asked))
+    shown = [pairs.pick(pairs.distances.argsort(kind="stable")[-_EXAMPLES:]) for pairs in found]
+    shown = [pairs.pick(pairs.distances > low) for pairs, low in zip(shown, (-1, *_SHINGLE_RADII), strict=False)]
+    dropped, kept, _ = Matches.joined(shown)
+    if own is searcher:
+        own_words = other_words = described(job.rows, np.append(dropped, kept))
+    else:
+        describe = functools.partial(described_by_position, job.indexed) if job.indexed else described_in_index
+        own_words, other_words = described(job.rows, dropped), describe(searcher, kept)
+    rows, rungs = own.view.snapshot.manifest.next_row, []
+    for radius, pairs, examples in zip(_SHINGLE_RADII, found, shown, strict=True):
+        listed = zip(*(field.tolist() for field in examples), strict=True)
+        words = [Example(distance, (other_words[other], own_words[one])) for one, other, distance in listed]
+        rungs.append(Rung(radius, len(pairs.queries) / max(1, rows), words))
+    return Preview(
+        rows,
+        np.pad(found[-1].distances, (0, rows - len(found[-1].distances)), constant_values=1),
+        rungs,
+        _WIDEST_FOR_SHINGLES,
+    )
 
 
 def _ladder(distances: np.ndarray) -> np.ndarray:
@@ -150,38 +191,3 @@ def _rounded_up(distance: float) -> float:
     """To two digits."""
     step = 10 ** (np.floor(np.log10(abs(distance))) - 1)
     return float(f"{(np.floor(distance / step) + 1) * step:.2g}")
-
-
-def _described(rows: Rows, numbers: np.ndarray) -> dict[int, str]:
-    numbers, first, parts = np.unique(numbers), 0, []
-    for table in rows.tables(may_lose=True):
-        parts.append(table.take(numbers[slice(*numbers.searchsorted([first, first + len(table)]))] - first))
-        first += len(table)
-    texts = _texts(pa.concat_tables(parts), rows.vector_columns())
-    return {number: f"row {number}{text}" for number, text in zip(numbers.tolist(), texts, strict=True)}
-
-
-def _described_by_position(rows: Rows, searcher: Searcher, positions: np.ndarray) -> dict[int, str]:
-    """In an index of the rows, which lacks those that were skipped."""
-    words = _described(rows, numbers := searcher.view.snapshot.columns.ids(positions))
-    return {position: words[number] for position, number in zip(positions.tolist(), numbers.tolist(), strict=True)}
-
-
-def _described_in_index(searcher: Searcher, positions: np.ndarray) -> dict[int, str]:
-    table = searcher.view.snapshot.columns.take(positions)
-    named = zip(positions.tolist(), table["id"].to_pylist(), _texts(table, ["id"]), strict=True)
-    return {position: f"id {printable(str(name))}{text}" for position, name, text in named}
-
-
-def _texts(table: pa.Table, others: list[str]) -> list[str]:
-    """Each row's longest columns of text, in their order and safe for a terminal."""
-    names = [field.name for field in table.schema if is_text(plain_type(field.type)) and field.name not in others]
-    cells = {name: [_shortened(value) for value in table[name].to_pylist()] for name in names}
-    longest = sorted(names, key=lambda name: -sum(map(len, cells[name])))[:_TEXT_COLUMNS]
-    shown = [cells[name] for name in names if name in longest]
-    return [": " + " | ".join(row) for row in zip(*shown, strict=True)] if names else [""] * len(table)
-
-
-def _shortened(text: str | None) -> str:
-    text = printable(" ".join((text or "")[: 10 * _TEXT_WIDTH].split()))
-    return text if len(text) <= _TEXT_WIDTH else text[: _TEXT_WIDTH - 1] + "…"

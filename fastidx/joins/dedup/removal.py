@@ -26,10 +26,14 @@ class Targets(NamedTuple):
     seen: Place | None
 
 
-def remove_duplicates(source: Any, settings: Settings, asked: Radius, targets: Targets) -> dict[str, int]:
+def remove_duplicates(source: Any, settings: Settings, asked: Radius | None, targets: Targets) -> dict[str, int]:
     with contextlib.ExitStack() as stack:
         seen = None if targets.seen is None else opened_seen(targets.seen)
         job = Job(stack, source, settings._replace(has_seen=targets.seen is not None), seen)
+        if settings.contains is not None and not job.has_sets:
+            raise InputError(
+                "contains is for sets: give texts under the shingles encoder, or sparse rows under jaccard"
+            )
         if seen is not None:
             check_seen(job, seen)
         output, report = _checked(job, targets)
@@ -37,20 +41,25 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius, targets: T
         deliver = functools.partial(_deliver, job, output, report)
         if job.rows.vectors.rows == 0:
             deliver(None, drops := _no_drops(job))
+        elif settings.against is not None and targets.seen is None:
+            against = job.searcher(beside)
+            deliver(
+                None, drops := near_against(job, against, job.own_searcher(beside) if job.has_sets else None, asked)
+            )
         elif targets.seen is None:
-            drops = _against(job, beside, asked) or [among_themselves(job, job.own_searcher(beside), asked)]
-            deliver(None, drops)
+            assert asked is not None
+            deliver(None, drops := [among_themselves(job, job.own_searcher(beside), asked)])
         else:
-            run = Run(job, job.own_searcher(beside), asked, _against(job, beside, asked))
+            assert asked is not None
+            own = job.own_searcher(beside)
+            run = Run(
+                job, own, asked, [] if settings.against is None else near_against(job, job.searcher(beside), own, asked)
+            )
             is_trial = output is None and report is None
             drops = run.drops(seen) if is_trial else run.record(targets.seen, functools.partial(deliver, run.digest))
     dropped = sum(len(own.rows) for own in drops)
     counts = {"rows": job.count, "kept": job.count - dropped, "dropped": dropped}
     return counts | {"skipped": job.skipped} if settings.skips else counts
-
-
-def _against(job: Job, beside: Place | None, asked: Radius) -> list[Drops]:
-    return [] if job.settings.against is None else [near_against(job, job.searcher(beside), asked)]
 
 
 def _no_drops(job: Job) -> list[Drops]:

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fastidx._util.lazy import cached_property
 from fastidx.context import Context
+from fastidx.encoders.base import TextEncoder
+from fastidx.encoders.encoded import Encoded
 from fastidx.errors import InputError
 from fastidx.joins.dedup.ledger import Ledger
 from fastidx.sources import Chunk, Source, open_source
@@ -21,15 +24,20 @@ from fastidx.sources.options import NoColumnsError, spell
 from fastidx.sources.paths import partition_of
 from fastidx.sources.rereading import rereadable
 from fastidx.sources.tabular.nesting import resolve
+from fastidx.sources.tabular.texts import not_utf8
 from fastidx.store.files import as_arrow
 from fastidx.values.conversion import converted
 from fastidx.values.types import plain, plain_type, stored_type
 
+LENGTH = "length"  # of a text, in characters
 _RESERVED = "id", "vector"  # an index cannot keep a column of such a name
 
 
 class Rows:
-    """A source and its metadata. `vectors` is a source to build or query with, of the needed columns by `kept_name`."""
+    """A source and its metadata. `vectors` is a source to build or query with, of the needed columns by `kept_name`.
+
+    For texts, `plain` is that source before its encoder. If it `measures`, it also has their lengths.
+    """
 
     def __init__(
         self,
@@ -39,6 +47,9 @@ class Rows:
         context: Context,
         id_column: str | None = None,
         metadata: Any = None,
+        encoder: TextEncoder | None = None,
+        measures: bool = False,
+        has_cluster: bool = False,
         **options: Any,
     ) -> None:
         self.chunk_bytes, columns = context.chunk_bytes, {"keep": needed, "id_column": id_column}
@@ -54,9 +65,17 @@ class Rows:
             self.metadata = Reread(stack, metadata, self.chunk_bytes, without_vectors=True, texts=texts, **columns)
             whole = WithMetadata(self.own.ledger, self.metadata.ledger)
         self.ledger = self.own.ledger if metadata is None else Ledger(whole, id_column is not None)
-        self.vectors: Source = _Narrowed(self.ledger, needed)
-        is_plain = self.own.entries and metadata is None and whole.id_type is None and not {*needed} & {*_RESERVED}
-        self.on_disk = self.own.opened if is_plain else None  # the same rows, as a cluster's workers can read them
+        self.plain: Source = _Narrowed(self.ledger, needed, measures)
+        self.vectors: Source = self.plain
+        self.on_disk: Source | None = None  # the same rows, as a cluster's workers can read them
+        if self.own.entries and metadata is None and not {*needed} & {*_RESERVED} and not measures:
+            bare = (
+                self.own.opened if id_column is None or not has_cluster else open_source(source, keep=needed, **options)
+            )
+            self.on_disk = bare if bare.id_type is None else None
+        if encoder is not None:
+            self.vectors = Encoded(self.plain, encoder, context.threads)
+            self.on_disk = self.on_disk and Encoded(self.on_disk, encoder, context.threads)
 
     def files(self) -> list[str]:
         return self.vectors.files + (self.metadata.ledger.files if self.metadata else [])
@@ -145,7 +164,8 @@ def _refuse_lost_rows(chunk: Chunk, has_vectors: bool) -> None:
     """An unusable vector can be written again if a column holds it. A line that was not parsed cannot."""
     names = set(chunk.kept.schema.names if chunk.kept else ()) - set(partition_of(os.path.abspath(chunk.origin)))
     for row, why in sorted(chunk.faults.items()):
-        if not has_vectors or chunk.kept is None or not any(chunk.kept[name][row].is_valid for name in names):
+        cells = [chunk.kept[name][row : row + 1] for name in names if chunk.kept is not None]
+        if not has_vectors or all(cell.null_count for cell in cells) or any([*not_utf8(cell)] for cell in cells):
             raise InputError(
                 f"{chunk.describe(row)}: {why}, so it cannot be kept in another format: "
                 "mend the row, or write to a folder, which keeps it as it is"
@@ -181,16 +201,19 @@ def _vector_column(source: Source, chunk: Chunk | None) -> pa.Array:
 class _Narrowed(Source):
     """A source with no ids, and only some of the kept columns."""
 
-    def __init__(self, source: Source, names: list[str]) -> None:
+    def __init__(self, source: Source, names: list[str], measures: bool) -> None:
         super().__init__(source.name)
         self._resemble(source)
         self._source, self._names, self.rows, self.files = source, names, source.rows, source.files
         self.id_type, self.columns = None, source.columns | {"id": None}
         self.kept_schema = pa.schema(
             [(kept_name(name), plain_type(source.kept_schema.field(name).type)) for name in names]
+            + [(LENGTH, pa.int64())] * measures
         )
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         for chunk in self._source.chunks(chunk_bytes, start, stop):
             columns = [plain(chunk.kept[name]) for name in self._names if chunk.kept is not None]
+            if len(columns) < len(self.kept_schema):
+                columns.append(pc.utf8_length(chunk.vectors.to_arrow()))  # type: ignore[union-attr]
             yield replace(chunk, ids=None, kept=pa.record_batch(columns, schema=self.kept_schema) if columns else None)

@@ -13,13 +13,14 @@ import pyarrow as pa
 
 from fastidx._util.progress import CLOSING_LOG
 from fastidx.calls import for_writing, searcher_for
+from fastidx.encoders.choice import adopted, require_alike
 from fastidx.errors import IndexLockedError, InputError
 from fastidx.io.files import is_file
 from fastidx.io.places import Place
 from fastidx.joins.dedup.digest import Digest, number_for
 from fastidx.joins.dedup.drops import DUPLICATE, SEEN, Drops, dropped_rows
-from fastidx.joins.dedup.finding import among_themselves, near
-from fastidx.joins.dedup.job import Batch, Job
+from fastidx.joins.dedup.finding import among_themselves, key_columns, near_stored
+from fastidx.joins.dedup.job import Job
 from fastidx.joins.probing import stored_batches
 from fastidx.search.options import Radius
 from fastidx.search.searcher import Searcher
@@ -30,7 +31,7 @@ from fastidx.store.manifest import MANIFEST
 from fastidx.store.snapshot import Snapshot
 from fastidx.store.transaction import check_target
 from fastidx.views.view import IndexView
-from fastidx.writing.build import Recipe, build
+from fastidx.writing.build import build
 from fastidx.writing.update import add, update
 from fastidx.writing.writer import IndexWriter
 
@@ -62,8 +63,10 @@ def check_seen(job: Job, seen: Snapshot) -> None:
         raise InputError(f"the runs in {seen.folder} had {'ids' if _ID in names else 'no ids'}: {remedy}, as they did")
     if (keys := names - {_RUN, _OPTIONS, _ROW, _ID}) != set(job.own_keys.same or ()):
         raise InputError(f"the runs in {seen.folder} had other columns in same= (--same): give {listing(sorted(keys))}")
+    encoder = job.settings.encoder
+    require_alike(seen.manifest.encoder, encoder and encoder.record, seen.folder, rows.name)
     ours, theirs = (job.settings.metric, rows.form, rows.shape), seen.manifest
-    if ours != (theirs.metric, theirs.form, theirs.shape) and rows.rows != 0:
+    if ours != (theirs.metric, theirs.form, theirs.shape) and rows.rows != 0 and rows.shape:
         raise InputError(
             f"{seen.folder} holds {theirs.form} rows of shape {theirs.shape} under {theirs.metric}, and "
             f"{rows.name} has {rows.form} rows of shape {rows.shape} under {ours[0]}: "
@@ -77,10 +80,11 @@ class Run:
     def __init__(self, job: Job, own: Searcher, asked: Radius, already: list[Drops]) -> None:
         """`already` holds what is dropped whatever has been seen."""
         self._job, self._own, self._asked, self._already = job, own, asked, already
-        self._keys = list(job.own_keys.same or ())
         self._numbers = own.view.snapshot.columns.ids(own.view.all_positions())  # by position
         self.digest = self._digest_of_rows()
-        self._options = number_for(float(asked.radius), job.settings.prefer, job.settings.against is None)
+        self._options = number_for(
+            float(asked.radius), job.settings.prefer, job.settings.against is None, job.settings.contains
+        )
 
     def drops(self, seen: Snapshot | None) -> list[Drops]:
         return self._decided(seen)[0]
@@ -103,7 +107,7 @@ class Run:
                 deliver(drops)
                 try:
                     if new.rows:
-                        build(new, folder, Recipe(self._job.settings.metric), context)
+                        build(new, folder, self._job.recipe, context)
                     return drops
                 except (InputError, IndexLockedError):
                     if (seen := opened_seen(folder)) is None:
@@ -131,7 +135,7 @@ class Run:
             drops = [own.pick(_agrees(own, recorded)) for own in drops]
             drops.append(self._near(everything, self._left(drops, recorded), self._asked._replace(recall=1)))
             logging.getLogger(CLOSING_LOG).info("these rows were run before, and keep what they kept then")
-        return drops, _Kept(self._own, self._left(drops, recorded), self._columns)
+        return drops, adopted(_Kept(self._own, self._left(drops, recorded), self._columns), self._own.view.snapshot)
 
     def _before_this_run(self, seen: Searcher) -> tuple[Searcher, np.ndarray]:
         """(the rows that were there when these first came, the numbers of the rows that were kept then)."""
@@ -154,25 +158,17 @@ class Run:
         return np.flatnonzero(~np.isin(self._numbers, np.concatenate([dropped_rows(drops), *others])))
 
     def _near(self, seen: Searcher, positions: np.ndarray, asked: Radius) -> Drops:
-        found = near(seen, self._job.own_keys, self._batches(positions), asked)
+        own = self._own.within(self._own.view.only(positions))
+        found = near_stored(self._job, own, seen, self._job.own_keys, asked)
         name = "id" if self._job.settings.id_column is None else _ID
         names = seen.view.snapshot.columns.take(found.positions, [name])[name].combine_chunks()
         return Drops(SEEN, found.queries, names, found.distances)
-
-    def _batches(self, positions: np.ndarray) -> Iterator[Batch]:
-        for span, vectors in stored_batches(self._own, positions):
-            keys = self._key_columns(positions[span])
-            yield Batch(self._numbers[positions[span]], vectors, pa.record_batch(keys) if keys else None)
-
-    def _key_columns(self, positions: np.ndarray) -> dict[str, pa.Array]:
-        columns = self._own.view.snapshot.columns
-        return {name: columns.take(positions, [name])[name].combine_chunks() for name in self._keys}
 
     def _columns(self, positions: np.ndarray) -> pa.RecordBatch:
         numbers = self._numbers[positions]
         columns = {_RUN: np.full(len(numbers), self.digest), _OPTIONS: np.full(len(numbers), self._options)}
         ids = {} if self._job.settings.id_column is None else {_ID: self._job.rows.ledger.ids(numbers)}
-        return pa.record_batch(columns | {_ROW: numbers} | ids | self._key_columns(positions))
+        return pa.record_batch(columns | {_ROW: numbers} | ids | key_columns(self._job, self._own, positions))
 
     def _digest_of_rows(self) -> int:
         """Of their vectors, ids and keys, and of their files' names. Folders may move, and chunks differ in size."""
@@ -180,7 +176,7 @@ class Run:
         for span, vectors in stored_batches(self._own, positions := np.arange(len(self._numbers))):
             digest.add_vectors(vectors)
             digest.add_column(_ID, self._job.rows.ledger.ids(self._numbers[span]))
-            for name, values in self._key_columns(positions[span]).items():
+            for name, values in key_columns(self._job, self._own, positions[span]).items():
                 digest.add_column(name, values)
         return digest.number([os.path.basename(file) for file in self._job.rows.vectors.files])
 

@@ -53,8 +53,8 @@ class Bands(NamedTuple):
         random, bins = np.random.default_rng([self.seed, 7]), max(_MARKS, round_up(self.number * self.width, MARK_STEP))
         multipliers = random.integers(0, 1 << 32, bins, np.uint32) | np.uint32(1)
         hashes = Hashes(random.integers(0, 1 << 63, dtype=np.uint64), multipliers, self.number, self.width)
-        labels = scratch.temporary((self.number, stored.count), np.uint32, on_disk)
-        marks = scratch.temporary((stored.count, _MARKS), np.uint8, on_disk)
+        labels = scratch.temporary((self.number, stored.rows), np.uint32, on_disk)
+        marks = scratch.temporary((stored.rows, _MARKS), np.uint8, on_disk)
 
         def fill(span: slice) -> None:
             sets, lanes = stored.sets.pick(span), np.empty(LANES, np.uint32)
@@ -69,9 +69,9 @@ class Bands(NamedTuple):
 
 def bands_for(stored: StoredSets, radius: float, recall: float) -> Bands | None:
     """The cheapest, or None where no number of bands is enough."""
-    if recall == 1 or radius >= 1 or stored.count < 2:
+    if recall == 1 or radius >= 1 or stored.rows < 2:
         return None
-    seed, rows = stored.searchers[0].view.snapshot.manifest.seed, stored.count
+    seed, rows = stored.searchers[0].view.snapshot.manifest.seed, stored.rows
     numbers = np.random.default_rng([seed, 6]).choice(
         rows, min(rows, max(_FEWEST_SAMPLED, 4 * math.isqrt(rows))), False
     )
@@ -83,7 +83,7 @@ def bands_for(stored: StoredSets, radius: float, recall: float) -> Bands | None:
         chance = min((1 - radius) ** width, 1 - 1e-12)
         number = math.ceil(math.log((1 - _LOST_BY_MARKS) * (1 - recall)) / math.log1p(-chance))
         if number * width <= _MOST_BINS:
-            wasted = max(0.0, _meetings(bins, width) - copies) * (rows / sample.count) ** 2
+            wasted = max(0.0, _meetings(bins, width) - copies) * (rows / sample.rows) ** 2
             cost = number * (rows * (costs.BAND_ENTRY + width * costs.MINHASH_BIN) + wasted * costs.CHAIN_LINK)
             cost += costs.MINHASH_MEMBER * float(stored.sets.sizes.sum())
             offers.append(Bands(number, width, radius, recall, seed, cost))

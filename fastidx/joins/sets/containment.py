@@ -14,7 +14,7 @@ _GROWTH = 12  # of a set's bytes while its holders are listed
 
 def containing(stored: StoredSets, others: StoredSets, least_share: float) -> Matches:
     """By position, each row that holds that much of one of the others. The distance is the share that it lacks."""
-    shares, positions = np.zeros(stored.count), np.full(stored.count, NO_POSITION)
+    shares, positions = np.zeros(stored.rows), np.full(stored.rows, NO_POSITION)
     for part in others.spans(stored.searchers[0].context.budget // 2 // _GROWTH):
         own = others.pick(part)
         best = _best_among(stored, own, shares)
@@ -26,10 +26,10 @@ def _best_among(stored: StoredSets, others: StoredSets, shares: np.ndarray) -> n
     """The number of each row's best, or -1 where none raises its share."""
     rows = others.searchers[0].stored(others.positions)
     assert isinstance(rows, SparseRows)
-    holders, best = _holders(rows), np.full(stored.count, -1)
+    holders, best = _holders(rows), np.full(stored.rows, -1)
 
     def look_up(span: slice) -> None:
-        counts, met = np.zeros((2, others.count + 1), np.uint32)
+        counts, met = np.zeros((2, others.rows + 1), np.uint32)
         groups = stored.groups[span], others.groups
         greatest_shares(stored.sets.pick(span), groups, holders, counts, met, best[span], shares[span])
 

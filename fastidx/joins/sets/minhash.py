@@ -74,7 +74,7 @@ def close_pairs(bands: Bands, keys: Keys, searcher: Searcher, rows: range, advan
 def represented_sets(stored: StoredSets, bands: Bands, ranks: np.ndarray | None) -> Matches:
     """By position, each row that is near a kept one of a lower rank, and the nearest such."""
     order = None if ranks is None else ranks[stored.positions].argsort(kind="stable")
-    later, earlier, distances = _Join(stored, bands, order).nearest_kept(np.zeros(stored.count, np.bool_))
+    later, earlier, distances = _Join(stored, bands, order).nearest_kept(np.zeros(stored.rows, np.bool_))
     return Matches(stored.positions[later], stored.positions[earlier], distances)
 
 
@@ -83,13 +83,13 @@ def nearest_in(stored: StoredSets, others: StoredSets, bands: Bands) -> Matches:
 
     The others come a part at a time, so that there may be any number of them.
     """
-    most = max(stored.count, stored.searchers[0].context.budget // 4 // (bands.row_bytes + _SORTING_BYTES))
+    most = max(stored.rows, stored.searchers[0].context.budget // 4 // (bands.row_bytes + _SORTING_BYTES))
     parts = []
-    for span in spans(others.count, most):
+    for span in spans(others.rows, most):
         both, count = stored.after(others.pick(span)), span.stop - span.start
         join = _Join(both, bands)
         join.turns = join.turns[join.turns >= count]
-        own, other, distances = join.nearest_kept(np.arange(both.count) >= count)
+        own, other, distances = join.nearest_kept(np.arange(both.rows) >= count)
         parts.append(Matches(both.positions[own], both.positions[other], distances))
     found = Matches.joined(parts)
     found = found.pick(np.lexsort([found.distances, found.queries]))
@@ -101,13 +101,13 @@ class _Join:
 
     def __init__(self, stored: StoredSets, bands: Bands, order: np.ndarray | None = None) -> None:
         context, self.stored = stored.searchers[0].context, stored
-        self._on_disk = stored.count * bands.row_bytes > context.budget // 3
+        self._on_disk = stored.rows * bands.row_bytes > context.budget // 3
         earlier, marks = bands.sketch(stored, self._on_disk)
-        has_earlier = np.zeros(stored.count, np.bool_)
+        has_earlier = np.zeros(stored.rows, np.bool_)
 
         def link(labels: np.ndarray) -> None:
             entries = (labels if order is None else labels[order]).astype(np.uint64) << _HALF
-            entries |= np.arange(stored.count, dtype=np.uint64)
+            entries |= np.arange(stored.rows, dtype=np.uint64)
             entries.sort()
             (repeats,) = np.nonzero((entries[1:] ^ entries[:-1]) >> _HALF == 0)
             before, after = (entries[repeats + step].astype(np.uint32) for step in (0, 1))
@@ -117,14 +117,16 @@ class _Join:
             scratch.release(earlier)
 
         map_threads(
-            link, list(earlier), max(1, min(context.threads, context.budget // 4 // (_SORTING_BYTES * stored.count)))
+            link, list(earlier), max(1, min(context.threads, context.budget // 4 // (_SORTING_BYTES * stored.rows)))
         )
         self.turns = np.flatnonzero(has_earlier) if order is None else order[has_earlier[order]]
         self._chains = Chains(stored.sets, stored.groups, earlier, marks, bands.fewest_marks, float(bands.radius))
 
     def room(self) -> tuple[np.ndarray, Matches]:
-        size = self.stored.count + _SPARE_MATCHES
-        return np.full(self.stored.count, NO_SET), Matches(*np.empty((2, size), np.int64), np.empty(size))
+        size = self.stored.rows + _SPARE_MATCHES
+        return np.full(self.stored.rows, NO_SET), Matches(
+            np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+        )
 
     def follow(
         self, turns: np.ndarray, room: tuple[np.ndarray, Matches], dropped: np.ndarray | None = None, threads: int = 1

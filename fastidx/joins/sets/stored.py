@@ -38,7 +38,7 @@ class StoredSets(NamedTuple):
         return cls(vectors.sets.pick(positions[used]), own[used], positions[used], (searcher,))
 
     @property
-    def count(self) -> int:
+    def rows(self) -> int:
         return len(self.positions)
 
     @property
@@ -61,7 +61,7 @@ class StoredSets(NamedTuple):
         """Of about so many bytes. Scattered sets count with what lies between them, which reading maps too."""
         gaps = np.minimum(np.abs(np.diff(self.sets.addresses, append=0)), most_bytes // 4)
         ends = (np.maximum(4 * self.sets.sizes.astype(np.int64), gaps) + _ROW_BYTES).cumsum()
-        edges = [*np.flatnonzero(np.diff(ends // most_bytes, prepend=-1)).tolist(), self.count]
+        edges = [*np.flatnonzero(np.diff(ends // most_bytes, prepend=-1)).tolist(), self.rows]
         return list(map(slice, edges, edges[1:]))
 
     def map(self, work: Callable[[slice], Result]) -> list[Result]:

@@ -36,7 +36,8 @@ class LiftedLines(TextFile):
             size += len(block)
             if not count:
                 continue
-            out = Lifted(*(Ragged.empty(count, end + PADDING, np.uint8) for _ in range(2)), np.empty(count, np.bool_))
+            lifted, rests = (Ragged.empty(count, end + PADDING, np.uint8) for _ in range(2))
+            out = Lifted(lifted, rests, np.empty(count, np.bool_))
             lift(data, key, out)
             data[: size - end] = data[end:size]
             if len(data) > 8 * max(chunk_bytes, SAMPLE_BYTES):  # it has grown for one long line

@@ -116,7 +116,7 @@ class TextFile:
         """The text as UTF-8, ending in a line break."""
         with open_unpacked(self.path) as stream:
             block = stream.read(size)
-            encoding = self._encoding(block)
+            encoding = self.encoding(block)
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
             line_end, last = None, b"\n"
             block = block.removeprefix(codecs.BOM_UTF8)
@@ -135,7 +135,7 @@ class TextFile:
             if last != b"\n":
                 yield b"\n"
 
-    def _encoding(self, start: bytes) -> str | None:
+    def encoding(self, start: bytes) -> str | None:
         """None for UTF-8."""
         for mark, encoding in _MARKS.items():
             if start.startswith(mark):

@@ -80,7 +80,7 @@ def _as_utf8(shard: Shard) -> Iterator[bytes]:
 def _write_own_bytes(shard: Shard, blocks: Iterator[bytes], sink: IO[bytes]) -> None:
     first = next(blocks, b"")
     mark = next((mark for mark in _MARKS if first.startswith(mark)), b"")
-    unit = _MARKS[mark] if mark else _UNMARKED[TextFile(shard.path, shard.path)._encoding(first)]
+    unit = _MARKS[mark] if mark else _UNMARKED[TextFile(shard.path, shard.path).encoding(first)]
     sink.write(mark)  # also when the first line goes
     for piece in _outside(_edges(shard), itertools.chain([first[len(mark) :]], blocks), np.dtype(unit), shard):
         sink.write(piece)

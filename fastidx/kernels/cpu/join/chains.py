@@ -102,7 +102,7 @@ def _touch(residence: Residence, address: int, page_bits: int) -> int:
     page = address >> page_bits
     is_new = item(residence.pages, page & PAGE_SLOTS - 1) != page
     residence.pages[np.uint64(page & PAGE_SLOTS - 1)] = page
-    return np.int64(is_new) << page_bits
+    return int(is_new) << page_bits
 
 
 @inline

@@ -4,7 +4,7 @@ ASCII goes a vector at a time. Any other character is looked up, and only one th
 before it goes the long way of Unicode Standard Annex 15: decompose, order the marks, compose.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def fold(texts: Ragged, tables: Tables, wanted: np.ndarray, cluster: np.ndarray,
 
 
 @inline
-def decode(data: np.ndarray, at: int) -> tuple[int, int]:
+def decode(data: np.ndarray, at: int) -> tuple[Any, int]:
     """(the code point, its bytes)."""
     first = np.int64(item(data, at))
     if first < 0x80:
@@ -91,7 +91,7 @@ def decode(data: np.ndarray, at: int) -> tuple[int, int]:
 
 
 @inline
-def _entry(tables: Tables, point: int, wanted: np.ndarray) -> int:
+def _entry(tables: Tables, point: int, wanted: np.ndarray) -> Any:
     entry = np.int64(item(tables.foldings, point))
     if not entry:
         wanted[point >> BLOCK_BITS] = True

@@ -71,7 +71,7 @@ def _find_value(data: np.ndarray, at: int, key: np.ndarray) -> int:
     while item(data, at) != _NEWLINE:
         letter = item(data, at)
         at += 1
-        depth += np.int64(letter | 32 == _OPENING) - np.int64(letter | 32 == _CLOSING)
+        depth += int(letter | 32 == _OPENING) - int(letter | 32 == _CLOSING)
         if letter == _QUOTE:
             first = at
             while item(data, at) != _QUOTE:
@@ -129,13 +129,13 @@ def _code_unit(data: np.ndarray, at: int) -> int:
     """Of an escape with four hex digits. It is negative for anything else."""
     unit = 0 if item(data, at) == _BACKSLASH and item(data, at + 1) == _U else -1
     for place in range(at + 2, at + 6):
-        unit = unit << 4 | np.int64(_HEX[item(data, place)])
+        unit = unit << 4 | _HEX[item(data, place)]
     return unit
 
 
 @inline
 def _encode(point: int, out: np.ndarray, put: int) -> int:
-    more = np.int64(point >= 0x80) + np.int64(point >= 0x800) + np.int64(point >= 0x10000)
+    more = int(point >= 0x80) + int(point >= 0x800) + int(point >= 0x10000)
     out[np.uint64(put)] = (0xF80 >> more & 0xF0 if more else 0) | point >> 6 * more
     for place in range(1, more + 1):
         out[np.uint64(put + place)] = 0x80 | point >> 6 * (more - place) & 63

@@ -119,7 +119,7 @@ def sort_distinct(terms: Ragged, places: np.ndarray, spare: np.ndarray, counts: 
         while digit_bits < DIGIT_BITS and 1 << 2 * digit_bits < 32 * (stop - first):
             digit_bits += 1
         _sort_by_first_bits(items, first, stop, digit_bits, places, spare)
-        start, last, tally = put, -1, np.float32(0)
+        start, last, tally = put, np.int64(-1), np.float32(0)
         for at in range(first, stop):
             term = np.int64(item(items, at))
             if term < last:
