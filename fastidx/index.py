@@ -8,17 +8,18 @@ import pyarrow as pa
 
 from fastidx._util.checks import whole_number
 from fastidx._util.resources import memory_budget
-from fastidx.calls import for_writing, index_place, skips_invalid
+from fastidx.calls import for_writing, index_place, searcher_for, skips_invalid
 from fastidx.context import Context
 from fastidx.errors import FastidxError
 from fastidx.hashing.family import Family, as_family
 from fastidx.interface.arguments import Columns, Memory, Options, PathLike
 from fastidx.interface.changes import Changes
+from fastidx.interface.handle import with_indexes_opened
 from fastidx.interface.searches import Searches
 from fastidx.io.places import Access, Place, located
 from fastidx.metrics import metric_named
 from fastidx.results.tables import row_table
-from fastidx.store.manifest import Manifest
+from fastidx.store.manifest import Manifest, read_manifest
 from fastidx.store.snapshot import Snapshot, verify
 
 if TYPE_CHECKING:
@@ -53,8 +54,9 @@ def build(
 
     Parameters
     ----------
-    source : path, list of paths, array, table or iterable of batches
+    source : path, list of paths, array, table, iterable of batches or Index
         The rows: files, folders or globs in any known format, or data in memory. An array is (n, *shape).
+        An index, or its folder, gives its live rows with their ids and, unless `keep` names some, all its kept columns.
     path : path
         The folder to write, which is new or empty. Any path may also be a URL with s3://, gs:// or az://.
     metric : {"l2", "cosine", "dot", "hamming", "jaccard"}, default "l2"
@@ -72,7 +74,7 @@ def build(
     ids : array-like of int or str, shape (n,), optional
         An id for each row, in place of `id_column`.
     keep : str or sequence of str, default ()
-        The columns to store for filters and results.
+        The columns to store for filters and results. "*" is every column but the ids and the vectors.
     metadata : path, list of paths or table, optional
         A table with the same rows in the same order, from which the id and the kept columns are taken.
     seed : int, default 0
@@ -86,7 +88,7 @@ def build(
     on_invalid : {"error", "skip"}, default "error"
         What to do with a row that holds NaN, infinity or a null, or that has the wrong length.
     overwrite : bool, default False
-        Whether to replace an index at `path`. Any other folder is never touched.
+        Whether to replace an index at `path`, whose tags stay. Any other folder is never touched.
     resume : bool, default False
         Whether to carry on a build that was killed or interrupted.
     progress : bool, optional
@@ -115,26 +117,33 @@ def build(
         If an extra or a GPU that the options need is missing.
     """
     from fastidx.sources import open_source
+    from fastidx.sources.indexes import Indexes
     from fastidx.sources.options import counted_by
     from fastidx.writing import build as building
 
     how = whole_number(seed, "seed", least=0), bool(copy_vectors), "skip" if skips_invalid(on_invalid) else "error"
     recipe = building.Recipe(metric_named(metric).name, as_family(family), *how, bool(graph))
     folder, access = index_place(path, storage_options)
-    source, metadata = located(source, access), located(metadata, access)
+    source, metadata = with_indexes_opened(located(source, access)), located(metadata, access)
     with for_writing(Context.checked(threads, memory, progress), device, client) as context:
         columns = {"column": column, "id_column": id_column, "ids": ids, "keep": keep, "metadata": metadata}
         opened = open_source(source, **counted_by(metric_named(metric)), **columns)
+        if isinstance(source, Indexes):
+            source.warn_of_metric(recipe.metric)
         return Index(building.build(opened, folder, recipe, context, overwrite, resume), threads, access)
 
 
-def open(path: PathLike, *, threads: int | None = None, storage_options: Options = None) -> Index:
-    """Open the latest version of an index, by memory map.
+def open(
+    path: PathLike, *, tag: str | None = None, threads: int | None = None, storage_options: Options = None
+) -> Index:
+    """Open the latest version of an index, or a tagged one, by memory map.
 
     Parameters
     ----------
     path : path
         The folder that a build wrote, or its URL.
+    tag : str, optional
+        The name that `Index.tag` gave a version. That version can be read, and refuses every write.
     threads : int, optional
         The default of the index's calls. Without it they use every core that the process may use.
     storage_options : dict, optional
@@ -148,14 +157,14 @@ def open(path: PathLike, *, threads: int | None = None, storage_options: Options
     Raises
     ------
     InputError
-        If the folder is not an index.
+        If the folder is not an index, or has no such tag.
     CorruptIndexError
         If a file of the index, or a source that it links to, is missing or altered.
     FormatVersionError
         If a newer fastidx wrote it.
     """
     folder, access = index_place(path, storage_options)
-    return Index(Snapshot.latest(folder), threads, access)
+    return Index(Snapshot.latest(folder, tag=tag), threads, access, tag)
 
 
 class Index(Searches, Changes):
@@ -170,31 +179,66 @@ class Index(Searches, Changes):
         The index's folder, or its URL.
     """
 
-    def get(self, ids: Any, *, missing_ok: bool = False) -> pa.Table:
-        """Read stored rows by id.
+    def get(self, ids: Any = None, *, where: Any = None, columns: Columns = None, missing_ok: bool = False) -> pa.Table:
+        """Read stored rows by id or by a filter.
 
         Parameters
         ----------
-        ids : int, str or a collection of them
+        ids : int, str or a collection of them, optional
             The ids of the rows.
+        where : str or pyarrow.compute.Expression, optional
+            A filter on the id and the kept columns, as in `search`. With `ids`, a row must meet both.
+        columns : str or sequence of str, optional
+            The kept columns to return beside the id. The vectors are read only if "vector" is among them.
         missing_ok : bool, default False
             Whether to pass over ids that are not in the index.
 
         Returns
         -------
         pyarrow.Table
-            The id, the kept columns and the `vector` of each row, in the order of `ids`.
+            The id, the kept columns and the `vector` of each row, in the order of `ids`, or else of insertion.
 
         Raises
         ------
         InputError
-            If an id is of the wrong type, or is not in the index.
+            If an id is of the wrong type or is not in the index, or the filter or a column cannot be used.
         CorruptIndexError
             If a file of the index, or a source that it links to, is missing or altered.
         """
-        from fastidx.sources.matching import positions_of
+        from fastidx.search.selection import named_columns, selected
 
-        return row_table(searcher := self._searcher(1), positions_of(ids, searcher.view.snapshot, missing_ok))
+        view = self._view
+        names = None if columns is None else named_columns(view.snapshot, columns)
+        positions = selected(view, ids, where, missing_ok)
+        if names is not None and "vector" not in names:
+            return view.snapshot.columns.take(positions, names)
+        kept = names and [name for name in names if name != "vector"]
+        table = row_table(searcher_for(view, self._context(1)), positions, kept)
+        return table if names is None else table.select(names)
+
+    def count(self, where: Any = None) -> int:
+        """Count the live rows that pass a filter. No vector is read.
+
+        Parameters
+        ----------
+        where : str or pyarrow.compute.Expression, optional
+            A filter on the id and the kept columns, as in `search`. By default every row counts.
+
+        Returns
+        -------
+        int
+            The number of rows.
+
+        Raises
+        ------
+        InputError
+            If the filter cannot be used.
+        CorruptIndexError
+            If a file of the index is missing or altered.
+        """
+        from fastidx.search.filters import filtered
+
+        return len(self) if where is None else filtered(self._view, where).rows
 
     def export(
         self,
@@ -244,7 +288,7 @@ class Index(Searches, Changes):
         Returns
         -------
         dict
-            Settings, sizes, bucket statistics and warnings, ready for JSON.
+            Settings, sizes, bucket statistics, tags and warnings, ready for JSON.
 
         Raises
         ------
@@ -253,10 +297,10 @@ class Index(Searches, Changes):
         """
         from fastidx.results.info import describe
 
-        return describe(self._view)
+        return describe(self._view, self._manifest if self._tag is None else read_manifest(self.path))
 
     def verify(self) -> None:
-        """Check every byte of the index as it is on disk now.
+        """Check every byte of the index and of its tagged versions, as they are on disk now.
 
         Raises
         ------
@@ -279,16 +323,19 @@ class Index(Searches, Changes):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (self.path, self._manifest, self._threads, self._access)
+        return _reopen, (self.path, self._manifest, self._threads, self._access, self._tag)
 
     def __repr__(self) -> str:
         state = "closed" if self._current is None else f"{len(self):,} rows, {self._manifest.metric}"
-        return f"Index({str(self.path)!r}, {state})"
+        tag = "" if self._tag is None else f", tag {self._tag!r}"
+        return f"Index({str(self.path)!r}{tag}, {state})"
 
 
-def _reopen(folder: Place, manifest: Manifest, threads: int | None, access: Access | None = None) -> Index:
-    """The same version if its files are still there, and the latest if they are not."""
+def _reopen(
+    folder: Place, manifest: Manifest, threads: int | None, access: Access | None = None, tag: str | None = None
+) -> Index:
+    """The same version if its files are still there. If they are not, it is the latest, or the one with its tag."""
     try:
-        return Index(Snapshot(folder, manifest), threads, access)
+        return Index(Snapshot(folder, manifest), threads, access, tag)
     except FastidxError:
-        return Index(Snapshot.latest(folder), threads, access)
+        return Index(Snapshot.latest(folder, tag=tag), threads, access, tag)

@@ -9,27 +9,38 @@ import click
 
 from fastidx.cli.group import TakesIds, commands
 from fastidx.cli.options import (
+    as_names,
+    counts_option,
     given_ids,
     index_argument,
     json_option,
     memory_option,
     opened_index,
     progress_option,
+    row_options,
     together,
+    where_option,
 )
 from fastidx.cli.showing import say, show
 
 
 @commands.command(cls=TakesIds)
-@index_argument
-@click.argument("ids", nargs=-1)
-@click.option("--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin.")
-@click.option("--missing-ok", is_flag=True, help="Pass over ids that are not in the index.")
+@together(index_argument, row_options)
+@click.option(
+    "--columns", multiple=True, callback=as_names, help="Show only these beside id. Default: all, and vector."
+)
 @click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
-def get(index: str, ids: tuple[str, ...], ids_from: Any, missing_ok: bool, out: str | None, **options: Any) -> None:
-    """Show stored rows by id."""
+def get(index: str, ids: tuple[str, ...], ids_from: Any, out: str | None, **options: Any) -> None:
+    """Show stored rows by id or by a filter."""
     opened = opened_index(index, options)
-    show(opened.get(given_ids(opened, ids, ids_from), missing_ok=missing_ok), opened._located(out, None))
+    show(opened.get(given_ids(opened, ids, ids_from, options["where"]), **options), opened._located(out, None))
+
+
+@commands.command()
+@together(index_argument, where_option)
+def count(index: str, **options: Any) -> None:
+    """Count the rows, or those that pass a filter."""
+    click.echo(opened_index(index, options).count(**options))
 
 
 @commands.command()
@@ -56,9 +67,12 @@ def info(index: str, as_json: bool, **options: Any) -> None:
 @click.argument("folder", required=False)
 @click.option("-o", "--out", metavar="FOLDER", help="The same as FOLDER.")
 @click.option("--vectors", is_flag=True, help="Put the vectors in rows.parquet too.")
-@together(memory_option, progress_option)
-def export(index: str, folder: str | None, out: str | None, **options: Any) -> None:
+@together(memory_option, progress_option, counts_option)
+def export(index: str, folder: str | None, out: str | None, as_json: bool, **options: Any) -> None:
     """Write rows, codes and buckets as Parquet."""
     if (folder is None) == (out is None):
         raise click.UsageError("name one folder to write to")
-    show(opened_index(index, options).export(str(folder or out), **options))
+    opened = opened_index(index, options)
+    show(written := opened.export(str(folder or out), **options))
+    if as_json:
+        click.echo(json.dumps({"rows": len(opened), "version": opened._manifest.version, "path": str(written)}))

@@ -49,7 +49,7 @@ def _settings(context: click.Context, parameter: click.Parameter, values: tuple[
 
 
 def opened_index(index: str, options: dict[str, Any]) -> fastidx.Index:
-    return fastidx.open(index, storage_options=options.pop("storage_options"))
+    return fastidx.open(index, tag=options.pop("tag", None), storage_options=options.pop("storage_options"))
 
 
 storage_option = click.option(
@@ -59,7 +59,10 @@ storage_option = click.option(
     metavar="NAME=VALUE",
     help="A setting for s3://, gs:// and az:// URLs. Default: the environment.",
 )
-index_argument = together(click.argument("index"), storage_option)
+changed_index_argument = together(click.argument("index"), storage_option)
+index_argument = together(
+    changed_index_argument, click.option("--tag", metavar="NAME", help="Read the version with this tag.")
+)
 k_option = click.option("-k", "--k", default=10, show_default=True, help="Neighbours for each query or row.")
 radius_option = click.option(
     "--radius", type=float, required=True, help="The greatest distance, in the index's metric."
@@ -73,16 +76,27 @@ progress_option = click.option("--progress/--no-progress", default=None, help="D
 resource_options = together(threads_option, memory_option, progress_option)
 scheduler_option = click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask cluster.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Describe the index as JSON.")
+counts_option = click.option("--json", "as_json", is_flag=True, help="Print the counts as one line of JSON.")
+where_option = click.option(
+    "--where",
+    multiple=True,
+    callback=all_of,
+    help="A filter on id and kept columns, such as \"lang = 'de' and year >= 2020\". Repeat it for more.",
+)
+missing_option = click.option("--missing-ok", is_flag=True, help="Pass over ids that are not in the index.")
+row_options = together(
+    click.argument("ids", nargs=-1),
+    click.option(
+        "--ids-from", type=click.File(encoding="utf-8-sig"), help="A file of ids, one to a line; - for stdin."
+    ),
+    where_option,
+    missing_option,
+)
 query_id_option = click.option("--query-id", metavar="COLUMN", help="Name the queries by this column of theirs.")
 answer_options = together(
     click.option("--recall", type=float, help="The share of the true answer to find.  [default: 0.95]"),
     click.option("--exact", is_flag=True, help="Compare with every row."),
-    click.option(
-        "--where",
-        multiple=True,
-        callback=all_of,
-        help="A filter on id and kept columns, such as \"lang = 'de' and year >= 2020\". Repeat it for more.",
-    ),
+    where_option,
     key_option("--same", "A match must have the same value in this kept column."),
     key_option("--different", "A match must have another value in this kept column."),
     click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout."),
@@ -105,12 +119,16 @@ incoming_options = together(
 )
 
 
-def given_ids(index: fastidx.Index, listed: tuple[str, ...], file: Any) -> list[str] | list[int]:
+def given_ids(
+    index: fastidx.Index, listed: tuple[str, ...], file: Any, where: str | None
+) -> list[str] | list[int] | None:
     if not listed and file is None:
-        raise click.UsageError("name some ids, or a file of them with --ids-from")
+        if where is None:
+            raise click.UsageError("name some ids, or a file of them with --ids-from, or give --where")
+        return None
     try:
         texts = [*listed, *filter(None, (line.rstrip("\r\n") for line in file or ()))]
-        return texts if index.info()["id_type"] == "string" else [int(text) for text in texts]
+        return texts if index._view.snapshot.columns.has_text_ids else [int(text) for text in texts]
     except UnicodeError:
         raise fastidx.InputError(f"{file.name} is not UTF-8 text: save it so, with one id to a line") from None
     except ValueError as error:

@@ -20,6 +20,7 @@ from fastidx.sources.base import SCAN_BYTES, reading
 from fastidx.sources.files import Files
 from fastidx.sources.formats.registry import format_by_name
 from fastidx.sources.ids import WithIds
+from fastidx.sources.indexes import IndexSource
 from fastidx.sources.metadata import WithMetadata
 
 if TYPE_CHECKING:
@@ -50,11 +51,11 @@ class Excerpt(Source):
                 raise InputError(f"{file.files[0]} changed while it was being read: run the job again")
 
 
-def files_of(source: Source) -> Files:
+def files_of(source: Source) -> Files | IndexSource:
     files = source
     while isinstance(files, (WithIds, WithMetadata)):
         files = files.source
-    if not isinstance(files, Files):
+    if not isinstance(files, (Files, IndexSource)):
         raise InputError(
             f"workers cannot read {source.name}, which is in this process's memory: save it as .npy or Parquet "
             "where they can see it and give the path, or leave out client="
@@ -73,7 +74,7 @@ class Splitter:
 
     def __init__(self, client: Client, source: Source) -> None:
         self._whole = files_of(source)
-        self._files = self._whole.split()
+        self._files: Sequence[Source] = self._whole.split()
         works = [functools.partial(_count, file) for file in self._files if file.rows is None]
         with running(client, "count", works, None) as counted:
             counts = [next(counted) if file.rows is None else file.rows for file in self._files]

@@ -65,7 +65,7 @@ class ClusterWorkers:
         folder, manifest, context = reader.view.snapshot.folder, reader.view.snapshot.manifest, reader.context
         check_workers(self._client, [file.path for file in manifest.linked], folder, context.device)
         numbers = sorted(numbers, key=lambda number: -manifest.segments[number].rows)  # small ones fill the last gaps
-        alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],)) for number in numbers]
+        alone = [dataclasses.replace(manifest, segments=(manifest.segments[number],), tags=()) for number in numbers]
         turns = gpu_turns(self._client, context.device)
         works = [functools.partial(_write_structures, folder, version, one, context.device, turns) for one in alone]
         with running(self._client, "tabulate", works, context.memory) as results:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from fastidx.calls import for_writing, skips_invalid
 from fastidx.context import Context
+from fastidx.errors import InputError
 from fastidx.interface.arguments import Columns, Memory, Options
-from fastidx.interface.handle import Handle
+from fastidx.interface.handle import Handle, with_indexes_opened
 from fastidx.views.view import IndexView
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 class Changes(Handle):
     """The writes of an index."""
 
+    _rows_before = 0  # the live rows of the version that the last write replaced, which need not be the one held
+
     def add(
         self,
         source: Any,
@@ -33,6 +36,7 @@ class Changes(Handle):
         ids: Any = None,
         metadata: Any = None,
         replace: bool = False,
+        replace_by: str | None = None,
         copy_vectors: bool = True,
         on_invalid: str = "error",
         memory: Memory = None,
@@ -46,8 +50,9 @@ class Changes(Handle):
 
         Parameters
         ----------
-        source : path, list of paths, array, table or iterable of batches
+        source : path, list of paths, array, table, iterable of batches or Index
             The rows: files, folders or globs in any known format, or data in memory. An array is (n, *shape).
+            An index, or its folder, gives its live rows with their ids and all its kept columns.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
         id_column : str, optional
@@ -58,6 +63,9 @@ class Changes(Handle):
             A table with the same rows in the same order, from which the id and the kept columns are taken.
         replace : bool, default False
             Whether a row replaces a live one with the same id. Otherwise such a row is an error.
+        replace_by : str, optional
+            A kept column, such as the name of a document. Every old row whose value there occurs in the source is
+            deleted in the same commit.
         copy_vectors : bool, default True
             If false, the vectors stay in their .npy or uncompressed Arrow file, which must then stay at its path.
         on_invalid : {"error", "skip"}, default "error"
@@ -94,16 +102,19 @@ class Changes(Handle):
         from fastidx.writing.update import add
 
         source, metadata = self._located(source, storage_options), self._located(metadata, storage_options)
-        change = add(source, (column, id_column, ids, metadata), replace, skips_invalid(on_invalid), copy_vectors)
+        how = replace, replace_by, skips_invalid(on_invalid), copy_vectors
+        change = add(with_indexes_opened(source), (column, id_column, ids, metadata), *how)
         return self._update(change, self._context(threads, memory, progress), device, client)
 
-    def delete(self, ids: Any, *, missing_ok: bool = False) -> int:
-        """Delete rows in one commit. `compact` frees their space.
+    def delete(self, ids: Any = None, *, where: Any = None, missing_ok: bool = False) -> int:
+        """Delete rows by id or by a filter, in one commit. `compact` frees their space.
 
         Parameters
         ----------
-        ids : int, str or a collection of them
+        ids : int, str or a collection of them, optional
             The ids of the rows.
+        where : str or pyarrow.compute.Expression, optional
+            A filter on the id and the kept columns, as in `search`. With `ids`, a row must meet both.
         missing_ok : bool, default False
             Whether to pass over ids that are not in the index.
 
@@ -115,7 +126,7 @@ class Changes(Handle):
         Raises
         ------
         InputError
-            If an id is of the wrong type, or is not in the index.
+            If an id is of the wrong type or is not in the index, or the filter cannot be used.
         StorageError
             If a write fails, or the disk is too small.
         IndexLockedError
@@ -123,7 +134,115 @@ class Changes(Handle):
         """
         from fastidx.writing.update import delete
 
-        return self._update(delete(ids, missing_ok), self._context())
+        return self._update(delete(ids, where, missing_ok), self._context())
+
+    def update(
+        self,
+        rows: Any,
+        *,
+        id_column: str | None = None,
+        columns: Columns = None,
+        missing_ok: bool = False,
+        storage_options: Options = None,
+    ) -> int:
+        """Set kept values of rows that are in the index, in one commit. No vector is read or written.
+
+        Parameters
+        ----------
+        rows : path, list of paths, table or iterable of batches
+            Ids, and the columns to set. A null clears a value. A column that is new is null in all other rows.
+        id_column : str, optional
+            The column of the ids. By default it is the one that the build took, or `id`.
+        columns : str or sequence of str, optional
+            The columns to set. By default they are all but the ids.
+        missing_ok : bool, default False
+            Whether to pass over ids that are not in the index.
+        storage_options : dict, optional
+            Credentials and settings for URLs. By default they are those of the index.
+
+        Returns
+        -------
+        int
+            The number of rows updated.
+
+        Raises
+        ------
+        InputError
+            If an id is repeated or is not in the index, or a value does not fit its column.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        """
+        from fastidx.writing.values import set_values
+
+        change = set_values(self._located(rows, storage_options), id_column, columns, missing_ok)
+        return self._update(change, self._context())
+
+    def tag(self, name: str) -> None:
+        """Give the latest version a name, under which it keeps its files through every later write. Nothing is copied.
+
+        Parameters
+        ----------
+        name : str
+            Up to 100 letters, digits and signs from `_.:+@/-`.
+
+        Raises
+        ------
+        InputError
+            If the name is in use, or is not of that form.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        """
+        from fastidx.writing.tags import tag
+
+        self._update(functools.partial(tag, name), self._context())
+
+    def untag(self, name: str) -> None:
+        """Remove a tag, and free the files that only it needed.
+
+        Parameters
+        ----------
+        name : str
+            One of `info()["tags"]`.
+
+        Raises
+        ------
+        InputError
+            If there is no such tag.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        """
+        from fastidx.writing.tags import untag
+
+        self._update(functools.partial(untag, name), self._context())
+
+    def restore(self, name: str) -> None:
+        """Commit a tagged version as the newest. All tags stay, and no row number is given out twice.
+
+        Parameters
+        ----------
+        name : str
+            One of `info()["tags"]`.
+
+        Raises
+        ------
+        InputError
+            If there is no such tag.
+        CorruptIndexError
+            If a file of that version, or a source that it links to, is missing or altered.
+        StorageError
+            If a write fails, or the disk is too small.
+        IndexLockedError
+            If another writer holds the index for a minute.
+        """
+        from fastidx.writing.tags import restore
+
+        self._update(functools.partial(restore, name), self._context())
 
     def compact(
         self,
@@ -192,8 +311,18 @@ class Changes(Handle):
         from fastidx.store.local_transaction import delete_again
         from fastidx.writing.update import update
 
+        if self._tag is not None:
+            raise InputError(
+                f"{self.path} is open at the tag {self._tag!r}, which cannot change: open it without the tag, "
+                "and use restore if you want to go on from that version"
+            )
+
+        def counted(writer: IndexWriter) -> Result:
+            self._rows_before = writer.manifest.live_rows
+            return change(writer)
+
         with for_writing(context, *where_to_run) as own:
-            result, snapshot, undeleted = update(self._view.snapshot, own, change)
+            result, snapshot, undeleted = update(self._view.snapshot, own, counted)
         self._current = IndexView(snapshot)
         delete_again(undeleted)
         return result

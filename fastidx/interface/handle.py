@@ -17,10 +17,12 @@ from fastidx.views.view import IndexView
 
 
 class Handle:
-    """A hold on one version of an index."""
+    """A hold on one version of an index. One that was opened at a tag stays there."""
 
-    def __init__(self, snapshot: Snapshot, threads: int | None, access: Access | None = None) -> None:
-        self.path, self._access = snapshot.folder, access or Access()
+    def __init__(
+        self, snapshot: Snapshot, threads: int | None, access: Access | None = None, tag: str | None = None
+    ) -> None:
+        self.path, self._access, self._tag = snapshot.folder, access or Access(), tag
         self._threads = threads if threads is None else thread_count(threads)
         self._current: IndexView | None = IndexView(snapshot)
 
@@ -44,3 +46,11 @@ class Handle:
         self, threads: int | None, memory: Memory = None, progress: bool | None = False, where: Any = None
     ) -> Searcher:
         return searcher_for(self._view, self._context(threads, memory, progress), where)
+
+
+def with_indexes_opened(source: Any) -> Any:
+    """An index, an index's folder or a list of them as `Indexes`. Any other source stays as it is."""
+    from fastidx.sources.indexes import opened_indexes
+
+    entries = source if isinstance(source, (list, tuple)) else [source]
+    return opened_indexes(entry._view if isinstance(entry, Handle) else entry for entry in entries) or source

@@ -14,7 +14,8 @@ _SKEWED_SHARE, _SKEWED_RATIO, _SKEWED_ROWS = 0.05, 20, 1000
 _MANY_SEGMENTS = 32
 
 
-def describe(view: IndexView) -> dict[str, Any]:
+def describe(view: IndexView, newest: Manifest) -> dict[str, Any]:
+    """The tags are those of the `newest` version, which is the view's own unless that is a tagged one."""
     snapshot, manifest, sizes = view.snapshot, view.snapshot.manifest, bucket_sizes(view)[1]
     family = dict(manifest.model["family"])
     buckets = {
@@ -51,7 +52,17 @@ def describe(view: IndexView) -> dict[str, Any]:
         "calibrated_on": manifest.calibration.get("source"),
         "buckets": buckets,
         "graph": manifest.graph_rows,
+        "tags": _tags(newest),
         "warnings": _warnings(manifest, buckets),
+    }
+
+
+def _tags(newest: Manifest) -> dict[str, dict[str, int]]:
+    """A tag holds back the bytes of those of its files that the newest version does without."""
+    used = set(newest.all_files())
+    return {
+        name: {"version": own.version, "rows": own.live_rows, "bytes": sum(f.size for f in set(own.all_files()) - used)}
+        for name, own in newest.tags
     }
 
 
@@ -85,7 +96,8 @@ def listing(info: dict[str, Any]) -> str:
         return printable(value)
 
     rows = {name: value for name, value in info.items() if name != "warnings" and value not in (None, [], {})}
-    return "\n".join(f"{name:<16}{shown(value)}" for name, value in rows.items())
+    tags = [f"{'tag':<16}{name}: {shown(own)}" for name, own in rows.pop("tags", {}).items()]
+    return "\n".join([*(f"{name:<16}{shown(value)}" for name, value in rows.items()), *tags])
 
 
 def _warnings(manifest: Manifest, buckets: dict[str, Any]) -> list[str]:

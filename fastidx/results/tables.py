@@ -77,10 +77,10 @@ def group_tables(columns: Columns, roots: np.ndarray) -> Iterator[pa.Table]:
         yield pa.table({"id": columns.id_array(members[span]), "group": columns.id_array(roots[members[span]])})
 
 
-def row_table(reader: ViewReader, positions: np.ndarray) -> pa.Table:
+def row_table(reader: ViewReader, positions: np.ndarray, names: list[str] | None = None) -> pa.Table:
     """The id, the kept columns and the vector, in the type that it was given in, of rows in any order."""
     snapshot, (distinct, places) = reader.view.snapshot, np.unique(positions, return_inverse=True)
-    table, vectors = snapshot.columns.take(positions), reader.stored(distinct)[places]
+    table, vectors = snapshot.columns.take(positions, names), reader.stored(distinct)[places]
     if not isinstance(vectors, np.ndarray):
         return table.append_column("vector", vectors.to_arrow())
     given = vectors.astype(snapshot.manifest.dtype, copy=False)

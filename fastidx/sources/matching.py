@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
+from fastidx.sources.every_column import surveyed
 from fastidx.sources.ids import id_array
-from fastidx.sources.options import NoColumnsError, spell
+from fastidx.sources.indexes import Indexes
+from fastidx.sources.options import NoColumnsError, ReadOptions, listing, spell
 from fastidx.store.growing import empty_columns
 from fastidx.store.lookup import find_live
 from fastidx.store.manifest import Manifest
@@ -23,12 +26,11 @@ def open_matching(
 ) -> Source:
     """Rows to add: with the index's kept columns, and with its id column unless ids are given."""
     manifest = snapshot.manifest
+    if isinstance(source, Indexes):  # they bring their own ids and columns
+        return _open(source, manifest, column, id_column=id_column, ids=ids, metadata=metadata)
     id_column = manifest.columns["id"] if id_column is ids is None else id_column
     keep = snapshot.schema.names[1:]
-    types = dict(zip([id_column, *keep], snapshot.schema.types, strict=True))
-    empty = empty_columns(snapshot)
-    texts = tuple(str(name) for name, kind in types.items() if name is not None and name not in empty and is_text(kind))
-    known = {"keep": keep, "texts": texts, "verbatim": tuple(sorted(empty)), "optional": True}
+    known = {"keep": keep, "optional": True, **_typing(snapshot, id_column)}
     try:
         return _open(source, manifest, column, id_column=id_column, ids=ids, metadata=metadata, **known)
     except NoColumnsError:
@@ -37,6 +39,39 @@ def open_matching(
         needed = ", ".join(map(repr, [*filter(None, [id_column]), *keep]))
         remedy = f"add a table that has them, or name one in {spell('metadata')}" + ("" if keep else ", or give ids=")
         raise InputError(f"the index needs the columns {needed}, and the new rows have none: {remedy}") from None
+
+
+def open_values(rows: Any, snapshot: Snapshot, id_column: str | None, columns: tuple[str, ...]) -> Source:
+    """A table of ids and of values to set: the named columns, or all.
+
+    The ids go by the name that the build took them from, or by `id`, as they do in results.
+    """
+    built = snapshot.manifest.columns["id"] or "id"
+    usual = ["id", built] if built in snapshot.schema.names else [built, "id"]
+    id_names = list(dict.fromkeys(usual)) if id_column is None else [str(id_column)]
+    request = ReadOptions(without_vectors=True, **_typing(snapshot, *id_names))
+    try:
+        found, reopen = surveyed(rows, None, request)
+    except NoColumnsError:
+        raise InputError(
+            "update takes a table or a file of ids and columns: for new vectors, use add with replace=True (--replace)"
+        ) from None
+    identity = next((name for name in id_names if name in found), None)
+    if found and identity is None:
+        raise InputError(
+            f"the rows have no column {' or '.join(map(repr, id_names))}, only {listing(found)}: "
+            f"name the one with the ids in {spell('id_column')}"
+        )
+    keep = tuple(name for name in dict.fromkeys(columns or found) if name != identity)
+    return reopen(replace(request, id_column=identity, keep=keep))
+
+
+def _typing(snapshot: Snapshot, *id_names: str | None) -> dict[str, Any]:
+    """The options under which text is read as the index has it."""
+    empty, (identity, *kept) = empty_columns(snapshot), snapshot.schema
+    types = dict.fromkeys(id_names, identity.type) | {field.name: field.type for field in kept}
+    texts = tuple(str(name) for name, kind in types.items() if name is not None and name not in empty and is_text(kind))
+    return {"texts": texts, "verbatim": tuple(sorted(empty))}
 
 
 def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Source:
@@ -52,7 +87,14 @@ def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Sourc
 def positions_of(ids: Any, snapshot: Snapshot, missing_ok: bool) -> np.ndarray:
     """Of the live rows with one id or many, in their order."""
     ids = list(ids) if isinstance(ids, (set, frozenset)) else ids
-    array = id_array([ids] if np.isscalar(ids) or isinstance(ids, uuid.UUID) else ids)
+    positions = find_ids(
+        id_array([ids] if np.isscalar(ids) or isinstance(ids, uuid.UUID) else ids), snapshot, missing_ok
+    )
+    return positions[positions >= 0]
+
+
+def find_ids(array: pa.Array, snapshot: Snapshot, missing_ok: bool) -> np.ndarray:
+    """(n,) the position of each id's live row, or -1."""
     kind = snapshot.schema.field("id").type
     if array.null_count or (len(array) and array.type != kind):
         raise InputError(f"the ids of this index are {'integers' if kind == pa.int64() else 'strings'}: give such ids")
@@ -60,7 +102,7 @@ def positions_of(ids: Any, snapshot: Snapshot, missing_ok: bool) -> np.ndarray:
     if not missing_ok and (positions < 0).any():
         identity = array[int(positions.argmin())].as_py()
         raise InputError(f"the id {identity!r} is not in the index: check it, or pass missing_ok=True (--missing-ok)")
-    return positions[positions >= 0]
+    return positions
 
 
 def open_queries(

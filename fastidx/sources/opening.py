@@ -8,7 +8,9 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources.base import Source
+from fastidx.sources.every_column import open_keeping
 from fastidx.sources.ids import WithIds
+from fastidx.sources.indexes import Indexes, IndexSource
 from fastidx.sources.metadata import WithMetadata
 from fastidx.sources.objects import open_object
 from fastidx.sources.options import ReadOptions, spell
@@ -38,15 +40,23 @@ def open_source(
     if ids is not None and id_column is not None:
         raise InputError(f"give either ids= or {spell('id_column')}, not both")
     request = ReadOptions(
-        column=_names(column),
+        column=names_in(column),
         id_column=None if id_column is None else str(id_column),
-        keep=tuple(dict.fromkeys(_names(keep))),
+        keep=tuple(dict.fromkeys(names_in(keep))),
         shape=None if shape is None else tuple(map(int, shape)),
         queries=queries,
         own_ids=not queries and ids is None,
         **known,
     )
-    opened = open_object(source, None, request) if metadata is None else _with_metadata(source, metadata, request)
+    opened: Source
+    if isinstance(source, Indexes):
+        if metadata is not None:
+            raise InputError(
+                f"an index brings its own columns: leave out {spell('metadata')}, and set more with update"
+            )
+        opened = IndexSource(source, request)
+    else:
+        opened = open_keeping(source, None, request) if metadata is None else _with_metadata(source, metadata, request)
     if not opened.shape:
         if request.shape is None:
             raise InputError(f"{opened.name} is empty, so the dimension of its vectors is unknown")
@@ -63,10 +73,10 @@ def _with_metadata(source: Any, metadata: Any, request: ReadOptions) -> Source:
     vectors = open_object(source, None, replace(request, id_column=None, keep=(), own_ids=own_ids))
     typing = {name: getattr(request, name) for name in ("texts", "verbatim", "optional")}
     described = ReadOptions(id_column=request.id_column, keep=request.keep, without_vectors=True, **typing)
-    return WithMetadata(vectors, open_object(metadata, "the metadata", described))
+    return WithMetadata(vectors, open_keeping(metadata, "the metadata", described))
 
 
-def _names(names: Any) -> tuple[str, ...]:
+def names_in(names: Any) -> tuple[str, ...]:
     """Numbers are names too: pandas labels columns 0, 1, 2 and so on, as does a CSV file without a header."""
     if names is None:
         return ()

@@ -57,7 +57,7 @@ class ReadOptions:
     def refuse_columns(self, name: str) -> None:
         """For sources that hold vectors and nothing else."""
         if self.without_vectors:
-            raise InputError(f"{name} has no columns: give {spell('metadata')} a table, such as Parquet or CSV")
+            raise NoColumnsError(f"{name} has no columns: give {spell('metadata')} a table, such as Parquet or CSV")
         kept = set(self.keep) - set(self.partition_keys)
         for option, given in ("id_column", self.id_column), ("keep", kept), ("column", self.column):
             if given:

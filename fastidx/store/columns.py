@@ -37,12 +37,12 @@ class Columns:
 
     @cached_property
     def _files(self) -> list[MappedFile]:
-        return [segment.files["rows"] for segment in self._segments]
+        return [file for segment in self._segments for file in segment.row_files]
 
     @cached_property
     def row_bytes(self) -> int:
         """On average. Kept text can far outweigh the vectors."""
-        return sum(segment.files["rows"].entry.size for segment in self._segments) // max(1, int(self._bases[-1]))
+        return sum(file.entry.size for file in self._files) // max(1, int(self._bases[-1]))
 
     @cached_property
     def _batches(self) -> tuple[list[pa.RecordBatch], np.ndarray]:

@@ -9,14 +9,24 @@ from fastidx.store.mapped import load, whole_ranges
 from fastidx.store.segment import Segment
 from fastidx.store.snapshot import Snapshot
 from fastidx.values.conversion import InexactError, converted
-from fastidx.values.growth import common_type
-from fastidx.values.types import is_text
+from fastidx.values.growth import common_type, grown_type
+from fastidx.values.types import is_text, plain_type, stored_type
 
 
 def empty_columns(snapshot: Snapshot) -> frozenset[str]:
     """The kept columns that are text only because no row has had a value there."""
     texts = [field.name for field in list(snapshot.schema)[1:] if is_text(field.type)]
     return frozenset(name for name in texts if not any(_has_values(segment, name) for segment in snapshot.segments))
+
+
+def field_for(field: pa.Field, values: pa.Array, empty: set[str]) -> pa.Field:
+    """The field, widened for some new values. One that is `empty` takes their type, and then leaves that set."""
+    if field.name in empty and values.null_count < len(values):
+        empty.remove(field.name)
+        own = stored_type(plain_type(values.type))
+        return field if is_text(own) else field.with_type(own)
+    wide = grown_type(field.type, values)
+    return field.with_type(wide) if stored_type(wide) == wide else field
 
 
 def grown_schema(snapshot: Snapshot) -> pa.Schema:
@@ -52,17 +62,21 @@ def _wider(ours: pa.DataType, theirs: pa.DataType) -> pa.DataType:
 def _check(segment: Segment, name: str, kind: pa.DataType) -> None:
     """Deleted rows count too, since a filter reads a column whole."""
     for batch in segment.row_batches:
-        load([segment.files["rows"]], whole_ranges(batch[name].buffers()))
-        try:
-            converted(batch[name], kind)
-        except InexactError as error:
-            raise InputError(
-                f"new values need a wider type for column {name!r}, but an earlier row has {error}: "
-                "convert the new values, or build the index with that column as text"
-            ) from None
-        segment.release("rows")
+        load(segment.row_files, whole_ranges(batch[name].buffers()))
+        widened(batch[name], name, kind)
+        segment.release_rows()
+
+
+def widened(stored: pa.Array, name: str, kind: pa.DataType) -> pa.Array:
+    """Stored values of a column, in the type that new ones call for."""
+    try:
+        return converted(stored, kind)
+    except InexactError as error:
+        raise InputError(
+            f"new values need a wider type for column {name!r}, but an earlier row has {error}: "
+            "convert the new values, or build the index with that column as text"
+        ) from None
 
 
 def _has_values(segment: Segment, name: str) -> bool:
-
     return any(name in batch.schema.names and batch[name].null_count < len(batch) for batch in segment.row_batches)

@@ -18,7 +18,8 @@ from fastidx.store.versions import MANIFEST_DEFAULTS
 FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 JOURNAL = "unfinished.json"
-ROW_ROLES = ("rows", "vectors", "links", "lookup", "deleted")  # the other files of a segment are its structures'
+COLUMN_ROLE = "column:"  # and a name: the file that holds a segment's values of that column since an update
+_ROW_ROLES = ("rows", "vectors", "links", "lookup", "deleted", COLUMN_ROLE)  # the other files are the structures'
 _CHECKSUM = re.compile(rb'(?<="checksum": ")[0-9a-f]{16}')
 _BLANK = "0" * 16
 
@@ -56,10 +57,11 @@ class SegmentEntry:
 
     @property
     def structure_roles(self) -> list[str]:
-        return [role for role in self.files if role not in ROW_ROLES]
+        return [role for role in self.files if not role.startswith(_ROW_ROLES)]
 
     def without_structures(self) -> Self:
-        return dataclasses.replace(self, files={role: file for role, file in self.files.items() if role in ROW_ROLES})
+        files = {role: file for role, file in self.files.items() if role.startswith(_ROW_ROLES)}
+        return dataclasses.replace(self, files=files)
 
     def with_files(self, files: dict[str, FileEntry]) -> Self:
         return dataclasses.replace(self, files=self.files | files)
@@ -91,6 +93,7 @@ class Manifest:
     replaced: tuple[tuple[str, int], ...] = ()  # files kept for readers of older versions, and since when
     commits: tuple[int, ...] = ()  # the latest writers to an object store, by the numbers that their files start with
     graph: Any = None  # {"segments": how many of the first it covers}, if the index is to have one
+    tags: tuple[tuple[str, "Manifest"], ...] = ()  # versions that keep their files, each under its name
     format_version: int = 1  # as it was read; the default serves pickles from before this field
 
     @property
@@ -123,6 +126,22 @@ class Manifest:
     def all_files(self) -> list[FileEntry]:
         return [*self.files.values(), *(file for segment in self.segments for file in segment.files.values())]
 
+    def held_names(self) -> set[str]:
+        """Of the files of this version and of the tagged ones."""
+        return {file.name for version in (self, *dict(self.tags).values()) for file in version.all_files()}
+
+    def tagged(self, name: str, folder: Place) -> "Manifest":
+        if not isinstance(name, str) or name not in (tags := dict(self.tags)):
+            known = f"its tags are {', '.join(name for name, _ in self.tags):.400}" if self.tags else "make it with tag"
+            raise InputError(f"{folder} has no tag {name!r:.100}: {known}")
+        return tags[name]
+
+    def lasting_tags(self) -> tuple[tuple[str, "Manifest"], ...]:
+        """For an index that replaces this one and numbers its rows afresh. They remember the numbers given out here."""
+        return tuple(
+            (name, dataclasses.replace(own, next_row=max(own.next_row, self.next_row))) for name, own in self.tags
+        )
+
 
 def encode(manifest: Manifest) -> bytes:
     head = {"format": "fastidx", "format_version": FORMAT_VERSION, "checksum": _BLANK}
@@ -144,13 +163,18 @@ def decode(text: bytes, path: Place) -> Manifest:
         )
     if not is_intact(text):
         raise damaged(path, "fails its checksum")
-    fields = MANIFEST_DEFAULTS | json.loads(text)
+    return _manifest(json.loads(text))
+
+
+def _manifest(stated: dict[str, Any]) -> Manifest:
+    fields = MANIFEST_DEFAULTS | stated
     fields |= {
         "shape": tuple(fields["shape"]),
         "cohorts": tuple(fields["cohorts"]),
         "files": _file_entries(fields),
         "replaced": tuple((name, since) for name, since in fields["replaced"]),
         "commits": tuple(fields["commits"]),
+        "tags": tuple((name, _manifest(version)) for name, version in fields["tags"]),
         "linked": tuple(LinkedFile(**file) for file in fields["linked"]),
         "segments": tuple(SegmentEntry(**entry | {"files": _file_entries(entry)}) for entry in fields["segments"]),
     }

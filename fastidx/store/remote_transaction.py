@@ -71,7 +71,7 @@ class RemoteTransaction(Transaction):
     def resume(self, journal: Manifest) -> Snapshot | None:
         """The build that wrote the journal may still be alive, so its files are claimed before they are counted."""
         self.begin()
-        names = listed_names(journal)
+        names = {file.name for file in journal.all_files()}
         if (
             journal.version != self._next_version
             or not all(self._settle(writer, _ADOPTED) for writer in set(map(writer_of, names)))

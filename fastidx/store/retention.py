@@ -18,11 +18,11 @@ _SHARED_HOURS = 24.0
 
 
 def kept_files(folder: Place, old: Manifest | None, new: Manifest) -> tuple[tuple[str, int], ...]:
-    """The files that stay although `new` does not use them, each with the time at which it was replaced."""
+    """The files that stay although `new` does not hold them, each with the time at which it was replaced."""
     if old is None:
         return ()
-    now, used = int(time.time()), {file.name for file in new.all_files()}
-    replaced = [*old.replaced, *((file.name, now) for file in old.all_files() if file.name not in used)]
+    now = int(time.time())
+    replaced = [*old.replaced, *((name, now) for name in sorted(old.held_names() - new.held_names()))]
     seconds = 3600 * _hours(folder) if replaced else 0
     return tuple((name, since) for name, since in replaced if seconds and now - since < seconds)
 

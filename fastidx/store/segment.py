@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from fastidx._util.lazy import Memo, cached_property
 from fastidx.store.files import values_of
-from fastidx.store.manifest import SegmentEntry, damaged
+from fastidx.store.manifest import COLUMN_ROLE, SegmentEntry, damaged
 from fastidx.store.mapped import MappedFile
 
 MOST_SEGMENT_ROWS = 1 << 31  # positions within a segment are uint32; across segments they are int64
@@ -16,6 +16,8 @@ class Segment(Memo):
 
     def __init__(self, entry: SegmentEntry, files: dict[str, MappedFile]) -> None:
         self.entry, self.files, self.rows = entry, files, entry.rows
+        self._updated = [role for role in files if role.startswith(COLUMN_ROLE)]
+        self.row_files = [files[role] for role in ("rows", *self._updated)]  # those that `row_batches` lie in
 
     def check_unpaged(self) -> None:
         """Before its rows are copied under a fresh checksum. Files with pages are checked as they are read."""
@@ -26,6 +28,9 @@ class Segment(Memo):
     def release_structures(self) -> None:
         self.release(*self.entry.structure_roles)
 
+    def release_rows(self) -> None:
+        self.release("rows", *self._updated)
+
     def release(self, *roles: str) -> None:
         for role in roles:
             if role in self.files:
@@ -34,7 +39,12 @@ class Segment(Memo):
     @cached_property
     def row_batches(self) -> list[pa.RecordBatch]:
         """The id and the kept columns. Like the vectors, they must be loaded before they are read."""
-        return self._whole("rows", loads=False)
+        batches = self._whole("rows", loads=False)
+        for role in self._updated:
+            name, newer = role.removeprefix(COLUMN_ROLE), self._whole(role, loads=False)
+            with self.files[role].decoding():
+                batches = [_with_column(batch, name, own[name]) for batch, own in zip(batches, newer, strict=True)]
+        return batches
 
     @cached_property
     def vector_batches(self) -> list[pa.RecordBatch]:
@@ -62,3 +72,8 @@ class Segment(Memo):
         if sum(map(len, batches)) != self.rows:
             raise damaged(self.files[role].path, "does not hold every row")
         return batches
+
+
+def _with_column(batch: pa.RecordBatch, name: str, values: pa.Array) -> pa.RecordBatch:
+    place = batch.schema.get_field_index(name)
+    return batch.append_column(name, values) if place < 0 else batch.set_column(place, name, values)

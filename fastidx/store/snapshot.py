@@ -14,7 +14,7 @@ from fastidx.io.files import is_file, read_bytes
 from fastidx.io.places import Place, Url
 from fastidx.store.columns import Columns
 from fastidx.store.links import LinkedSource
-from fastidx.store.manifest import MANIFEST, FileEntry, Manifest, damaged, is_intact, read_manifest
+from fastidx.store.manifest import MANIFEST, FileEntry, LinkedFile, Manifest, damaged, is_intact, read_manifest
 from fastidx.store.mapped import MappedFile
 from fastidx.store.model import read_model
 from fastidx.store.segment import Segment
@@ -63,14 +63,20 @@ class Snapshot(Memo):
         self._is_ready = False
 
     @classmethod
-    def latest(cls, folder: Place, earlier: Self | None = None) -> Self:
-        manifest = read_manifest(folder)
+    def latest(cls, folder: Place, earlier: Self | None = None, tag: str | None = None) -> Self:
+        """The newest version, or the one that has the tag."""
+
+        def wanted() -> Manifest:
+            newest = read_manifest(folder)
+            return newest if tag is None else newest.tagged(tag, folder)
+
+        manifest = wanted()
         while not (earlier and earlier.manifest == manifest):
             try:
                 return cls(folder, manifest, earlier)
             except CorruptIndexError:
                 # A writer may have replaced this version, and deleted its files, since the manifest was read.
-                stale, manifest = manifest, read_manifest(folder)
+                stale, manifest = manifest, wanted()
                 if manifest == stale:
                     raise
         return earlier
@@ -146,8 +152,18 @@ def _opened(folder: Place, entry: FileEntry) -> MappedFile:
 
 
 def verify(folder: Place) -> None:
-    """Check every byte of the current version as it is on disk now."""
+    """Check every byte of the current version and of the tagged ones, as they are on disk now."""
     path = folder / MANIFEST
     if is_file(path) and not is_intact(read_bytes(folder / MANIFEST)):
         raise damaged(path, "fails its checksum")
-    Snapshot.latest(folder).check_all()
+    (snapshot := Snapshot.latest(folder)).check_all()
+    checked: set[FileEntry | LinkedFile] = {*snapshot.manifest.all_files(), *snapshot.manifest.linked}
+    for name, version in snapshot.manifest.tags:
+        try:
+            entries: list[FileEntry | LinkedFile] = [*version.all_files(), *version.linked]
+            for entry in (entry for entry in entries if entry not in checked):
+                (_opened(folder, entry) if isinstance(entry, FileEntry) else LinkedSource(entry)).check()
+                checked.add(entry)
+        except CorruptIndexError as error:
+            if (name, version) in read_manifest(folder).tags:  # or a writer has removed the tag, and its files
+                raise CorruptIndexError(f"{error}, or remove the tag {name!r}, which needs it") from error

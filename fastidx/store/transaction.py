@@ -17,7 +17,7 @@ from fastidx.store.retention import kept_files
 from fastidx.store.snapshot import Snapshot
 
 # Strict, because files with such names get deleted: a user's 202401.vectors.arrow must not match.
-_NUMBERED_ROLES = "schema|rows|vectors|links|lookup|deleted|sketches|buckets|members|postings"
+_NUMBERED_ROLES = "schema|rows|column|vectors|links|lookup|deleted|sketches|buckets|members|postings"
 DATA_FILE = re.compile(rf"(\d{{6,}})(\.(model|means|schema|graph)|(-\d{{6,}})+\.({_NUMBERED_ROLES}))\.arrow")
 TEMPORARY = re.compile(rf"({DATA_FILE.pattern}|{re.escape(MANIFEST)}|{re.escape(JOURNAL)})\.[0-9a-f]{{8}}\.tmp")
 _FATE = re.compile(r"(\d{6,})\.fate")
@@ -95,11 +95,8 @@ def is_index_file(name: str) -> bool:
 
 
 def listed_names(*manifests: Manifest | None) -> set[str]:
-    """The files that they use, or keep for readers."""
-    listed = [manifest for manifest in manifests if manifest]
-    return {file.name for own in listed for file in own.all_files()} | {
-        name for own in listed for name, _ in own.replaced
-    }
+    """The files that they use, or keep for tags and for readers."""
+    return {name for own in manifests if own for name in (*own.held_names(), *dict(own.replaced))}
 
 
 def check_target(folder: Place, overwrite: bool) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from fastidx._util.state import State, nested
 from fastidx.arrays import BLOCK_ROWS
 
-MANIFEST_DEFAULTS: State = {"replaced": (), "commits": (), "graph": None}
+MANIFEST_DEFAULTS: State = {"replaced": (), "commits": (), "graph": None, "tags": ()}
 _MODEL_DEFAULTS: State = {
     "packed_bytes": 0,
     "sketch.frame.expands": False,

@@ -17,6 +17,7 @@ from fastidx.io.places import Place, Url
 from fastidx.metrics import metric_named
 from fastidx.results.info import columns_taken
 from fastidx.sources import Source
+from fastidx.sources.indexes import next_number_of
 from fastidx.sources.options import OPEN_DIMENSION
 from fastidx.store import local_transaction, remote_transaction
 from fastidx.store.manifest import Manifest
@@ -89,6 +90,8 @@ def build(
                 writer.write_graph()
                 if not asked.only_sketches:
                     writer.calibrate()
+            if (next_number := next_number_of(source)) is not None:
+                writer.change(next_row=next_number)  # last, since `resume` reads the source from that row
             return writer.commit()
         except BaseException as error:
             # Bad input would only fail again. After anything else, the work done so far is worth keeping if asked.
@@ -119,6 +122,7 @@ def _schema(source: Source) -> pa.Schema:
 
 def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe: dict[str, Any]) -> Snapshot:
     transaction.begin()
+    replaced = transaction.published()
     manifest = Manifest(
         version=transaction.version,
         metric=recipe["metric"],
@@ -128,10 +132,11 @@ def _started(transaction: Transaction, source: Source, schema: pa.Schema, recipe
         family=Family(**recipe["family"]).settings(),
         seed=recipe["seed"],
         columns=source.columns,
-        numbered=source.id_type is None,
+        numbered=source.id_type is None or next_number_of(source) is not None,
         recipe=recipe,
         graph={"segments": 0} if "graph" in recipe else None,
         files={"schema": write_schema(transaction.stem(), schema)},
+        tags=replaced.lasting_tags() if replaced else (),
     )
     if manifest.coerced_form == "bits":
         manifest = dataclasses.replace(manifest, dtype="uint8")

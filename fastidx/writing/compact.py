@@ -99,7 +99,7 @@ def _live_batches(reader: ViewReader, done: int, still_linked: dict[int, int], a
     for positions in reader.view.position_batches(max(1, most)):
         segment = snapshot.segments[snapshot.bases.searchsorted(positions[0], "right") - 1]
         (rows,) = snapshot.columns.take(positions).combine_chunks().to_batches()
-        segment.release("rows")
+        segment.release_rows()
         if "links" in segment.files and isinstance(vectors, DenseVectors):
             row_bytes = vectors.dimension * np.dtype(segment.entry.dtype).itemsize
             files, offsets = vectors.locate(positions)

@@ -20,13 +20,12 @@ from fastidx.kernels.cpu.encode.values import narrowed
 from fastidx.sources import Chunk, Source
 from fastidx.sources.joining import kept_as
 from fastidx.store.files import as_arrow, require_space
+from fastidx.store.growing import field_for
 from fastidx.store.links import links_to
 from fastidx.store.manifest import SegmentEntry
 from fastidx.store.segment import MOST_SEGMENT_ROWS
 from fastidx.store.segment_writer import SegmentBatch, copied
 from fastidx.values.conversion import column_of
-from fastidx.values.growth import grown_type
-from fastidx.values.types import is_text, plain_type, stored_type
 from fastidx.vectors.base import Vectors
 from fastidx.writing.segments import Numbered, write_segments
 
@@ -157,17 +156,9 @@ class _Packer:
             kept = pa.record_batch({"id": ids})
         if len(good) < len(chunk):
             ids, kept = ids.take(as_arrow(good)), kept.take(as_arrow(good))
-        self._kept = pa.schema([self._grown(field, column_of(kept, field.name)) for field in self._kept])
+        self._kept = pa.schema([field_for(own, column_of(kept, own.name), self._empty) for own in self._kept])
         columns = kept_as(kept, self._kept, lambda row: chunk.describe(int(good[row]))).columns
         return pa.RecordBatch.from_arrays([ids, *columns], schema=self._kept.insert(0, self._intake.schema.field(0)))
-
-    def _grown(self, field: pa.Field, values: pa.Array) -> pa.Field:
-        if field.name in self._empty and values.null_count < len(values):
-            self._empty.remove(field.name)
-            own = stored_type(plain_type(values.type))
-            return field if is_text(own) else field.with_type(own)
-        wide = grown_type(field.type, values)
-        return field.with_type(wide) if stored_type(wide) == wide else field
 
 
 def fits_type(row: np.ndarray, kind: np.dtype) -> bool:

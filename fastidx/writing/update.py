@@ -17,8 +17,10 @@ from fastidx.errors import IndexLockedError, InputError
 from fastidx.hashing.family import Family
 from fastidx.search.queries import some_queries
 from fastidx.search.recall.calibration import calibrate_on
+from fastidx.search.selection import selected, sharing_values
 from fastidx.sources import Source
-from fastidx.sources.matching import open_matching, positions_of
+from fastidx.sources.indexes import is_index
+from fastidx.sources.matching import open_matching
 from fastidx.sources.options import listing
 from fastidx.store import local_transaction, remote_transaction
 from fastidx.store.growing import empty_columns
@@ -36,6 +38,7 @@ _RECALIBRATE_SHARE = 0.2  # the same trade, for the effort [upkeep]
 _RELINK_SHARE = 1 / 16  # the same, for the graph: scanning more added rows costs most of what a walk saves [graph]
 _DRIFT_SAMPLE = 512  # rows: more notice a slighter drift, and cost every add [upkeep]
 _MOST_ATTEMPTS, _FIRST_WAIT_SECONDS = 10, 0.05
+_NONE = np.empty(0, np.int64)
 
 Result = TypeVar("Result")
 
@@ -68,7 +71,7 @@ def update(
     raise AssertionError
 
 
-def add(source: Any, columns: tuple[Any, ...], *how: bool) -> Callable[[IndexWriter], int]:
+def add(source: Any, columns: tuple[Any, ...], *how: Any) -> Callable[[IndexWriter], int]:
     """`columns` are the last arguments of `open_matching`, and `how` those of `_add`."""
     opened: list[Source] = []
 
@@ -84,17 +87,24 @@ def add(source: Any, columns: tuple[Any, ...], *how: bool) -> Callable[[IndexWri
     return add_rows
 
 
-def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies: bool) -> int:
+def _add(writer: IndexWriter, source: Source, replace: bool, replace_by: str | None, skips: bool, copies: bool) -> int:
     before = writer.snapshot
     _check_fits(before, source)
+    if is_index(source):
+        new = [field for field in source.kept_schema if field.name not in before.schema.names]
+        writer.set_schema(pa.schema([*before.schema, *new]))
+    if replace_by is not None:
+        sharing_values(writer.snapshot, replace_by, int(before.bases[-1]), source.name)  # refuses before any work
     writer.ingest(source, skips, copies)
     _warn_of_absent_columns(before, source)
-    _grow_categories(writer, source)
+    grow_categories(writer, source, before.schema)
     old_segments, first = len(before.segments), int(before.bases[-1])
     added = int(writer.snapshot.bases[-1]) - first
     writer.refuse_repeated_ids(source, old_segments)
+    stale = _NONE if replace_by is None else sharing_values(writer.snapshot, replace_by, first, source.name)
     if source.id_type is not None:
-        _supersede(writer, source, old_segments, replace)
+        stale = np.union1d(stale, _superseded(writer, source, old_segments, None if replace else stale))
+    writer.delete(stale)
     manifest = writer.manifest
     dtype = np.dtype(manifest.dtype)
     if added and dtype != source.dtype and manifest.coerced_form != "bits":
@@ -115,14 +125,15 @@ def _add(writer: IndexWriter, source: Source, replace: bool, skips: bool, copies
     return added
 
 
-def delete(ids: Any, missing_ok: bool) -> Callable[[IndexWriter], int]:
+def delete(ids: Any, where: Any, missing_ok: bool) -> Callable[[IndexWriter], int]:
     listed = list(ids) if isinstance(ids, Iterator) else ids
 
     def delete_rows(writer: IndexWriter) -> int:
-        positions = np.unique(positions_of(listed, writer.snapshot, missing_ok))
+        positions = np.unique(selected(IndexView(writer.snapshot), listed, where, missing_ok))
         writer.delete(positions)
         writer.change(recipe={})
-        if _is_stale(writer):
+        # A calibration reads vectors. A search allows for these rows as it would for that filter.
+        if where is None and _is_stale(writer):
             writer.calibrate()
         return len(positions)
 
@@ -160,9 +171,10 @@ def _check_fits(snapshot: Snapshot, source: Source) -> None:
         raise InputError(f"the index has {kind} ids, and those of {source.name} are not: convert them first")
 
 
-def _grow_categories(writer: IndexWriter, source: Source) -> None:
+def grow_categories(writer: IndexWriter, source: Source, earlier: pa.Schema) -> None:
     """New ordered categories take their places if the source has the old ones in the same order."""
     known, given = (own.columns.get("categories", {}) for own in (writer.manifest, source))
+    known = known | {name: given[name] for name in writer.snapshot.schema.names[len(earlier) :] if name in given}
     if shared := known.keys() & given.keys():
         from fastidx.values.ordering import common_categories
 
@@ -179,24 +191,27 @@ def _warn_of_absent_columns(snapshot: Snapshot, source: Source) -> None:
         logging.getLogger("fastidx").warning(message, source.name, listing(absent))
 
 
-def _supersede(writer: IndexWriter, source: Source, old_segments: int, replace: bool) -> None:
-    """Delete the old rows whose ids the new ones have, or refuse. Row numbers go on after the largest id."""
-    snapshot, found, next_row = writer.snapshot, [np.empty(0, np.int64)], writer.manifest.next_row
+def _superseded(writer: IndexWriter, source: Source, old_segments: int, allowed: np.ndarray | None) -> np.ndarray:
+    """The old rows whose ids the new ones have. Given those `allowed`, any other is refused.
+
+    Row numbers go on after the largest id.
+    """
+    snapshot, found, next_row = writer.snapshot, [_NONE], writer.manifest.next_row
     first = int(snapshot.bases[old_segments])
     for span in spans(int(snapshot.bases[-1]) - first, writer.context.budget // 512):
         positions = np.arange(span.start, span.stop) + first
         ids = snapshot.columns.id_array(positions).combine_chunks()
         old = find_live(snapshot, ids, slice(old_segments))
-        if not replace and (old >= 0).any():
+        if allowed is not None and (refused := (old >= 0) & ~np.isin(old, allowed)).any():
             raise InputError(
-                f"the id {ids[int((old >= 0).argmax())].as_py()!r} of {source.name} is already in the index: "
+                f"the id {ids[int(refused.argmax())].as_py()!r} of {source.name} is already in the index: "
                 "pass replace=True (--replace) to replace its row"
             )
         found.append(old[old >= 0])
         if writer.manifest.numbered:
             next_row = max(next_row, int(snapshot.columns.ids(positions).max()) + 1)
-    writer.delete(np.concatenate(found))
     writer.change(next_row=next_row)
+    return np.concatenate(found)
 
 
 def _is_stale(writer: IndexWriter) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from fastidx._util.memory_maps import map_file
 from fastidx.context import Context
@@ -53,6 +54,10 @@ class IndexWriter:
         if self._journals:
             self.transaction.write_journal(self.manifest)
 
+    def go_back(self, manifest: Manifest) -> None:
+        """To an earlier version. Its files are not this writer's, so they are checked like any that are read."""
+        self.manifest, self._snapshot = manifest, Snapshot(self.transaction.folder, manifest, self.snapshot)
+
     def ingest(self, source: Source, skips: bool, copies: bool, start: int = 0) -> None:
         """Store the source's rows from `start` on, as new segments."""
         if not copies:
@@ -94,7 +99,10 @@ class IndexWriter:
 
     def grow_schema(self) -> None:
         """After segments were written with wider types, or with more columns. The others stay as they are."""
-        if (schema := grown_schema(self.snapshot)) != self.snapshot.schema:
+        self.set_schema(grown_schema(self.snapshot))
+
+    def set_schema(self, schema: pa.Schema) -> None:
+        if schema != self.snapshot.schema:
             # A build has already written the schema that is named by its version alone.
             file = write_schema(self.transaction.stem(len(self.manifest.segments)), schema)
             self.change(files=self.manifest.files | {"schema": file})

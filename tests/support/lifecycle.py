@@ -60,8 +60,13 @@ def manifest_of(folder):
 
 
 def listed_files(folder):
-    manifest = manifest_of(folder)
-    return [file["name"] for owner in (manifest, *manifest["segments"]) for file in owner["files"].values()]
+    return files_of(manifest_of(folder))
+
+
+def files_of(manifest):
+    """The names of its own files, and of those of its tags."""
+    own = [file["name"] for owner in (manifest, *manifest["segments"]) for file in owner["files"].values()]
+    return [*own, *(name for _, tagged in manifest.get("tags", ()) for name in files_of(tagged))]
 
 
 def leftovers(folder):

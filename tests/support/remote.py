@@ -2,6 +2,7 @@
 
 import json
 
+from lifecycle import files_of
 from werkzeug import Response
 
 from fastidx.io import objects
@@ -23,9 +24,7 @@ def put(url, data):
 
 
 def leftovers(url):
-    manifest = json.loads(bytes_of(f"{url}/manifest.json"))
-    listed = [file["name"] for owner in (manifest, *manifest["segments"]) for file in owner["files"].values()]
-    return names_in(url) - {"manifest.json", *listed}
+    return names_in(url) - {"manifest.json", *files_of(json.loads(bytes_of(f"{url}/manifest.json")))}
 
 
 def failure(status, code, more=""):

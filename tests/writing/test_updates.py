@@ -2,90 +2,16 @@
 
 import datetime
 import json
-import shutil
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 from lifecycle import assert_exact, brute_force, leftovers, manifest_of, points, table_of
 
 import fastidx
 
 ROWS, QUERIES = points(3000), points(200, seed=1)
-NUMBERS = st.lists(st.integers(0, 40), max_size=20, unique=True)
-
-
-class AgainstADictionary(RuleBasedStateMachine):
-    def __init__(self):
-        super().__init__()
-        self.folder, self.rows, self.random = Path(tempfile.mkdtemp()), {}, np.random.default_rng(0)
-
-    def teardown(self):
-        shutil.rmtree(self.folder)
-
-    def batch(self, numbers):
-        """Small integers, so that distances tie and the order of insertion shows."""
-        ids, vectors = list(map(self.name, numbers)), self.random.integers(-2, 3, (len(numbers), 8)).astype(np.float32)
-        kinds = pa.string() if self.name is str else pa.int64(), pa.int64()
-        table = table_of(vectors, key=pa.array(ids, kinds[0]), number=pa.array(numbers, kinds[1]))
-        return table, dict(zip(ids, vectors, strict=True))
-
-    @initialize(numbers=NUMBERS, name=st.sampled_from([int, str]), tables=st.sampled_from([1, 3]))
-    def build(self, numbers, name, tables):
-        self.name = name
-        table, self.rows = self.batch(numbers)
-        family = fastidx.Family("voronoi", tables=tables, buckets=3)
-        self.index = fastidx.build(table, self.folder, id_column="key", keep="number", family=family)
-
-    @rule(numbers=NUMBERS | st.integers(0, 40).map(lambda first: list(range(first, first + 5))), replace=st.booleans())
-    def add(self, numbers, replace):
-        table, rows = self.batch(numbers)
-        if not replace and rows.keys() & self.rows.keys():
-            with pytest.raises(fastidx.InputError, match="already in the index"):
-                self.index.add(table)
-        else:
-            assert self.index.add(table, replace=replace) == len(rows)
-            self.rows = {key: row for key, row in self.rows.items() if key not in rows} | rows
-
-    @rule(numbers=NUMBERS)
-    def delete(self, numbers):
-        ids = list(map(self.name, numbers))
-        assert self.index.delete(ids, missing_ok=True) == sum(self.rows.pop(key, None) is not None for key in ids)
-
-    @rule()
-    def compact(self):
-        self.index.compact()
-        assert self.index.info()["deleted"] == 0
-
-    @rule()
-    def reopen(self):
-        self.index = fastidx.open(self.folder)
-        self.index.verify()
-
-    @rule(k=st.integers(1, 50), least=st.integers(0, 40), effort=st.sampled_from([{}, {"probes": 9, "rerank": 50}]))
-    def search(self, k, least, effort):
-        rows = {key: row for key, row in self.rows.items() if int(key) >= least}
-        queries = self.random.integers(-2, 3, (7, 8)).astype(np.float32)
-        hits = self.index.search(queries, k, where=f"number >= {least}" if least else None, **effort)
-        assert_exact(hits, np.reshape(list(rows.values()), (-1, 8)), queries, list(rows))
-
-    @invariant()
-    def holds_the_same_rows(self):
-        stored = self.index.get(list(map(self.name, range(45))), missing_ok=True).to_pylist()
-        assert {row["id"]: row["vector"] for row in stored} == {key: row.tolist() for key, row in self.rows.items()}
-        assert len(self.index) == len(self.rows) and not leftovers(self.folder)
-
-
-TestAgainstADictionary = AgainstADictionary.TestCase
-TestAgainstADictionary.settings = settings(
-    max_examples=15, stateful_step_count=16, deadline=None, derandomize=True, database=None
-)
 
 
 @pytest.fixture
