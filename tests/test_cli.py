@@ -124,6 +124,33 @@ def test_a_closed_pipe_ends_quietly():
     os.close(writer)
 
 
+def test_changes_by_filter_and_by_table_print_their_counts():
+    def counts(line, *more):
+        return json.loads(run(line, *more, "--json").out)
+
+    with open("years.csv", "w") as file:
+        file.write("doc,year,lang\nd1,5,de\nd2,5,en\n")
+    pq.write_table(table_of(QUERIES[:1], doc=["new"], year=[5]), "more.parquet")
+    assert counts("tag index before") == {"rows": 300, "version": 2}
+    assert counts("update index years.csv") == {"updated": 2, "rows": 300, "version": 3}
+    assert run("get index --where year=5 --columns lang").rows == [
+        {"id": name, "lang": lang} for name, lang in (("d1", "de"), ("d2", "en"), ("d5", ""))
+    ]
+    assert counts("add index more.parquet --replace-by year") == {"added": 1, "deleted": 3, "rows": 298, "version": 4}
+    assert counts("delete index --where year>=100 --where year<200") == {"deleted": 100, "rows": 198, "version": 5}
+    assert [counts(line)["version"] for line in ("compact index", "tune index queries.npy")] == [6, 7]
+    assert (run("count index --where year>=100").out, run("count index --tag before").out) == ("100\n", "300\n")
+    assert counts("export index old --tag before") == {"rows": 300, "version": 1, "path": "old"}
+    assert [row["id"] for row in run("search index queries.npy -k 1 --where year=150 --tag before").rows] == [
+        "d150"
+    ] * 6
+    assert "before: version 1, rows 300, bytes" in run("info index").out
+    assert "--tag" in run("delete index d7 --tag before", status=2).said[0]
+    assert [counts(f"{command} index before")["rows"] for command in ("restore", "untag")] == [300, 300]
+    assert "has no tag 'before'" in run("count index --tag before", status=1).said[0]
+    assert counts("build index -o copy")["keep"] == ["year"]
+
+
 def test_add_delete_get_compact_and_verify():
     pq.write_table(table_of(QUERIES[:2], doc=["d5", "new"], year=[1, 2]), "more.parquet")
     assert run("add index more.parquet --replace").said == ["fastidx: added 2 rows; index now has 301"]

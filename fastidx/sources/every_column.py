@@ -25,7 +25,7 @@ def open_keeping(source: Any, name: str | None, request: ReadOptions) -> Source:
 
 def surveyed(source: Any, name: str | None, request: ReadOptions) -> tuple[list[str], Callable[[ReadOptions], Source]]:
     """The columns besides the ids and the vectors, and what opens the source again, even if it is a stream."""
-    whole = open_object(source, name, replace(request, keeps_all=True))
+    whole = open_object(source, name, replace(request, keeps_all=True, range_labels=False))
     if isinstance(whole, Batches):
         return _other_columns(whole), whole.reopened
     return _other_columns(whole), functools.partial(
@@ -38,8 +38,5 @@ def _other_columns(whole: Source) -> list[str]:
     vectors = [vector] if isinstance(vector, str) else ["vector"] if vector is None else vector
     # A record that has the vectors inside it would store them twice.
     records = [re.split(r"[.\[]", path)[0] for path in vectors if path not in names]
-    # The labels of a range are only described, and are no column.
-    labels = (whole.original_schema.pandas_metadata or {}).get("index_columns", [])
-    described = [label for label in labels if isinstance(label, str) and label not in whole.columns["ignored"]]
-    taken = {*vectors, *records, *described, whole.columns["id"]}
+    taken = {*vectors, *records, whole.columns["id"]}
     return [column for column in names if column not in taken and not _UNNAMED.fullmatch(column)]

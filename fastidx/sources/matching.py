@@ -51,7 +51,7 @@ def open_values(rows: Any, snapshot: Snapshot, id_column: str | None, columns: t
     id_names = list(dict.fromkeys(usual)) if id_column is None else [str(id_column)]
     request = ReadOptions(without_vectors=True, **_typing(snapshot, *id_names))
     try:
-        found, reopen = surveyed(rows, None, request)
+        found, reopen = surveyed(iter(rows) if isinstance(rows, list) and not rows else rows, None, request)
     except NoColumnsError:
         raise InputError(
             "update takes a table or a file of ids and columns: for new vectors, use add with replace=True (--replace)"

@@ -40,6 +40,7 @@ class ReadOptions:
     verbatim: tuple[str, ...] = field(default=(), repr=False)  # columns that are numbers only if no spelling is lost
     sets: bool = field(default=False, repr=False)  # a list of whole numbers or of words may be a set of tokens
     sparse: bool = field(default=False, repr=False)  # the rows are for an index of sparse rows
+    range_labels: bool = field(default=True, repr=False)  # with `keeps_all`, a pandas RangeIndex becomes a column
 
     @property
     def others(self) -> tuple[str, ...]:

@@ -103,6 +103,12 @@ def test_a_build_answers_as_a_local_one(client, shards, local, vectors, tmp_path
         assert_same_hits(index.search(vectors[::50], **effort), local.search(vectors[::50], **effort))
 
 
+def test_workers_read_an_index_as_a_source(client, local, tmp_path):
+    index = fastidx.build(local, tmp_path / "index", client=client)
+    assert len(list(index.path.glob("000001-*.vectors.arrow"))) == 2
+    assert_same_rows(index, local, [f"d{row}" for row in range(ROWS)])
+
+
 @pytest.mark.parametrize("options", [{}, {"copy_vectors": False}, {"ids": np.arange(ROWS)[::-1]}, {"memory": "1MB"}])
 def test_one_file_is_shared_out_by_rows(client, vectors, tmp_path, options):
     source = saved(tmp_path / "rows.npy", vectors)

@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from interleaving import FAILED, ON_AN_INDEX, ON_NOTHING, ROWS, SUCCEEDED, UNKNOWN, Scene
+from interleaving import FAILED, ON_AN_INDEX, ON_NOTHING, SUCCEEDED, UNKNOWN, WRITES, Scene, start_index
 from obstore.store import MemoryStore
 
 import fastidx
@@ -29,7 +29,7 @@ def scenes(request, tmp_path, monkeypatch):
         options = store.options | {"endpoint": f"http://127.0.0.1:{store.upstream}"}
         place = client_of(located(bucket, Access(options))), bucket
     template = Scene(*place, tmp_path)
-    fastidx.build(ROWS[:30], template.url()).delete([29])
+    start_index(template.url())
     return lambda name: Scene(*place, tmp_path, None if name in ON_NOTHING else template)
 
 
@@ -53,8 +53,9 @@ def test_a_whole_write_before_each_request_of_another(scenes, first, second):
         requests = scene.write(first, 0, interfere)
         scene.check()
         assert SUCCEEDED in scene.said() and UNKNOWN not in scene.said()
-        if first in ("add", "delete", "compact", "tune"):  # a change starts again
-            assert scene.said()[-1] == SUCCEEDED
+        if first in ON_AN_INDEX and first != "overwrite" and scene.said()[-1] != SUCCEEDED:
+            # A change starts again, so it fails only if the other has taken its tag or its column away.
+            assert WRITES[first].effect(scene.state(), 0) is None
         return requests
 
     at_each_request(play)

@@ -40,6 +40,26 @@ def local(tmp_path_factory):
     return fastidx.build(TABLE, tmp_path_factory.mktemp("local") / "index", **COLUMNS)
 
 
+def test_values_tags_and_indexes_as_sources_work_in_a_store(bucket, local, tmp_path, monkeypatch):
+    monkeypatch.setenv("FASTIDX_KEEP_REPLACED_HOURS", "0")
+    url, some = fastidx.build(local, f"{bucket}/index").path, ["row 3", "row 29999", "row 50"]
+    put(f"{bucket}/new.csv", b"name,shop\nrow 3,99\nrow 29999,99\n")
+    fastidx.open(url).tag("built")
+    assert fastidx.open(url).update(f"{bucket}/new.csv") == 2
+    fastidx.open(url).update({"id": ["row 3"], "about": [{"tags": ["y"]}]})
+    assert fastidx.open(url).get(some)["about"].to_pylist() == [
+        {"tags": ["y"], "new": None},
+        *local.get(some[1:])["about"].to_pylist(),
+    ]
+    assert fastidx.open(url).delete(where="shop < 99") == len(local) - local.count("shop is null") - 2
+    assert fastidx.build(str(url), tmp_path / "copy").get(some)["shop"].to_pylist() == [99, 99, None]
+    (index := fastidx.open(url)).compact()
+    assert pickle.loads(pickle.dumps(fastidx.open(url, tag="built"))).get(some).equals(local.get(some))
+    index.restore("built")
+    index.untag("built")
+    assert fastidx.open(url).get(some).equals(local.get(some)) and not leftovers(url)
+
+
 def test_a_graph_is_kept_up_in_a_store_and_walked_only_in_a_local_copy(bucket, tmp_path, monkeypatch):
     monkeypatch.setattr("fastidx.graph.choice._SURELY_CHEAPER", np.inf)
     built = fastidx.build(ROWS, f"{bucket}/index", graph=True)

@@ -62,9 +62,10 @@ def parameters(path, value):
     yield path
     for place, parameter in enumerate(inspect.signature(value).parameters.values() if callable(value) else ()):
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
-        yield f"{path}({parameter.name}{default})" + (
-            "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
-        )
+        at = "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
+        yield f"{path}({parameter.name}{default}){at}"
+        if at and parameter.default is None:  # it may once have been required, and calls from then still work
+            yield f"{path}({parameter.name}){at}"
 
 
 def as_queries(rows):

@@ -22,6 +22,7 @@ JOBS = {
     "build": lambda folder: fastidx.build(ROWS[:60], folder, ids=IDS[:60], threads=1),
     "add": lambda folder: fastidx.open(folder, threads=1).add(ROWS[90:], ids=IDS[40:50] + IDS[90:110], replace=True),
     "delete": lambda folder: fastidx.open(folder, threads=1).delete(IDS[50:70]),
+    "update": lambda folder: fastidx.open(folder, threads=1).update({"id": IDS[55:65], "year": np.arange(10)}),
     "compact": lambda folder: fastidx.open(folder, threads=1).compact(),
     "overwrite": lambda folder: fastidx.build(ROWS[60:], folder, ids=IDS[:60], overwrite=True, threads=1),
 }
@@ -77,7 +78,7 @@ def contents(folder):
         return None
     index.verify()
     hits = index.search(QUERIES, 200, probes=1000, rerank=200)
-    return hits.ids.tolist(), hits.distances.tolist(), len(manifest_of(folder)["segments"])
+    return hits.to_arrow().to_pydict(), len(manifest_of(folder)["segments"])
 
 
 @pytest.fixture(params=JOBS)
@@ -86,6 +87,8 @@ def scene(request, tmp_path, monkeypatch):
     job, folder, original = JOBS[request.param], tmp_path / "index", tmp_path / "original"
     if request.param != "build":
         index = JOBS["build"](original)
+        if request.param in ("update", "overwrite"):
+            index.tag("early")  # whose files `verify` checks too
         with monkeypatch.context() as patch:
             patch.setattr(compact, "_MOST_MERGED_BYTES", 0)  # two segments, which the job's own add then merges
             index.add(ROWS[60:90], ids=IDS[60:90])

@@ -102,12 +102,17 @@ def widened(value, kind):
 def read_rows(folder, manifest, segment):
     rows, schema = read_file(folder, segment, "rows"), read_file(folder, manifest, "schema").schema
     assert rows.schema.field(0) == schema.field(0)
-    return pa.Table.from_pylist([widened(row, pa.struct(schema)) for row in rows.to_pylist()], schema)
+    columns = dict(zip(rows.column_names, rows.columns, strict=True))
+    for name in (role.removeprefix("column:") for role in segment["files"] if role.startswith("column:")):
+        columns[name] = read_file(folder, segment, f"column:{name}")[name]
+        assert [*map(len, columns[name].chunks)] == [*map(len, rows["id"].chunks)]
+    return pa.Table.from_pylist([widened(row, pa.struct(schema)) for row in pa.table(columns).to_pylist()], schema)
 
 
-def read_index(folder):
+def read_index(folder, tag=None):
     """The live rows, as columns."""
     manifest, live = read_manifest(folder), []
+    manifest = manifest if tag is None else dict(manifest["tags"])[tag]
     for segment in manifest["segments"]:
         rows = read_rows(folder, manifest, segment)
         deleted = set(read_file(folder, segment, "deleted")["position"].to_pylist() if segment["deleted"] else [])
@@ -225,6 +230,19 @@ def test_the_score_chooses_the_rows_that_a_search_measures(tmp_path):
     products = stored["sketch"][:20] @ stored["sketch"].T  # 40 values leave no residual
     best = np.argsort(stored["bias"] - 2 * products, axis=1)[:, :5]
     assert np.array_equal(np.sort(index.search(stored["vector"][:20], 5, probes=300, rerank=5).ids), np.sort(best))
+
+
+def test_updated_columns_and_tagged_versions_can_be_read(tmp_path):
+    index = fastidx.build([{"v": row, "price": 3} for row in points(3)], tmp_path, keep="price")
+    index.tag("built")
+    index.update({"id": [1], "price": [2.5], "note": ["sale"]})
+    index.tag("updated")
+    index.delete([0])
+    index.compact()
+    built, updated, latest = (read_index(tmp_path, tag) for tag in ("built", "updated", None))
+    assert built["price"].tolist() == [3, 3, 3] and "note" not in built
+    assert (updated["price"].tolist(), updated["note"].tolist()) == ([3, 2.5, 3], [None, "sale", None])
+    assert (latest["price"].tolist(), latest["note"].tolist()) == ([2.5, 3], ["sale", None])
 
 
 def test_older_segments_are_read_under_a_grown_schema(tmp_path):

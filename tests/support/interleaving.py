@@ -4,15 +4,17 @@ A new kind of write joins the tests with a line in WRITES.
 """
 
 import itertools
+import json
 import threading
 import uuid
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from lifecycle import points
+from lifecycle import files_of, points, table_of
 
 import fastidx
+from fastidx.io.files import read_bytes
 from fastidx.io.places import Access, Url
 from fastidx.store.manifest import read_manifest
 
@@ -26,9 +28,17 @@ class State(NamedTuple):
     ids: frozenset
     version: int
     built_from: int | None = None  # the rows of the file, for as long as `resume` would find nothing to do
+    marked: frozenset = frozenset()  # the ids whose kept column `mark` is 1
+    tags: frozenset = frozenset()  # (name, ids, marked)
 
-    def next(self, ids=None):
-        return State(self.ids, self.version + 1, self.built_from) if ids is None else State(ids, self.version + 1)
+    def next(self, **changes):
+        if "ids" in changes or "marked" in changes:
+            changes["built_from"] = None
+        state = self._replace(version=self.version + 1, **changes)
+        return state._replace(marked=state.marked & state.ids)
+
+    def tagged(self, name):
+        return next((tag for tag in self.tags if tag[0] == name), None)
 
 
 NOTHING = State(frozenset(), 0)
@@ -48,7 +58,7 @@ def source(folder, rows):
 
 
 def built(state, rows):
-    return State(frozenset(range(rows)), state.version + 1, rows)
+    return State(frozenset(range(rows)), state.version + 1, rows, tags=state.tags)
 
 
 def added(number):
@@ -64,11 +74,41 @@ def opened(url):
     return index
 
 
-def changing(call, ids=lambda ids, number: None):
-    return Write(
-        lambda url, folder, number: call(opened(url), number),
-        lambda state, number: state.next(ids(state.ids, number)) if state.version else None,
-    )
+def changing(call, changes=lambda state, number: {}):
+    """`changes` gives the fields of the state that change, or None if the write must be refused."""
+
+    def effect(state, number):
+        own = changes(state, number) if state.version else None
+        return None if own is None else state.next(**own)
+
+    return Write(lambda url, folder, number: call(opened(url), number), effect)
+
+
+def new_rows(number, mark):
+    return table_of(ROWS[added(number)], mark=[mark] * 5)
+
+
+def has_marks(state):
+    """The index that a scene starts with has that column, and one from a file has not."""
+    return 29 not in state.ids
+
+
+def replaced_by_mark(state, number):
+    new = {*added(number)}
+    return {"ids": state.ids - state.marked | new, "marked": frozenset(new)} if has_marks(state) else None
+
+
+def restored(state, number):
+    tag = state.tagged("first")
+    return tag and {"ids": tag[1], "marked": tag[2]}
+
+
+def contents(index):
+    """(ids, marked ids)."""
+    rows = index.get(np.arange(len(ROWS)), missing_ok=True).to_pydict()
+    assert rows["vector"] == ROWS[rows["id"]].tolist() and len(index) == len(rows["id"])
+    marks = zip(rows["id"], rows.get("mark", ()), strict=False)
+    return frozenset(rows["id"]), frozenset(key for key, mark in marks if mark)
 
 
 def building(rows, **options):
@@ -86,13 +126,44 @@ WRITES = {
         building(lambda n: 40, resume=True, overwrite=True),
         lambda state, n: state if state.built_from == 40 else built(state, 40),
     ),
-    "add": changing(lambda index, n: index.add(ROWS[added(n)], ids=added(n)), lambda ids, n: ids | {*added(n)}),
-    "delete": changing(lambda index, n: index.delete([5 + n]), lambda ids, n: ids - {5 + n}),
+    "add": changing(
+        lambda index, n: index.add(new_rows(n, 0), ids=added(n)), lambda state, n: {"ids": state.ids | {*added(n)}}
+    ),
+    "replace by": changing(
+        lambda index, n: index.add(new_rows(n, 1), ids=added(n), replace_by="mark"), replaced_by_mark
+    ),
+    "delete": changing(lambda index, n: index.delete([5 + n]), lambda state, n: {"ids": state.ids - {5 + n}}),
+    "delete where": changing(
+        lambda index, n: index.delete(where="mark = 1"),
+        lambda state, n: {"ids": state.ids - state.marked} if has_marks(state) else None,
+    ),
+    "update": changing(
+        lambda index, n: index.update({"id": [10 + n], "mark": [1]}),
+        lambda state, n: {"marked": state.marked | {10 + n}},
+    ),
+    "tag": changing(
+        lambda index, n: index.tag(f"by-{n}"),
+        lambda state, n: {"tags": state.tags | {(f"by-{n}", state.ids, state.marked)}},
+    ),
+    "untag": changing(
+        lambda index, n: index.untag("first"),
+        lambda state, n: state.tagged("first") and {"tags": state.tags - {state.tagged("first")}},
+    ),
+    "restore": changing(lambda index, n: index.restore("first"), restored),
     "compact": changing(lambda index, n: index.compact(graph=bool(n))),
     "tune": changing(lambda index, n: index.tune(ROWS[:4])),
 }
 ON_NOTHING = ["build", "resume"]
 ON_AN_INDEX = [name for name in WRITES if name not in (*ON_NOTHING, "resumed overwrite")]
+
+
+def start_index(url):
+    """Its tag alone holds a file: the first values of `mark`."""
+    index = fastidx.build(ROWS[:30], url)
+    index.delete([29])
+    index.update({"id": [1], "mark": [1]})
+    index.tag("first")
+    index.update({"id": [2], "mark": [1]})
 
 
 class Client:
@@ -155,9 +226,9 @@ class Scene:
             return NOTHING
         index = fastidx.open(self.url(), threads=1)
         index.verify()
-        rows = index.get(np.arange(len(ROWS)), missing_ok=True).to_pydict()
-        assert rows["vector"] == ROWS[rows["id"]].tolist() and len(index) == len(rows["id"])
-        return State(frozenset(rows["id"]), read_manifest(index.path).version)
+        manifest, (ids, marked) = read_manifest(index.path), contents(index)
+        tags = frozenset((name, *contents(fastidx.open(index.path, tag=name))) for name, _ in manifest.tags)
+        return State(ids, manifest.version, None, marked, tags)
 
     def check(self):
         """The index holds the writes that succeeded, and at most those of unknown outcome, in some order."""
@@ -172,5 +243,4 @@ class Scene:
         assert self.state() in allowed, self.writers
 
     def leftovers(self):
-        manifest = read_manifest(self.url())
-        return self.names() - {"manifest.json", *(file.name for file in manifest.all_files())}
+        return self.names() - {"manifest.json", *files_of(json.loads(read_bytes(self.url() / "manifest.json")))}

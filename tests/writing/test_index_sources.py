@@ -118,7 +118,7 @@ def saved(path, save):
 FRAME = pd.DataFrame(TABLE.to_pydict())
 KEEPING = {
     "table": lambda folder: TABLE,
-    "frame": lambda folder: FRAME.set_index("lang").sample(frac=1, random_state=0).reset_index()[FRAME.columns],
+    "frame": lambda folder: FRAME[["key", "lang", "vector", "score"]].set_index("score"),
     "records": lambda folder: TABLE.to_pylist(),
     "stream": lambda folder: iter(TABLE.to_batches(1)),
     "batches": lambda folder: [TABLE[:2].drop_columns("score"), TABLE[2:]],

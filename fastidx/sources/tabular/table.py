@@ -49,7 +49,8 @@ class TableReader(Reader):
         self.kept_schema = pa.schema([(column, self._kept_type(self._type_of[column])) for column in choice.kept])
         if categories := self._ordered_categories(choice.kept):
             self.columns["categories"] = categories
-        self._labels = range_labels(schema, rows, request.is_part or request.optional) if request.keeps_all else None
+        has_labels = request.keeps_all and request.range_labels
+        self._labels = range_labels(schema, rows, request.is_part or request.optional) if has_labels else None
         if request.keeps_all:
             self.original_schema = schema if self._labels is None else with_labels(schema, self._labels[0])
         if self._labels is not None:
