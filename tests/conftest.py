@@ -25,6 +25,7 @@ def pytest_ignore_collect(collection_path):
 
 def pytest_addoption(parser):
     parser.addoption("--seaweedfs", action="store_true", help="use SeaweedFS as the object store, in place of moto")
+    parser.addoption("--every-pair", action="store_true", help="interleave every kind of write with every other")
 
 
 def pytest_itemcollected(item):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 from fastidx._util.resources import thread_count
@@ -53,4 +54,6 @@ def with_indexes_opened(source: Any) -> Any:
     from fastidx.sources.indexes import opened_indexes
 
     entries = source if isinstance(source, (list, tuple)) else [source]
-    return opened_indexes(entry._view if isinstance(entry, Handle) else entry for entry in entries) or source
+    if not entries or not isinstance(entries[0], (Handle, str, os.PathLike)):
+        return source
+    return opened_indexes([entry._view if isinstance(entry, Handle) else entry for entry in entries]) or source

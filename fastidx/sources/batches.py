@@ -54,12 +54,12 @@ class Batches(Source):
                 self.kept_schema = common_schema(self.kept_schema, part.kept_schema)
             require_kept(name, request, self.kept_schema.names)
 
-    def reopened(self, request: ReadOptions) -> "Batches":
+    def reopened(self, request: ReadOptions, open_batch: OpenBatch) -> "Batches":
         """The same batches under other options, in place of this source, which must not have been read."""
         if self.rows == 0 and self.reads_once:
             return self
         unread = (batch for _, batch in self._unread or ())
-        return Batches(unread if self._list is None else self._list, self.name, request, self._open_batch)
+        return Batches(unread if self._list is None else self._list, self.name, request, open_batch)
 
     def _open(self, number: int, batch: Any) -> Source:
         return self._open_batch(batch, f"batch {number} of {self.name}", self._request)

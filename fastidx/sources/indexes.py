@@ -4,7 +4,7 @@ import contextlib
 import functools
 import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -21,6 +21,7 @@ from fastidx.sources.array import dense_type
 from fastidx.sources.base import Reader, Source
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.every_column import EVERY_COLUMN
+from fastidx.sources.formats.registry import format_by_name
 from fastidx.sources.ids import WithIds, exact_ids, id_type_of, without_nulls
 from fastidx.sources.joining import check_alike, harmonised
 from fastidx.sources.options import ReadOptions, listing, spell
@@ -49,27 +50,25 @@ class Indexes:
                 logging.getLogger("fastidx").warning(message, view.snapshot.folder, own, metric, spell("metric"))
 
 
-def opened_indexes(entries: Iterable[Any]) -> Indexes | None:
-    """If the first is a view or the folder of an index. All must then be."""
-    views = []
-    for entry in entries:
-        if isinstance(entry, IndexView):
-            views.append(entry)
-        elif folder := _index_folder(entry):
-            views.append(IndexView(Snapshot.latest(folder)))
-        elif not views:
-            break
-        else:
-            name = entry if isinstance(entry, (str, os.PathLike)) else f"a {type(entry).__name__}"
-            raise InputError(f"the source lists an index, and {name}, which is not one: add them one after the other")
-    return Indexes(views) if views else None
+def opened_indexes(entries: Sequence[Any]) -> Indexes | None:
+    """If any is a view or the folder of an index. All must then be."""
+    found = [entry if isinstance(entry, IndexView) else _index_folder(entry) for entry in entries]
+    if not any(found):
+        return None
+    if None in found:
+        entry = entries[found.index(None)]
+        name = entry if isinstance(entry, (str, os.PathLike)) else f"a {type(entry).__name__}"
+        raise InputError(f"the source lists an index, and {name}, which is not one: add them one after the other")
+    return Indexes([own if isinstance(own, IndexView) else IndexView(Snapshot.latest(own)) for own in found if own])
 
 
 def _index_folder(entry: Any) -> Place | None:
-    if isinstance(entry, (str, os.PathLike)):
-        folder = entry if isinstance(entry, Url) else Path(os.path.expanduser(os.fsdecode(entry))).absolute()
-        with contextlib.suppress(OSError, ValueError):  # reading it as a file then says what is wrong
-            return folder if entry and first_bytes(folder / MANIFEST, len(_SIGNATURE)) == _SIGNATURE else None
+    """In an object store, a name that is that of a data file is not worth a request."""
+    if not isinstance(entry, (str, os.PathLike)) or not entry or (isinstance(entry, Url) and format_by_name(entry)):
+        return None
+    folder = entry if isinstance(entry, Url) else Path(os.path.expanduser(os.fsdecode(entry))).absolute()
+    with contextlib.suppress(OSError, ValueError):  # reading it as a file then says what is wrong
+        return folder if first_bytes(folder / MANIFEST, len(_SIGNATURE)) == _SIGNATURE else None
     return None
 
 

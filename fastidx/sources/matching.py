@@ -1,7 +1,7 @@
 """Opens what must match an index: rows to add, queries and ids."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from fastidx.errors import InputError
 from fastidx.sources import Source, open_source
-from fastidx.sources.every_column import surveyed
+from fastidx.sources.every_column import Survey
 from fastidx.sources.ids import id_array
 from fastidx.sources.indexes import Indexes
 from fastidx.sources.options import NoColumnsError, ReadOptions, listing, spell
@@ -51,11 +51,12 @@ def open_values(rows: Any, snapshot: Snapshot, id_column: str | None, columns: t
     id_names = list(dict.fromkeys(usual)) if id_column is None else [str(id_column)]
     request = ReadOptions(without_vectors=True, **_typing(snapshot, *id_names))
     try:
-        found, reopen = surveyed(iter(rows) if isinstance(rows, list) and not rows else rows, None, request)
+        survey = Survey(_as_table(rows, id_names), None, request)
     except NoColumnsError:
         raise InputError(
             "update takes a table or a file of ids and columns: for new vectors, use add with replace=True (--replace)"
         ) from None
+    found = survey.names
     identity = next((name for name in id_names if name in found), None)
     if found and identity is None:
         raise InputError(
@@ -63,7 +64,27 @@ def open_values(rows: Any, snapshot: Snapshot, id_column: str | None, columns: t
             f"name the one with the ids in {spell('id_column')}"
         )
     keep = tuple(name for name in dict.fromkeys(columns or found) if name != identity)
-    return reopen(replace(request, id_column=identity, keep=keep))
+    return survey.opened(replace(request, id_column=identity, keep=keep), takes_all=not columns)
+
+
+def _as_table(rows: Any, id_names: list[str]) -> Any:
+    """One record is one row. In a table of records, a key that one of them lacks would clear that row's value."""
+    if isinstance(rows, Mapping) and any(_is_one_id(rows.get(name)) for name in id_names):
+        return [rows]
+    if not isinstance(rows, (list, tuple)):
+        return rows
+    if rows and isinstance(rows[0], Mapping):
+        for number, row in enumerate(rows):
+            if isinstance(row, Mapping) and (odd := row.keys() ^ rows[0].keys()):
+                raise InputError(
+                    f"only one of the rows 0 and {number} has {min(map(str, odd))!r}: give all rows the same keys, "
+                    "with None for a value to clear, or call update for each set of keys"
+                )
+    return rows or iter(())
+
+
+def _is_one_id(value: Any) -> bool:
+    return np.isscalar(value) or isinstance(value, uuid.UUID)
 
 
 def _typing(snapshot: Snapshot, *id_names: str | None) -> dict[str, Any]:
@@ -87,9 +108,7 @@ def _open(source: Any, manifest: Manifest, column: Any, **options: Any) -> Sourc
 def positions_of(ids: Any, snapshot: Snapshot, missing_ok: bool) -> np.ndarray:
     """Of the live rows with one id or many, in their order."""
     ids = list(ids) if isinstance(ids, (set, frozenset)) else ids
-    positions = find_ids(
-        id_array([ids] if np.isscalar(ids) or isinstance(ids, uuid.UUID) else ids), snapshot, missing_ok
-    )
+    positions = find_ids(id_array([ids] if _is_one_id(ids) else ids), snapshot, missing_ok)
     return positions[positions >= 0]
 
 

@@ -17,6 +17,24 @@ PAIRS = [
     *itertools.product(ON_AN_INDEX, [*ON_AN_INDEX, "resumed overwrite"]),
 ]
 PAIRS += [("build", "overwrite"), ("resume", "overwrite"), ("add", "build"), ("add", "resume")]
+# These commit as the others do, so by default each meets only the writes that take away what it needs, or the reverse.
+RIVALS = {
+    "replace by": ["update", "compact"],
+    "delete where": ["update", "overwrite"],
+    "update": ["update", "compact", "restore"],
+    "tag": ["tag", "compact", "overwrite", "resumed overwrite"],
+    "untag": ["restore", "overwrite"],
+    "restore": ["add", "compact", "overwrite"],
+}
+
+
+def pytest_generate_tests(metafunc):
+    def meet(one, other):
+        return not {one, other} & RIVALS.keys() or other in RIVALS.get(one, ()) or one in RIVALS.get(other, ())
+
+    if "second" in metafunc.fixturenames:
+        every = metafunc.config.getoption("every_pair")
+        metafunc.parametrize(("first", "second"), [pair for pair in PAIRS if every or meet(*pair)])
 
 
 @pytest.fixture
@@ -41,7 +59,6 @@ def at_each_request(play):
             return
 
 
-@pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_a_whole_write_before_each_request_of_another(scenes, first, second):
     def play(step):
         def interfere(number, send):

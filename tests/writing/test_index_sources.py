@@ -86,6 +86,7 @@ def test_a_build_can_choose_among_the_columns_and_says_if_the_metric_changes(two
         (lambda one, other, path: one.add(fastidx.build(ROWS[:1, :3], path, ids=["x"])), "dimension 3"),
         (lambda one, other, path: one.add(fastidx.build(np.eye(16, dtype="u1"), path, metric="hamming")), "packed"),
         (lambda one, other, path: one.add([other, ROWS]), "one after the other"),
+        (lambda one, other, path: one.add(["more.npy", other.path]), "more.npy, which is not one"),
         (lambda one, other, path: one.add(other, metadata={"year": [1, 2]}), "brings its own columns"),
         (lambda one, other, path: one.add(other, copy_vectors=False), "cannot be read in place"),
         (lambda one, other, path: fastidx.build(one, path, keep="lang"), "keeps no column 'lang'"),

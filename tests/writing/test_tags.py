@@ -107,6 +107,16 @@ def test_damage_to_a_tagged_version_is_found_and_not_restored(index, damage):
     index.verify()
 
 
+def test_a_damaged_index_is_built_again_from_a_tag(index):
+    index.compact()
+    max(index.path.glob("*.vectors.arrow")).unlink()
+    with pytest.raises(fastidx.CorruptIndexError):
+        fastidx.open(index.path)
+    mended = fastidx.build(fastidx.open(index.path, tag="good"), index.path, overwrite=True)
+    mended.verify()
+    assert mended.get(range(100))["vector"].to_pylist() == ROWS[:100].tolist()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -103,7 +103,7 @@ def test_filters_keys_and_results_follow_an_update(index):
 def test_an_update_widens_types_and_makes_columns(index):
     day = datetime.date(2024, 5, 1)
     index.update([{"key": "001", "year": 2.5, "meta": {"a": 1}, "tags": ["x"], "later": None}])
-    index.update([{"key": "002", "meta": {"b": "z"}, "later": day}])
+    index.update({"key": "002", "meta": {"b": "z"}, "later": day})
     assert index.get(["001", "002", "003"]).drop_columns(["id", "doc", "vector"]).to_pylist() == [
         {"year": 2.5, "meta": {"a": 1, "b": None}, "tags": ["x"], "later": None},
         {"year": 2.0, "meta": {"a": None, "b": "z"}, "tags": None, "later": day},
@@ -185,6 +185,8 @@ def test_rows_that_are_skipped_replace_nothing(index, caplog):
         (lambda index: index.update({"id": ["001"], "year": [1]}, columns="yaer"), "no column 'yaer'"),
         (lambda index: index.update({"key": ["001"], "id": ["002"]}), "'id', and update changes no id"),
         (lambda index: index.update(index.get("001")), "'vector'.*columns="),
+        (lambda index: index.update([{"id": "001", "year": 1}, {"id": "002"}]), "rows 0 and 1 has 'year'"),
+        (lambda index: index.update(iter([{"id": ["001"], "a": [1]}, {"id": ["002"], "b": [1]}])), "batch 1 .* 'b'"),
         (lambda index: index.update(ROWS), "takes a table"),
         (lambda index: index.add(documents(slice(1)), replace_by="colour"), "replace_by.*no column 'colour'"),
         (lambda index: index.add(documents(slice(1)), replace_by=["doc"]), "one kept column"),
