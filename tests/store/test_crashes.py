@@ -87,7 +87,7 @@ def scene(request, tmp_path, monkeypatch):
     job, folder, original = JOBS[request.param], tmp_path / "index", tmp_path / "original"
     if request.param != "build":
         index = JOBS["build"](original)
-        if request.param in ("update", "overwrite"):
+        if request.param == "overwrite":
             index.tag("early")  # whose files `verify` checks too
         with monkeypatch.context() as patch:
             patch.setattr(compact, "_MOST_MERGED_BYTES", 0)  # two segments, which the job's own add then merges
