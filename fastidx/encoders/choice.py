@@ -77,17 +77,21 @@ def encoded(source: Source, snapshot: Snapshot, context: Context, queries: bool 
     if (snapshot.manifest.has_terms and not queries) or (ours and theirs):
         require_alike(ours, theirs, snapshot.folder, source.name)
     if isinstance(source, Adopted):
-        return source.source if ours is None else Adopted(source.source, source.maker, encoder_of(snapshot))
+        return source.source if ours is None else Adopted(source.source, source.makers, encoder_of(snapshot))
     return source
 
 
-def adopted(rows: Source, snapshot: Snapshot) -> Source:
-    """Rows of an index as a source, which a build gives the same encoder."""
-    if snapshot.manifest.encoder is None:
+def adopted(rows: Source, first: Snapshot, *others: Snapshot) -> Source:
+    """Rows of indexes as a source, which a build gives the same encoder. Their chunks name their index's folder."""
+    for other in others:
+        require_alike(first.manifest.encoder, other.manifest.encoder, first.folder, other.folder)
+    if (record := first.manifest.encoder) is None:
         return rows
-    maker = encoder_of(snapshot)
-    rows.columns = rows.columns | {"text": snapshot.manifest.columns["text"]}
-    return Adopted(rows, maker, _named(maker.record["name"]) if snapshot.manifest.has_terms else maker)
+    makers = {str(own.folder): encoder_of(own) for own in (first, *others)}
+    if len(makers) <= len(others):
+        raise InputError("the source lists one index of texts twice: add its versions one after the other")
+    rows.columns = rows.columns | {"text": first.manifest.columns["text"]}
+    return Adopted(rows, makers, _named(record["name"]) if first.manifest.has_terms else encoder_of(first))
 
 
 def require_alike(ours: Any, theirs: Any, index: object, source: object) -> None:

@@ -73,14 +73,14 @@ class Encoded(Source):
 
 
 class Adopted(Encoded):
-    """Rows that the `maker` has made for another index."""
+    """Rows that were made for other indexes, by the encoder that `makers` has for each origin."""
 
-    def __init__(self, source: Source, maker: TextEncoder, encoder: TextEncoder) -> None:
+    def __init__(self, source: Source, makers: dict[str, TextEncoder], encoder: TextEncoder) -> None:
         super().__init__(source, encoder, 1)
-        self.maker, self.is_costly = maker, False
+        self.makers, self.is_costly = makers, False
 
     def over(self, part: Source) -> Self:
-        return type(self)(part, self.maker, self.encoder)
+        return type(self)(part, self.makers, self.encoder)
 
     def _encoded(self, chunk: Chunk) -> Chunk:
-        return replace(chunk, vectors=self.encoder.adopted(chunk.vectors, self.maker))
+        return replace(chunk, vectors=self.encoder.adopted(chunk.vectors, self.makers[chunk.origin]))

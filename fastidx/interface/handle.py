@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 from fastidx._util.resources import thread_count
@@ -17,13 +18,17 @@ from fastidx.views.view import IndexView
 
 
 class Handle:
-    """A hold on one version of an index."""
+    """A hold on one version of an index. One that was opened at a tag stays there."""
 
     def __init__(
-        self, snapshot: Snapshot, threads: int | None, access: Access | None = None, model: Model = None
+        self,
+        snapshot: Snapshot,
+        threads: int | None,
+        access: Access | None = None,
+        tag: str | None = None,
+        model: Model = None,
     ) -> None:
-        self._model = model
-        self.path, self._access = snapshot.folder, access or Access()
+        self.path, self._access, self._tag, self._model = snapshot.folder, access or Access(), tag, model
         self._threads = threads if threads is None else thread_count(threads)
         self._current: IndexView | None = IndexView(snapshot)
 
@@ -49,3 +54,13 @@ class Handle:
         self, threads: int | None, memory: Memory = None, progress: bool | None = False, where: Any = None
     ) -> Searcher:
         return searcher_for(self._view, self._context(threads, memory, progress), where)
+
+
+def with_indexes_opened(source: Any) -> Any:
+    """An index, an index's folder or a list of them as `Indexes`. Any other source stays as it is."""
+    from fastidx.sources.indexes import opened_indexes
+
+    entries = source if isinstance(source, (list, tuple)) else [source]
+    if not entries or not isinstance(entries[0], (Handle, str, os.PathLike)):
+        return source
+    return opened_indexes([entry._view if isinstance(entry, Handle) else entry for entry in entries]) or source

@@ -41,6 +41,11 @@ class Source(ABC):
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         """Rows [start, stop) in non-empty chunks of at most about `chunk_bytes` of vectors, which stay valid."""
 
+    @property
+    def inner(self) -> "Source | None":
+        """The source of the same rows that this one adds to or alters, if there is one."""
+        return getattr(self, "source", None)
+
     def fingerprint(self) -> str | None:
         """A digest that changes when the source does, or None if it can be read only once."""
         return None

@@ -54,6 +54,7 @@ class ReadOptions:
     verbatim: tuple[str, ...] = field(default=(), repr=False)  # columns that are numbers only if no spelling is lost
     sets: bool = field(default=False, repr=False)  # a list of whole numbers or of words may be a set of tokens
     sparse: bool = field(default=False, repr=False)  # the rows are for an index of sparse rows
+    range_labels: bool = field(default=True, repr=False)  # with `keeps_all`, a pandas RangeIndex becomes a column
 
     @property
     def text(self) -> str | None:
@@ -76,7 +77,7 @@ class ReadOptions:
     def refuse_columns(self, name: str) -> None:
         """For sources that hold vectors and nothing else."""
         if self.without_vectors:
-            raise InputError(f"{name} has no columns: give {spell('metadata')} a table, such as Parquet or CSV")
+            raise NoColumnsError(f"{name} has no columns: give {spell('metadata')} a table, such as Parquet or CSV")
         if self.text is not None:
             raise NoColumnsError(
                 f"{name} has no column of texts: give a table or a .txt file, or strings as fastidx.Texts(strings)"

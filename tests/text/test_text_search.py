@@ -178,3 +178,19 @@ def test_texts_and_vectors_do_not_mix(tmp_path):
     index = fastidx.build(Texts(["a"]), tmp_path / "texts")
     with pytest.raises(fastidx.InputError, match="texts under the bm25 encoder"):
         index.add(index.get(0), column="vector")
+
+
+@pytest.mark.parametrize("encoder", REFERENCES)
+def test_indexes_of_texts_merge_as_if_built_at_once(encoder, tmp_path):
+    ids, parts = np.arange(len(TEXTS)), [slice(200), slice(200, None)]
+    one, other = (
+        fastidx.build(Texts(TEXTS[own]), tmp_path / str(own.start), encoder=encoder, ids=ids[own]) for own in parts
+    )
+    assert_scores(fastidx.build([one, other], tmp_path / "both"), encoder, TEXTS)
+    one.tag("before")
+    one.add(other)
+    assert_scores(one, encoder, TEXTS, fitted=TEXTS[:200])
+    one.compact()
+    assert_scores(fastidx.open(one.path, tag="before"), encoder, TEXTS[:200])
+    with pytest.raises(fastidx.InputError, match="texts under the shingles:5 encoder"):
+        one.add(fastidx.build(Texts("a"), tmp_path / "sets", encoder="shingles", ids=[-1]))

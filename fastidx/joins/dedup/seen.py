@@ -198,7 +198,7 @@ class _Kept(Source):
 
     def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         chunks = (
-            Chunk(vectors, self.name, span.start, kept=self._columns(self._positions[span]))
+            Chunk(vectors, str(self._own.view.snapshot.folder), span.start, kept=self._columns(self._positions[span]))
             for span, vectors in stored_batches(self._own, self._positions)
         )
         return rows_between(chunks, chunk_bytes, start, stop)
