@@ -50,7 +50,10 @@ nav:
       - Sample data: samples.md
   - Use:
       - Installing: install.md
-      - Build, search and change: api.md
+      - Build and search: api.md
+      - Changing an index: changes.md
+      - Groups and exclusions: grouping.md
+      - Text: text.md
       - Inputs: inputs.md
       - Tables with a log: tables.md
       - Joins and exports: analytics.md
@@ -73,6 +76,8 @@ nav:
           - Overview: benchmarks.md
           - Peers: benchmarks/peers.md
           - Graph: benchmarks/graph.md
+          - Text: benchmarks/text.md
+          - Documents: benchmarks/documents.md
           - Recall: benchmarks/recall.md
           - Upkeep: benchmarks/upkeep.md
           - Families: benchmarks/families.md

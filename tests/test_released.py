@@ -31,6 +31,9 @@ def test_a_released_index_gives_its_answers_and_can_be_changed(file, tmp_path):
     assert len(index) == expected["rows"]
     for search in expected["searches"]:
         hits = index.search(queries, 5, **search["options"])
+        if not search["options"]:  # the effort is ours to choose, so a hit may give way to a nearer one
+            assert (hits.distances <= search["distances"] + 1e-6 * np.abs(search["distances"])).all()
+            continue
         assert hits.ids.tolist() == search["ids"]
         np.testing.assert_allclose(hits.distances, search["distances"], rtol=1e-6)
 

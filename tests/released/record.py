@@ -34,6 +34,10 @@ MEMBERS = {
     "Projection": ["transform", "nbytes"],
     "NeighborsTransformer": ["fit", "transform", "fit_transform", "kneighbors", "kneighbors_graph"],
 }
+ONCE_REQUIRED = [
+    *(f"fastidx.deduplicate({name})" for name in ("out", "radius")),
+    *(f"fastidx.Index.{call}(ids)" for call in ("get", "delete")),
+]
 MADE_BY_THE_LIBRARY = ("Index", "Hits", "Projection")
 
 
@@ -64,7 +68,7 @@ def parameters(path, value):
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
         at = "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
         yield f"{path}({parameter.name}{default}){at}"
-        if at and parameter.default is None:  # it may once have been required, and calls from then still work
+        if f"{path}({parameter.name})" in ONCE_REQUIRED:
             yield f"{path}({parameter.name}){at}"
 
 

@@ -1,6 +1,7 @@
 """The kernels that turn texts into terms, against plain Python."""
 
 import collections
+import functools
 import itertools
 import json
 import unicodedata
@@ -113,3 +114,24 @@ def test_the_text_of_a_json_line_is_what_a_parser_reads(tmp_path_factory, rows, 
     chunks = list(open_source(path, column=TextColumn("text")).chunks(1 << 20))
     assert [text for chunk in chunks for text in chunk.vectors.strings.to_pylist()] == [row[0] for row in rows]
     assert not any(chunk.faults for chunk in chunks)
+
+
+def test_columns_are_those_that_the_format_states():
+    def mix(x):
+        return (y := x * 0x9E3779B97F4A7C15 % 2**64) ^ y >> 32
+
+    def chained(start, numbers):
+        return functools.reduce(lambda h, u: mix(h + int(u)), numbers, start) % 2**32
+
+    def run(hashes):
+        return functools.reduce(lambda v, h: (v := (v + h) * 0x9E3779B1 % 2**32) ^ v >> 15, hashes, 0) >> 1
+
+    def columns(encoder, text):
+        return encoder.encode(rows_of([text]), False).indices.tolist()
+
+    words = [word.encode() for word in ("a", "sixteenletterslo", "größe".casefold())]
+    hashes = [chained(0, np.frombuffer(word + bytes(16 - len(word) % 16), "<u8")) for word in words]
+    assert columns(Shingles(2), "A sixteenletterslo Größe") == sorted([run(hashes[:2]), run(hashes[1:])])
+    assert columns(Bm25(), "a") == [run(hashes[:1])]
+    assert columns(Shingles(), "?!") == [run([chained(1, b"?!")])]
+    assert columns(Letters(), "Я") == [mix(mix(ord("я") << 21)) % 2**32 >> 1]
