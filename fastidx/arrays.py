@@ -135,6 +135,32 @@ class Nearest(NamedTuple):
     def put(self, queries: slice | np.ndarray, found: Self) -> None:
         self.distances[queries], self.positions[queries] = found
 
+    def within(self, radius: float) -> Self:
+        """With the slots of all further rows unused."""
+        if radius == np.inf:
+            return self
+        far = self.distances > radius
+        return type(self)(np.where(far, np.inf, self.distances), np.where(far, NO_POSITION, self.positions))
+
+
+class Exclusions(NamedTuple):
+    """The rows that each query must not return: positions[start:stop], which ascend."""
+
+    starts: np.ndarray  # (queries,) int64
+    stops: np.ndarray  # (queries,) int64
+    positions: np.ndarray  # int64
+
+    @classmethod
+    def none(cls, count: int) -> Self:
+        return cls(np.zeros(count, np.int64), np.zeros(count, np.int64), np.empty(0, np.int64))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.stops - self.starts
+
+    def pick(self, queries: np.ndarray) -> Self:
+        return type(self)(self.starts[queries], self.stops[queries], self.positions)
+
 
 class Matches(NamedTuple):
     """Rows within a radius of queries. In a join, a query is a stored row, and is named by its position."""

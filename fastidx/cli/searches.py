@@ -11,6 +11,7 @@ from fastidx._util.progress import is_shown
 from fastidx.cli.group import commands
 from fastidx.cli.options import (
     answer_options,
+    as_list,
     column_option,
     index_argument,
     k_option,
@@ -21,6 +22,7 @@ from fastidx.cli.options import (
     threads_option,
     together,
 )
+from fastidx.cli.piped import with_standard_input
 from fastidx.cli.showing import closing_remarks, show
 
 
@@ -30,10 +32,18 @@ from fastidx.cli.showing import closing_remarks, show
 @together(k_option, answer_options, column_option, query_id_option, scheduler_option)
 @click.option("--probes", type=int, help="Buckets to visit for each query, in place of --recall.")
 @click.option("--rerank", type=int, help="Candidates that get an exact distance.")
+@click.option("--group-by", metavar="COLUMN", help="Find the best k values of this kept column, by their nearest row.")
+@click.option("--per-group", default=1, show_default=True, help="The nearest rows to give for each group.")
+@click.option("--exclude", metavar="COLUMN", help="The queries' column that lists the ids each must not return.")
+@click.option("--max-distance", type=float, help="Leave out hits that are further than this.")
+@click.option(
+    "--metadata", multiple=True, callback=as_list, help="A table, folder or quoted glob with the queries' columns."
+)
 def search(index: str, queries: tuple[str, ...], progress: bool | None, **options: Any) -> None:
-    """Find the nearest rows of each query."""
-    with closing_remarks() as remarks:
-        found = opened_index(index, options).search(list(queries), progress=is_shown(progress), **options)
+    """Find the nearest rows of each query. Give - to read the queries from standard input."""
+    opened = opened_index(index, options)
+    with with_standard_input(queries) as paths, closing_remarks() as remarks:
+        found = opened.search(paths, progress=is_shown(progress), **options)
     show(found.to_arrow() if isinstance(found, fastidx.Hits) else found, remarks=remarks)
 
 
@@ -42,8 +52,11 @@ def search(index: str, queries: tuple[str, ...], progress: bool | None, **option
 @click.argument("queries", nargs=-1, required=True)
 @together(radius_option, answer_options, column_option, query_id_option)
 def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
-    """Find all rows within a radius of each query."""
-    show(opened_index(index, options).range_search(list(queries), **options))
+    """Find all rows within a radius of each query. Give - to read the queries from standard input."""
+    opened = opened_index(index, options)
+    with with_standard_input(queries) as paths:
+        found = opened.range_search(paths, **options)
+    show(found)
 
 
 @commands.command("knn-graph")

@@ -30,6 +30,7 @@ from fastidx.results.output import SUFFIXES, new_folder, write_tables
 from fastidx.search.execution import Execution, Stream
 from fastidx.search.filters import filtered
 from fastidx.search.searcher import Searcher
+from fastidx.search.sifting.exclusions import WithExclusions
 from fastidx.sources import Source
 from fastidx.store.files import sync
 from fastidx.store.manifest import Manifest
@@ -92,7 +93,7 @@ class ClusterExecution(Execution):
 
     def check(self, source: Source | None = None) -> None:
         if source is not None:
-            files_of(source)
+            files_of(_bare(source))
         if self.out is not None and checked_place(self.out, "out").suffix.lower() in set(SUFFIXES) - {".parquet"}:
             raise InputError(
                 f"a cluster writes a folder of Parquet parts, which {self.out} does not name: drop its suffix"
@@ -127,7 +128,7 @@ class ClusterExecution(Execution):
         reads = [child(snapshot.folder, name) for name in snapshot.files] + [
             file.path for file in snapshot.manifest.linked
         ]
-        check_workers(client, reads + ([] if source is None else files_of(source).files), folder)
+        check_workers(client, reads + ([] if source is None else files_of(_bare(source)).files), folder)
         splits = _splits(client, searcher, stream, source)
         works = [functools.partial(split.answer, folder, number) for number, split in enumerate(splits)]
         with (
@@ -146,9 +147,19 @@ def _splits(client: Client, searcher: Searcher, stream: Stream, source: Source |
     if source is None:
         rows = range(searcher.view.rows)
         return [split(span, None) for span in even_spans(rows, _split_count(len(rows), threads)) or [rows]]
-    splitter = Splitter(client, source)
+    splitter = Splitter(client, _bare(source))
     parts = splitter.splits(0, _split_count(splitter.rows, threads)) or [(range(0), Excerpt(source, []))]
+    if isinstance(source, WithExclusions):
+        source.check_length(splitter.rows)
+        # A slice would pickle the lists of all the queries.
+        parts = [
+            (own, WithExclusions(part, pa.concat_arrays([source.lists[own.start : own.stop]]))) for own, part in parts
+        ]
     return list(itertools.starmap(split, parts))
+
+
+def _bare(source: Source) -> Source:
+    return source.source if isinstance(source, WithExclusions) else source
 
 
 def _split_count(rows: int, threads: int) -> int:

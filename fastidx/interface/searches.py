@@ -12,8 +12,8 @@ from fastidx.interface.handle import Handle
 from fastidx.io.places import Place
 from fastidx.results.hits import Hits
 from fastidx.search.few import remember, search_one
-from fastidx.search.options import Radius, checked_keys, checked_recall, search_options
-from fastidx.search.pipeline import search
+from fastidx.search.options import Radius, checked_keys, checked_recall, checked_selection, search_options
+from fastidx.search.pipeline import Queries, search
 from fastidx.search.queries import some_queries
 
 if TYPE_CHECKING:
@@ -58,6 +58,11 @@ class _Searching(_Joining, _Querying, total=False):
 
     probes: int | None
     rerank: int | None
+    group_by: str | None
+    per_group: int
+    exclude: Any
+    max_distance: float | None
+    metadata: Any
 
 
 class Searches(Handle):
@@ -79,8 +84,13 @@ class Searches(Handle):
         where: Any = None,
         same: Columns = None,
         different: Columns = None,
+        group_by: str | None = None,
+        per_group: int = 1,
+        exclude: Any = None,
+        max_distance: float | None = None,
         query_id: str | None = None,
         column: Columns = None,
+        metadata: Any = None,
         out: PathLike | None = None,
         threads: int | None = None,
         memory: Memory = None,
@@ -95,7 +105,7 @@ class Searches(Handle):
         queries : path, array, table or iterable of batches
             Rows of the index's shape, in any form that a source takes, or one such row.
         k : int, default 10
-            The number of neighbours.
+            The number of neighbours, or of groups with `group_by`.
         recall : float, optional
             The mean share of the true answer to find, above 0 and at most 1. The default is 0.95. Each query gets
             the effort that it needs, and a large batch checks the recall on a sample. With both `probes` and `rerank`
@@ -112,10 +122,22 @@ class Searches(Handle):
             Kept columns in each of which a hit must have its query's value. The queries must have them too.
         different : str or sequence of str, optional
             Kept columns in each of which a hit must differ from its query. In both, a null matches nothing.
+        group_by : str, optional
+            A kept column. The hits are then its best k values, ranked by their nearest row. A null is a group of its
+            own row.
+        per_group : int, default 1
+            How many of its nearest rows each group brings.
+        exclude : str or sequence of sequences, optional
+            The ids that each query must not return: a list column of the queries, or a list for each query. Ids that
+            are not in the index are passed over.
+        max_distance : float, optional
+            Hits that are further than this are left out.
         query_id : str, optional
             A column of the queries, of integers or strings, that names them in the results in place of their numbers.
         column : str or sequence of str, optional
             The column that holds the vectors, or one column for each dimension. By default it is found.
+        metadata : path, list of paths or table, optional
+            A table with a row for each query, in the same order, from which the queries' columns are taken.
         out : path, optional
             A .parquet, .csv or .jsonl file to stream the results to. A cluster writes a folder of Parquet parts.
         threads : int, optional
@@ -132,7 +154,8 @@ class Searches(Handle):
         Returns
         -------
         Hits or pathlib.Path
-            Ids and distances, each of shape (queries, k), and `stats`. With `out`, the path that was written.
+            Ids and distances, each of shape (queries, k * per_group), and `stats`. With `out`, the path that was
+            written.
 
         Raises
         ------
@@ -143,13 +166,16 @@ class Searches(Handle):
         """
         arguments = k, recall, probes, rerank, exact, threads, memory, where
         is_simple = same is different is query_id is column is out is client is None
+        is_simple = is_simple and group_by is exclude is max_distance is metadata is None and per_group == 1
         if is_simple and (hits := search_one(self._view, queries, arguments)) is not None:
             return hits
         options = search_options(k, recall, probes, rerank, exact, same, different)
         shown, view = bool(progress) if out is client is None else progress, self._view
+        selection = checked_selection(view, options.k, group_by, per_group, exclude, max_distance)
         searcher = searcher_for(view, self._context(threads, memory, shown), where)
         execution = execution_for(self._located(out, storage_options), client)
-        found = search(searcher, self._located(queries, storage_options), column, query_id, options, execution)
+        rows, metadata = self._located(queries, storage_options), self._located(metadata, storage_options)
+        found = search(searcher, Queries(rows, column, query_id, exclude, metadata), options, selection, execution)
         if is_simple:
             remember(view, searcher, options, arguments)
         return found

@@ -20,6 +20,11 @@ class Hits:
         int64, or objects for string ids. An unused slot holds -1 or None.
     distances : numpy.ndarray, shape (queries, k)
         float64. An unused slot holds infinity.
+
+    Notes
+    -----
+    With `group_by`, both are `k * per_group` wide. Each group has `per_group` slots side by side, and one with fewer
+    rows leaves its last slots unused.
     """
 
     _nearest: tuple[np.ndarray, np.ndarray]
@@ -38,7 +43,7 @@ class Hits:
     ) -> None:
         self._nearest, self._work, self._columns, self._measured_recall = nearest, work, columns, measured_recall
         self._query_ids, self.distances, positions = query_ids, nearest.distances, nearest.positions
-        if positions.size and positions[:, -1].max() == NO_POSITION:  # as where a key has few rows
+        if positions.size and positions.max() == NO_POSITION:  # as where a key or a group has few rows
             used = positions != NO_POSITION
             self.ids: np.ndarray = np.full(positions.shape, None if columns.has_text_ids else -1)
             self.ids[used] = columns.ids(positions[used])
@@ -94,7 +99,8 @@ class Hits:
         -------
         pyarrow.Table
             The columns `query` and `rank`, which count from 0, then `id`, `distance` and the kept columns. With
-            `query_id`, the column `query` holds those ids.
+            `query_id`, the column `query` holds those ids. A hit's rank is its slot, so that of its group is
+            `rank // per_group`.
         """
         return self._table
 

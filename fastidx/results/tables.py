@@ -34,7 +34,7 @@ def _listed(nearest: Nearest) -> tuple[Matches, pa.Array]:
     count, k = nearest.positions.shape
     found = Matches(np.arange(count).repeat(k), nearest.positions.reshape(-1), nearest.distances.reshape(-1))
     ranks = np.tile(np.arange(k, dtype=np.int32), count)
-    if (nearest.positions[:, -1:] == NO_POSITION).any():
+    if nearest.positions.max(initial=0) == NO_POSITION:
         used = found.positions != NO_POSITION
         found, ranks = found.pick(used), ranks[used]
     return found, as_arrow(ranks)

@@ -38,7 +38,7 @@ class KNearest(NamedTuple):
         if allowed is not None:
             from fastidx.search.keys.pieces import keyed_nearest
 
-            return Answer(*keyed_nearest(searcher, queries, allowed, self.options.k, self._of_one_key))
+            return Answer(*keyed_nearest(searcher, queries, allowed, self.options.k, self.in_part))
         effort, count = self.effort or plan_for(searcher, self.options, len(queries)), len(queries)
         if self.effort is None and self.checks(effort, count):
             return Answer(*self.check(searcher, lambda n: queries[sampled_numbers(count, n)], count).search(queries))
@@ -51,7 +51,8 @@ class KNearest(NamedTuple):
         k, recall = self.options.k, self.options.recall or DEFAULT_RECALL
         return SelfCheck(searcher, draw, count, k, recall, plan_for(searcher, self.options, count))
 
-    def _of_one_key(self, searcher: Searcher, queries: Vectors) -> tuple[Nearest, Work]:
+    def in_part(self, searcher: Searcher, queries: Vectors) -> tuple[Nearest, Work]:
+        """For some queries of a batch, in a view that was made for them."""
         effort = plan_for(searcher, self.options, len(queries))
         if self.checks(effort, None) and len(queries) < FEWEST_CHECKED:
             return searcher.search(queries, self.options.k, effort.raised(_UNCHECKED_RAISE))

@@ -17,6 +17,7 @@ from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView
 
 DEFAULT_RECALL = 0.95
+LISTED_EXCLUSIONS = "\0exclude"  # the column that lists given beside the queries become, which no table has
 _MOST_EFFORT = 1 << 48  # more than any index has buckets or rows, and small enough for the kernels' integers
 
 
@@ -50,7 +51,7 @@ def _key_names(option: str, given: object) -> tuple[str, ...] | None:
 
 
 def stored_name(view: IndexView, option: str, name: str) -> str:
-    """The column that `same` or `different` names. The id column also answers to the name that it had."""
+    """The column that an option such as `same` names. The id column also answers to the name that it had."""
     schema = view.snapshot.schema
     stored = "id" if name not in schema.names and name == view.snapshot.manifest.columns["id"] else name
     if stored not in schema.names:
@@ -76,6 +77,40 @@ class SearchOptions(NamedTuple):
     @property
     def is_by_hand(self) -> bool:
         return self.probes is not None or self.rerank is not None
+
+
+class Selection(NamedTuple):
+    """Which of a query's nearest rows are its hits."""
+
+    group_by: str | None = None
+    per_group: int = 1
+    exclude: str | None = None  # the queries' column
+    max_distance: float = math.inf
+
+    @property
+    def sifts(self) -> bool:
+        """Whether the hits may lie beyond the k nearest rows."""
+        return self.group_by is not None or self.exclude is not None
+
+
+def checked_selection(
+    view: IndexView, k: int, group_by: object, per_group: int, exclude: object, max_distance: object
+) -> Selection:
+    per_group, least = whole_number(per_group, "per_group"), view.metric.least_distance
+    if group_by is None and per_group > 1:
+        raise InputError("per_group counts the rows of each group: name their column in group_by= (--group-by)")
+    if group_by is not None:
+        if not isinstance(group_by, str):
+            raise InputError(f"group_by must be the name of one kept column, not {group_by!r:.200}")
+        stored_name(view, "group_by", group_by)
+    if k * per_group > MAX_K:
+        raise InputError(f"k times per_group must be at most {MAX_K:,}, not {k * per_group:,}: lower one of them")
+    most = math.inf if max_distance is None else max_distance
+    if isinstance(most, bool) or not isinstance(most, (float, numbers.Real)) or not least <= float(most):
+        bound = f" of at least {least:g}" if math.isfinite(least) else ""
+        raise InputError(f"max_distance must be a number{bound}, not {max_distance!r:.200}")
+    column = exclude if exclude is None or isinstance(exclude, str) else LISTED_EXCLUSIONS
+    return Selection(group_by, per_group, column, float(most))
 
 
 class Radius(NamedTuple):

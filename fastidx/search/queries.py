@@ -31,14 +31,45 @@ class QueryBatch(NamedTuple):
 
     vectors: Vectors
     names: QueryNames
-    columns: pa.RecordBatch | None  # those of `same` and `different`
+    columns: pa.RecordBatch | None  # those of `same`, `different` and `exclude`
 
 
-def open_queries(searcher: Searcher, queries: Any, column: Any, query_id: str | None, keys: Keys) -> Source:
+def open_queries(
+    searcher: Searcher,
+    queries: Any,
+    column: Any,
+    query_id: str | None,
+    keys: Keys,
+    exclude: Any = None,
+    metadata: Any = None,
+) -> Source:
     from fastidx.sources import matching
 
-    view = searcher.view
-    return matching.open_queries(queries, view.snapshot.manifest, column, query_id, checked_key_fields(view, keys))
+    view, fields = searcher.view, checked_key_fields(searcher.view, keys)
+    if isinstance(exclude, str):
+        fields.append(view.snapshot.schema.field("id").with_name(exclude))
+    own = (query_id, fields) if metadata is None else (None, [])
+    source = matching.open_queries(queries, view.snapshot.manifest, column, *own)
+    if metadata is not None:
+        source = _with_metadata(source, metadata, query_id, fields)
+    if exclude is not None and not isinstance(exclude, str):
+        from fastidx.search.sifting.exclusions import WithExclusions, as_lists
+
+        source = WithExclusions(source, as_lists(exclude))
+    return source
+
+
+def _with_metadata(source: Source, metadata: Any, query_id: str | None, fields: list[pa.Field]) -> Source:
+    from fastidx.sources.metadata import WithMetadata
+    from fastidx.sources.objects import open_object
+    from fastidx.sources.options import ReadOptions
+    from fastidx.values.types import is_text
+
+    if query_id is None and not fields:
+        raise InputError("name the columns to take from the metadata, in query_id, same, different or exclude")
+    keep, texts = dict.fromkeys(own.name for own in fields), (own.name for own in fields if is_text(own.type))
+    request = ReadOptions(id_column=query_id, keep=tuple(keep), texts=tuple(texts), without_vectors=True)
+    return WithMetadata(source, open_object(metadata, "the metadata", request))
 
 
 def checked_key_fields(view: IndexView, keys: Keys) -> list[pa.Field]:

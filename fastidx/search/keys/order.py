@@ -109,6 +109,14 @@ class KeyOrder:
         )
         return self._ranges(self._same_codes(same, len(columns)), different)
 
+    def for_groups(self, columns: pa.RecordBatch | None, queries: np.ndarray, groups: np.ndarray) -> KeyRanges:
+        """For the queries with these numbers. `groups` holds their codes in the last column of `same`."""
+        same, different = (
+            [_codes(columns[key.name], key.values, key.name)[queries] for key in keys] if columns is not None else []
+            for keys in (self._same_keys[:-1], self._different_keys)
+        )
+        return self._ranges(self._same_codes([*same, groups], len(queries)), different)
+
     def _same_codes(self, columns: list[np.ndarray], count: int) -> np.ndarray:
         """The first call, which is for the stored rows, numbers the combinations. Any other matches nothing."""
         same = _first_codes(columns[:1], count)

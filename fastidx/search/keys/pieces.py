@@ -107,7 +107,7 @@ def _pieces(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges) -> Iter
     """`allowed` is for the queries with these numbers."""
     order = np.flatnonzero(_sizes(allowed.edges))
     order = order[np.lexsort(allowed.edges[order, 2::-1].T)]
-    numbers, allowed, prices = numbers[order], allowed.pick(order), _Prices(searcher)
+    numbers, allowed, prices = numbers[order], allowed.pick(order), Prices(searcher)
     starts, firsts, counts = np.unique(allowed.edges[:, 0], return_index=True, return_counts=True)
     sizes = allowed.edges[firsts, 3] - starts
     searched = prices.of_listing(sizes, counts) > prices.of_searching(sizes, counts)
@@ -123,7 +123,7 @@ def _pieces(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges) -> Iter
         yield Piece(numbers[listed], KeyRanges(positions, rest.edges + shifts[:, None], rest.unlike))
 
 
-def _unlike_pieces(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, prices: _Prices) -> Iterator[Piece]:
+def _unlike_pieces(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, prices: Prices) -> Iterator[Piece]:
     """For the queries of one key: takes the first column of `unlike` out, by hiding the rows with their values."""
     start, stop = allowed.edges[0, [0, 3]]
     allowed = KeyRanges(allowed.positions[start:stop], allowed.edges - start, allowed.unlike)
@@ -138,14 +138,14 @@ def _unlike_pieces(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, 
             yield Piece(numbers[asking], own.only(hidden))
 
 
-def _bundles(sizes: np.ndarray, queries: int, prices: _Prices) -> list[np.ndarray]:
+def _bundles(sizes: np.ndarray, queries: int, prices: Prices) -> list[np.ndarray]:
     """The places of the values, which have so many rows, that are left out of one view together."""
     most = prices.best_bundle(int(sizes.sum()), queries)
     large = sizes >= most  # a value that fills a bundle shares it with no other
     return [*np.flatnonzero(large)[:, None], *(np.flatnonzero(~large)[part] for part in cuts(sizes[~large], most))]
 
 
-def _pieces_of_key(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, prices: _Prices) -> Iterator[Piece]:
+def _pieces_of_key(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, prices: Prices) -> Iterator[Piece]:
     positions, edges, _ = allowed
     firsts = np.flatnonzero(np.diff(edges[:, 1:3], axis=0, prepend=-1).any(axis=1))
     starts, sizes, bounds = edges[firsts, 1], edges[firsts, 2] - edges[firsts, 1], np.append(firsts, len(edges))
@@ -161,7 +161,7 @@ def _pieces_of_key(searcher: Searcher, numbers: np.ndarray, allowed: KeyRanges, 
             yield Piece(asking, KeyRanges(hidden, holes.repeat(counts, axis=0)))
 
 
-class _Prices:
+class Prices:
     """What each way costs, for keys with these numbers of rows and of queries."""
 
     def __init__(self, searcher: Searcher) -> None:
@@ -169,6 +169,7 @@ class _Prices:
         self._costs, self._rows, self._per_query = own, view.rows, usual_cost(view, 10, DEFAULT_RECALL)
         is_dense = view.snapshot.manifest.coerced_form == "dense"
         self._per_pair = costs.LISTED_PAIR + own.per_compared if is_dense else own.per_reranked
+        self.per_view, self.per_slot = own.per_view, 2 * own.per_reranked  # a slot of a list is ranked, and measured
 
     def of_listing(self, sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return sizes * (2 * self._costs.per_reranked + counts * self._per_pair)

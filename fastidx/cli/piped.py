@@ -1,0 +1,50 @@
+"""Queries from standard input."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import click
+
+from fastidx.errors import InputError, writing
+
+_NAME = "standard input"
+# The formats that a file is known to have only by its suffix. Any other text is taken as CSV.
+_SUFFIXES = {rb"\xff\xff\xff\xff": ".arrows", rb"(\xef\xbb\xbf)?\s*[\[{]": ".jsonl"}
+_FIRST_BYTES = 4096
+
+
+@contextlib.contextmanager
+def with_standard_input(paths: Sequence[str]) -> Iterator[list[str]]:
+    """The paths, with a temporary copy of standard input for `-`: some formats, and a check of recall, read twice."""
+    if "-" not in paths:
+        yield list(paths)
+        return
+    if paths.count("-") > 1:
+        raise click.UsageError(f"{_NAME} can be read only once: give - once")
+    with tempfile.TemporaryDirectory(prefix="fastidx-") as folder:
+        copy = str(_copied(Path(folder) / "queries"))
+        try:
+            yield [copy if path == "-" else path for path in paths]
+        except InputError as error:
+            raise InputError(str(error).replace(copy, _NAME)) from error
+
+
+def _copied(path: Path) -> Path:
+    from fastidx.sources.formats.registry import format_by_content
+
+    if sys.stdin is None or sys.stdin.isatty():
+        raise click.UsageError(f"- reads the queries from {_NAME}: pipe them in, or name a file")
+    with writing(path.parent), path.open("wb") as file:
+        file.write(start := sys.stdin.buffer.read(_FIRST_BYTES))
+        shutil.copyfileobj(sys.stdin.buffer, file)
+    if format_by_content(str(path)):
+        return path
+    suffix = next((suffix for pattern, suffix in _SUFFIXES.items() if re.match(pattern, start)), ".csv")
+    return path.rename(path.with_suffix(suffix))

@@ -1,0 +1,50 @@
+"""Takes from each query's ranked rows those that it may return: none that it excludes, and one for each group."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastidx.arrays import NO_POSITION, Exclusions, Nearest
+from fastidx.kernels.cpu.runtime.compiler import inline, kernel
+
+
+class Sifted(NamedTuple):
+    """What is left of each query's list."""
+
+    nearest: Nearest  # in order
+    counts: np.ndarray  # (queries,) int64
+    rank_sums: np.ndarray  # (queries,) int64: of the places that those rows had in the list
+
+
+@kernel
+def sift(
+    lists: Nearest, wanted: np.ndarray, excluded: Exclusions, codes: np.ndarray, takers: np.ndarray, out: Sifted
+) -> None:
+    """`codes` is each position's group, negative for one of its own, or empty. `takers` has a zero for each group."""
+    for query in range(len(wanted)):
+        count, rank_sum = 0, 0
+        for rank in range(lists.positions.shape[1]):
+            position = lists.positions[query, rank]
+            if count == wanted[query] or position == NO_POSITION:
+                break
+            code = codes[position] if len(codes) else -1
+            if (code >= 0 and takers[code] == query + 1) or _is_excluded(excluded, query, position):
+                continue
+            if code >= 0:
+                takers[code] = query + 1
+            out.nearest.distances[query, count] = lists.distances[query, rank]
+            out.nearest.positions[query, count] = position
+            count, rank_sum = count + 1, rank_sum + rank
+        out.counts[query], out.rank_sums[query] = count, rank_sum
+
+
+@inline
+def _is_excluded(excluded: Exclusions, query: int, position: int) -> bool:
+    low, high = excluded.starts[query], excluded.stops[query]
+    while low < high:
+        middle = (low + high) // 2
+        if excluded.positions[middle] < position:
+            low = middle + 1
+        else:
+            high = middle
+    return low < excluded.stops[query] and excluded.positions[low] == position

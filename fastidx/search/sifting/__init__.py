@@ -1,0 +1,1 @@
+"""`group_by=` and `exclude=`: which rows a query may return depends on its own list. Start at `collector.py`."""

@@ -1,0 +1,212 @@
+"""The collector of each query's best groups, among the rows that it does not exclude.
+
+Any structure can list a query's nearest rows. The list is *sifted*: excluded rows go, and so do all but the first of
+each group. A query that is left with too few asks again for a longer list, beside only those that need as much. A group
+that fills the lists is hidden instead, and met on its own. So are the chosen groups, for their further rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from fastidx._util.threads import spans
+from fastidx.arrays import NO_POSITION, Exclusions, Nearest, Work
+from fastidx.kernels.cpu.search.heap import push_pairs, sort_heaps
+from fastidx.kernels.cpu.search.sifting import Sifted, sift
+from fastidx.search.few import search_few
+from fastidx.search.keys.order import KeyOrder, KeyRanges
+from fastidx.search.nearest import Answer, KNearest
+from fastidx.search.options import SearchOptions, Selection
+from fastidx.search.queries import allowed_for, plain_queries
+from fastidx.search.searcher import Searcher
+from fastidx.search.sifting.exclusions import exclusions_of
+from fastidx.search.sifting.groups import OWN_GROUP, Groups
+from fastidx.vectors.base import Vectors
+
+_GROWTH = 3  # from one length of list to the next: fewer attempts, or fewer rows listed in vain [documents]
+_MOST_SLOTS = 1 << 20
+
+
+class _Asking(NamedTuple):
+    """Some askers, which are queries or pairs of a query and a group, and the rows that each may return."""
+
+    slots: np.ndarray  # where each one's answer goes
+    queries: np.ndarray  # the number of its query in the batch
+    wanted: np.ndarray  # how many rows it still needs
+    allowed: KeyRanges | None
+
+    def pick(self, own: np.ndarray | slice) -> Self:
+        allowed = None if self.allowed is None else self.allowed.pick(own)
+        return type(self)(self.slots[own], self.queries[own], self.wanted[own], allowed)
+
+
+class _Round(NamedTuple):
+    """Askers that list the rows of one view, each at least so many."""
+
+    searcher: Searcher
+    asking: _Asking
+    lengths: np.ndarray
+
+
+def collect_sifted(
+    searcher: Searcher, queries: Vectors, columns: pa.RecordBatch | None, options: SearchOptions, selection: Selection
+) -> Answer:
+    """Each group has `per_group` slots of its own, of which a small one leaves the last unused."""
+    view, count = searcher.view, len(queries)
+    k, batch = min(options.k, view.rows), _Batch(searcher, queries, columns, options, selection)
+    if not k:
+        return Answer(Nearest.empty(count, 0), Work(exact=count))
+    groups = None if selection.group_by is None else Groups.of(view, selection.group_by)
+    nearest = batch.best(np.arange(count), allowed_for(view, options.keys, columns), k, groups)
+    if groups is not None and selection.per_group > 1:
+        nearest = batch.with_further_rows(nearest, groups, selection.per_group)
+    return Answer(nearest, batch.work())
+
+
+class _Batch:
+    """The searches for one batch of queries."""
+
+    def __init__(
+        self,
+        searcher: Searcher,
+        queries: Vectors,
+        columns: pa.RecordBatch | None,
+        options: SearchOptions,
+        selection: Selection,
+    ) -> None:
+        self._searcher, self._queries, self._columns, self._options = searcher, queries, columns, options
+        self._max_distance, self._excluded = selection.max_distance, Exclusions.none(len(queries))
+        if columns is not None and (name := selection.exclude) is not None:
+            self._excluded = exclusions_of(columns[name], name, searcher.view.snapshot)
+        self._work = Work()
+        self._exact, self._walked = np.ones(len(queries)), np.zeros(len(queries))
+
+    def work(self) -> Work:
+        """A query counts once, however many lists it took."""
+        return self._work._replace(exact=self._exact.sum(), walked=np.minimum(self._walked, 1 - self._exact).sum())
+
+    def best(self, queries: np.ndarray, allowed: KeyRanges | None, k: int, groups: Groups | None = None) -> Nearest:
+        """For each of these queries, the nearest row of each of its k best groups."""
+        count = len(queries)
+        out, asking = Nearest.empty(count, k), _Asking(np.arange(count), queries, np.full(count, k), allowed)
+        rounds = [_Round(self._searcher, asking, np.full(count, _GROWTH * k))]
+        while rounds:
+            searcher, asking, lengths = rounds.pop()
+            enough = np.minimum(self._enough(asking, groups), searcher.view.rows)
+            steps = np.ceil(np.log(np.minimum(lengths, enough) / k) / np.log(_GROWTH) - 1e-9).clip(0)
+            if not len(steps):
+                continue
+            # The shortest go first, so that those of them that must ask again join the others.
+            now, later = np.flatnonzero(steps == steps.min()), steps > steps.min()
+            length = min(k * _GROWTH ** int(steps.min()), int(enough[now].max()))
+            for span in spans(len(now), _MOST_SLOTS // length):
+                own = now[span]
+                lengths[own] = self._attempt(searcher, asking.pick(own), length, groups, out, rounds)
+                later[own] = lengths[own] > 0
+            if later.any():
+                rounds.append(_Round(searcher, asking.pick(later), lengths[later]))
+        sort_heaps(out)
+        return out
+
+    def _enough(self, asking: _Asking, groups: Groups | None) -> np.ndarray:
+        """The length of list that serves each, even if every row that it may have to pass over comes first."""
+        passed_over = self._excluded.pick(asking.queries).sizes
+        return asking.wanted + 2 * (passed_over + (0 if groups is None else (asking.wanted - 1) * (groups.largest - 1)))
+
+    def _attempt(
+        self,
+        searcher: Searcher,
+        asking: _Asking,
+        length: int,
+        groups: Groups | None,
+        out: Nearest,
+        rounds: list[_Round],
+    ) -> np.ndarray:
+        """Answer in `out`, or hand on to `rounds`. Returns the length that each should try next, or 0 for none."""
+        count, (lists, is_exact) = len(asking.slots), self._lists(searcher, asking, length)
+        found = Sifted(Nearest.empty(count, out.positions.shape[1]), *np.empty((2, count), np.int64))
+        codes, takers = (np.empty(0, np.int32), 0) if groups is None else (groups.codes, len(groups.sizes))
+        sift(lists, asking.wanted, self._excluded.pick(asking.queries), codes, np.zeros(takers, np.int32), found)
+        again = (found.counts < asking.wanted) & (lists.positions[:, -1] != NO_POSITION)
+        if not is_exact:
+            # A list has its recall on average, and misses most near its end. So hits must not lie deeper than average.
+            again |= 2 * found.rank_sums > found.counts * (length - 1)
+        again &= length < searcher.view.rows
+        _push(out, asking.slots[~again], found.nearest.pick(~again))
+        if groups is not None and len(short := np.flatnonzero(again)):
+            taken = found.nearest.pick(short)
+            if len(hidden := groups.crowding(searcher, lists.positions[short], taken.positions, _GROWTH)):
+                crowded = short[np.isin(groups.at(taken.positions), hidden).any(axis=1)]
+                own, taken, again[crowded] = asking.pick(crowded), found.nearest.pick(crowded), False
+                rounds.extend(
+                    self._set_apart(_Round(searcher, own, np.full(len(crowded), length)), taken, groups, hidden, out)
+                )
+        return again * np.maximum(length + 1, length * asking.wanted // np.maximum(found.counts, 1))
+
+    def _lists(self, searcher: Searcher, asking: _Asking, length: int) -> tuple[Nearest, bool]:
+        """(each one's nearest rows within the greatest distance, whether all lists are exact)."""
+        options, queries, answer = self._options._replace(k=length), self._queries[asking.queries], None
+        if asking.allowed is not None:
+            answer = KNearest(options).collect(searcher, queries, asking.allowed)[:2]
+        elif searcher is not self._searcher:
+            answer = KNearest(options).in_part(searcher, queries)
+        elif (rows := plain_queries(queries, searcher.view.snapshot.manifest)) is not None:
+            answer = search_few(searcher, rows, options)
+        lists, work = answer or KNearest(options).collect(searcher, queries)[:2]
+        self._work, count = self._work.plus(work), len(queries)
+        self._exact[asking.queries] = np.minimum(self._exact[asking.queries], work.exact / count)
+        self._walked[asking.queries] = np.maximum(self._walked[asking.queries], work.walked / count)
+        return lists.within(self._max_distance), work.exact >= count
+
+    def _set_apart(
+        self, crowded: _Round, taken: Nearest, groups: Groups, hidden: np.ndarray, out: Nearest
+    ) -> Iterator[_Round]:
+        """Offer each asker the nearest row of every hidden group. Yields the round for the rest of the view."""
+        (searcher, asking, lengths), codes = crowded, groups.at(taken.positions)
+        is_known = np.isin(codes, hidden)
+        _push(out, asking.slots, taken._replace(positions=np.where(is_known, taken.positions, NO_POSITION)))
+        for span in spans(len(codes), _MOST_SLOTS // len(hidden)):
+            unmet = np.ones((span.stop - span.start, len(hidden)), np.bool_)
+            unmet[np.nonzero(is_known[span])[0], hidden.searchsorted(codes[span][is_known[span]])] = False
+            askers, places = np.nonzero(unmet)
+            own = asking.queries[span][askers]
+            _push(out, asking.slots[span][askers], self._in_groups(own, hidden[places], groups, 1))
+        shown = ~np.isin(groups.codes, hidden)
+        allowed = None if asking.allowed is None else asking.allowed.only(shown[asking.allowed.positions])
+        rest = asking._replace(wanted=asking.wanted - is_known.sum(axis=1), allowed=allowed)
+        if (left := rest.wanted > 0).any() and (view := searcher.view.only(shown)).rows:
+            yield _Round(searcher.within(view), rest.pick(left), lengths[left])
+
+    def _in_groups(self, queries: np.ndarray, codes: np.ndarray, groups: Groups, k: int) -> Nearest:
+        """The k nearest rows of query queries[i] in the group codes[i]."""
+        keys, view = self._options.keys, self._searcher.view
+        order = KeyOrder.of(view, keys._replace(same=(*(keys.same or ()), groups.name)))
+        allowed, out = order.for_groups(self._columns, queries, codes), Nearest.empty(len(queries), k)
+        # Each pair copies its query. In the order of the groups, those that share rows stay together.
+        by_group, most = codes.argsort(), self._searcher.batch_bytes * len(self._queries) // (self._queries.nbytes + 1)
+        for span in spans(len(queries), most):
+            own = by_group[span]
+            out.put(own, self.best(queries[own], allowed.pick(own), k))
+        return out
+
+    def with_further_rows(self, heads: Nearest, groups: Groups, per_group: int) -> Nearest:
+        """A list may end before a group's second row, or have missed it, so each chosen group is searched itself."""
+        count, k = heads.positions.shape
+        out, codes = Nearest.empty(count * k, per_group), groups.at(heads.positions).reshape(-1)
+        out.distances[:, 0], out.positions[:, 0] = heads.distances.reshape(-1), heads.positions.reshape(-1)
+        chosen = np.flatnonzero(codes != OWN_GROUP)
+        chosen = chosen[groups.sizes[codes[chosen]] > 1]
+        out.put(chosen, self._in_groups(chosen // k, codes[chosen], groups, per_group))
+        # That search can find a group a nearer first row, and so a better place.
+        order = np.lexsort((out.positions[:, 0].reshape(count, k), out.distances[:, 0].reshape(count, k)))
+        order += k * np.arange(count)[:, None]
+        return Nearest(*(own.reshape(count, -1) for own in out.pick(order)))
+
+
+def _push(heaps: Nearest, slots: np.ndarray, found: Nearest) -> None:
+    used = found.positions != NO_POSITION
+    push_pairs(heaps, slots[np.nonzero(used)[0]], found.distances[used], found.positions[used])

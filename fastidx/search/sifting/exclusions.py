@@ -1,0 +1,130 @@
+"""The ids that each query must not return: from the caller's lists to a column of the queries, and on to positions."""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fastidx.arrays import Exclusions
+from fastidx.errors import InputError
+from fastidx.search.options import LISTED_EXCLUSIONS
+from fastidx.sources import Chunk, Source
+from fastidx.sources.base import reading
+from fastidx.sources.ids import exact_ids, id_array
+from fastidx.store.lookup import find_live
+from fastidx.store.snapshot import Snapshot
+from fastidx.values.types import is_text, plain
+
+_LIST_TYPES = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
+
+
+class WithExclusions(Source):
+    """Queries that gain a column from separate lists of ids."""
+
+    def __init__(self, source: Source, lists: pa.Array) -> None:
+        super().__init__(source.name)
+        self._resemble(source)
+        self.source, self.lists = source, lists
+        self.rows, self.files, self.reads_once = source.rows, source.files, source.reads_once
+        if self.rows is not None:
+            self.check_length(self.rows)
+
+    def chunks(self, chunk_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+        row = start
+        for chunk in self.source.chunks(chunk_bytes, start, stop):
+            own, row = self.lists[row : row + len(chunk)], row + len(chunk)
+            if len(own) < len(chunk):
+                raise self._mismatch("more")
+            kept = pa.record_batch({LISTED_EXCLUSIONS: own})
+            yield replace(chunk, kept=kept if chunk.kept is None else chunk.kept.append_column(LISTED_EXCLUSIONS, own))
+        if stop is None:
+            self.check_length(row)
+
+    def check_length(self, rows: int) -> None:
+        if rows != len(self.lists):
+            raise self._mismatch(f"{rows:,}")
+
+    def _mismatch(self, queries: str) -> InputError:
+        return InputError(
+            f"exclude has {len(self.lists):,} lists, but {self.name} has {queries} queries: give one list of ids for "
+            "each query, or use where= to hide rows from all of them"
+        )
+
+
+def as_lists(given: Any) -> pa.Array:
+    """One list of ids for each query. Bare ids are the list of a single query."""
+    if isinstance(given, (bytes, Mapping)) or not isinstance(given, Iterable):
+        raise InputError(
+            f"exclude must be a column of the queries, or a list of ids for each query, not {given!r:.200}"
+        )
+    with reading("exclude", "it must hold a list for each query, and the ids must be all integers or all strings"):
+        if isinstance(given, np.ndarray) and given.ndim == 2:
+            ids, sizes = id_array(given.reshape(-1)), [given.shape[1]] * len(given)
+        elif hasattr(given, "__arrow_c_stream__") or isinstance(given, pa.Array):
+            lists = given if isinstance(given, pa.Array) else pa.chunked_array(given).combine_chunks()
+            if isinstance(lists.type, _LIST_TYPES):
+                return lists
+            ids, sizes = lists, [len(lists)]
+        else:
+            items = list(given)
+            is_bare = any(np.isscalar(item) or isinstance(item, uuid.UUID) for item in items[:1])
+            if not is_bare and any(isinstance(item, (str, bytes)) for item in items):
+                raise TypeError
+            items = [items] if is_bare or not items else [() if item is None else item for item in items]
+            flat = [one for item in items for one in (item.tolist() if isinstance(item, np.ndarray) else item)]
+            ids, sizes = _ids_of(flat), list(map(len, items))
+        return pa.LargeListArray.from_arrays(np.cumsum([0, *sizes]), ids)
+
+
+def _ids_of(values: list[Any]) -> pa.Array:
+    is_uuid = bool(values) and isinstance(values[0], uuid.UUID)
+    return pa.array([str(value) for value in values] if is_uuid else values)
+
+
+def exclusions_of(column: pa.Array, name: str, snapshot: Snapshot) -> Exclusions:
+    """Nulls, and ids that no live row has, exclude nothing."""
+    what = "exclude" if name == LISTED_EXCLUSIONS else f"the queries' column {name!r}"
+    kind, count = snapshot.schema.field("id").type, len(column)
+    if not isinstance(column.type, _LIST_TYPES) and is_text((column := plain(column)).type):
+        column = _parsed(column, what, kind)
+    ids, owners = column, np.arange(count)
+    if isinstance(column.type, _LIST_TYPES):
+        ids, owners = column.flatten(), owners.repeat(pc.list_value_length(column).fill_null(0).to_numpy())
+    if ids.null_count == len(ids):
+        return Exclusions.none(count)
+    ids = exact_ids(ids, what)
+    if ids.type != kind:
+        own, theirs = ("integers", "strings") if kind == pa.int64() else ("strings", "numbers")
+        raise InputError(f"the ids of this index are {own}, and {what} holds {theirs}: give such ids")
+    if ids.null_count:
+        ids, owners = ids.drop_null(), owners[np.asarray(ids.is_valid())]
+    distinct = ids.dictionary_encode()
+    positions, stored = find_live(snapshot, distinct.dictionary)[distinct.indices.to_numpy()], snapshot.bases[-1]
+    pairs = np.sort((owners * stored + positions)[positions >= 0])
+    bounds = pairs.searchsorted(np.arange(count + 1) * stored)
+    return Exclusions(bounds[:-1], bounds[1:], pairs % max(1, stored))
+
+
+def _parsed(cells: pa.Array, what: str, kind: pa.DataType) -> pa.Array:
+    """A CSV file has no lists, so a cell of text holds a JSON list, or else one id."""
+    lists = []
+    for cell in cells.to_pylist():
+        try:
+            if not cell:
+                lists.append([])
+            elif cell[0] + cell[-1] == "[]":
+                lists.append([str(one) if is_text(kind) else one for one in json.loads(cell) if one is not None])
+            else:
+                lists.append([cell if is_text(kind) else int(cell)])
+        except ValueError:
+            example = '["a", "b"]' if is_text(kind) else "[1, 2]"
+            raise InputError(f"{what} holds {cell!r:.100}: write the ids as a JSON list, such as {example}") from None
+    with reading(what, "the ids in its lists must be all integers or all strings"):
+        return pa.array(lists)
