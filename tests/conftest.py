@@ -12,8 +12,8 @@ from fastidx.kernels.cpu.runtime.compiler import _Kernel
 
 NEEDS_POSIX = re.compile(r"\bFork\(|import fcntl|import resource\b|SIGKILL|pthread_kill|mkfifo")
 SLOW = re.compile(
-    r"/(cluster|io|gpu|joins|graph)/|test_(bits|cli|crashes|damage|docs|effort|inverted_lists|kernel_cache|keys|late_copy"
-    r"|processes|recall|resources|size|skewed|sklearn|structured_search|surroundings|tools)\.py"
+    r"/(cluster|io|gpu|joins|graph)/|test_(bits|cli|crashes|damage|docs|effort|grouping|inverted_lists|kernel_cache|keys"
+    r"|late_copy|processes|recall|resources|size|skewed|sklearn|structured_search|surroundings|tools)\.py"
 )
 
 

@@ -1,6 +1,7 @@
 """The command line: in forked children with real pipes and terminals, and once from a cold start."""
 
 import csv
+import io
 import json
 import logging
 import os
@@ -11,7 +12,10 @@ import termios
 from types import SimpleNamespace
 
 import matplotlib.image
+import naive_groups
+import naive_search as naive
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from lifecycle import Fork, brute_force, points, python, table_of
@@ -293,3 +297,58 @@ def test_csv_says_when_it_has_altered_a_value():
         said = run(f"search odd queries.npy -k 3 {more}").said[0]
         assert "apostrophe before 18 values in column 'id', column 'note'" in said and ".parquet or .jsonl" in said
     assert not run("get odd c").said and len(run("search odd queries.npy -o hits.jsonl").said) == 1
+
+
+def piped(kind):
+    """The queries as bytes. The i-th has seen its i nearest rows."""
+    seen = [[f"d{row}" for row in own[:count]] for count, own in enumerate(brute_force(ROWS, QUERIES, 6)[0])]
+    table, file = table_of(QUERIES, seen=seen), io.BytesIO()
+    if kind == "jsonl":
+        return "".join(json.dumps(row) + "\n" for row in table.to_pylist()).encode()
+    if kind == "csv":
+        cells = ([json.dumps(value) for value in row.values()] for row in table.to_pylist())
+        csv.writer(text := io.StringIO()).writerows([table.column_names, *cells])
+        return text.getvalue().encode()
+    if kind == "npy":
+        np.save(file, QUERIES)
+        pq.write_table(table.select(["seen"]), "seen.parquet")
+    elif kind == "parquet":
+        pq.write_table(table, file)
+    else:
+        with (pa.ipc.new_stream if kind == "stream" else pa.ipc.new_file)(file, table.schema) as writer:
+            writer.write_table(table, 4)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("kind", ["jsonl", "csv", "npy", "parquet", "stream", "arrow"])
+def test_queries_from_a_pipe(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (reading, writing), (order, distances) = os.pipe(), brute_force(ROWS, QUERIES, 300)
+    os.write(writing, piped(kind))  # it fits the pipe's buffer
+    os.close(writing)
+    line = "search index - -k 2 --exclude seen -o hits.parquet" + " --metadata seen.parquet" * (kind == "npy")
+    assert start(line.split(), reading, sys.__stderr__.fileno(), sys.__stderr__.fileno()).result() == 0
+    os.close(reading)
+    expected = [f"d{row}" for count, own in enumerate(order) for row in own[count : count + 2]]
+    assert pq.read_table("hits.parquet")["id"].to_pylist() == expected
+    radius = distances[0, 4:6].mean()
+    assert len(run(f"range-search index - --radius {radius}", given=piped(kind)).rows) == (distances <= radius).sum()
+    assert not list(tmp_path.glob("fastidx-*"))
+
+
+def test_mistakes_in_a_pipe():
+    assert run("search index -").out == "query,rank,id,distance,year\n"
+    (said,) = run("search index -", given=piped("jsonl") + b'{"vector": [1]}\n', status=1).said
+    assert "standard input, line 7" in said
+    assert "standard input cannot be read" in run("search index -", given=piped("parquet")[:-9], status=1).said[0]
+    assert "give - once" in run("search index - -", status=2).said[0]
+
+
+def test_grouped_hits():
+    fastidx.build(table_of(ROWS, doc=np.arange(300) // 10), "chunks", keep="doc")
+    table = naive.distances(QUERIES, ROWS)
+    radius = np.quantile(table, 0.02)
+    rows = run(f"search chunks queries.npy -k 4 --group-by doc --per-group 2 --max-distance {radius}").rows
+    truth = naive_groups.best_groups(np.where(table <= radius, table, np.inf), np.arange(300) // 10, 4, 2)
+    expected = [[query, rank, truth[query, rank]] for query, rank in np.argwhere(truth >= 0)]
+    assert [[int(row[name]) for name in ("query", "rank", "id")] for row in rows] == expected

@@ -389,3 +389,17 @@ def test_workers_that_need_different_types_agree_on_one(client, tmp_path, vector
     index.add(tmp_path / "more.parquet", client=client)
     expected = {"price": [1, 1000, 0.5], "note": [None, None, 7]}
     assert index.get([0, 2000, 3999]).select(list(expected)).to_pydict() == expected
+
+
+def test_groups_and_exclusions(client, local, vectors, tmp_path):
+    queries, seen = saved(tmp_path / "queries.npy", vectors[:900]), local.search(vectors[:900], 4).ids
+    pq.write_table(pa.table({"seen": seen.tolist()}), tmp_path / "seen.parquet")
+    options = {"k": 3, "group_by": "group", "per_group": 2, "max_distance": 5.2, "exact": True}
+    expected = local.search(queries, exclude=seen, **options).to_arrow()
+    assert 900 < len(expected) < 900 * 6
+    for number, own in enumerate([{"exclude": seen}, {"exclude": "seen", "metadata": tmp_path / "seen.parquet"}]):
+        assert local.search(queries, client=client, **options, **own).to_arrow().equals(expected)
+        out = local.search(queries, client=client, out=tmp_path / f"hits{number}", **options, **own)
+        assert len(list(out.iterdir())) > 1 and pq.read_table(out).equals(expected)
+    with pytest.raises(fastidx.InputError, match="exclude has 5 lists"):
+        local.search(write_parquet(tmp_path / "q.parquet", vectors[:900]), client=client, exclude=seen[:5])
