@@ -69,7 +69,9 @@ def _with_metadata(source: Source, metadata: Any, query_id: str | None, fields: 
         raise InputError("name the columns to take from the metadata, in query_id, same, different or exclude")
     keep, texts = dict.fromkeys(own.name for own in fields), (own.name for own in fields if is_text(own.type))
     request = ReadOptions(id_column=query_id, keep=tuple(keep), texts=tuple(texts), without_vectors=True)
-    return WithMetadata(source, open_object(metadata, "the metadata", request))
+    both = WithMetadata(source, open_object(metadata, "the metadata", request))
+    both.files = [*source.files, *both.table.files]  # which `out` must not replace
+    return both
 
 
 def checked_key_fields(view: IndexView, keys: Keys) -> list[pa.Field]:

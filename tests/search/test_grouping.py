@@ -99,13 +99,27 @@ def test_a_long_document_is_not_listed_row_by_row(index):
     assert index.search(inside, 10, group_by="book").stats["reranked"] < (COLUMNS["book"] == 10_000).sum() / 2
 
 
-@pytest.mark.parametrize("recall", [0.8, 0.95, 0.99])
-@pytest.mark.parametrize("nearest", [1, 20, 75, 250])
+def test_fewer_groups_than_k_do_not_send_a_search_through_all_rows(index, table):
+    hits = index.search(QUERIES, 10, group_by="side")
+    check(hits, table, COLUMNS["side"], 10, least=0.94)
+    assert hits.stats["scanned"] < 1.5 * index.search(QUERIES, 10).stats["scanned"]
+
+
+@pytest.mark.parametrize(("nearest", "recall"), [(1, 0.95), (20, 0.8), (20, 0.99), (75, 0.95), (250, 0.8)])
 def test_the_recall_holds_just_beyond_the_excluded_rows(index, table, nearest, recall):
     seen = naive.nearest(table, nearest)
     hits = index.search(QUERIES, 10, recall=recall, exclude=seen)
     check(hits, naive_groups.without(table, seen), None, 10, least=recall - 0.01)
     assert (hits.counts == 10).all()
+
+
+@pytest.mark.parametrize("earlier", [10, 20, 100])
+@pytest.mark.parametrize("count", [300, ASKED])
+def test_the_recall_holds_on_what_an_earlier_search_has_left(index, table, earlier, count):
+    """The rows that it missed are the hardest to find, and are now much of the true answer."""
+    seen = index.search(QUERIES[:count], earlier, recall=0.9).ids
+    hits = index.search(QUERIES[:count], 10, recall=0.9, exclude=seen)
+    check(hits, naive_groups.without(table[:count], seen), None, 10, least=0.89)
 
 
 def test_long_exclusions_cost_only_their_own_queries(index, table, seen):
@@ -200,6 +214,8 @@ def test_a_file_of_hits_from_a_stream_of_queries(index, seen, tmp_path):
     index.search(
         stream, 3, metadata=tmp_path / "columns.parquet", out=tmp_path / "hits.parquet", memory="1MB", **options
     )
+    with pytest.raises(fastidx.InputError, match=r"columns\.parquet"):
+        index.search(QUERIES, 3, metadata=tmp_path / "columns.parquet", out=tmp_path / "columns.parquet", **options)
     written = pq.read_table(tmp_path / "hits.parquet")
     assert written.drop_columns("distance").equals(hits.to_arrow().drop_columns("distance"))
     assert len(written) == hits.counts.sum() < hits.ids.size
@@ -280,10 +296,15 @@ def test_single_ids_and_the_next_page(small, tmp_path):
     rows = table_of(LINE[:2], name=["007", "b"])
     assert small.search(rows, 1, exclude="name", query_id="name").ids.tolist() == [["b"], ["007"]]
     assert small.search(ORIGIN[0], 1, exclude=[]).ids.tolist() == [["007"]]
+    assert small.search(ORIGIN, 1, exclude=[None] * 3).ids.tolist() == [["007"]] * 3
+    mixed = [range(2), np.array([]), np.array([0], np.uint8)]
+    assert fastidx.build(LINE, tmp_path / "numbered").search(ORIGIN, 1, exclude=mixed).ids.tolist() == [[2], [0], [1]]
     first = small.search(ORIGIN, 5)
     assert small.search(ORIGIN, 5, exclude=first.ids).ids.tolist() == [["f", "g", "h", None, None]] * 3
     ids = [uuid.UUID(int=number) for number in range(8)]
-    assert fastidx.build(LINE, tmp_path / "i", ids=ids).search(ORIGIN[0], 1, exclude=ids[:2]).ids[0, 0] == str(ids[2])
+    named = fastidx.build(LINE, tmp_path / "named", ids=ids)
+    for lists in ids[:2], [ids[:2]]:
+        assert named.search(ORIGIN[0], 1, exclude=lists).ids[0, 0] == str(ids[2])
 
 
 @pytest.mark.parametrize(

@@ -23,13 +23,15 @@ from tools.bench.harness.workload import K, Workload
 BATCH, JUDGED, TURNS = 2000, 300, 5
 CHUNKS, TOPIC_ROWS, LONG_ROWS = 10, 100, 5000
 SEEN, SEEN_AMONG, MANY_SEEN = 20, 100, 5000
+EARLIER = 10, 30, 100
 METHOD = f"""\
-Each cell has the time of a batch of {BATCH:,} queries over that of a plain search, and in brackets its recall on {JUDGED} of
-them. Both ask for k = {K} at the default recall. The two take turns, and the figure is the median of {TURNS}.
+Each cell has the time of a batch of {BATCH:,} queries over that of a plain search, and in brackets its recall on
+{JUDGED} of them. Both ask for k = {K} at the default recall. The two take turns, and the time is the median of {TURNS}.
 
-The rows and queries are real, and the documents are made up. A *topic* is the rows nearest to one row, {TOPIC_ROWS} on
-average, and is dealt out into documents of {CHUNKS} rows. A *tight* document is a whole topic, so that {K} of them reach far
-beyond a query's {K} nearest rows. The *long* document is the {LONG_ROWS:,} rows nearest to the first query."""
+The rows and queries are real, and the documents are made up. A *topic* is the rows nearest to one row,
+{TOPIC_ROWS} on average, and is dealt out into documents of {CHUNKS} rows. A *tight* document is a whole topic. The
+*long* document is the {LONG_ROWS:,} rows nearest to the first query. The hits of an earlier search are the hardest to
+exclude, since the rows that it missed are then the true answer."""
 
 
 def topics(rows: np.ndarray, metric: str, random: np.random.Generator, scratch: Path) -> np.ndarray:
@@ -71,8 +73,7 @@ def costs(scratch: Path, workload: Workload) -> Steps:
         f"the same, but one query excludes its nearest {MANY_SEEN:,}": {
             "exclude": pa.array([nearest[:MANY_SEEN], *some[1:]])
         },
-        f"exclude the nearest {K}": {"exclude": near.ids[:, :K]},
-        f"exclude the nearest {SEEN_AMONG}": {"exclude": near.ids},
+        **{f"exclude the hits of a search for {k}": {"exclude": index.search(queries, k).ids} for k in EARLIER},
         "a greatest distance": {"max_distance": float(np.median(near.distances[:, K // 2]))},
     }
     for name, options in cases.items():

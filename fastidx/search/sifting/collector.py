@@ -13,21 +13,24 @@ from typing import NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
+from fastidx._util.scrambling import sampled_numbers
 from fastidx._util.threads import spans
 from fastidx.arrays import NO_POSITION, Exclusions, Nearest, Work
+from fastidx.costs import FEWEST_CHECKED
 from fastidx.kernels.cpu.search.heap import push_pairs, sort_heaps
 from fastidx.kernels.cpu.search.sifting import Sifted, sift
 from fastidx.search.few import search_few
 from fastidx.search.keys.order import KeyOrder, KeyRanges
 from fastidx.search.nearest import Answer, KNearest
-from fastidx.search.options import SearchOptions, Selection
+from fastidx.search.options import SearchOptions, Selection, checked_recall
 from fastidx.search.queries import allowed_for, plain_queries
 from fastidx.search.searcher import Searcher
 from fastidx.search.sifting.exclusions import exclusions_of
 from fastidx.search.sifting.groups import OWN_GROUP, Groups
+from fastidx.search.sifting.needs import GROWTH, Needs, are_overloaded
 from fastidx.vectors.base import Vectors
 
-_GROWTH = 3  # from one length of list to the next: fewer attempts, or fewer rows listed in vain [documents]
+_SAMPLED = 16  # queries: enough to tell what most of a batch need [documents]
 _MOST_SLOTS = 1 << 20
 
 
@@ -45,11 +48,11 @@ class _Asking(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """Askers that list the rows of one view, each at least so many."""
+    """Askers that list the rows of one view."""
 
     searcher: Searcher
     asking: _Asking
-    lengths: np.ndarray
+    needs: Needs
 
 
 def collect_sifted(
@@ -57,10 +60,10 @@ def collect_sifted(
 ) -> Answer:
     """Each group has `per_group` slots of its own, of which a small one leaves the last unused."""
     view, count = searcher.view, len(queries)
-    k, batch = min(options.k, view.rows), _Batch(searcher, queries, columns, options, selection)
-    if not k:
-        return Answer(Nearest.empty(count, 0), Work(exact=count))
+    batch = _Batch(searcher, queries, columns, options, selection)
     groups = None if selection.group_by is None else Groups.of(view, selection.group_by)
+    if not (k := min(options.k, view.rows if groups is None else groups.count)):
+        return Answer(Nearest.empty(count, 0), Work(exact=count))
     nearest = batch.best(np.arange(count), allowed_for(view, options.keys, columns), k, groups)
     if groups is not None and selection.per_group > 1:
         nearest = batch.with_further_rows(nearest, groups, selection.per_group)
@@ -82,7 +85,7 @@ class _Batch:
         self._max_distance, self._excluded = selection.max_distance, Exclusions.none(len(queries))
         if columns is not None and (name := selection.exclude) is not None:
             self._excluded = exclusions_of(columns[name], name, searcher.view.snapshot)
-        self._work = Work()
+        self._work, self._recall = Work(), checked_recall(options.recall, options.exact)
         self._exact, self._walked = np.ones(len(queries)), np.zeros(len(queries))
 
     def work(self) -> Work:
@@ -93,63 +96,70 @@ class _Batch:
         """For each of these queries, the nearest row of each of its k best groups."""
         count = len(queries)
         out, asking = Nearest.empty(count, k), _Asking(np.arange(count), queries, np.full(count, k), allowed)
-        rounds = [_Round(self._searcher, asking, np.full(count, _GROWTH * k))]
+        rounds = [_Round(self._searcher, asking, self._first_needs(asking, groups))] if count else []
         while rounds:
-            searcher, asking, lengths = rounds.pop()
-            enough = np.minimum(self._enough(asking, groups), searcher.view.rows)
-            steps = np.ceil(np.log(np.minimum(lengths, enough) / k) / np.log(_GROWTH) - 1e-9).clip(0)
-            if not len(steps):
-                continue
+            searcher, asking, needs = rounds.pop()
+            lengths = np.minimum(needs.lengths(asking.wanted, self._recall), searcher.view.rows)
             # The shortest go first, so that those of them that must ask again join the others.
-            now, later = np.flatnonzero(steps == steps.min()), steps > steps.min()
-            length = min(k * _GROWTH ** int(steps.min()), int(enough[now].max()))
+            now = np.flatnonzero(lengths < GROWTH * lengths.min())
+            length, later = int(lengths[now].max()), np.ones(len(lengths), np.bool_)
             for span in spans(len(now), _MOST_SLOTS // length):
                 own = now[span]
-                lengths[own] = self._attempt(searcher, asking.pick(own), length, groups, out, rounds)
-                later[own] = lengths[own] > 0
+                later[own], more = self._attempt(
+                    _Round(searcher, asking.pick(own), needs.pick(own)), length, groups, out, rounds
+                )
+                needs.put(own, more)
             if later.any():
-                rounds.append(_Round(searcher, asking.pick(later), lengths[later]))
+                rounds.append(_Round(searcher, asking.pick(later), needs.pick(later)))
         sort_heaps(out)
         return out
 
-    def _enough(self, asking: _Asking, groups: Groups | None) -> np.ndarray:
-        """The length of list that serves each, even if every row that it may have to pass over comes first."""
-        passed_over = self._excluded.pick(asking.queries).sizes
-        return asking.wanted + 2 * (passed_over + (0 if groups is None else (asking.wanted - 1) * (groups.largest - 1)))
+    def _deepest(self, asking: _Asking, groups: Groups | None) -> np.ndarray:
+        """The depth of each one's last hit, if every row that it may have to pass over comes first."""
+        repeats = 0 if groups is None else (asking.wanted - 1) * (groups.largest - 1)
+        return asking.wanted + repeats + self._excluded.pick(asking.queries).sizes
+
+    def _first_needs(self, asking: _Asking, groups: Groups | None) -> Needs:
+        """A large batch asks a sample, since short lists are in vain if most queries exclude their nearest rows."""
+        needs, deepest = Needs.at_first(asking.wanted, self._deepest(asking, groups)), self._deepest(asking, None)
+        excluding = np.flatnonzero(deepest > asking.wanted)
+        if len(excluding) >= FEWEST_CHECKED and asking.allowed is None and not self._options.exact:
+            own, k = excluding[sampled_numbers(len(excluding), _SAMPLED)], int(asking.wanted[0])
+            sample = _Round(self._searcher, asking.pick(own), needs.pick(own))
+            length = min(GROWTH * k, self._searcher.view.rows)
+            again, more = self._attempt(sample, length, None, Nearest.empty(len(deepest), k), [])
+            if 2 * again.sum() > len(again):
+                depth, load = (np.median(field[again]) for field in more)
+                alike = excluding[2 * deepest[excluding] >= depth]
+                needs.depths[alike], needs.loads[alike] = depth, load
+        return needs
 
     def _attempt(
-        self,
-        searcher: Searcher,
-        asking: _Asking,
-        length: int,
-        groups: Groups | None,
-        out: Nearest,
-        rounds: list[_Round],
-    ) -> np.ndarray:
-        """Answer in `out`, or hand on to `rounds`. Returns the length that each should try next, or 0 for none."""
-        count, (lists, is_exact) = len(asking.slots), self._lists(searcher, asking, length)
+        self, attempt: _Round, length: int, groups: Groups | None, out: Nearest, rounds: list[_Round]
+    ) -> tuple[np.ndarray, Needs]:
+        """Answer in `out`, or hand on to `rounds`. Returns which of the askers are left, and what all would need."""
+        searcher, asking, needs = attempt
+        count, care = len(asking.slots), needs.care(asking.wanted, length)
+        lists, is_final = self._lists(searcher, asking, length, care)
         found = Sifted(Nearest.empty(count, out.positions.shape[1]), *np.empty((2, count), np.int64))
         codes, takers = (np.empty(0, np.int32), 0) if groups is None else (groups.codes, len(groups.sizes))
         sift(lists, asking.wanted, self._excluded.pick(asking.queries), codes, np.zeros(takers, np.int32), found)
-        again = (found.counts < asking.wanted) & (lists.positions[:, -1] != NO_POSITION)
-        if not is_exact:
-            # A list has its recall on average, and misses most near its end. So hits must not lie deeper than average.
-            again |= 2 * found.rank_sums > found.counts * (length - 1)
-        again &= length < searcher.view.rows
+        is_short = (found.counts < asking.wanted) & (lists.positions[:, -1] != NO_POSITION)
+        again = (is_short | (not is_final and are_overloaded(found, length, care))) & (length < searcher.view.rows)
         _push(out, asking.slots[~again], found.nearest.pick(~again))
         if groups is not None and len(short := np.flatnonzero(again)):
-            taken = found.nearest.pick(short)
-            if len(hidden := groups.crowding(searcher, lists.positions[short], taken.positions, _GROWTH)):
-                crowded = short[np.isin(groups.at(taken.positions), hidden).any(axis=1)]
-                own, taken, again[crowded] = asking.pick(crowded), found.nearest.pick(crowded), False
-                rounds.extend(
-                    self._set_apart(_Round(searcher, own, np.full(len(crowded), length)), taken, groups, hidden, out)
-                )
-        return again * np.maximum(length + 1, length * asking.wanted // np.maximum(found.counts, 1))
+            taken = found.nearest.positions[short]
+            if len(hidden := groups.crowding(searcher, lists.positions[short], taken)):
+                own = short[np.isin(groups.at(taken), hidden).any(axis=1)]
+                crowded, again[own] = _Round(searcher, asking.pick(own), needs.pick(own)), False
+                rounds.extend(self._set_apart(crowded, found.nearest.pick(own), groups, hidden, out))
+        return again, Needs.after(found, is_short, asking.wanted, self._deepest(asking, groups), length)
 
-    def _lists(self, searcher: Searcher, asking: _Asking, length: int) -> tuple[Nearest, bool]:
-        """(each one's nearest rows within the greatest distance, whether all lists are exact)."""
+    def _lists(self, searcher: Searcher, asking: _Asking, length: int, care: float) -> tuple[Nearest, bool]:
+        """(each one's nearest rows within the greatest distance, whether no recall is left to raise)."""
         options, queries, answer = self._options._replace(k=length), self._queries[asking.queries], None
+        if care > 1 and not options.is_by_hand:
+            options = options._replace(recall=1 - (1 - self._recall) / care)
         if asking.allowed is not None:
             answer = KNearest(options).collect(searcher, queries, asking.allowed)[:2]
         elif searcher is not self._searcher:
@@ -160,13 +170,13 @@ class _Batch:
         self._work, count = self._work.plus(work), len(queries)
         self._exact[asking.queries] = np.minimum(self._exact[asking.queries], work.exact / count)
         self._walked[asking.queries] = np.maximum(self._walked[asking.queries], work.walked / count)
-        return lists.within(self._max_distance), work.exact >= count
+        return lists.within(self._max_distance), work.exact >= count or options.is_by_hand
 
     def _set_apart(
         self, crowded: _Round, taken: Nearest, groups: Groups, hidden: np.ndarray, out: Nearest
     ) -> Iterator[_Round]:
         """Offer each asker the nearest row of every hidden group. Yields the round for the rest of the view."""
-        (searcher, asking, lengths), codes = crowded, groups.at(taken.positions)
+        (searcher, asking, needs), codes = crowded, groups.at(taken.positions)
         is_known = np.isin(codes, hidden)
         _push(out, asking.slots, taken._replace(positions=np.where(is_known, taken.positions, NO_POSITION)))
         for span in spans(len(codes), _MOST_SLOTS // len(hidden)):
@@ -179,7 +189,7 @@ class _Batch:
         allowed = None if asking.allowed is None else asking.allowed.only(shown[asking.allowed.positions])
         rest = asking._replace(wanted=asking.wanted - is_known.sum(axis=1), allowed=allowed)
         if (left := rest.wanted > 0).any() and (view := searcher.view.only(shown)).rows:
-            yield _Round(searcher.within(view), rest.pick(left), lengths[left])
+            yield _Round(searcher.within(view), rest.pick(left), needs.pick(left))
 
     def _in_groups(self, queries: np.ndarray, codes: np.ndarray, groups: Groups, k: int) -> Nearest:
         """The k nearest rows of query queries[i] in the group codes[i]."""

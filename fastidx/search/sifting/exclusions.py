@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -66,26 +67,27 @@ def as_lists(given: Any) -> pa.Array:
         )
     with reading("exclude", "it must hold a list for each query, and the ids must be all integers or all strings"):
         if isinstance(given, np.ndarray) and given.ndim == 2:
-            ids, sizes = id_array(given.reshape(-1)), [given.shape[1]] * len(given)
-        elif hasattr(given, "__arrow_c_stream__") or isinstance(given, pa.Array):
-            lists = given if isinstance(given, pa.Array) else pa.chunked_array(given).combine_chunks()
-            if isinstance(lists.type, _LIST_TYPES):
-                return lists
-            ids, sizes = lists, [len(lists)]
-        else:
-            items = list(given)
-            is_bare = any(np.isscalar(item) or isinstance(item, uuid.UUID) for item in items[:1])
-            if not is_bare and any(isinstance(item, (str, bytes)) for item in items):
-                raise TypeError
-            items = [items] if is_bare or not items else [() if item is None else item for item in items]
-            flat = [one for item in items for one in (item.tolist() if isinstance(item, np.ndarray) else item)]
-            ids, sizes = _ids_of(flat), list(map(len, items))
-        return pa.LargeListArray.from_arrays(np.cumsum([0, *sizes]), ids)
+            return pa.LargeListArray.from_arrays(np.arange(len(given) + 1) * given.shape[1], id_array(given.ravel()))
+        if hasattr(given, "__arrow_c_stream__"):
+            given = pa.chunked_array(given).combine_chunks()
+        elif not isinstance(given, pa.Array):
+            given = _as_arrow(list(given))
+        return given if isinstance(given.type, _LIST_TYPES) else pa.LargeListArray.from_arrays([0, len(given)], given)
 
 
-def _ids_of(values: list[Any]) -> pa.Array:
-    is_uuid = bool(values) and isinstance(values[0], uuid.UUID)
-    return pa.array([str(value) for value in values] if is_uuid else values)
+def _as_arrow(items: list[Any]) -> pa.Array:
+    if items and not isinstance(items[0], uuid.UUID):
+        with contextlib.suppress(pa.ArrowException):
+            lists = pa.array(items)
+            return lists.cast(pa.list_(pa.null())) if pa.types.is_null(lists.type) else lists
+    # Arrow takes neither ranges, nor arrays of several types, nor in all its versions UUIDs.
+    return pa.array(list(map(_plain_ids, items)))
+
+
+def _plain_ids(item: Any) -> Any:
+    if isinstance(item, Iterable) and not isinstance(item, (str, bytes)):
+        return list(map(_plain_ids, item.tolist() if isinstance(item, np.ndarray) else item))
+    return str(item) if isinstance(item, uuid.UUID) else item
 
 
 def exclusions_of(column: pa.Array, name: str, snapshot: Snapshot) -> Exclusions:
@@ -114,7 +116,7 @@ def exclusions_of(column: pa.Array, name: str, snapshot: Snapshot) -> Exclusions
 
 def _parsed(cells: pa.Array, what: str, kind: pa.DataType) -> pa.Array:
     """A CSV file has no lists, so a cell of text holds a JSON list, or else one id."""
-    lists = []
+    lists: list[list[Any]] = []
     for cell in cells.to_pylist():
         try:
             if not cell:

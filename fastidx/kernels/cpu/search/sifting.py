@@ -13,7 +13,7 @@ class Sifted(NamedTuple):
 
     nearest: Nearest  # in order
     counts: np.ndarray  # (queries,) int64
-    rank_sums: np.ndarray  # (queries,) int64: of the places that those rows had in the list
+    rank_sums: np.ndarray  # (queries,) int64: of the places in the list of those rows, and of the excluded ones before
 
 
 @kernel
@@ -28,13 +28,16 @@ def sift(
             if count == wanted[query] or position == NO_POSITION:
                 break
             code = codes[position] if len(codes) else -1
-            if (code >= 0 and takers[code] == query + 1) or _is_excluded(excluded, query, position):
+            if code >= 0 and takers[code] == query + 1:
+                continue
+            rank_sum += rank
+            if _is_excluded(excluded, query, position):
                 continue
             if code >= 0:
                 takers[code] = query + 1
             out.nearest.distances[query, count] = lists.distances[query, rank]
             out.nearest.positions[query, count] = position
-            count, rank_sum = count + 1, rank_sum + rank
+            count += 1
         out.counts[query], out.rank_sums[query] = count, rank_sum
 
 
