@@ -250,7 +250,7 @@ def test_changes_and_empty_answers(small):
     assert small.search(ORIGIN[0], 3, exclude=["007", "c"], **options).ids.tolist() == [
         ["new", "g", "b", None, "d", None]
     ]
-    assert small.search(ORIGIN[:0], 20, exclude=np.empty((0, 2), object), **options).ids.shape == (0, 40)
+    assert small.search(ORIGIN[:0], 20, exclude=[], **options).ids.shape == (0, 40)
     for nothing in {"where": "doc = none"}, {"max_distance": 0.1}, {"exclude": [["new", *"bcdefgh"]] * 3}:
         hits = small.search(ORIGIN, 2, **options, **nothing)
         assert hits.ids.tolist() == [[None] * 4] * 3 and len(hits.to_arrow()) == 0

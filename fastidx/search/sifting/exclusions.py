@@ -49,12 +49,13 @@ class WithExclusions(Source):
             self.check_length(row)
 
     def check_length(self, rows: int) -> None:
-        if rows != len(self.lists):
+        if rows != len(self.lists) and (rows or len(self.lists.flatten())):  # [] serves one query, or none
             raise self._mismatch(f"{rows:,}")
 
     def _mismatch(self, queries: str) -> InputError:
+        lists = "1 list" if len(self.lists) == 1 else f"{len(self.lists):,} lists"
         return InputError(
-            f"exclude has {len(self.lists):,} lists, but {self.name} has {queries} queries: give one list of ids for "
+            f"exclude has {lists}, but {self.name} has {queries} queries: give one list of ids for "
             "each query, or use where= to hide rows from all of them"
         )
 
