@@ -23,7 +23,7 @@ from tools.bench.harness.workload import K, Workload
 BATCH, JUDGED, TURNS = 2000, 300, 5
 CHUNKS, TOPIC_ROWS, LONG_ROWS = 10, 100, 5000
 SEEN, SEEN_AMONG, MANY_SEEN = 20, 100, 5000
-EARLIER = 10, 30, 100
+EARLIER = 10, 20, 100
 METHOD = f"""\
 Each cell has the time of a batch of {BATCH:,} queries over that of a plain search, and in brackets its recall on
 {JUDGED} of them. Both ask for k = {K} at the default recall. The two take turns, and the time is the median of {TURNS}.

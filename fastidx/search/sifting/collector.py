@@ -27,7 +27,7 @@ from fastidx.search.queries import allowed_for, plain_queries
 from fastidx.search.searcher import Searcher
 from fastidx.search.sifting.exclusions import exclusions_of
 from fastidx.search.sifting.groups import OWN_GROUP, Groups
-from fastidx.search.sifting.needs import GROWTH, Needs, are_overloaded
+from fastidx.search.sifting.needs import GROWTH, Needs, are_overloaded, rank_weights
 from fastidx.vectors.base import Vectors
 
 _SAMPLED = 16  # queries: enough to tell what most of a batch need [documents]
@@ -141,9 +141,10 @@ class _Batch:
         searcher, asking, needs = attempt
         count, care = len(asking.slots), needs.care(asking.wanted, length)
         lists, is_final = self._lists(searcher, asking, length, care)
-        found = Sifted(Nearest.empty(count, out.positions.shape[1]), *np.empty((2, count), np.int64))
-        codes, takers = (np.empty(0, np.int32), 0) if groups is None else (groups.codes, len(groups.sizes))
-        sift(lists, asking.wanted, self._excluded.pick(asking.queries), codes, np.zeros(takers, np.int32), found)
+        found = Sifted(Nearest.empty(count, out.positions.shape[1]), np.empty(count, np.int64), np.empty(count))
+        codes = np.empty(0, np.int32) if groups is None else groups.codes
+        takers = np.zeros(0 if groups is None else len(groups.sizes), np.int32)
+        sift(lists, asking.wanted, self._excluded.pick(asking.queries), codes, takers, rank_weights(length), found)
         is_short = (found.counts < asking.wanted) & (lists.positions[:, -1] != NO_POSITION)
         again = (is_short | (not is_final and are_overloaded(found, length, care))) & (length < searcher.view.rows)
         _push(out, asking.slots[~again], found.nearest.pick(~again))

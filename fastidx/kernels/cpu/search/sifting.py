@@ -13,16 +13,22 @@ class Sifted(NamedTuple):
 
     nearest: Nearest  # in order
     counts: np.ndarray  # (queries,) int64
-    rank_sums: np.ndarray  # (queries,) int64: of the places in the list of those rows, and of the excluded ones before
+    loads: np.ndarray  # (queries,) float64: the weights of the ranks of those rows, and of the excluded ones before
 
 
 @kernel
 def sift(
-    lists: Nearest, wanted: np.ndarray, excluded: Exclusions, codes: np.ndarray, takers: np.ndarray, out: Sifted
+    lists: Nearest,
+    wanted: np.ndarray,
+    excluded: Exclusions,
+    codes: np.ndarray,
+    takers: np.ndarray,
+    weights: np.ndarray,
+    out: Sifted,
 ) -> None:
     """`codes` is each position's group, negative for one of its own, or empty. `takers` has a zero for each group."""
     for query in range(len(wanted)):
-        count, rank_sum = 0, 0
+        count, load = 0, 0.0
         for rank in range(lists.positions.shape[1]):
             position = lists.positions[query, rank]
             if count == wanted[query] or position == NO_POSITION:
@@ -30,7 +36,7 @@ def sift(
             code = codes[position] if len(codes) else -1
             if code >= 0 and takers[code] == query + 1:
                 continue
-            rank_sum += rank
+            load += weights[rank]
             if _is_excluded(excluded, query, position):
                 continue
             if code >= 0:
@@ -38,7 +44,7 @@ def sift(
             out.nearest.distances[query, count] = lists.distances[query, rank]
             out.nearest.positions[query, count] = position
             count += 1
-        out.counts[query], out.rank_sums[query] = count, rank_sum
+        out.counts[query], out.loads[query] = count, load
 
 
 @inline
