@@ -55,7 +55,7 @@ def seen(table):
 
 
 def check(hits, table, groups, k, per_group=1, least=None):
-    """Without a `least` recall the hits must be exact. Ties may fall either way."""
+    """Without a `least` recall the hits must be exact."""
     truth = naive_groups.best_groups(table, np.arange(table.shape[1]) if groups is None else groups, k, per_group)
     np.testing.assert_allclose(hits.distances, naive_groups.distances_of(table, hits.ids), rtol=1e-4, atol=1e-6)
     np.testing.assert_array_equal(hits.counts, (hits.ids >= 0).sum(axis=1))

@@ -6,12 +6,12 @@ import numpy as np
 def best_groups(table, groups, k, per_group=1):
     """The columns of each row's k best groups, `per_group` slots to each and -1 in an unused one.
 
-    `table` is infinite where a row may not be returned. A negative group is a null. Ties fall in any order.
+    `table` is infinite where a row may not be returned. A negative group is a null.
     """
     out = np.full((len(table), k, per_group), -1)
     groups = np.where(groups < 0, -1 - np.arange(len(groups)), groups)
     for slots, distances in zip(out, table, strict=True):
-        order = np.argsort(distances)[: np.isfinite(distances).sum()]
+        order = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
         ranked = groups[order]
         for own, first in zip(slots, np.sort(np.unique(ranked, return_index=True)[1]), strict=False):
             members = order[ranked == ranked[first]][:per_group]

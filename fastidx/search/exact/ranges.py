@@ -41,13 +41,14 @@ def listed_matches(
     """On one thread. The rows within the radius; with `k`, maybe only some, among which are each query's k nearest."""
     exact = reader.measurer(queries)
     dense = isinstance(exact, DenseMeasurer)
-    for numbers, places in _screened(reader, queries, allowed, radius, k) if dense else _all_pairs(allowed.edges):
+    for numbers, places in _screened(reader, queries, allowed, radius, k) if dense else all_pairs(allowed.edges):
         positions = allowed.positions[places]
         found = Matches(numbers, positions, exact.of_pairs(numbers, positions))
         yield found.pick(found.distances <= radius)
 
 
-def _all_pairs(edges: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def all_pairs(edges: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """(the numbers of queries, places in their ranges), some at a time."""
     starts, stops = edges.reshape(-1, 2).T
     for part in cuts(stops - starts, _PAIRS_AT_ONCE):
         sizes = stops[part] - starts[part]

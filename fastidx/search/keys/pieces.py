@@ -174,6 +174,9 @@ class Prices:
     def of_listing(self, sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return sizes * (2 * self._costs.per_reranked + counts * self._per_pair)
 
+    def of_measuring(self, sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return sizes * counts * self._costs.per_reranked
+
     def of_searching(self, sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
         probing = np.minimum(self._per_query * self._rows / sizes, self._costs.full_scan + self._per_query)
         return self._costs.per_view + counts * np.minimum(probing, sizes * self._costs.per_compared)

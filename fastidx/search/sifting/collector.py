@@ -14,11 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx._util.scrambling import sampled_numbers
-from fastidx._util.threads import spans
+from fastidx._util.threads import map_spans, spans
 from fastidx.arrays import NO_POSITION, Exclusions, Nearest, Work
 from fastidx.costs import FEWEST_CHECKED
 from fastidx.kernels.cpu.search.heap import push_pairs, sort_heaps
-from fastidx.kernels.cpu.search.sifting import Sifted, sift
+from fastidx.kernels.cpu.search.sifting import Sifted, fail_excluded, sift
+from fastidx.search.exact.ranges import all_pairs
 from fastidx.search.few import search_few
 from fastidx.search.keys.order import KeyOrder, KeyRanges
 from fastidx.search.nearest import Answer, KNearest
@@ -31,6 +32,7 @@ from fastidx.search.sifting.needs import GROWTH, Needs, are_overloaded, rank_wei
 from fastidx.vectors.base import Vectors
 
 _SAMPLED = 16  # queries: enough to tell what most of a batch need [documents]
+_FEWEST_PER_THREAD = 256  # pairs of a query and a small group: waking a thread takes as long
 _MOST_SLOTS = 1 << 20
 
 
@@ -197,11 +199,34 @@ class _Batch:
         keys, view = self._options.keys, self._searcher.view
         order = KeyOrder.of(view, keys._replace(same=(*(keys.same or ()), groups.name)))
         allowed, out = order.for_groups(self._columns, queries, codes), Nearest.empty(len(queries), k)
-        # Each pair copies its query. In the order of the groups, those that share rows stay together.
-        by_group, most = codes.argsort(), self._searcher.batch_bytes * len(self._queries) // (self._queries.nbytes + 1)
-        for span in spans(len(queries), most):
-            own = by_group[span]
-            out.put(own, self.best(queries[own], allowed.pick(own), k))
+        # In the order of the groups, the pairs that share rows stay together.
+        by_group, is_small = codes.argsort(), groups.are_small(self._searcher, codes, k)
+        small, large = by_group[is_small[by_group]], by_group[~is_small[by_group]]
+        out.put(small, self._measured(queries[small], allowed.pick(small), k))
+        most = self._searcher.batch_bytes * len(self._queries) // (self._queries.nbytes + 1)  # each copies its query
+        for span in spans(len(large), most):
+            out.put(large[span], self.best(queries[large[span]], allowed.pick(large[span]), k))
+        return out
+
+    def _measured(self, queries: np.ndarray, allowed: KeyRanges, k: int) -> Nearest:
+        """`best` by the exact distance of every allowed row."""
+        out, measurer = Nearest.empty(len(queries), k, self._max_distance), self._searcher.measurer(self._queries)
+
+        def measure(part: slice) -> int:
+            own, measured = allowed.pick(part), 0
+            for askers, places in all_pairs(own.edges):
+                numbers, positions = queries[part][askers], own.positions[places]
+                fail_excluded(self._excluded, numbers, positions, passes := own.are_unlike(askers, positions))
+                distances = measurer.of_pairs(numbers[passes], positions[passes])
+                push_pairs(out.pick(part), askers[passes], distances, positions[passes])
+                measured += len(distances)
+            return measured
+
+        threads = self._searcher.threads
+        measured = sum(map_spans(measure, len(queries), max(_FEWEST_PER_THREAD, -(-len(queries) // threads)), threads))
+        self._work = self._work.plus(Work(0, measured, measured))
+        sort_heaps(out)
+        out.distances[out.positions == NO_POSITION] = np.inf
         return out
 
     def with_further_rows(self, heads: Nearest, groups: Groups, per_group: int) -> Nearest:

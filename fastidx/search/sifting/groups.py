@@ -12,6 +12,7 @@ from fastidx.search.sifting.needs import GROWTH
 from fastidx.views.view import IndexView
 
 OWN_GROUP = -1  # the code of a null
+_COPIES = 4  # of a query on its way to a list, each of which costs about as much as a slot
 
 
 class Groups:
@@ -33,6 +34,13 @@ class Groups:
     def at(self, positions: np.ndarray) -> np.ndarray:
         """The codes of some slots. An unused one is in no group."""
         return np.where(positions == NO_POSITION, OWN_GROUP, self.codes.take(positions, mode="clip"))
+
+    def are_small(self, searcher: Searcher, codes: np.ndarray, k: int) -> np.ndarray:
+        """For pairs of a query and a group: whether measuring all its rows is cheaper than a list of the k nearest."""
+        _, places, counts = np.unique(codes, return_inverse=True, return_counts=True)
+        prices, sizes, counts = Prices(searcher), self.sizes[codes], counts[places]
+        listing = prices.of_listing(sizes, counts) + counts * (k + _COPIES) * prices.per_slot
+        return prices.of_measuring(sizes, counts) <= np.minimum(listing, prices.of_searching(sizes, counts))
 
     def crowding(self, searcher: Searcher, lists: np.ndarray, taken: np.ndarray) -> np.ndarray:
         """The codes of the groups that are cheaper to hide than to list again in longer lists.

@@ -47,6 +47,12 @@ def sift(
         out.counts[query], out.loads[query] = count, load
 
 
+@kernel
+def fail_excluded(excluded: Exclusions, queries: np.ndarray, positions: np.ndarray, passes: np.ndarray) -> None:
+    for pair in range(len(passes)):
+        passes[pair] &= not _is_excluded(excluded, queries[pair], positions[pair])
+
+
 @inline
 def _is_excluded(excluded: Exclusions, query: int, position: int) -> bool:
     low, high = excluded.starts[query], excluded.stops[query]
