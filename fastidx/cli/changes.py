@@ -20,6 +20,7 @@ from fastidx.cli.options import (
     opened_index,
     resource_options,
     row_options,
+    text_option,
     threads_option,
     together,
 )
@@ -42,6 +43,7 @@ def _report(index: fastidx.Index, as_json: bool, message: str, **counts: int) ->
 @click.option(
     "--replace-by", metavar="COLUMN", help="Delete the old rows whose value in this kept column a new row has."
 )
+@text_option
 @incoming_options
 def add(index: str, sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Add rows to an index, from files or from other indexes."""
@@ -87,7 +89,7 @@ def compact(index: str, as_json: bool, **options: Any) -> None:
 @commands.command()
 @_change_options
 @click.argument("queries", nargs=-1, required=True)
-@together(column_option, threads_option)
+@together(column_option, text_option, threads_option)
 def tune(index: str, queries: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Calibrate --recall on your own queries."""
     opened = opened_index(index, options)

@@ -42,7 +42,7 @@ class TakesIds(_Command):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(fastidx.__version__, prog_name="fastidx", message="%(prog)s %(version)s")
 def commands() -> None:
-    """Index vectors or tensors, and find their nearest neighbours."""
+    """Index vectors, tensors or text, and find their nearest neighbours."""
 
 
 def main() -> None:

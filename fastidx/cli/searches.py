@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import click
@@ -11,6 +12,7 @@ from fastidx._util.progress import is_shown
 from fastidx.cli.group import commands
 from fastidx.cli.options import (
     answer_options,
+    as_list,
     column_option,
     index_argument,
     k_option,
@@ -18,32 +20,62 @@ from fastidx.cli.options import (
     query_id_option,
     radius_option,
     scheduler_option,
+    text_option,
     threads_option,
     together,
 )
+from fastidx.cli.piped import with_standard_input
 from fastidx.cli.showing import closing_remarks, show
+
+_queries = together(
+    click.argument("queries", nargs=-1),
+    click.option("--query", multiple=True, metavar="TEXT", help="A text, in place of files. Repeat it for more."),
+)
+
+
+def _given(
+    index: fastidx.Index, paths: tuple[str, ...], options: dict[str, Any]
+) -> contextlib.AbstractContextManager[Any]:
+    if bool(texts := options.pop("query")) == bool(paths):
+        raise click.UsageError("give the queries as files, as - for standard input, or as texts in --query")
+    if texts:
+        return contextlib.nullcontext(fastidx.Texts(texts))
+    return with_standard_input(
+        paths, None if options["column"] else options["text"] or index._manifest.columns.get("text")
+    )
 
 
 @commands.command()
 @index_argument
-@click.argument("queries", nargs=-1, required=True)
-@together(k_option, answer_options, column_option, query_id_option, scheduler_option)
+@_queries
+@together(k_option, answer_options, column_option, text_option, query_id_option, scheduler_option)
 @click.option("--probes", type=int, help="Buckets to visit for each query, in place of --recall.")
 @click.option("--rerank", type=int, help="Candidates that get an exact distance.")
+@click.option("--group-by", metavar="COLUMN", help="Find the best k values of this kept column, by their nearest row.")
+@click.option("--per-group", default=1, show_default=True, help="The nearest rows to give for each group.")
+@click.option("--exclude", metavar="COLUMN", help="The queries' column that lists the ids each must not return.")
+@click.option("--max-distance", type=float, help="Leave out hits that are further than this.")
+@click.option(
+    "--metadata", multiple=True, callback=as_list, help="A table, folder or quoted glob with the queries' columns."
+)
 def search(index: str, queries: tuple[str, ...], progress: bool | None, **options: Any) -> None:
-    """Find the nearest rows of each query."""
-    with closing_remarks() as remarks:
-        found = opened_index(index, options).search(list(queries), progress=is_shown(progress), **options)
+    """Find the nearest rows of each query. Give - to read the queries from standard input."""
+    opened = opened_index(index, options)
+    with _given(opened, queries, options) as source, closing_remarks() as remarks:
+        found = opened.search(source, progress=is_shown(progress), **options)
     show(found.to_arrow() if isinstance(found, fastidx.Hits) else found, remarks=remarks)
 
 
 @commands.command("range-search")
 @index_argument
-@click.argument("queries", nargs=-1, required=True)
-@together(radius_option, answer_options, column_option, query_id_option)
+@_queries
+@together(radius_option, answer_options, column_option, text_option, query_id_option)
 def range_search(index: str, queries: tuple[str, ...], **options: Any) -> None:
-    """Find all rows within a radius of each query."""
-    show(opened_index(index, options).range_search(list(queries), **options))
+    """Find all rows within a radius of each query. Give - to read the queries from standard input."""
+    opened = opened_index(index, options)
+    with _given(opened, queries, options) as source:
+        found = opened.range_search(source, **options)
+    show(found)
 
 
 @commands.command("knn-graph")
@@ -80,7 +112,7 @@ def duplicates(index: str, **options: Any) -> None:
 @commands.command()
 @index_argument
 @click.argument("queries", nargs=-1, required=True)
-@together(k_option, column_option, threads_option)
+@together(k_option, column_option, text_option, threads_option)
 @click.option("--plot", metavar="FILE", help="Draw recall against speed, and the bucket sizes, as .png, .svg or .pdf.")
 @click.option("-o", "--out", help="A .parquet, .csv or .jsonl file. Default: stdout.")
 def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | None, **options: Any) -> None:
@@ -95,4 +127,4 @@ def evaluate(index: str, queries: tuple[str, ...], plot: str | None, out: str | 
     table = opened.evaluate(list(queries), **options)
     show(table, out)
     if picture:
-        picture.evaluation(table, options["k"], opened.path)
+        picture.evaluation(table, options["k"], opened._view)

@@ -6,9 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.errors import InputError, import_extra, writing
-from fastidx.io.places import Place
 from fastidx.results.buckets import bucket_sizes
-from fastidx.store.snapshot import Snapshot
 from fastidx.views.view import IndexView
 
 
@@ -21,7 +19,7 @@ class Plot:
         if self._path.suffix.lower() not in (".png", ".svg", ".pdf") or not self._path.parent.is_dir():
             raise InputError(f"cannot draw {file}: give a .png, .svg or .pdf file in a folder that exists")
 
-    def evaluation(self, evaluation: pa.Table, k: int, folder: Place) -> None:
+    def evaluation(self, evaluation: pa.Table, k: int, view: IndexView) -> None:
         speed, buckets = self._figure.subplots(1, 2)
         rows = list({(row["probes"], row["rerank"]): row for row in evaluation.to_pylist()}.values())
         speed.semilogy([row["recall"] for row in rows], [row["queries_per_second"] for row in rows], "o-")
@@ -33,7 +31,7 @@ class Plot:
         speed.set(xlabel=f"measured recall@{k}", ylabel="queries/s", title="Speed, labelled with the recall asked for")
         speed.margins(0.1)  # room for the labels
         speed.grid(which="both", alpha=0.3)
-        sizes = bucket_sizes(IndexView(Snapshot.latest(folder)))[1]
+        sizes = bucket_sizes(view)[1]
         buckets.hist(sizes, np.unique(np.geomspace(1, sizes.max(initial=1) + 1, 40).round()))
         buckets.set(xscale="log", xlabel="rows in a bucket", ylabel="buckets", title=f"{len(sizes):,} buckets")
         self._save()

@@ -146,5 +146,6 @@ def open_queries(
     except NoColumnsError:
         needed = ", ".join(map(repr, dict.fromkeys([*keep, *filter(None, [query_id])])))
         raise InputError(
-            f"the queries have no columns, and {needed} is needed: give a table or a file that has it"
+            f"the queries have no columns, and {needed} is needed: "
+            f"give a table or a file that has it, or name one in {spell('metadata')}"
         ) from None

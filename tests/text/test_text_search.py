@@ -194,3 +194,10 @@ def test_indexes_of_texts_merge_as_if_built_at_once(encoder, tmp_path):
     assert_scores(fastidx.open(one.path, tag="before"), encoder, TEXTS[:200])
     with pytest.raises(fastidx.InputError, match="texts under the shingles:5 encoder"):
         one.add(fastidx.build(Texts("a"), tmp_path / "sets", encoder="shingles", ids=[-1]))
+
+
+def test_groups_and_exclusions_of_texts_share_a_term_too(tmp_path):
+    table = pa.table({"text": ["red wine", "red red", "owl", "red fox", "jump"], "doc": ["a", "a", "a", "b", "c"]})
+    index = fastidx.build(table, tmp_path / "index", text="text", keep="doc")
+    assert index.search(Texts("red"), 2, group_by="doc", per_group=3).ids.tolist() == [[1, 0, -1, 3, -1, -1]]
+    assert index.search(Texts(["red", "owl"]), 3, exclude=[[1], [2]]).ids.tolist() == [[0, 3, -1], [-1, -1, -1]]
