@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 
 BLOCK_ROWS = 16
 WIDEST_BEAM = 20
@@ -216,7 +217,9 @@ class Ragged(NamedTuple):
 
     @classmethod
     def empty(cls, rows: int, items: int, dtype: Any) -> Self:
-        return cls(np.zeros(rows + 1, np.int64), np.empty(items, dtype))
+        """From Arrow's pool, which keeps its pages. NumPy would have the system clear new ones for every chunk."""
+        memory = pa.allocate_buffer(items * np.dtype(dtype).itemsize)
+        return cls(np.zeros(rows + 1, np.int64), np.frombuffer(memory, dtype))
 
 
 POSTINGS_ROWS = 1 << 15  # the most in one `Postings`: their sums stay in the second-level cache

@@ -151,7 +151,7 @@ def build(
             source.warn_of_metric(recipe.metric)
             opened = adopted(opened, *(view.snapshot for view in source.views))
         elif encoding is not None:
-            opened = Encoded(opened, encoding, context.threads)
+            opened = Encoded(opened, encoding, context)
         snapshot = building.build(opened, folder, recipe, context, overwrite, resume)
         return Index(snapshot, threads, access, model=model)
 

@@ -72,7 +72,7 @@ def encoder_of(snapshot: Snapshot, model: Any = None) -> TextEncoder:
 def encoded(source: Source, snapshot: Snapshot, context: Context, queries: bool = False) -> Source:
     """The source, or if it holds texts or another index's rows of them, the rows that this index makes of those."""
     if source.form == TEXT:
-        return Encoded(source, encoder_of(snapshot, context.model), context.threads, queries)
+        return Encoded(source, encoder_of(snapshot, context.model), context, queries)
     ours, theirs = snapshot.manifest.encoder, source.encoder.record if isinstance(source, Adopted) else None
     if (snapshot.manifest.has_terms and not queries) or (ours and theirs):
         require_alike(ours, theirs, snapshot.folder, source.name)

@@ -9,22 +9,24 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx._util.threads import map_stream, spans
+from fastidx.context import Context
 from fastidx.encoders.base import TextEncoder
 from fastidx.sources import Chunk, Source
 from fastidx.sources.base import SCAN_BYTES
 from fastidx.vectors.texts import TEXT, TextRows
 
-_GROWTH = 4  # about how many times as large as a text its row is, with the arrays that make it
+_GROWTH = 16  # the most times as large as a text that its row is, with the arrays that make it
 _COSTLY_ROWS = 1024  # at a time: a model sorts more into evener batches, and an interrupt loses them
 
 
 class Encoded(Source):
     """The rows that an encoder makes of a source's texts."""
 
-    def __init__(self, source: Source, encoder: TextEncoder, threads: int, queries: bool = False) -> None:
+    def __init__(self, source: Source, encoder: TextEncoder, context: Context, queries: bool = False) -> None:
         super().__init__(source.name)
         self._resemble(source)
-        self.source, self.encoder, self.queries, self._threads = source, encoder, queries, threads
+        self.source, self.encoder, self.queries, self._threads = source, encoder, queries, context.threads
+        self._budget, self._most_bytes = context.budget, context.chunk_bytes
         self.form, self.shape, self.dtype = encoder.form, encoder.shape, np.dtype(np.float32)
         self.rows, self.files, self.reads_once = source.rows, source.files, source.reads_once
         self.is_costly = encoder.is_costly
@@ -34,7 +36,7 @@ class Encoded(Source):
 
     def over(self, part: Source) -> Self:
         """For a part of the texts, which a worker encodes on one of its threads."""
-        return type(self)(part, self.encoder, 1, self.queries)
+        return type(self)(part, self.encoder, Context(1, self._budget), self.queries)
 
     def find_shape(self, known: tuple[int, ...] = ()) -> None:
         """Only its output shows a model's dimension."""
@@ -56,7 +58,8 @@ class Encoded(Source):
             yield chunk
 
     def _parts(self, chunk_bytes: int, start: int, stop: int | None) -> Iterator[Chunk]:
-        for chunk in self.source.chunks(max(1, chunk_bytes // _GROWTH), start, stop):
+        most = self._budget // _GROWTH // (self._threads + 2)  # one more is being read, and one written
+        for chunk in self.source.chunks(max(1, min(chunk_bytes, self._most_bytes, most)), start, stop):
             for span in spans(len(chunk), _COSTLY_ROWS if self.is_costly else len(chunk)):
                 yield chunk.part(span.start, span.stop)
 
@@ -76,7 +79,7 @@ class Adopted(Encoded):
     """Rows that were made for other indexes, by the encoder that `makers` has for each origin."""
 
     def __init__(self, source: Source, makers: dict[str, TextEncoder], encoder: TextEncoder) -> None:
-        super().__init__(source, encoder, 1)
+        super().__init__(source, encoder, Context(1))
         self.makers, self.is_costly = makers, False
 
     def over(self, part: Source) -> Self:

@@ -12,7 +12,7 @@ from fastidx.encoders.folding import folded
 from fastidx.kernels.cpu.text import terms
 from fastidx.kernels.cpu.text.vocabulary import look_up, tally
 from fastidx.vectors.nested import offsets_of
-from fastidx.vectors.sparse import SparseRows
+from fastidx.vectors.sparse import SparseRows, ones
 from fastidx.vectors.texts import TextRows
 
 _K1, _B = 1.2, 0.75  # Lucene's
@@ -57,9 +57,7 @@ class TermEncoder(TextEncoder):
         terms.sort_distinct(found, np.empty(2 << terms.DIGIT_BITS, np.uint32), spare, values)
         kept = found.offsets[-1]
         columns = found.items[:kept].view(np.int32)
-        return SparseRows(
-            found.offsets, columns, values[:kept] if counts else np.ones(kept, np.float32), MAX_SPARSE_DIMENSION
-        )
+        return SparseRows(found.offsets, columns, values[:kept] if counts else ones(kept), MAX_SPARSE_DIMENSION)
 
     def _runs_of_words(self, texts: TextRows, width: int, names_wordless: bool) -> Ragged:
         words = folded(texts.utf8, drops_accents=False)

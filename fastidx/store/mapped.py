@@ -32,7 +32,7 @@ class MappedFile:
     stays: its index fits the page cache, so a page that has been loaded need not be fetched ahead again.
     """
 
-    is_remote, stays, unit = False, True, PAGE_BYTES
+    is_remote, is_trusted, stays, unit = False, False, True, PAGE_BYTES
 
     def __init__(self, folder: Place, entry: FileEntry) -> None:
         self.path, self.entry, self.checked, self._loads = folder / entry.name, entry, False, 0
@@ -57,7 +57,7 @@ class MappedFile:
 
     def trust(self) -> None:
         """For a file that has only just been written."""
-        self.checked = True
+        self.checked = self.is_trusted = True
 
     def check(self) -> None:
         """Read and check every byte as it is now."""

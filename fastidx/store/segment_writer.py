@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -37,8 +37,9 @@ def vector_array(vectors: Vectors) -> pa.Array:
     return as_arrow(vectors, vectors.shape[1]) if isinstance(vectors, np.ndarray) else vectors.to_arrow()
 
 
-def copied(rows: pa.RecordBatch, vectors: Vectors) -> SegmentBatch:
-    columns = {"vector": vector_array(vectors)}
+def copied(rows: pa.RecordBatch, vectors: Any, form: str) -> SegmentBatch:
+    """`form` is the manifest's `coerced_form`."""
+    columns = {"vector": vectors.to_arrow_sets() if form == "sets" else vector_array(vectors)}
     if isinstance(vectors, Structured) and vectors.form != "sparse":
         from fastidx.vectors.products import squared_norms
 

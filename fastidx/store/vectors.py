@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from fastidx._util.lazy import cached_property
 from fastidx.arrays import Runs, Sets
@@ -161,7 +162,7 @@ class StructuredVectors:
         self._decoded: dict[int, Structured] = {}
         self._starts = np.cumsum([0, *(len(batch) for _, batch in self._batches)])
         self._files = [segment.files["vectors"] for segment in segments]
-        size = sum(batch[0].get_total_buffer_size() for _, batch in self._batches)
+        size = sum(batch[0].get_total_buffer_size() * (1 + _holds_sets(batch)) for _, batch in self._batches)  # as read
         self.row_bytes = max(16, size // max(1, int(self._starts[-1])))
         self.row_values = self.row_bytes // 4
 
@@ -229,7 +230,16 @@ class StructuredVectors:
             if self._form.form == "sparse":  # decoding checks every row
                 load([file], whole_ranges(batch[0].buffers()))
             try:
-                self._decoded[number] = self._form.from_arrow(batch[0], self._shape)
+                if _holds_sets(batch):
+                    form: Any = self._form
+                    self._decoded[number] = form.from_arrow_sets(batch[0], self._shape[0], file.is_trusted)
+                else:
+                    self._decoded[number] = self._form.from_arrow(batch[0], self._shape)
             except InputError as error:
                 raise damaged(file.path, "holds a malformed row") from error
         return self._decoded[number]
+
+
+def _holds_sets(batch: pa.RecordBatch) -> bool:
+    """Those are stored without their values."""
+    return pa.types.is_struct(kind := batch.schema.types[0]) and kind.names == ["dimension", "indices"]

@@ -1,5 +1,6 @@
 """Sparse rows in compressed form."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -21,6 +22,28 @@ from fastidx.vectors.nested import (
     struct_fields,
     wrap_numbers,
 )
+
+_MOST_SHARED_ONES = 1 << 22
+
+
+class _Ones(bytearray):
+    """The memory of `ones`, by which they are known again."""
+
+
+def ones(count: int) -> np.ndarray:
+    """The values of sets, which share their memory."""
+    size = 1 << int(count).bit_length()
+    values = np.ndarray(count, np.float32, _shared_ones(size) if size <= _MOST_SHARED_ONES else _new_ones(count))
+    values.flags.writeable = False
+    return values
+
+
+def _new_ones(count: int) -> _Ones:
+    np.frombuffer(memory := _Ones(4 * count), np.float32).fill(1)
+    return memory
+
+
+_shared_ones = functools.cache(_new_ones)
 
 
 class SparseRows(Structured):
@@ -80,11 +103,17 @@ class SparseRows(Structured):
 
     def as_sets(self) -> Self:
         """1 for every value that is not zero. NaN and infinity stay, to be reported."""
-        if self.dtype == np.float32 and (self.values == 1).all():
+        if self.is_of_ones:
             return self
         kept = self.values != 0
         values = np.where(np.isfinite(self.values[kept]), np.float32(1), np.float32(np.nan))
         return type(self)(offsets_of(kept)[self.indptr], self.indices[kept], values, self.dimension)
+
+    @property
+    def is_of_ones(self) -> bool:
+        """Whether its values are known to be 1, without a look at them."""
+        owner = self.values.base
+        return isinstance(owner.base if isinstance(owner, np.ndarray) else owner, _Ones)
 
     def fingerprints(self) -> np.ndarray:
         """(rows,) int64, the same for equal rows."""
@@ -157,7 +186,8 @@ class SparseRows(Structured):
 
     def finite(self) -> np.ndarray:
         finite = np.ones(len(self), bool)
-        finite[np.searchsorted(self.indptr, np.flatnonzero(~np.isfinite(self.values)), "right") - 1] = False
+        if not self.is_of_ones:
+            finite[np.searchsorted(self.indptr, np.flatnonzero(~np.isfinite(self.values)), "right") - 1] = False
         return finite
 
     def to_dense(self) -> np.ndarray:
@@ -174,6 +204,21 @@ class SparseRows(Structured):
         lists = [pa.LargeListArray.from_arrays(offsets, wrap_numbers(items)) for items in (self.indices, self.values)]
         dimension = wrap_numbers(np.full(len(self), self.dimension, np.int32))
         return pa.StructArray.from_arrays([dimension, *lists], ["dimension", "indices", "values"])
+
+    def to_arrow_sets(self) -> pa.Array:
+        """Without the values, which are all 1."""
+        whole = self.to_arrow()
+        return pa.StructArray.from_arrays([whole.field(0), whole.field(1)], ["dimension", "indices"])
+
+    @classmethod
+    def from_arrow_sets(cls, array: pa.Array, dimension: int, is_trusted: bool) -> Self:
+        lengths, items = open_list(struct_fields(array)["indices"], "indices")
+        if items.type != pa.int32() or items.null_count:
+            raise InputError("the 'indices' of stored sets must be int32, none of them null")
+        indices = read_numbers(items, "indices")
+        return (cls if is_trusted else cls._checked)(
+            as_offsets(lengths, len(array)), indices, ones(len(indices)), dimension
+        )
 
     @classmethod
     def from_arrow(cls, array: pa.Array, dimensions: tuple[int, ...] | None = None) -> Self:

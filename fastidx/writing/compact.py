@@ -107,7 +107,7 @@ def _live_batches(reader: ViewReader, done: int, still_linked: dict[int, int], a
             numbers = np.array([still_linked.setdefault(file, len(still_linked)) for file in distinct.tolist()])
             batch = SegmentBatch(rows, "links", links_to(numbers[places], offsets, row_bytes), segment.entry.dtype)
         else:
-            batch = copied(rows, reader.stored(positions))
+            batch = copied(rows, reader.stored(positions), snapshot.manifest.coerced_form)
         yield Numbered(batch, range(done, done + len(positions)), lambda: None)
         done += len(positions)
         advance(len(positions))

@@ -162,7 +162,7 @@ class _Packer:
             links = links_to(np.full(len(good), linked.index(path)), offset + good * row_bytes, row_bytes)
             return SegmentBatch(rows, "links", links, vectors.dtype.name)
         small = self._narrowed(vectors, settle=True) if small is None else small
-        return copied(rows, vectors if small is None else small)
+        return copied(rows, vectors if small is None else small, self._intake.encoder.form)
 
     def _narrowed(self, vectors: Vectors, settle: bool) -> np.ndarray | None:
         """The rows in a smaller type that holds every value exactly, as it does for pixels saved as floats.

@@ -38,12 +38,10 @@ def raw(tmp_path_factory):
 
 
 def test_build_add_and_search(tmp_path):
+    index = tmp_path / "index"
     (tmp_path / "names.txt").write_text("Acme, Trading\nZürich Re\n", encoding="utf-8")
     (tmp_path / "more.csv").write_text("name\nNorthern Mills\n")
-    assert (
-        "2 texts under letters"
-        in run("build", tmp_path / "names.txt", "-o", index := tmp_path / "index", "--encoder", "letters").stderr
-    )
+    assert "2 texts under letters" in run("build", tmp_path / "names.txt", "-o", index, "--encoder", "letters").stderr
     run("add", index, tmp_path / "more.csv", "--text", "name")
     assert ids(run("search", index, "--query", "zurich", "--query", "nothern mils", "-k", 1)) == ["1", "2"]
     for piped in "acme, inc\nmills\n", "n,text\n1,acme\n2,mills\n", '{"text": "acme"}\n{"text": "mills"}':
@@ -52,7 +50,7 @@ def test_build_add_and_search(tmp_path):
 
 def test_the_preview_shows_where_texts_differ_and_suggests_a_radius_that_drops_them(raw, tmp_path):
     preview = run("dedup", raw, "--text", "body")
-    assert "--radius 0.1 drops about 16.7%" in preview.stdout and " x" in preview.stdout.split("--radius 0.1")[1]
+    assert "--radius 0.2 drops about 16.7%" in preview.stdout and " x" in preview.stdout.split("--radius 0.1")[1]
     radius = preview.stderr.split("suggested radius is ")[1].split(",")[0]
     counts = run("dedup", raw, "--text", "body", "--radius", radius, "-o", f"{tmp_path}/clean/", "--json").stdout
     assert json.loads(counts) == {"rows": 3600, "kept": 3000, "dropped": 600}

@@ -79,7 +79,8 @@ class Job:
             raise InputError(f"prefer must be the name of one column, not {settings.prefer!r}")
         if settings.prefer is not None and settings.against is not None and not settings.has_seen:
             raise InputError("with against, no row is chosen over another, so prefer has no meaning: leave it out")
-        self._stack, self.settings, self.count, self.skipped = stack, settings, 0, 0
+        self.indexes = stack.enter_context(contextlib.ExitStack())  # removes the temporary ones
+        self.settings, self.count, self.skipped = settings, 0, 0
         self._view = view = settings.against if isinstance(settings.against, IndexView) else None
         same, counted = checked_keys(settings.same).same or (), counted_by(metric_named(settings.metric))
         are_texts = settings.encoder is not None
@@ -179,7 +180,7 @@ class Job:
 
     def _built(self, rows: Rows, beside: Place | None, only_sketches: bool) -> Searcher:
         settings, client = self.settings, self._client(rows)
-        folder = self._stack.enter_context(_temporary_folder(beside, is_shared=client is not None))
+        folder = self.indexes.enter_context(_temporary_folder(beside, is_shared=client is not None))
         recipe = self.recipe._replace(only_sketches=only_sketches, is_temporary=True)
         recipe = recipe._replace(on_invalid="skip" if settings.skips else "error")
         source = rows.vectors if client is None or rows.on_disk is None else rows.on_disk

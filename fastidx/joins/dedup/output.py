@@ -1,6 +1,9 @@
 """Writes the rows that are kept: as a folder of the source's own files, or as one file."""
 
+import contextlib
+import functools
 import os
+import threading
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any, Protocol
@@ -9,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx._util.progress import Advance
-from fastidx._util.threads import map_threads, one_ahead
+from fastidx._util.threads import Background, map_threads, one_ahead
 from fastidx.context import Context
 from fastidx.errors import InputError, writing
 from fastidx.io.places import Place, Url, checked_place
@@ -66,16 +69,19 @@ class FolderOutput:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 copy_shard(shard, kind, folder / name)
             if isinstance(self.path, Path):
-                sync(folder / name)
+                with queueing:
+                    syncs.queue(functools.partial(sync, folder / name))
             advance(shard.rows // len(self._mirrored))
 
+        queueing = threading.Lock()
         tasks = [
             (shard, *target)
             for source, targets in self._mirrored
             for shard, target in zip(source.ledger.shards(count, dropped), targets, strict=True)
         ]
-        with replacing(self.path, run) as folder:
+        with replacing(self.path, run) as folder, contextlib.closing(syncs := Background(threads=2)):
             map_threads(copy, sorted(tasks, key=lambda task: -task[0].rows), self._threads)
+            syncs.wait()
             if (metadata := self._rows.metadata) is not None and not metadata.entries:
                 with writing(self.path):
                     (folder / _METADATA).mkdir()

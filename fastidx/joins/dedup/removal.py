@@ -41,14 +41,10 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius | None, tar
         deliver = functools.partial(_deliver, job, output, report)
         if job.rows.vectors.rows == 0:
             deliver(None, drops := _no_drops(job))
-        elif settings.against is not None and targets.seen is None:
-            against = job.searcher(beside)
-            deliver(
-                None, drops := near_against(job, against, job.own_searcher(beside) if job.has_sets else None, asked)
-            )
         elif targets.seen is None:
-            assert asked is not None
-            deliver(None, drops := [among_themselves(job, job.own_searcher(beside), asked)])
+            drops = _found(job, beside, asked)
+            job.indexes.close()  # the output can then take their place, on the disk and in its cache
+            deliver(None, drops)
         else:
             assert asked is not None
             own = job.own_searcher(beside)
@@ -60,6 +56,13 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius | None, tar
     dropped = sum(len(own.rows) for own in drops)
     counts = {"rows": job.count, "kept": job.count - dropped, "dropped": dropped}
     return counts | {"skipped": job.skipped} if settings.skips else counts
+
+
+def _found(job: Job, beside: Place | None, asked: Radius | None) -> list[Drops]:
+    if job.settings.against is not None:
+        return near_against(job, job.searcher(beside), job.own_searcher(beside) if job.has_sets else None, asked)
+    assert asked is not None
+    return [among_themselves(job, job.own_searcher(beside), asked)]
 
 
 def _no_drops(job: Job) -> list[Drops]:

@@ -74,8 +74,8 @@ class Rows:
             )
             self.on_disk = bare if bare.id_type is None else None
         if encoder is not None:
-            self.vectors = Encoded(self.plain, encoder, context.threads)
-            self.on_disk = self.on_disk and Encoded(self.on_disk, encoder, context.threads)
+            self.vectors = Encoded(self.plain, encoder, context)
+            self.on_disk = self.on_disk and Encoded(self.on_disk, encoder, context)
 
     def files(self) -> list[str]:
         return self.vectors.files + (self.metadata.ledger.files if self.metadata else [])

@@ -11,6 +11,7 @@ import functools
 import importlib
 import itertools
 import multiprocessing
+import os
 import resource
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -78,6 +79,8 @@ def _fastsketch_kept(sketches: list[np.ndarray]) -> np.ndarray:
 def _write_kept(shard: Path, clean: Path, kept: np.ndarray) -> None:
     with shard.open("rb", buffering=2**20) as lines, (clean / shard.name).open("wb", buffering=2**20) as out:
         out.writelines(itertools.compress(lines, kept.tolist()))
+        out.flush()
+        os.fsync(out.fileno())  # as fastidx does
 
 
 def _by_sketches(

@@ -19,10 +19,10 @@ import numpy as np
 import pyarrow as pa
 
 from fastidx.joins.dedup.shards.shard import BLOCK_BYTES, Shard
+from fastidx.kernels.cpu.text.lines import copy_outside
 from fastidx.sources.base import reading
 from fastidx.sources.text.records import TextFile
 from fastidx.sources.unpacking import open_unpacked
-from fastidx.store.files import as_arrow
 
 _END = np.iinfo(np.int64).max  # a line past any file's last
 _MARKS = {  # UTF-32 comes before UTF-16, whose mark it begins with
@@ -94,40 +94,30 @@ def _edges(shard: Shard) -> np.ndarray:
 
 
 def _outside(edges: np.ndarray, blocks: Iterable[bytes], unit: np.dtype, shard: Shard) -> Iterator[Any]:
-    """The bytes that lie outside the spans. A line may run over any number of blocks."""
-    line, is_open, returns_end_lines = 1, False, None
+    """The bytes outside the spans, each piece valid until the next. A line may run over any number of blocks."""
+    line, passed, is_open, returns_end_lines = 1, int(edges.searchsorted(1, "right")), False, None
+    edges, native, out = np.append(edges, _END), unit.newbyteorder("="), np.empty(0)
     for block in blocks:
         if len(block) % unit.itemsize:
             raise shard.changed()
-        if not len(units := np.frombuffer(block, unit)):
+        if not len(units := np.frombuffer(block, native)):
             continue
         if returns_end_lines is None:
-            returns_end_lines = _do_returns_end_lines(units)
-        ends = (units == _FEED) | (units == _RETURN) if returns_end_lines else units == _FEED
-        breaks = np.flatnonzero(ends)
-        passed, reached = edges.searchsorted([line, line + len(breaks)], "right")
-        if reached > passed:
-            cuts = (breaks[edges[passed:reached] - line - 1] + 1) * unit.itemsize
-            yield _every_other_run(block, cuts, passed % 2)
-        elif passed % 2 == 0:
-            yield block
-        line, is_open = line + len(breaks), not ends[-1]
+            returns_end_lines = _do_returns_end_lines(units.view(unit))
+        ends = np.array([_FEED, _RETURN if returns_end_lines else _FEED], unit).view(native)
+        out = out if len(out) >= len(units) else np.empty_like(units)
+        size, line, passed = copy_outside(units, ends, edges, line, passed, out)
+        yield out[:size].view(np.uint8).data
+        is_open = units[-1] not in ends
     if shard.lines is not None and shard.lines[-1] >= line + is_open:
         raise shard.changed()
 
 
 def _do_returns_end_lines(units: np.ndarray) -> bool | None:
     """As for the reader, the first line end decides. None if these code units show none."""
-    found = re.search(rb"\r*\n|\r(?=[^\r])", np.minimum(units, 255).astype(np.uint8).tobytes())
+    text = (units if units.itemsize == 1 else np.minimum(units, 255).astype(np.uint8)).tobytes()
+    found = re.search(rb"\r*\n|\r(?=[^\r])", text)
     return None if found is None else found[0] == b"\r"
-
-
-def _every_other_run(block: bytes, cuts: np.ndarray, first: int) -> Any:
-    """Arrow copies the runs in one call, free of the GIL."""
-    offsets = np.concatenate([[0], cuts, [len(block)]])
-    runs = pa.Array.from_buffers(pa.large_binary(), len(cuts) + 1, [None, pa.py_buffer(offsets), pa.py_buffer(block)])
-    size = int(np.diff(offsets)[first::2].sum())
-    return runs.take(as_arrow(np.arange(first, len(runs), 2))).buffers()[2][:size] if size else b""
 
 
 def _packed_like(stream: IO[bytes], file: IO[bytes]) -> contextlib.AbstractContextManager[Any]:
