@@ -21,8 +21,6 @@ _UNSPACED = re.compile(
     r"[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"
     r"\u3005-\u30ff\u31f0-\u31ff\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003ffff]"
 )
-# They only choose a glyph. As marks they would be the one word of every text that is a single emoji.
-_SELECTOR = re.compile(r"[\ufe00-\ufe0f\U000e0100-\U000e01ef]")
 _SPELLING_CLASSES = range(6, 10), range(36, 200)  # marks of Indic scripts, Thai and kana, which are no accents
 _LEADS, _VOWELS, _TAILS = range(0x1100, 0x1113), range(0x1161, 0x1176), range(0x11A8, 0x11C3)
 
@@ -108,8 +106,6 @@ class _Known:
             return f"\0{character}\0" if category[0] in "LMN" or category == "Cn" else "\0"
         if category[0] not in "LMN":
             return "\0"
-        if category == "Mn" and _SELECTOR.match(character):
-            return ""
         return _without_accents(character) if self._drops_accents else character
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fastidx.arrays import POSTINGS_ROWS, Nearest, Postings, Runs
+from fastidx.arrays import NO_POSITION, POSTINGS_ROWS, Nearest, Postings, Runs
 from fastidx.kernels.cpu.runtime.compiler import inline, kernel, subroutine
 from fastidx.kernels.cpu.runtime.loads import item, load, prefetch, store
 from fastidx.kernels.cpu.runtime.masks import bits, lowest_bit
@@ -25,6 +25,7 @@ _UNTOUCHED = np.float32(-0.0)  # no sum that a list has been added to has this s
 _UNTOUCHED_BITS = np.int32(-(1 << 31))
 _ROUNDING, _UNDERFLOW, _LARGEST = 2.0**-20, 1e-30, 1e37
 _SKIPPED_SHARE = 0.35  # of a usual row's product: skipping more lists measures more rows [forms]
+_ROWS_PER_ENTRY = 4  # that a pass over the sums looks at in the time of one entry [text]
 _MEASURED = np.float32(-np.inf)
 _PREFETCHED = 96  # entries
 _HALF, _STRIDE = 32, 64  # rows that are looked at together
@@ -76,9 +77,12 @@ def search_lists(lists: Lists, queries: SparseQueries, rows: Runs, metric: Formu
         factor = 1 / max(np.sqrt(norm), 1e-150 if metric.ignores_length else 1e-12 / postings.unit)
         error = (item(queries.indptr, query + 1) - item(queries.indptr, query) + 16) * 2.0**-23
         mark(queries, query, True)
-        commons, skipped, slack = _add_rare(lists, queries, query, factor, room), 0, 0.0
+        (commons, entries), skipped, slack = _add_rare(lists, queries, query, factor, room), 0, 0.0
+        is_brief = not commons and entries * _ROWS_PER_ENTRY < len(postings.lengths)
+        is_wide = item(distances, 0) >= call_formula(metric.distance, 0.0, 0.0, norm) - _ROUNDING
+        seeds = item(distances, 0) == np.inf or (is_wide and item(positions, 0) == NO_POSITION and not is_brief)
         _prefetch_lists(lists, queries, min(query + 1, len(queries.norms) - 1))
-        for seeding in range(item(distances, 0) == np.inf, -1, -1):
+        for seeding in range(seeds, -1, -1):
             least, weight = _needs(metric, 0.5 if seeding else item(distances, 0), norm, factor, postings.unit)
             if seeding:
                 count = _list_best(lists, weight, len(distances), room)
@@ -93,7 +97,11 @@ def search_lists(lists: Lists, queries: SparseQueries, rows: Runs, metric: Formu
                         _add(postings, item(lists.entries, at), np.float32(value), room.sums)
                 slack = np.sqrt(slack) * (1 + _ROUNDING)
                 touched_only = not skipped and _beats_unrelated(metric, norm, distances, positions, lists.positions[0])
-                count = _list_passing(lists, (least, weight, slack, error), touched_only, room)
+                floor = _least_sum(lists, least, weight, slack, error)
+                if is_brief and not seeds and (touched_only or floor > 0):
+                    count = _list_touched(lists, queries, query, floor, room)
+                else:
+                    count = _list_passing(lists, (least, weight, slack, error), floor, touched_only, room)
             for turn in range(count):
                 slot, total = np.int64(item(room.slots, turn)), item(room.slot_sums, turn)
                 length, position = item(postings.lengths, slot), item(lists.positions, slot)
@@ -124,9 +132,9 @@ def _prefetch_lists(lists: Lists, queries: SparseQueries, query: int) -> None:
 
 
 @inline
-def _add_rare(lists: Lists, queries: SparseQueries, query: int, factor: float, room: Room) -> int:
-    """Returns the number of the query's common lists. They are left in the room, those least worth their cost first."""
-    count, bounds = 0, lists.postings.bounds
+def _add_rare(lists: Lists, queries: SparseQueries, query: int, factor: float, room: Room) -> tuple[int, int]:
+    """Returns (the query's common lists, the entries added). The lists are left in the room, the least worth first."""
+    count, added, bounds = 0, 0, lists.postings.bounds
     for at in range(item(queries.indptr, query), item(queries.indptr, query + 1)):
         entry, value = item(lists.entries, at), item(queries.values, at) * factor
         size = item(bounds, entry + 1) - item(bounds, entry) if entry >= 0 else 0
@@ -138,7 +146,8 @@ def _add_rare(lists: Lists, queries: SparseQueries, query: int, factor: float, r
             room.commons[place], room.worths[place] = at, worth
         elif size:
             _add(lists.postings, entry, np.float32(value), room.sums)
-    return count
+            added += size
+    return count, added
 
 
 @inline
@@ -207,11 +216,33 @@ def _list_best(lists: Lists, weight: float, wanted: int, room: Room) -> int:
 
 
 @inline
-def _list_passing(lists: Lists, needs: tuple, touched_only: bool, room: Room) -> int:
+def _least_sum(lists: Lists, least: float, weight: float, slack: float, error: float) -> np.float32:
+    """That any row near enough has. No length is above 1."""
+    shortest, _, _, most_common = lists.extremes
+    return np.float32(least + weight * shortest**2 - slack * most_common - 2 * error)
+
+
+@inline
+def _list_touched(lists: Lists, queries: SparseQueries, query: int, floor: np.float32, room: Room) -> int:
+    """`_list_passing` by way of the query's own lists, where those are far shorter than the rows."""
+    postings, count = lists.postings, 0
+    for at in range(item(queries.indptr, query), item(queries.indptr, query + 1)):
+        entry = item(lists.entries, at)
+        if entry < 0:
+            continue
+        for place in range(item(postings.bounds, entry), item(postings.bounds, entry + 1)):
+            slot = item(postings.slots, place)
+            total, room.sums[slot] = room.sums[slot], _UNTOUCHED
+            room.slots[np.uint64(count)], room.slot_sums[np.uint64(count)] = slot, total
+            is_shown = not lists.hides or item(postings.common_lengths, slot) >= 0
+            count += is_shown & (total >= floor) & (np.float32(total).view(np.int32) != _UNTOUCHED_BITS)
+    return count
+
+
+@inline
+def _list_passing(lists: Lists, needs: tuple, floor: np.float32, touched_only: bool, room: Room) -> int:
     """List the rows that may be near enough with their sums, and clear all sums."""
     (least, weight, slack, error), postings, count = needs, lists.postings, 0
-    shortest, _, _, most_common = lists.extremes
-    floor = np.float32(least + weight * shortest**2 - slack * most_common - 2 * error)  # no length is above 1
     for first in range(0, len(postings.lengths), _STRIDE):
         if bits(maximum(load(room.sums, first, _HALF), load(room.sums, first + _HALF, _HALF)) >= floor):
             for slot in range(first, min(first + _STRIDE, len(postings.lengths)), LANES):

@@ -15,6 +15,7 @@ LONGEST_SHINGLE = 64  # words
 SPARE_TERMS = LONGEST_SHINGLE + 2 * LANES  # places that an array of terms needs after its last
 DIGIT_BITS = 14  # the most of one pass of the sort
 _STIR, _LAST_COLUMN = np.uint32(0x9E3779B1), np.uint32(MAX_SPARSE_DIMENSION - 1)
+_SELECTORS = 0xFE00  # the first of 16
 _BLOCK, _USUAL_WORDS = 64, 12  # bytes, and the words that start in them
 # Two numbers for each length of up to 16 bytes, which keep just those bytes.
 _KEPT_BYTES = np.where(np.arange(16) < np.arange(17)[:, None], 255, 0).astype(np.uint8).view(np.uint64).ravel()
@@ -30,6 +31,8 @@ def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, ou
     for row in range(len(folded.offsets) - 1):
         first = item(folded.offsets, row)
         words = _find_words(folded.items, first, item(folded.offsets, row + 1), terms, put)
+        if names_wordless and _are_selectors(folded.items[first:], terms[put : put + words]):
+            words = 0
         for at in range(put, put + words):
             terms[np.uint64(at)] = _word_hash(folded.items, first + item(terms, at))
         if not words and names_wordless:
@@ -64,6 +67,15 @@ def _find_words(data: np.ndarray, first: int, stop: int, starts: np.ndarray, put
             if not found:
                 break
     return count - put
+
+
+@inline
+def _are_selectors(data: np.ndarray, starts: np.ndarray) -> bool:
+    """The marks that follow an emoji to choose its glyph are words. Texts that have no others are not thereby alike."""
+    count = 0
+    while count < len(starts) and decode(data, np.int64(item(starts, count)))[0] >> 4 == _SELECTORS >> 4:
+        count += 1
+    return count == len(starts)
 
 
 @inline
