@@ -15,10 +15,8 @@ _FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to 
 _HOPS_TO_SPARE = 2  # times the mean, or many walks would be cut short
 _MOST_THIN = 0.1  # of the buckets: a query in one of those pays for both structures [upkeep]
 _SURELY_CHEAPER = 0.85  # the estimates are rough, and a graph must not slow a search [graph]
-_UNLIKE_WORK, _UNLIKE_CHEAPER = (
-    4,
-    0.6,
-)  # the same for queries unlike the rows, whose long walks cost their square [graph]
+# The same for queries unlike the rows, which take more work, and whose long walks cost their square [graph].
+_UNLIKE_WORK, _UNLIKE_CHEAPER = 4, 0.6
 
 
 def may_walk(reader: ViewReader) -> bool:

@@ -147,26 +147,23 @@ def sections(figures: dict[str, dict[str, Figures]]) -> Iterator[str]:
     yield "## Searches"
     yield (
         "Queries a second at the same measured recall, with k = 10 and recall 0.95 unless the case says otherwise. "
-        "SymphonyQG is the faster of `nbits=32` and `nbits=8`. The last column is the speed with a graph over that "
-        "without one, when both are asked for the case's recall."
+        "SymphonyQG is the faster of `nbits=32` and `nbits=8`."
     )
     rows = []
     for workload, own in measured.items():
         for case in filter(own.__contains__, CASES):
             graph, peer = own[case]["graph"], max(filter(None, map(own[case].get, peers)), default=None)
             ratio = graph and peer and graph / peer
-            rows.append(
-                [
-                    workload,
-                    case,
-                    graph,
-                    own[case]["buckets"],
-                    peer,
-                    ratio,
-                    figures[workload].get("as-asked", {}).get(case),
-                ]
-            )
-    yield table(["workload", "case", "with a graph", "without", "SymphonyQG", "times that", "as asked"], rows)
+            rows.append([workload, case, graph, own[case]["buckets"], peer, ratio])
+    yield table(["workload", "case", "with a graph", "without", "SymphonyQG", "times that"], rows)
+    yield "## With a graph and without"
+    yield (
+        "The speed with a graph over that without one, when both are asked for the case's recall. Where only some rows "
+        "pass, a filter picks them at random. Near 1, the search has chosen the buckets."
+    )
+    asked = {workload: cases["as-asked"] for workload, cases in figures.items() if "as-asked" in cases}
+    cases = [case for case in AS_ASKED if any(case in own for own in asked.values())]
+    yield table(["case", *asked], [[case, *(own.get(case) for own in asked.values())] for case in cases])
     yield "## Builds"
     yield "Seconds from a cached file to a durable index. The size is over that of the rows as float32."
     rows = []
