@@ -42,7 +42,8 @@ lint: $(VENV)/.$(TEST_EXTRAS)
 	$(BIN)/mypy
 
 docs: $(VENV)/.docs
-	$(BIN)/python -m mkdocs build --strict
+	$(BIN)/python -m tools.docs_site
+	$(BIN)/zensical build --clean --strict
 
 workloads: $(VENV)/.bench
 	$(BIN)/python -m tools.workloads workloads

@@ -1,19 +1,13 @@
+# Zensical reads this file. Build the site with `make docs`.
 site_name: fastidx
-site_description: Nearest-neighbour indexing in batch
+site_description: Search, deduplicate and match vectors and text
 use_directory_urls: false  # so that site/index.html also works without a server
-hooks: [tools/docs_site.py]
-watch: [README.md, CONTRIBUTING.md, CHANGELOG.md, fastidx]
+docs_dir: build/docs  # tools/docs_site.py gathers the pages there
 
 theme:
-  name: material
   font: false  # no requests to other hosts
   features: [content.code.copy, navigation.sections, navigation.footer]
 extra_css: [site.css]
-
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 markdown_extensions:
   - tables
@@ -42,7 +36,7 @@ plugins:
 nav:
   - Home: index.md
   - Learn:
-      - Semantic search over Parquet: tutorials/semantic-search.md
+      - Searching documents that change: tutorials/semantic-search.md
       - Cleaning a training set: tutorials/cleaning.md
       - Matching two tables: tutorials/matching.md
       - Coming from FAISS: faiss.md
@@ -70,7 +64,13 @@ nav:
       - Projections: projections.md
       - The papers: papers.md
   - Inside:
-      - Design: design.md
+      - Design:
+          - Overview: design/overview.md
+          - Buckets: design/buckets.md
+          - The graph: design/graph.md
+          - Posting lists and text: design/posting-lists.md
+          - Recall: design/recall.md
+          - Joins: design/joins.md
       - File format: format.md
       - Benchmarks:
           - Overview: benchmarks.md
@@ -90,6 +90,3 @@ nav:
           - Projections: benchmarks/projections.md
       - Contributing: contributing.md
       - Changelog: changelog.md
-
-not_in_nav: |
-  papers/

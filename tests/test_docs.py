@@ -9,8 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from tools import docs_site
+
 ROOT = Path(__file__).parent.parent
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/tutorials/*.md"))]
+FOLDERS = ".", "docs", "docs/tutorials", "docs/design"
+PAGES = [page for folder in FOLDERS for page in sorted((ROOT / folder).glob("*.md"))]
 NEED_A_GPU = {"cuda.md"}
 RUN_COMMAND = """
 import sys, fastidx.cli
@@ -27,7 +30,7 @@ def program(page):
     parts = []
     for language, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
         lines = (line for line in text.splitlines() if line.startswith("fastidx ") and "://" not in line)
-        commands = [shlex.split(line, comments=True) for line in lines]
+        commands = [shlex.split(part, comments=True) for line in lines for part in line.split(" && ")]
         parts += [text] if language == "python" else [f"run(*{command})" for command in commands]
     return "\n".join(parts)
 
@@ -55,3 +58,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_menu_of_the_site_lists_every_page_and_no_other(tmp_path):
+    """Zensical checks the links within pages, but not the menu."""
+    docs_site.gather(tmp_path)
+    pages = {page.relative_to(tmp_path).as_posix() for page in tmp_path.rglob("*.md") if page.parent.name != "papers"}
+    assert set(re.findall(r": (\S+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)) == pages

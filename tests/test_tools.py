@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pyarrow.csv
+import pyarrow.json
 import pyarrow.parquet as pq
 import pytest
 
@@ -29,17 +31,25 @@ def test_the_demo_runs_twice_and_delivers_its_recall(tmp_path, monkeypatch, caps
     assert len(lines) == 6
     assert all(float(words[5]) >= float(words[3]) - 0.02 for words in lines)
     output = tmp_path / "demo-output"
-    names = "export/rows", "distinct", "dropped"
-    exported, kept, dropped = (pq.read_metadata(output / f"{name}.parquet").num_rows for name in names)
-    assert exported == kept + dropped == pq.read_metadata(demo.DEFINITIONS).num_rows and dropped > 10
+    rows, kept = (
+        sum(file.read_bytes().count(b"\n") for file in folder.glob("*.jsonl"))
+        for folder in (demo.DATA / "releases", output / "clean")
+    )
+    assert rows - kept == pq.read_metadata(output / "dropped.parquet").num_rows > 10
+    matches = pq.read_table(output / "matches.parquet").to_pylist()
+    assert {match["query"]: match["name"] for match in matches}["Mesina"] == "Messina"
 
 
-@pytest.mark.parametrize("file", sorted(demo.DEFINITIONS.parent.glob("*.parquet")), ids=lambda file: file.name)
-def test_a_sample_is_small_and_described(file):
-    description = file.with_name("README.md").read_text(encoding="utf-8")
-    assert file.stat().st_size <= 3_000_000
-    assert f"{pq.read_metadata(file).num_rows:,} " in description
-    assert [name for name in (file.name, *pq.read_schema(file).names) if f"`{name}`" not in description] == []
+@pytest.mark.parametrize("name", sorted(file.name for file in demo.DATA.iterdir() if file.suffix != ".md"))
+def test_a_sample_is_small_and_described(name):
+    sample, description = demo.DATA / name, (demo.DATA / "README.md").read_text(encoding="utf-8")
+    files = sorted(sample.iterdir()) if sample.is_dir() else [sample]
+    read = {".parquet": pq.read_table, ".csv": pyarrow.csv.read_csv, ".jsonl": pyarrow.json.read_json}
+    tables = [read[file.suffix](file) for file in files]
+    assert sum(file.stat().st_size for file in files) <= 3_000_000
+    assert f" {sum(map(len, tables)):,} " in description
+    names = [name + "/" * sample.is_dir(), *tables[0].column_names]
+    assert [own for own in names if f"`{own}`" not in description] == []
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])

@@ -1,22 +1,26 @@
 """Makes the files in data/. Needs apt and the `bench` extra.
 
-python -m tools.make_samples WORKLOADS_DIR [--only images|texts]
+python -m tools.make_samples WORKLOADS_DIR [--only images|texts|releases|cities]
 """
 
 from __future__ import annotations
 
 import argparse
 import bisect
+import html
 import itertools
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 from tools.sentence_encoder import layer_means
+from tools.text_workloads import MARKUP, plain
 from tools.workloads import fashion_file, unit, unpacked
 
 DATA = Path(__file__).parent.parent / "data"
@@ -24,6 +28,8 @@ MOST_BYTES = 3_000_000
 LABELS = ("T-shirt/top", "Trouser", "Pullover", "Dress", "Coat", "Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot")
 TOPICS = {"05": "animal", "06": "artifact", "08": "body", "13": "food", "20": "plant"}  # WordNet's lexicographer files
 ROWS_PER_TOPIC, WORDS, KEYWORDS = 780, 300, 3
+SERIES = ("1.11", "2.0", "2.1", "2.2", "3.0", "3.1", "3.2")  # of Django
+LEAST_POPULATION, SPELLINGS, STRANGERS = 200_000, 400, 100
 
 
 def as_parquet(table: pa.Table) -> pa.Buffer:
@@ -80,8 +86,47 @@ def texts(cache: Path) -> None:
     save("notes.parquet", with_embeddings(pa.Table.from_pylist(notes), "note"))
 
 
+def page_text(page: Path) -> str:
+    """A page of Django's manual without its menus, with each heading, paragraph or item on a line."""
+    body = page.read_text(encoding="utf-8").partition('<div id="yui-main">')[2].partition('<div class="yui-b" id=')[0]
+    blocks = (html.unescape(MARKUP.sub("", block)) for block in re.split(r"</(?:p|li|h\d|pre)>", body))
+    return "\n".join(filter(None, (" ".join(block.replace("¶", "").split()) for block in blocks)))
+
+
+def releases(cache: Path) -> None:
+    """A shard for each series. A fix often goes into several series at once, so that brings real near-copies."""
+    pages = unpacked("python-django-doc", cache) / "usr/share/doc/python-django-doc/html/releases"
+    (DATA / "releases").mkdir(exist_ok=True)
+    for series in SERIES:
+        own = sorted(pages.glob(f"{series}.*.html"), key=lambda page: int(page.stem.rpartition(".")[2]))
+        lines = [json.dumps({"id": page.stem, "text": page_text(page)}, ensure_ascii=False) + "\n" for page in own]
+        (DATA / "releases" / f"django-{series}.jsonl").write_bytes("".join(lines).encode())
+        print(f"releases/django-{series}.jsonl: {len(lines)} rows")
+
+
+def cities(cache: Path) -> None:
+    """The large cities, and other Latin spellings of some of them and of some smaller places."""
+    file = unpacked("libtimezonemap-data", cache) / "usr/share/libtimezonemap/ui/cities15000.txt"
+    random, large, spellings = np.random.default_rng(0), [], {True: [], False: []}
+    for line in file.read_text(encoding="utf-8").splitlines():
+        fields = line.split("\t")
+        number, name, country, is_large = int(fields[0]), fields[1], fields[8], int(fields[14]) >= LEAST_POPULATION
+        large += [{"id": number, "name": name, "country": country}] * is_large
+        latin = [other for other in fields[3].split(",") if plain(other).isascii() and other.istitle()]
+        if others := [other for other in latin if plain(other) != plain(name)]:
+            other = others[random.integers(len(others))]
+            spellings[is_large].append({"name": other, "country": country, "city": number})
+    drawn = [
+        *random.choice(spellings[True], SPELLINGS, replace=False),
+        *random.choice(spellings[False], STRANGERS, replace=False),
+    ]
+    for name, rows in ("cities.csv", large), ("spellings.csv", drawn):
+        pyarrow.csv.write_csv(pa.Table.from_pylist(rows), DATA / name)
+        print(f"{name}: {len(rows):,} rows")
+
+
 def main() -> None:
-    makers = {"images": images, "texts": texts}
+    makers = {"images": images, "texts": texts, "releases": releases, "cities": cities}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("workloads", type=Path, help="the Debian packages are kept in its folder `packages`")
     parser.add_argument("--only", choices=list(makers))
