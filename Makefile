@@ -54,7 +54,7 @@ bench: workloads
 	$(BIN)/python -m tools.bench.peers workloads
 
 clean:
-	rm -rf $(VENV) demo-output build dist site *.egg-info
+	rm -rf $(VENV) demo-output build dist site .cache *.egg-info
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
