@@ -42,7 +42,8 @@ lint: $(VENV)/.$(TEST_EXTRAS)
 	$(BIN)/mypy
 
 docs: $(VENV)/.docs
-	$(BIN)/python -m mkdocs build --strict
+	$(BIN)/python -m tools.docs_site
+	$(BIN)/zensical build --clean --strict
 
 workloads: $(VENV)/.bench
 	$(BIN)/python -m tools.workloads workloads
@@ -53,7 +54,7 @@ bench: workloads
 	$(BIN)/python -m tools.bench.peers workloads
 
 clean:
-	rm -rf $(VENV) demo-output build dist site *.egg-info
+	rm -rf $(VENV) demo-output build dist site .cache *.egg-info
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
