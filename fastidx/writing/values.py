@@ -50,6 +50,11 @@ def _read(rows: Any, snapshot: Snapshot, id_column: str | None, columns: Any) ->
             f"{source.name} has the column {refused[0]!r}, and update changes no id or vector: name the columns to "
             f"set in {spell('columns')}, or use add with replace=True (--replace)"
         )
+    if columns is None and (text := snapshot.manifest.columns.get("text")) in names:
+        raise InputError(
+            f"{source.name} has the texts' column {text!r}, and update encodes no text, so searches would still find "
+            f"the old ones: use add with replace=True (--replace), or name the columns to set in {spell('columns')}"
+        )
     if not names and source.rows != 0:
         raise InputError(f"{source.name} has only ids: give it the columns to set")
     chunks = list(source.chunks(_TABLE_CHUNK_BYTES))

@@ -292,6 +292,23 @@ def test_exclusions_in_a_file_of_text(small, tmp_path, name, text):
     assert numbered.search(tmp_path / name, 2, exclude="seen").ids.tolist() == [[1, 3], [0, 1], [1, 2]]
 
 
+def test_the_ways_to_write_ids_in_a_cell(tmp_path):
+    def first_hits(index, *cells):
+        queries = np.zeros((len(cells), 2))
+        return index.search(queries, 1, metadata=pa.table({"seen": cells}), exclude="seen").ids[:, 0].tolist()
+
+    numbered = fastidx.build(LINE, tmp_path / "numbered")
+    cells = "[ 0  1\n 2]", "0.0", " [1,0] ", "[]", None, "[null, 0, -1]", " ", "[0.0, 1.0]"
+    assert first_hits(numbered, *cells) == [3, 1, 2, 0, 0, 1, 0, 2]
+    for cell in "[0],[1]", "[0 1 ... 9]", "1,000", "[0.05]", "[[0]]", '["0"]', "9" * 20:
+        with pytest.raises(fastidx.InputError, match="column 'seen'"):
+            first_hits(numbered, "[1]", cell)
+    named = fastidx.build(LINE, tmp_path / "named", ids=["17", 'é, "x"', *"cdefgh"])
+    assert first_hits(named, r'["\u00e9, \"x\"", null, "17"]', "[17]", "", "17") == ["c", 'é, "x"', "17", 'é, "x"']
+    with pytest.raises(fastidx.InputError, match="as a JSON list"):
+        first_hits(named, '["c"],["d"]')
+
+
 def test_single_ids_and_the_next_page(small, tmp_path):
     rows = table_of(LINE[:2], name=["007", "b"])
     assert small.search(rows, 1, exclude="name", query_id="name").ids.tolist() == [["b"], ["007"]]

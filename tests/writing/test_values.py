@@ -70,6 +70,14 @@ def test_the_recall_holds_after_most_rows_are_deleted_by_a_filter(tmp_path, grap
     assert (hits.ids[:, :, None] == truth[:, None]).any(axis=2).mean() >= 0.93
 
 
+def test_the_column_of_the_texts_is_set_only_if_it_is_named(tmp_path):
+    index = fastidx.build(pa.table({"body": ["red wine", "tea"]}), tmp_path, text="body", keep="body")
+    with pytest.raises(fastidx.InputError, match=r"'body', and update encodes no text.*replace=True"):
+        index.update({"id": 0, "body": "beer"})
+    index.update({"id": 0, "body": "Red wine!"}, columns="body")
+    assert index.search(fastidx.Texts("wine")).to_arrow()["body"].to_pylist() == ["Red wine!"]
+
+
 def test_an_update_writes_only_its_columns_of_the_segments_that_it_touches(tmp_path):
     texts = [f"{number:0300d}" for number in range(40_000)]  # several record batches, with checksums by page
     index = fastidx.build(table_of(points(40_000), text=texts, year=np.arange(40_000)), tmp_path, keep="*")

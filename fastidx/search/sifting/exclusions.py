@@ -24,6 +24,8 @@ from fastidx.store.snapshot import Snapshot
 from fastidx.values.types import is_text, plain
 
 _LIST_TYPES = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
+_NUMBER = r"(-?[0-9]+(\.0)?|null)"  # pandas writes integers as floats when one is missing
+_STRING = r'("([^"\\\x00-\x1f]|\\["\\/bfnrtu])*"|null)'
 
 
 class WithExclusions(Source):
@@ -95,11 +97,12 @@ def exclusions_of(column: pa.Array, name: str, snapshot: Snapshot) -> Exclusions
     """Nulls, and ids that no live row has, exclude nothing."""
     what = "exclude" if name == LISTED_EXCLUSIONS else f"the queries' column {name!r}"
     kind, count = snapshot.schema.field("id").type, len(column)
-    if not isinstance(column.type, _LIST_TYPES) and is_text((column := plain(column)).type):
-        column = _parsed(column, what, kind)
-    ids, owners = column, np.arange(count)
     if isinstance(column.type, _LIST_TYPES):
-        ids, owners = column.flatten(), owners.repeat(pc.list_value_length(column).fill_null(0).to_numpy())
+        ids, owners = _flattened(column)
+    elif is_text((column := plain(column)).type):
+        ids, owners = _parsed(column, what, kind)
+    else:
+        ids, owners = column, np.arange(count)
     if ids.null_count == len(ids):
         return Exclusions.none(count)
     ids = exact_ids(ids, what)
@@ -115,19 +118,35 @@ def exclusions_of(column: pa.Array, name: str, snapshot: Snapshot) -> Exclusions
     return Exclusions(bounds[:-1], bounds[1:], pairs % max(1, stored))
 
 
-def _parsed(cells: pa.Array, what: str, kind: pa.DataType) -> pa.Array:
-    """A CSV file has no lists, so a cell of text holds a JSON list, or else one id."""
-    lists: list[list[Any]] = []
-    for cell in cells.to_pylist():
-        try:
-            if not cell:
-                lists.append([])
-            elif cell[0] + cell[-1] == "[]":
-                lists.append([str(one) if is_text(kind) else one for one in json.loads(cell) if one is not None])
-            else:
-                lists.append([cell if is_text(kind) else int(cell)])
-        except ValueError:
-            example = '["a", "b"]' if is_text(kind) else "[1, 2]"
-            raise InputError(f"{what} holds {cell!r:.100}: write the ids as a JSON list, such as {example}") from None
-    with reading(what, "the ids in its lists must be all integers or all strings"):
-        return pa.array(lists)
+def _flattened(lists: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """The items, and the number of the list that each is in."""
+    return lists.flatten(), np.arange(len(lists)).repeat(pc.list_value_length(lists).fill_null(0).to_numpy())
+
+
+def _parsed(cells: pa.Array, what: str, kind: pa.DataType) -> tuple[pa.Array, np.ndarray]:
+    """`_flattened` for a CSV file, which has no lists. A cell of text holds a list in brackets, or else one id."""
+    cells = cells.cast(pa.large_string()).fill_null("")
+    trimmed = pc.ascii_trim_whitespace(cells)
+    is_list = np.asarray(pc.and_(pc.starts_with(trimmed, "["), pc.ends_with(trimmed, "]")))
+    is_quoted = is_list & is_text(kind) & np.asarray(pc.match_substring(cells, '"'))
+    bare, quoted = np.flatnonzero(is_list & ~is_quoted), np.flatnonzero(is_quoted)
+    single = np.flatnonzero(~is_list & np.asarray(pc.not_equal(cells if is_text(kind) else trimmed, "")))
+
+    def check(own: np.ndarray, pattern: str) -> None:
+        if len(bad := own[~np.asarray(pc.match_substring_regex(trimmed.take(own), f"^{pattern}$"))]):
+            example, cell = '["a", "b"]' if is_text(kind) else "[1, 2]", cells[int(bad[0])].as_py()
+            raise InputError(f"{what} holds {cell!r:.100}: write the ids as a JSON list, such as {example}")
+
+    check(bare, rf"\[\s*({_NUMBER}([\s,]+{_NUMBER})*)?\s*\]")  # NumPy prints no commas
+    check(quoted, rf"\[\s*{_STRING}(\s*,\s*{_STRING})*\s*\]")
+    if not is_text(kind):
+        check(single, _NUMBER)
+        bare, single = np.concatenate([bare, single]), single[:0]
+    spaced = pc.replace_substring(pc.replace_substring(trimmed.take(bare), ",", " "), "null", "")
+    numbers, places = _flattened(pc.ascii_split_whitespace(pc.ascii_trim(pc.replace_substring(spaced, ".0", ""), "[]")))
+    with reading(what, "its ids must be integers within int64, or valid text"):
+        lists = json.loads(f"[{','.join(trimmed.take(quoted).to_pylist())}]")
+        strings, owners = _flattened(pa.array(lists, pa.large_list(kind)))
+        numbers = pc.if_else(pc.equal(numbers, ""), None, numbers)
+        ids = pa.concat_arrays([own.cast(kind) for own in (numbers, strings, cells.take(single))])
+    return ids, np.concatenate([bare[places], quoted[owners], single])
