@@ -17,13 +17,14 @@ from fastidx._util.scrambling import sampled_numbers
 from fastidx._util.threads import map_spans, spans
 from fastidx.arrays import NO_POSITION, Exclusions, Nearest, Work
 from fastidx.costs import FEWEST_CHECKED
+from fastidx.effort import EXACT
 from fastidx.kernels.cpu.search.heap import push_pairs, sort_heaps
 from fastidx.kernels.cpu.search.sifting import Sifted, fail_excluded, sift
 from fastidx.search.exact.ranges import all_pairs
 from fastidx.search.few import search_few
 from fastidx.search.keys.order import KeyOrder, KeyRanges
 from fastidx.search.nearest import Answer, KNearest
-from fastidx.search.options import SearchOptions, Selection, checked_recall
+from fastidx.search.options import SearchOptions, Selection, checked_recall, plan
 from fastidx.search.queries import allowed_for, plain_queries
 from fastidx.search.searcher import Searcher
 from fastidx.search.sifting.exclusions import exclusions_of
@@ -88,6 +89,7 @@ class _Batch:
         if columns is not None and (name := selection.exclude) is not None:
             self._excluded = exclusions_of(columns[name], name, searcher.view.snapshot)
         self._work, self._recall = Work(), checked_recall(options.recall, options.exact)
+        self._lists_are_exact = plan(searcher.view, options) == EXACT
         self._exact, self._walked = np.ones(len(queries)), np.zeros(len(queries))
 
     def work(self) -> Work:
@@ -102,6 +104,8 @@ class _Batch:
         while rounds:
             searcher, asking, needs = rounds.pop()
             lengths = np.minimum(needs.lengths(asking.wanted, self._recall), searcher.view.rows)
+            if self._lists_are_exact:  # then no miss has to be made up for
+                lengths = np.minimum(lengths, self._deepest(asking, groups))
             # The shortest go first, so that those of them that must ask again join the others.
             now = np.flatnonzero(lengths < GROWTH * lengths.min())
             length, later = int(lengths[now].max()), np.ones(len(lengths), np.bool_)
