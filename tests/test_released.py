@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from released.record import HERE, answer, interface
+from released.record import HERE, answer, interface, kept_values
 
 import fastidx
 from fastidx.store.manifest import FORMAT_VERSION
@@ -29,6 +29,7 @@ def test_a_released_index_gives_its_answers_and_can_be_changed(file, tmp_path):
     index = fastidx.open(shutil.copytree(file.with_suffix(""), tmp_path / "index"))
     index.verify()
     assert len(index) == expected["rows"]
+    assert "kept" not in expected or kept_values(index) == expected["kept"]
     for search in expected["searches"]:
         hits = index.search(queries, 5, **search["options"])
         if not search["options"]:  # the effort is ours to choose, so a hit may give way to a nearer one
@@ -50,9 +51,13 @@ def test_a_released_index_gives_its_answers_and_can_be_changed(file, tmp_path):
 
 def test_the_newest_fixtures_hold_a_calibration_and_every_kind_of_file():
     manifests = [json.loads(file.read_text()) for file in HERE.glob(f"format-{FORMAT_VERSION}/*/manifest.json")]
-    assert all(manifest["calibration"] for manifest in manifests if manifest["model"]["sketch_width"])
+    large = [manifest for manifest in manifests if manifest["model"]["rows"] > 2048]
+    assert large and all(manifest["calibration"] for manifest in large if manifest["model"]["sketch_width"])
     files = [owner["files"] for manifest in manifests for owner in (manifest, *manifest["segments"])]
     assert {role for own in files for role in own} >= {"means", "lookup", "deleted", "members", "postings", "graph"}
+    assert {role for own in files for role in own} >= {"terms", "column:note"}
+    assert any(manifest["tags"] for manifest in manifests) and not all(manifest["lists"] for manifest in manifests)
+    assert {own["encoder"]["name"] for own in manifests if own["encoder"]} == {"shingles:2", "letters", "bm25"}
     assert any(file.get("pages") for own in files for file in own.values())
 
 

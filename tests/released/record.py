@@ -8,6 +8,7 @@ import inspect
 import itertools
 import json
 import pickle
+import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -126,10 +127,53 @@ def indexes(folder):
     index.delete([3, 4])
     yield index, queries
 
+    index = fastidx.build(table(range(60)), folder / "updated", id_column="name", keep=["tag"])
+    index.update({"id": ["00003é", "00007é"], "tag": [0.5, None], "note": ["new", "column"]})
+    yield index, vectors(8)
+    index = fastidx.build(table(range(60)), folder / "tagged", id_column="name", keep=["tag"])
+    index.update({"id": "00003é", "tag": 9})
+    index.tag("first")
+    index.delete(where="tag = 1")
+    index.compact()
+    yield index, vectors(8)
+
+    words = [
+        "Straße",
+        "café",
+        "ＷＩＮＥ",
+        "red",
+        "東京",
+        "2024",
+        "incomprehensibilities",
+        "дом",
+        "a",
+        "the",
+        "of",
+        "tea",
+    ]
+    texts = [", ".join(rng.choice(words, rng.integers(4, 14))) for _ in range(68)]
+    for encoder in "shingles:2", "letters", "bm25":
+        rows = pa.table({"text": [*texts[8:], "?!"]})
+        yield fastidx.build(rows, folder / encoder.partition(":")[0], encoder=encoder, keep="text"), pa.array(texts[:8])
+    sets = sparse(30, 0.3)
+    with tempfile.TemporaryDirectory() as scratch:
+        fastidx.deduplicate(
+            sets[8:68], f"{scratch}/kept.parquet", radius=0.1, metric="jaccard", seen=folder / "unlisted"
+        )
+    yield fastidx.open(folder / "unlisted"), as_queries(sets[:8])
+
+
+def kept_values(index):
+    """What the kept columns hold in the newest version, which has no name, and at each tag."""
+    versions = {"": index} | {tag: fastidx.open(index.path, tag=tag) for tag in index.info()["tags"]}
+    return {
+        tag: own.get(where="id is not null", columns=own.info()["keep"]).to_pydict() for tag, own in versions.items()
+    }
+
 
 def record_indexes(folder):
     for index, queries in indexes(folder):
-        name, queries = index.path.name, pa.table({"vector": queries})
+        name, queries = index.path.name, pa.table({"text" if index.info()["text"] else "vector": queries})
         pq.write_table(queries, folder / f"{name}.queries.parquet")
         searches = [{"exact": True}, {}, {"probes": 6, "rerank": 30}]
         answers = [index.search(queries, 5, **options) for options in searches]
@@ -137,7 +181,8 @@ def record_indexes(folder):
             {"options": options, "ids": hits.ids.tolist(), "distances": hits.distances.tolist()}
             for options, hits in zip(searches, answers, strict=True)
         ]
-        (folder / f"{name}.json").write_text(json.dumps({"rows": len(index), "searches": expected}) + "\n")
+        kept = {"kept": kept_values(index)} if name in ("updated", "tagged") else {}
+        (folder / f"{name}.json").write_text(json.dumps({"rows": len(index), "searches": expected} | kept) + "\n")
         (index.path / "write.lock").unlink(missing_ok=True)
 
 

@@ -1,7 +1,11 @@
 """An independent reader, in PyArrow and NumPy, that follows docs/format.md."""
 
+import collections
 import datetime
 import json
+import math
+import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +19,8 @@ from lifecycle import points, spilling_rows
 from naive_tree import Tree, unblocked
 
 import fastidx
+
+SPLITMIX = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
 
 
 def read_manifest(folder):
@@ -31,7 +37,7 @@ def read_file(folder, owner, role):
     assert (len(data), xxhash.xxh3_64_hexdigest(data)) == (entry["size"], entry["checksum"])
     if pages := entry["pages"]:
         tail, numbers = data[4104 * pages :], np.arange(1, 1025, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-        for shift, multiplier in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+        for shift, multiplier in SPLITMIX:
             numbers = (numbers ^ numbers >> shift) * np.uint64(multiplier)
         sums = np.frombuffer(data, "<u4", 1024 * pages).reshape(pages, 1024) @ (numbers >> 32 | 1)
         expected = sums + np.arange(pages, dtype=np.uint64) + np.frombuffer(tail, "<u8", 1)
@@ -45,8 +51,8 @@ def flat(lists):
     return np.concatenate(lists.to_numpy(zero_copy_only=False))
 
 
-def read_model(folder, manifest):
-    table = read_file(folder, manifest, "model")
+def read_model(folder, manifest, role="model"):
+    table = read_file(folder, manifest, role)
     arrays = json.loads(table.schema.metadata[b"arrays"])
     arrays = {name: flat(table[name]).astype(dtype).reshape(shape) for name, (dtype, shape) in arrays.items()}
     return json.loads(table.schema.metadata[b"settings"]) | arrays
@@ -64,6 +70,13 @@ def read_vectors(folder, manifest, segment):
         )
     assert values.dtype == segment["dtype"]
     return values.reshape(-1, dimension).astype(manifest["dtype"])
+
+
+def read_sparse(folder, manifest):
+    """Each stored row, from column to value."""
+    rows = [row for own in manifest["segments"] for row in read_file(folder, own, "vectors")["vector"].to_pylist()]
+    assert {row["dimension"] for row in rows} == {*manifest["shape"]}
+    return [dict(zip(row["indices"], row.get("values", [1] * len(row["indices"])), strict=True)) for row in rows]
 
 
 def read_tables(folder, segment, width):
@@ -140,6 +153,45 @@ def fnv1a(text):
     for byte in text.encode():
         value = (value ^ byte) * 0x100000001B3 % 2**64
     return value - (value >> 63 << 64)
+
+
+def mix(x):
+    y = x * 0x9E3779B97F4A7C15 % 2**64
+    return y ^ y >> 32
+
+
+def hash_of(numbers, start):
+    for number in numbers:
+        start = mix(start + int(number))
+    return start % 2**32
+
+
+def run_hash(hashes):
+    value = 0
+    for own in hashes:
+        value = (value + own) * 0x9E3779B1 % 2**32
+        value ^= value >> 15
+    return value
+
+
+def term_counts(text, encoder):
+    """From column to count. The texts have no marks that stay apart, and only Han is written without spaces."""
+    folded = unicodedata.normalize("NFKC", text).casefold()
+    if encoder == "letters":
+        folded = "".join(own for own in unicodedata.normalize("NFD", folded) if not unicodedata.combining(own))
+    words = re.findall(r"[\u4e00-\u9fff]|[^\W_\u4e00-\u9fff]+", folded)
+    if encoder == "letters":
+        points = [[0, *map(ord, word), 0] for word in words]
+        triples = (triple for own in points for triple in zip(own, own[1:], own[2:], strict=False))
+        hashes = [mix(mix(a << 42 | b << 21 | c)) % 2**32 for a, b, c in triples]
+    else:
+        padded = (own + bytes(16 - len(own) % 16) for own in map(str.encode, words))
+        hashes, width = [hash_of(np.frombuffer(own, "<u8"), 0) for own in padded], 1
+        if encoder != "bm25":
+            hashes = hashes or [hash_of(text.encode(), 1)]
+            width = min(int(encoder.removeprefix("shingles:")), len(hashes))
+        hashes = [run_hash(hashes[first : first + width]) for first in range(len(hashes) - width + 1)]
+    return collections.Counter(min(own >> 1, 2**31 - 2) for own in hashes)
 
 
 @pytest.mark.parametrize("linked", [False, True])
@@ -259,3 +311,106 @@ def test_older_segments_are_read_under_a_grown_schema(tmp_path):
         {"price": 3.0, "meta": {"page": 1, "tags": None}, "day": noon.replace(hour=0), "note": None},
         {"price": 2.5, "meta": {"page": None, "tags": ["a"]}, "day": noon, "note": 7},
     ]
+
+
+@pytest.mark.parametrize("encoder", ["shingles:3", "letters", "bm25"])
+def test_texts_are_hashed_and_weighed_by_their_formulas(tmp_path, encoder):
+    texts = ["Red wine, red STRAßE café", "東京 sixteen1letters2 дом wine", "tea", "?!", "", "unseen red red wine"]
+    fastidx.build(fastidx.Texts(texts[:-1]), tmp_path, encoder=encoder).add(fastidx.Texts(texts[-1:]))
+    manifest, counts = read_manifest(tmp_path), [term_counts(text, encoder) for text in texts]
+    assert (manifest["encoder"]["name"], manifest["shape"]) == (encoder, [2**31 - 1])
+    assert manifest["columns"]["text"] == "text" and ("terms" in manifest["files"]) == (encoder != "shingles:3")
+    holders = collections.Counter(column for own in counts[:-1] for column in own)
+    rows, length = len(texts) - 1, sum(own.total() for own in counts[:-1])
+    if "terms" in manifest["files"]:
+        terms = read_model(tmp_path, manifest, "terms")
+        assert list(zip(terms["columns"], terms["holders"], strict=True)) == sorted(holders.items())
+        assert (terms["rows"], terms["length"]) == (rows, length)
+
+    def value(tf, df, words):
+        if encoder == "bm25":
+            return math.log1p((rows - df + 0.5) / (df + 0.5)) * tf / (tf + 1.2 * (0.25 + 0.75 * words * rows / length))
+        return tf * (1 + math.log((1 + rows) / (1 + df))) if encoder == "letters" else 1
+
+    expected = [{column: value(tf, holders[column], own.total()) for column, tf in own.items()} for own in counts]
+    assert read_sparse(tmp_path, manifest) == [pytest.approx(row) for row in expected]
+
+
+def test_a_callable_model_is_recorded_without_a_name(tmp_path):
+    fastidx.build(fastidx.Texts(["a", "bc"]), tmp_path, model=lambda texts: np.array([[len(own), 1] for own in texts]))
+    encoder = read_manifest(tmp_path)["encoder"]
+    assert (encoder["name"], encoder["model"]) == ("model", None)
+    assert read_index(tmp_path)["vector"].tolist() == [[1, 1], [2, 1]]
+
+
+@pytest.mark.parametrize("lists", [True, False])
+def test_sets_have_no_values_and_those_of_seen_no_lists(tmp_path, lists):
+    rows, folder = scipy.sparse.csr_array((points(40, 50) > 0.5).astype(np.float32)), tmp_path / "index"
+    if lists:
+        fastidx.build(rows, folder, metric="jaccard")
+    else:
+        fastidx.deduplicate(rows, tmp_path / "kept.parquet", metric="jaccard", radius=0.01, seen=folder)
+    manifest = read_manifest(folder)
+    (segment,) = manifest["segments"]
+    assert manifest["lists"] == ("postings" in segment["files"]) == lists
+    assert read_file(folder, segment, "vectors")["vector"].type.names == ["dimension", "indices"]
+    assert read_sparse(folder, manifest) == [dict.fromkeys(np.flatnonzero(row).tolist(), 1) for row in rows.toarray()]
+
+
+def test_a_token_is_its_own_column_or_is_hashed(tmp_path):
+    fastidx.build(pa.table({"tokens": [["17", "wine"]]}), tmp_path, metric="jaccard")
+    hashed = (fnv1a("wine") + 1) * 0x9E3779B97F4A7C15 % 2**64
+    for shift, multiplier in SPLITMIX:
+        hashed = (hashed ^ hashed >> shift) * multiplier % 2**64
+    assert read_sparse(tmp_path, read_manifest(tmp_path)) == [{17: 1, hashed % (2**31 - 1): 1}]
+
+
+def test_a_tag_holds_a_whole_manifest_and_a_restore_commits_it(tmp_path):
+    index = fastidx.build(points(3), tmp_path)
+    built = read_manifest(tmp_path)
+    index.tag("built")
+    index.add(points(2))
+    index.restore("built")
+    restored = read_manifest(tmp_path)
+    ((name, tagged),) = restored["tags"]
+    assert name == "built" and tagged == {key: own for key, own in built.items() if key not in ("format", "checksum")}
+    assert (restored["segments"], restored["version"], restored["next_row"]) == (built["segments"], 4, 5)
+    fastidx.build(points(1), tmp_path, overwrite=True)
+    assert dict(read_manifest(tmp_path)["tags"])["built"] == tagged | {"next_row": 5}
+
+
+def test_the_nodes_of_a_graph_hold_their_rows_and_estimate_their_neighbours(tmp_path):
+    fastidx.build(points(300, 40), tmp_path, graph=True)
+    manifest, stored = read_manifest(tmp_path), read_index(tmp_path)
+    graph, width = read_file(tmp_path, manifest, "graph"), manifest["model"]["sketch_width"]
+    assert manifest["graph"] == {"segments": 1}
+    wide = -(-width // 64) * 64
+    layout = [("codes", "u1", wide), ("scale", "<f4"), ("bias", "<f4"), ("residual", "<f4"), ("position", "<u4")]
+    layout += [("unit", "<f4"), ("spare", "u1", 12), ("slopes", "u1", 32), ("offsets", "<u2", 32)]
+    layout += [("targets", "<u4", 32), ("signs", "u1", (wide // 4, 16))]
+    nodes = np.frombuffer(b"".join(graph["node"].to_pylist()), layout)
+    assert len(nodes) == len(graph) and graph["position"].to_pylist() == nodes["position"].tolist()
+    positions, entries = np.split(nodes["position"], [300])
+    assert sorted(positions) == [*range(300)] and set(entries) == {2**32 - 1}
+    sketches = (nodes["codes"] - 128.0) * nodes["scale"][:, None]
+    np.testing.assert_allclose(sketches[:300], np.pad(stored["sketch"][positions], ((0, 0), (0, wide - width))), 1e-6)
+    for name in "bias", "residual":
+        np.testing.assert_array_equal(nodes[name][:300], stored[name][positions])
+    reached = {len(nodes) - 1}
+    while more := set(nodes["targets"][[*reached]].ravel().tolist()) - reached:
+        reached |= more
+    assert len(reached) == len(nodes)
+
+    nodes, edges = nodes[:300], np.arange(32)
+    nibbles = nodes["signs"][:, :, 2 * (edges % 8) + edges // 8 % 2] >> 4 * (edges // 16)
+    bits = (nibbles.transpose(0, 2, 1)[..., None] >> np.arange(4) & 1).reshape(300, 32, wide)
+    steps = sketches[nodes["targets"]] - sketches[:300, None]
+    assert (bits == (steps > 0))[np.abs(steps) > 1e-5].all()
+    offsets, slopes = (
+        (nodes["offsets"].astype("<u4") << 16).view("<f4"),
+        nodes["unit"][:, None] * nodes["slopes"] ** 2.0,
+    )
+    # A query at the target itself is at the distance 0.
+    distances = (steps**2).sum(axis=2)
+    estimates = distances + offsets - slopes * (sketches[nodes["targets"]] * (2 * bits - 1)).sum(axis=2)
+    assert np.abs(estimates).mean() < 0.1 * distances.mean()
