@@ -96,7 +96,7 @@ class Run:
         def change(writer: IndexWriter) -> None:
             drops[:], new = self._decided(writer.snapshot)
             if new.rows:  # before the output appears, since the index may refuse them
-                add(new, (None, None, None, None), False, False, True)(writer)
+                add(new, (None, None, None, None), False, None, False, True)(writer)
             deliver(drops)
             if not new.rows:
                 raise _NothingNewError
