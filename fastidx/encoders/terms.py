@@ -16,6 +16,8 @@ from fastidx.vectors.sparse import SparseRows, ones
 from fastidx.vectors.texts import TextRows
 
 _K1, _B = 1.2, 0.75  # Lucene's
+CONFIRMED_BELOW = 0.5  # the least distance from a set of one member to any other set
+_MOST_COPIED = 1 << 20  # terms: a longer row is sorted in place
 _SURE_HALF = 1e6  # beyond it float32 has lost the sum, and a text so far above the mean has some word only once
 
 
@@ -50,36 +52,40 @@ class TermEncoder(TextEncoder):
     form, shape = "sparse", (MAX_SPARSE_DIMENSION,)
 
     def _distinct(self, found: Ragged, counts: bool) -> SparseRows:
-        spare, values = (
-            np.empty(np.diff(found.offsets).max(), np.uint32),
-            np.empty(counts * found.offsets[-1], np.float32),
-        )
+        sizes, values = np.diff(found.offsets), np.empty(counts * found.offsets[-1], np.float32)
+        for row in np.flatnonzero(sizes > _MOST_COPIED):
+            found.items[found.offsets[row] : found.offsets[row + 1]].sort()
+        spare = np.empty(min(sizes.max(), _MOST_COPIED), np.uint32)
         terms.sort_distinct(found, np.empty(2 << terms.DIGIT_BITS, np.uint32), spare, values)
         kept = found.offsets[-1]
         columns = found.items[:kept].view(np.int32)
         return SparseRows(found.offsets, columns, values[:kept] if counts else ones(kept), MAX_SPARSE_DIMENSION)
 
-    def _runs_of_words(self, texts: TextRows, width: int, names_wordless: bool) -> Ragged:
+    def _runs_of_words(self, texts: TextRows, width: int, names_wordless: bool, confirms: bool = False) -> Ragged:
         words = folded(texts.utf8, drops_accents=False)
-        found = Ragged.empty(len(texts), int(words.offsets[-1]) // 2 + len(texts) + terms.SPARE_TERMS, np.uint32)
-        terms.shingles(words, texts.utf8, width, names_wordless, found)
+        found = Ragged.empty(len(texts), int(words.offsets[-1]) // 2 + 2 * len(texts) + terms.SPARE_TERMS, np.uint32)
+        terms.shingles(words, texts.utf8, width, names_wordless, confirms, found)
         return found
 
 
 class Shingles(TermEncoder):
-    """The set of a text's runs of so many words."""
+    """The set of a text's runs of so many words.
+
+    Among a million short texts, hundreds have the hash of another as their only term. If it `confirms`, such a text
+    gets a second. That changes no distance below `CONFIRMED_BELOW`, but suits only an index that is not kept.
+    """
 
     metric = "jaccard"
 
-    def __init__(self, words: int = 5) -> None:
-        self.words = words
+    def __init__(self, words: int = 5, confirms: bool = False) -> None:
+        self.words, self.confirms = words, confirms
 
     @property
     def record(self) -> dict[str, Any]:
         return {"name": f"shingles:{self.words}"}
 
     def encode(self, texts: TextRows, queries: bool) -> SparseRows:
-        return self._distinct(self._runs_of_words(texts, self.words, names_wordless=True), counts=False)
+        return self._distinct(self._runs_of_words(texts, self.words, True, self.confirms), counts=False)
 
 
 class WeighingEncoder(TermEncoder):

@@ -20,26 +20,38 @@ def rows_at_once(row_values: int, memory: int) -> int:
 
 
 def invert(rows: SparseRows, metric: Metric) -> Postings:
-    lengths, owners = np.sqrt(squared_norms(rows)), rows.owners()
+    lengths = np.sqrt(squared_norms(rows))
     unit = 1.0 if metric.ignores_length else 2.0 ** -min(max(math.frexp(lengths.max())[1], -400), 400)
     factors = np.divide(1, lengths, out=np.zeros(len(rows)), where=lengths > 0) if metric.ignores_length else unit
-    keys = np.sort(rows.indices.astype(np.int64) << 32 | np.arange(len(owners)))
-    order, columns = keys & 0xFFFFFFFF, (keys >> 32).astype(np.int32)
-    bounds, slots = np.flatnonzero(np.diff(columns, prepend=-1, append=-2)), owners[order]
-    weights = rows.values[order] * np.broadcast_to(factors, len(rows))[slots]
-    sizes, common_size = np.diff(bounds), max(_LEAST_COMMON, len(rows) // _COMMON_SHARE)
-    common = np.sqrt(np.bincount(slots, weights**2 * (sizes >= common_size).repeat(sizes), len(rows)))
+    columns, bounds, slots, values = _by_column(rows)
+    weights, common_size = np.broadcast_to(factors, len(rows))[slots], max(_LEAST_COMMON, len(rows) // _COMMON_SHARE)
+    weights *= values
+    is_common = (np.diff(bounds) >= common_size).repeat(np.diff(bounds))
+    common = np.sqrt(np.bincount(slots[is_common], weights[is_common] ** 2, len(rows)))
     padding = 0, -len(rows) % BLOCK_ROWS
     return Postings(
-        columns[bounds[:-1]],
+        columns,
         bounds,
-        slots.astype(np.uint16),
+        slots,
         weights.astype(np.float32),
         np.pad((lengths * factors).astype(np.float32), padding),
         np.pad(common.astype(np.float32), padding, constant_values=-np.inf),
         common_size,
         unit,
     )
+
+
+def _by_column(rows: SparseRows) -> tuple[np.ndarray, ...]:
+    """(the distinct columns, their bounds, each entry's row, its value). It works in place: one row may be vast."""
+    keys = np.left_shift(rows.indices, 32, dtype=np.int64)
+    keys |= np.arange(len(keys), dtype=np.uint32)
+    keys.sort()
+    columns = (keys >> 32).astype(np.int32)
+    keys &= 0xFFFFFFFF
+    slots, values = np.arange(len(rows), dtype=np.uint16).repeat(np.diff(rows.indptr))[keys], rows.values[keys]
+    del keys
+    bounds = np.flatnonzero(np.diff(columns, prepend=np.int32(-1), append=np.int32(-2)))
+    return columns[bounds[:-1]], bounds, slots, values
 
 
 def shared_columns(sample: SparseRows) -> float:

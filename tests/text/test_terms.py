@@ -135,3 +135,10 @@ def test_columns_are_those_that_the_format_states():
     assert columns(Bm25(), "a") == [run(hashes[:1])]
     assert columns(Shingles(), "?!") == [run([chained(1, b"?!")])]
     assert columns(Letters(), "Я") == [mix(mix(ord("я") << 21)) % 2**32 >> 1]
+
+
+def test_a_text_too_long_to_copy_has_the_counts_of_its_parts():
+    part = " ".join(f"w{number % 700}" for number in range(1000)) + " "
+    rows = Bm25().encode(TextRows(pa.array([part, part * 1100, part], pa.large_string())), queries=True)
+    columns, counts = rows.indices.reshape(3, -1), rows.values.reshape(3, -1)
+    assert (columns == columns[0]).all() and (counts == counts[0] * np.array([[1], [1100], [1]])).all()

@@ -12,6 +12,8 @@ import scipy.sparse
 
 import fastidx
 from fastidx import Texts
+from fastidx.encoders.terms import Shingles
+from fastidx.vectors.texts import TextRows
 
 
 def corpus(count, seed=0):
@@ -206,3 +208,72 @@ def test_short_and_wordless_texts_and_skipped_lines(tmp_path):
 def test_options_that_cannot_work_say_why(options, message):
     with pytest.raises(fastidx.InputError, match=message):
         fastidx.deduplicate(Texts(["a"]), **options)
+
+
+@pytest.mark.parametrize("pattern", ["item number {}", "the item has number {}", "w{}"])
+def test_short_texts_that_share_their_one_hash_are_both_kept(pattern):
+    texts = [pattern.format(number) for number in range(200_000)]
+    rows = Shingles().encode(TextRows(pa.array(texts, pa.large_string())), queries=False)
+    terms, counts = np.unique(rows.indices, return_counts=True)
+    alike = [texts[row] for row in np.flatnonzero(rows.indices == terms[counts > 1][0])]
+    assert fastidx.deduplicate(Texts([*alike, f" {alike[1].upper()}!"]), radius=0.2)["kept"] == len(alike) == 2
+    assert fastidx.deduplicate(Texts(alike[0]), against=Texts(alike[1]), radius=0.2)["kept"] == 1
+
+
+def test_a_second_term_changes_no_match_of_short_texts():
+    texts = ["ha " * 5, "ha " * 9, "?", "?", "!", "", "", "a b c d e", "a b c d e f", *"x" * 200]
+    assert fastidx.deduplicate(Texts(texts), radius=0.49)["kept"] == 7
+    assert fastidx.deduplicate(Texts(texts), radius=0.5)["kept"] == 6
+
+
+def test_near_copies_on_both_sides_are_not_all_compared(methods, tmp_path):
+    """The nearest of all the others is the first of them, which a search that stops early does not reach."""
+    page = " ".join(f"w{number}" for number in range(200))
+    others = [page, *(f"{page} y{number}" for number in range(20_000))]
+    ours = [f"{page} x{number}" for number in range(20_000)]
+    counts = fastidx.deduplicate(Texts(ours), against=Texts(others), radius=0.2, report=tmp_path / "report.parquet")
+    report = pq.read_table(tmp_path / "report.parquet")
+    assert counts["kept"] == 0 and "MinHash" in methods()
+    assert np.allclose(report["distance"], 2 / 198) and np.all(report["kept"].to_numpy() > 0)
+
+
+def test_a_record_that_lost_its_other_values_is_not_written_without_them(tmp_path):
+    (source := tmp_path / "a.jsonl").write_text(
+        '{"text": "a", "url": "u", "n": 1}\n{"text": "b", "url": "v", "n": "x"}\n'
+    )
+    with pytest.raises(fastidx.InputError, match=r"line 2: 'n' is not .* write to a folder"):
+        fastidx.deduplicate(source, tmp_path / "b.parquet", text="text", radius=0.2)
+
+
+def test_an_empty_cell_stays_an_empty_text(tmp_path):
+    (source := tmp_path / "a.csv").write_text("n,text\n1,a\n2,\n")
+    fastidx.deduplicate(source, tmp_path / "b.parquet", text="text", radius=0.2)
+    assert pq.read_table(tmp_path / "b.parquet")["text"].to_pylist() == ["a", ""]
+
+
+@pytest.mark.parametrize(("value", "reason"), [(r'"\ud83d"', "holds half of a surrogate pair"), ("5", "is not text;")])
+def test_a_json_value_that_is_no_text_is_named(value, reason, tmp_path):
+    (source := tmp_path / "a.jsonl").write_text(f'{{"text": {value}}}\n')
+    with pytest.raises(fastidx.InputError, match=f"line 1: 'text' {reason}"):
+        fastidx.deduplicate(source, text="text", radius=0.2)
+
+
+def test_looking_for_a_column_takes_no_texts_from_a_stream():
+    counts = fastidx.deduplicate(Texts(iter(["a", "b", "A!"])), radius=0.2, prefer="length")
+    assert counts == {"rows": 3, "kept": 2, "dropped": 1}
+    counts = fastidx.deduplicate(TABLE[:5], text="text", id_column="id", against=Texts(iter(TEXTS[:1])), radius=0)
+    assert counts["dropped"] == 1
+
+
+def test_a_kept_text_of_a_csv_file_can_be_skipped(tmp_path):
+    (source := tmp_path / "a.csv").write_bytes(b"n,text\n1,a\n2,b\xff\n3,c\n")
+    assert len(fastidx.build(source, tmp_path / "index", text="text", keep="text", on_invalid="skip")) == 2
+    with pytest.raises(fastidx.InputError, match=r"line 3: the text is not UTF-8"):
+        fastidx.deduplicate(source, tmp_path / "b.parquet", text="text", radius=0.2, on_invalid="skip")
+
+
+def test_a_quoted_text_of_many_blocks_keeps_its_lines(tmp_path):
+    long = "a line, of a page\n" * 50_000
+    (source := tmp_path / "a.csv").write_text(f'n,text\n1,"{long}"\n2,b\n3,"{long}"\n4,c\n')
+    fastidx.deduplicate(source, tmp_path / "b.parquet", text="text", radius=0.2, memory="1MB")
+    assert pq.read_table(tmp_path / "b.parquet")["text"].to_pylist() == [long, "b", "c"]

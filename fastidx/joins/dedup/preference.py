@@ -10,6 +10,7 @@ import numpy as np
 from fastidx.errors import InputError
 from fastidx.joins.dedup.rows import LENGTH, kept_name
 from fastidx.sources import open_source
+from fastidx.sources.strings import Texts
 from fastidx.store.snapshot import Snapshot
 from fastidx.values.ordering import Column
 
@@ -46,6 +47,8 @@ def preference_in(source: Any, prefer: str, are_texts: bool, **options: Any) -> 
 def has_column(source: Any, name: str, **options: Any) -> tuple[bool, Any]:
     """(whether it has, the source with all its rows). A stream must not lose the batch that shows its columns."""
     first = source
+    if isinstance(source, Texts):
+        return name == options.get("column"), source
     if hasattr(source, "__arrow_c_stream__") or hasattr(source, "column_names"):
         names = getattr(getattr(source, "schema", None), "names", None)
         if names is None or callable(names):

@@ -15,6 +15,7 @@ from fastidx.joins.dedup.output import FileOutput, FolderOutput, Output
 from fastidx.joins.dedup.seen import Run, check_seen, opened_seen
 from fastidx.results.output import checked_output, write_tables
 from fastidx.search.options import Radius
+from fastidx.views.view import IndexView
 
 
 class Targets(NamedTuple):
@@ -27,6 +28,8 @@ class Targets(NamedTuple):
 
 
 def remove_duplicates(source: Any, settings: Settings, asked: Radius | None, targets: Targets) -> dict[str, int]:
+    if asked is not None and targets.seen is None:
+        settings = _with_short_texts_confirmed(settings, asked.radius)
     with contextlib.ExitStack() as stack:
         seen = None if targets.seen is None else opened_seen(targets.seen)
         job = Job(stack, source, settings._replace(has_seen=targets.seen is not None), seen)
@@ -56,6 +59,16 @@ def remove_duplicates(source: Any, settings: Settings, asked: Radius | None, tar
     dropped = sum(len(own.rows) for own in drops)
     counts = {"rows": job.count, "kept": job.count - dropped, "dropped": dropped}
     return counts | {"skipped": job.skipped} if settings.skips else counts
+
+
+def _with_short_texts_confirmed(settings: Settings, radius: float) -> Settings:
+    if settings.encoder is None or settings.contains is not None or isinstance(settings.against, IndexView):
+        return settings
+    from fastidx.encoders.terms import CONFIRMED_BELOW, Shingles
+
+    if isinstance(settings.encoder, Shingles) and radius < CONFIRMED_BELOW:
+        return settings._replace(encoder=Shingles(settings.encoder.words, confirms=True))
+    return settings
 
 
 def _found(job: Job, beside: Place | None, asked: Radius | None) -> list[Drops]:

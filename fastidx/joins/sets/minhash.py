@@ -72,14 +72,14 @@ def close_pairs(bands: Bands, keys: Keys, searcher: Searcher, rows: range, advan
 
 
 def represented_sets(stored: StoredSets, bands: Bands, ranks: np.ndarray | None) -> Matches:
-    """By position, each row that is near a kept one of a lower rank, and the nearest such."""
+    """By position, each row that is near a kept one of a lower rank, and the nearest of the first such."""
     order = None if ranks is None else ranks[stored.positions].argsort(kind="stable")
     later, earlier, distances = _Join(stored, bands, order).nearest_kept(np.zeros(stored.rows, np.bool_))
     return Matches(stored.positions[later], stored.positions[earlier], distances)
 
 
 def nearest_in(stored: StoredSets, others: StoredSets, bands: Bands) -> Matches:
-    """By position, each of the `stored` rows that is near one of the others, and the nearest such.
+    """By position, each of the `stored` rows that is near one of the others, and one such.
 
     The others come a part at a time, so that there may be any number of them.
     """

@@ -169,6 +169,8 @@ class DelimitedReader(Reader):
         return cells.as_plain_numbers(self._texts(grid, column), column in self._with_commas)
 
     def _kept(self, grid: _Grid, field: pa.Field) -> pa.Array:
+        if self._file.holds_texts and field.name in self._choice.vector_names:
+            return grid.take([self._places[field.name]])  # it may be empty, and its layout finds its faults
         read = self._texts if field.type == pa.large_string() else self._numbers
         return typed(read(grid, field.name), field.type)
 

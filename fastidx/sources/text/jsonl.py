@@ -46,6 +46,7 @@ from fastidx.vectors.forms import form_of_arrow
 _LINE, _FAULT = "\0line", "\0fault"
 _ANY_VECTOR = r'\["?\s*"?-?[0-9]|"[A-Za-z0-9+/]{40}|\}/[0-9]'
 _PAIR = r'^\[\s*("(?:[^"\\]|\\.)*"|-?[0-9]+)\s*,\s*(\[.*\])\s*\]$'  # [id, vector]
+_SURROGATE = r"[\ud800-\udfff]"
 _MAP = pa.map_(pa.string(), pa.float64())
 _LATE_RECORDS = 16
 _LEAST_DIMENSIONS = 8  # among so many numbers, a vector that is yet to come is not worth a pass over the file
@@ -174,7 +175,9 @@ class JsonReader(TableReader):
                 if (table := _parse(texts, schema)) is not None:
                     table = table.append_column(_FAULT, pa.nulls(len(table), pa.string()))
                 else:
-                    table = pa.concat_tables(_parse_around_faults(_without_marks(texts, numeric), schema))
+                    table = pa.concat_tables(
+                        _parse_around_faults(_without_marks(texts, numeric), schema, self._request.text)
+                    )
                 for column in maps:  # Arrow would make a field of every token
                     rows_of = [_loaded(text).get(column) for text in decoded(texts)]
                     table = table.append_column(column, weights_column(rows_of, pa.string()))
@@ -218,6 +221,9 @@ class JsonReader(TableReader):
 
 
 def _with_texts(table: pa.Table, column: str, lifted: pa.Array) -> pa.Table:
+    """A record that could not be parsed has lost its other values, and must not pass for a whole one."""
+    if table[_FAULT].null_count < len(table):
+        lifted = pc.if_else(table[_FAULT].is_null(), lifted, None)
     texts = pc.coalesce(lifted, table[column].cast(pa.large_string())) if lifted.null_count else lifted
     return table.set_column(
         table.schema.get_field_index(column), column, [texts] if isinstance(texts, pa.Array) else texts
@@ -285,15 +291,15 @@ def _parse(texts: pa.Array, schema: pa.Schema) -> pa.Table | None:
     return table if len(table) == len(texts) else None
 
 
-def _parse_around_faults(texts: pa.Array, schema: pa.Schema) -> Iterator[pa.Table]:
+def _parse_around_faults(texts: pa.Array, schema: pa.Schema, text: str | None) -> Iterator[pa.Table]:
     """Halve a block that Arrow refuses until the records at fault stand alone. They become rows of nulls."""
     table, reason = _parse(texts, schema), None
     if table is None and len(texts) > 1:
         for half in texts[: len(texts) // 2], texts[len(texts) // 2 :]:
-            yield from _parse_around_faults(half, schema)
+            yield from _parse_around_faults(half, schema, text)
         return
     if table is None and (table := _parse_non_finite(texts, schema)) is None:
-        table, reason = pa.Table.from_pylist([{}], schema), _fault(texts, schema)
+        table, reason = pa.Table.from_pylist([{}], schema), _fault(texts, schema, text)
     yield table.append_column(_FAULT, pa.repeat(pa.scalar(reason, pa.string()), len(table)))
 
 
@@ -305,14 +311,17 @@ def _parse_non_finite(record: pa.Array, schema: pa.Schema) -> pa.Table | None:
     return None
 
 
-def _fault(record: pa.Array, schema: pa.Schema) -> str:
+def _fault(record: pa.Array, schema: pa.Schema, text: str | None) -> str:
     if not _load(record):
         return "the record is not one whole JSON object"
     if "\ufffd" in decoded(record)[0]:
         return "the text is not UTF-8: save the file as UTF-8"
     for field in schema:
         if _parse(record, pa.schema([field])) is None:
-            return f"{field.name!r} is not {in_words(field.type)}, as it is in the first records"
+            if isinstance(value := _load(record)[0].get(field.name), str) and re.search(_SURROGATE, value):
+                return f"{field.name!r} holds half of a surrogate pair, which is not UTF-8"
+            known = ", as it is in the first records" * (field.name != text)
+            return f"{field.name!r} is not {in_words(field.type)}{known}"
     return "the record is not valid JSON"
 
 

@@ -67,9 +67,13 @@ class TextFile:
 
     def lines(self, chunk_bytes: int, delimiter: str | None = None) -> Iterator[Records]:
         """With the blank ones."""
-        pending, line, tabs = b"", 1, Counter[int]()
+        pending, line, tabs, waiting = b"", 1, Counter[int](), bytearray()
         for block in itertools.chain(self.blocks(block_bytes(chunk_bytes)), [None]):
-            data = pending + (block or b"")
+            # An unfinished record is looked through again only when it has doubled, which keeps the time linear.
+            if block is not None and len(waiting) + len(block) < min(len(pending), self.most_line_bytes - len(pending)):
+                waiting += block
+                continue
+            data, waiting = b"".join([pending, waiting, block or b""]), bytearray()
             if delimiter == "\t" and (_QUOTE in data or not tabs):
                 data = _with_stray_quotes_escaped(data, tabs, ended=block is None)
             breaks = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE)

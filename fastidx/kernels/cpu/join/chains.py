@@ -15,6 +15,7 @@ from fastidx.kernels.cpu.runtime.masks import bits, count_bits
 
 NO_SET = np.uint32(0xFFFFFFFF)
 MARK_STEP, _BLOCK = 32, 8
+_ENOUGH_MATCHES = 16  # to choose the nearest from: all of them would be a square among near-copies
 PAGE_SLOTS = 1 << 12
 _FILE_PAGE_BITS, _SCRATCH_PAGE_BITS = 21, 16  # what one read may make resident, of an index and of a temporary file
 
@@ -44,14 +45,15 @@ def follow(
 ) -> tuple[int, int]:
     """The matches of some sets among those before them. Returns (the turns that are done, the matches).
 
-    If there are flags for `dropped`, a set gets only its nearest match among those that are not, and is then dropped
-    itself. `met` is for any set the last that was compared with it. `out` has room for a match with every set.
+    If there are flags for `dropped`, a set gets only the nearest of its first matches among those that are not, and is
+    then dropped itself. `met` is for any set the last that was compared with it. `out` has room for a match with every
+    set.
     """
     sets, count, found, resident = chains.sets, len(chains.groups), 0, 0
     for turn in range(len(turns)):
         if resident > residence.most or found + count > len(out.queries):
             return turn, found
-        own, first = np.int64(item(turns, turn)), found
+        own, first, wanted = np.int64(item(turns, turn)), found, _ENOUGH_MATCHES if len(dropped) else count
         for band in range(len(chains.earlier)):
             links = chains.earlier[band]
             other = item(links, own)
@@ -59,7 +61,7 @@ def follow(
                 other = item(links, other)
                 links[own] = other
             resident += _touch_scratch(residence, links, own)
-            while other != NO_SET:
+            while other != NO_SET and wanted:
                 if item(met, other) != own:
                     met[other] = own
                     resident += _touch_scratch(residence, chains.marks, other * chains.marks.shape[1])
@@ -68,6 +70,7 @@ def follow(
                         distance = jaccard_within(sets, own, other, chains.radius)
                         if distance <= chains.radius:
                             found = _keep(out, first, found, len(dropped) > 0, own, other, distance)
+                            wanted -= 1
                 resident += _touch_scratch(residence, links, other)
                 other = item(links, other)
         if len(dropped) and found > first:

@@ -22,9 +22,10 @@ _KEPT_BYTES = np.where(np.arange(16) < np.arange(17)[:, None], 255, 0).astype(np
 
 
 @kernel
-def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, out: Ragged) -> None:
+def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, confirms: bool, out: Ragged) -> None:
     """The runs of `width` words of each row, or its one shorter run. A row without words may be a term as a whole.
 
+    If it `confirms`, a row of only one distinct term gets a second, which is another hash of the same words.
     A row's places in `out`, which is uint32, hold the starts of its words, then their hashes, and then its terms.
     """
     terms, put = out.items, 0
@@ -35,8 +36,9 @@ def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, ou
             words = 0
         for at in range(put, put + words):
             terms[np.uint64(at)] = _word_hash(folded.items, first + item(terms, at))
-        if not words and names_wordless:
-            terms[put], words = _text_hash(texts, row), 1
+        is_whole = names_wordless and not words
+        if is_whole:
+            terms[put], words = _text_hash(texts, row, 1), 1
         length = min(width, words)
         count = words - length + 1 if words else 0
         for at in range(put, put + count, LANES):
@@ -45,6 +47,9 @@ def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, ou
                 value = (value + load(terms, at + word)) * _STIR
                 value ^= value >> 15
             store(terms, at, minimum(value >> 1, _LAST_COLUMN))
+        if confirms and _are_equal(terms[put : put + count]):
+            second = _text_hash(texts, row, 2) if is_whole else _first_words_hash(folded.items, first, length)
+            terms[put + count], count = min(second >> 1, _LAST_COLUMN), count + 1
         put += count
         out.offsets[row + 1] = put
 
@@ -79,6 +84,26 @@ def _are_selectors(data: np.ndarray, starts: np.ndarray) -> bool:
 
 
 @inline
+def _are_equal(terms: np.ndarray) -> bool:
+    count = 1
+    while count < len(terms) and item(terms, count) == item(terms, 0):
+        count += 1
+    return count == len(terms)
+
+
+@subroutine
+def _first_words_hash(data: np.ndarray, at: int, words: int) -> np.uint32:
+    """Of their bytes, since two words may have one hash too."""
+    value, is_inside = np.uint64(1), False
+    while words:
+        byte = item(data, at)
+        if byte or is_inside:
+            value, words = mixed(value + np.uint64(byte)), words - (byte == 0)
+        at, is_inside = at + 1, byte != 0
+    return np.uint32(value)
+
+
+@inline
 def _eight_bytes(data: np.ndarray, at: int) -> np.uint64:
     return lane_min(reinterpret(load(data, at, 8), np.uint64))
 
@@ -96,8 +121,8 @@ def _word_hash(data: np.ndarray, at: int) -> np.uint32:
 
 
 @subroutine
-def _text_hash(texts: Ragged, row: int) -> np.uint32:
-    value = np.uint64(1)
+def _text_hash(texts: Ragged, row: int, seed: int) -> np.uint32:
+    value = np.uint64(seed)
     for at in range(item(texts.offsets, row), item(texts.offsets, row + 1)):
         value = mixed(value + np.uint64(item(texts.items, at)))
     return np.uint32(value)
@@ -123,14 +148,15 @@ def sort_distinct(terms: Ragged, places: np.ndarray, spare: np.ndarray, counts: 
     """Leave each row's distinct terms in order, in place, and how often each occurs unless `counts` is empty.
 
     Terms are spread evenly. So two passes of a radix sort, on a few more of their first bits than it takes to count
-    them, leave very few out of order. `places` has room for two digits, and `spare` for the longest row.
+    them, leave very few out of order. `places` has room for two digits, and `spare` for any row that is not in order.
     """
     items, first, put = terms.items, 0, 0
     for row in range(len(terms.offsets) - 1):
         stop, digit_bits = item(terms.offsets, row + 1), 4
         while digit_bits < DIGIT_BITS and 1 << 2 * digit_bits < 32 * (stop - first):
             digit_bits += 1
-        _sort_by_first_bits(items, first, stop, digit_bits, places, spare)
+        if stop - first <= len(spare):
+            _sort_by_first_bits(items, first, stop, digit_bits, places, spare)
         start, last, tally = put, np.int64(-1), np.float32(0)
         for at in range(first, stop):
             term = np.int64(item(items, at))
