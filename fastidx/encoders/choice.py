@@ -19,7 +19,8 @@ def chosen_encoding(
     source: Any, column: Any, text: str | None, encoder: str | None, model: Any, usual: str
 ) -> tuple[Any, TextEncoder | None]:
     """(the column to read, the encoder if that holds texts), from the options of a call that makes an index."""
-    if text is None and (encoder is not None or model is not None or isinstance(source, Texts)):
+    first = source[0] if isinstance(source, (list, tuple)) and source else source
+    if text is None and (encoder is not None or model is not None or isinstance(first, Texts)):
         if column is not None:
             raise InputError(f"an encoder or a model reads texts: name their column in {spell('text')}, not in column=")
         text = TEXT

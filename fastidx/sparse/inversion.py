@@ -56,5 +56,6 @@ def _by_column(rows: SparseRows) -> tuple[np.ndarray, ...]:
 
 def shared_columns(sample: SparseRows) -> float:
     """The mean number of columns that two rows share."""
-    counts = np.unique(sample.indices, return_counts=True)[1]
-    return float(counts @ (counts - 1)) / max(1, len(sample) * (len(sample) - 1))
+    columns = np.sort(sample.indices)
+    repeats = np.unique(columns[1:][columns[1:] == columns[:-1]], return_counts=True)[1]
+    return float(repeats @ (repeats + 1)) / max(1, len(sample) * (len(sample) - 1))

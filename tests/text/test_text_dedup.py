@@ -277,3 +277,7 @@ def test_a_quoted_text_of_many_blocks_keeps_its_lines(tmp_path):
     (source := tmp_path / "a.csv").write_text(f'n,text\n1,"{long}"\n2,b\n3,"{long}"\n4,c\n')
     fastidx.deduplicate(source, tmp_path / "b.parquet", text="text", radius=0.2, memory="1MB")
     assert pq.read_table(tmp_path / "b.parquet")["text"].to_pylist() == [long, "b", "c"]
+
+
+def test_a_list_of_texts_needs_no_encoder():
+    assert fastidx.deduplicate([Texts(["a", "b"]), Texts("A")], radius=0.2)["kept"] == 2
