@@ -16,7 +16,8 @@ from fastidx.errors import InputError, writing
 
 _NAME = "standard input"
 # The formats that a file is known to have only by its suffix. Any other text is CSV, or a text on each line.
-_SUFFIXES = {rb"\xff\xff\xff\xff": ".arrows", rb"(\xef\xbb\xbf)?\s*[\[{]": ".jsonl"}
+_STREAM, _JSON = rb"\xff\xff\xff\xff", rb"(\xef\xbb\xbf)?\s*[\[{]"
+_JSON_RECORD = rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"'  # a plain text may begin with a bracket too
 _FIRST_BYTES = 4096
 
 
@@ -53,5 +54,6 @@ def _copied(path: Path, text: str | None) -> Path:
         name.strip('\ufeff\r "') for name in re.split("[,;|\t]", start.partition(b"\n")[0].decode(errors="replace"))
     ]
     plain = ".csv" if text is None or text in header else ".txt"
-    suffix = next((suffix for pattern, suffix in _SUFFIXES.items() if re.match(pattern, start)), plain)
+    suffixes = {_STREAM: ".arrows", _JSON if text is None else _JSON_RECORD: ".jsonl"}
+    suffix = next((suffix for pattern, suffix in suffixes.items() if re.match(pattern, start)), plain)
     return path.rename(path.with_suffix(suffix))

@@ -79,3 +79,9 @@ def test_a_cluster_gives_the_same_answers(raw, tmp_path):
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
         shared = answers(tmp_path / "shared", client=client)
     assert shared == answers(tmp_path / "alone") and len(shared[0]) == 600
+
+
+@pytest.mark.parametrize("piped", ["[solved] red wine\n", "{red} wine\n", '{"text": "red wine"}\n'])
+def test_a_piped_text_may_begin_with_a_bracket(piped, tmp_path):
+    fastidx.build(fastidx.Texts(["text", "red wine"]), tmp_path / "index", ids=["other", "wine"])
+    assert ids(run("search", tmp_path / "index", "-", "-k", 2, piped=piped)) == ["wine"]
