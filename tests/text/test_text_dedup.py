@@ -251,7 +251,7 @@ def test_an_empty_cell_stays_an_empty_text(tmp_path):
     assert pq.read_table(tmp_path / "b.parquet")["text"].to_pylist() == ["a", ""]
 
 
-@pytest.mark.parametrize(("value", "reason"), [(r'"\ud83d"', "holds half of a surrogate pair"), ("5", "is not text;")])
+@pytest.mark.parametrize(("value", "reason"), [(r'"\ud83d"', "is not text: .* surrogate pair"), ("5", "is not text;")])
 def test_a_json_value_that_is_no_text_is_named(value, reason, tmp_path):
     (source := tmp_path / "a.jsonl").write_text(f'{{"text": {value}}}\n')
     with pytest.raises(fastidx.InputError, match=f"line 1: 'text' {reason}"):

@@ -319,7 +319,7 @@ def _fault(record: pa.Array, schema: pa.Schema, text: str | None) -> str:
     for field in schema:
         if _parse(record, pa.schema([field])) is None:
             if isinstance(value := _load(record)[0].get(field.name), str) and re.search(_SURROGATE, value):
-                return f"{field.name!r} holds half of a surrogate pair, which is not UTF-8"
+                return f"{field.name!r} is not text: it holds half of a surrogate pair"
             known = ", as it is in the first records" * (field.name != text)
             return f"{field.name!r} is not {in_words(field.type)}{known}"
     return "the record is not valid JSON"
