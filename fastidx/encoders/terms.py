@@ -63,7 +63,7 @@ class TermEncoder(TextEncoder):
 
     def _runs_of_words(self, texts: TextRows, width: int, names_wordless: bool, confirms: bool = False) -> Ragged:
         words = folded(texts.utf8, drops_accents=False)
-        found = Ragged.empty(len(texts), int(words.offsets[-1]) // 2 + 2 * len(texts) + terms.SPARE_TERMS, np.uint32)
+        found = Ragged.empty(len(texts), int(words.offsets[-1]) // 2 + 3 * len(texts) + terms.SPARE_TERMS, np.uint32)
         terms.shingles(words, texts.utf8, width, names_wordless, confirms, found)
         return found
 
@@ -71,8 +71,8 @@ class TermEncoder(TextEncoder):
 class Shingles(TermEncoder):
     """The set of a text's runs of so many words.
 
-    Among a million short texts, hundreds have the hash of another as their only term. If it `confirms`, such a text
-    gets a second. That changes no distance below `CONFIRMED_BELOW`, but suits only an index that is not kept.
+    If it `confirms`, a text of exactly one run gets further hashes, as a shorter text always does. That
+    changes no distance below `CONFIRMED_BELOW`, but suits only an index that is not kept.
     """
 
     metric = "jaccard"

@@ -130,8 +130,12 @@ def _is_marker(name: str) -> bool:
 def _walk(folder: str, tables: Tables, is_nested: bool = False) -> Iterator[str]:
     with reading(folder):
         entries = tables.entries_in(folder)
-    if is_nested and any(map(_INDEX_SCHEMA.fullmatch, entries)):
-        return
+    if any(map(_INDEX_SCHEMA.fullmatch, entries)):
+        if is_nested:
+            return
+        raise InputError(
+            f"{folder} is an index, which only build, add and against take: export it with its vectors first"
+        )
     if (listed := tables.files_at(folder)) is not None or (listed := listed_files(folder, list(entries))) is not None:
         yield from listed
         return

@@ -191,6 +191,9 @@ def term_counts(text, encoder):
             hashes = hashes or [hash_of(text.encode(), 1)]
             width = min(int(encoder.removeprefix("shingles:")), len(hashes))
         hashes = [run_hash(hashes[first : first + width]) for first in range(len(hashes) - width + 1)]
+        if encoder != "bm25" and len(words) < int(encoder.removeprefix("shingles:")):
+            spelled = "".join(f"{word}\0" for word in words) or text
+            hashes += [hash_of(spelled.encode(), seed) for seed in (2, 3)]
     return collections.Counter(min(own >> 1, 2**31 - 2) for own in hashes)
 
 

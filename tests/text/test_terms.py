@@ -76,7 +76,8 @@ def test_shingles_overlap_as_the_runs_of_words_do(width):
     rows, sets = Shingles(width).encode(rows_of(texts), False), [naive_text.shingles(text, width) for text in texts]
     columns = np.split(rows.indices, rows.indptr[1:-1])
     assert all((np.diff(own) > 0).all() for own in columns)
-    assert [[len(set(a) & set(b)) for a in columns] for b in columns] == [[len(a & b) for a in sets] for b in sets]
+    found, expected = ([naive_text.jaccard({*a}, {*b}) for a in own for b in own] for own in (columns, sets))
+    assert found == expected
 
 
 @pytest.mark.parametrize(("encoder", "terms"), [(Bm25, naive_text.words), (Letters, naive_text.triples)])
@@ -133,7 +134,8 @@ def test_columns_are_those_that_the_format_states():
     hashes = [chained(0, np.frombuffer(word + bytes(16 - len(word) % 16), "<u8")) for word in words]
     assert columns(Shingles(2), "A sixteenletterslo Größe") == sorted([run(hashes[:2]), run(hashes[1:])])
     assert columns(Bm25(), "a") == [run(hashes[:1])]
-    assert columns(Shingles(), "?!") == [run([chained(1, b"?!")])]
+    assert columns(Shingles(), "?!") == sorted([run([chained(1, b"?!")]), *(chained(n, b"?!") >> 1 for n in (2, 3))])
+    assert columns(Shingles(), " A!") == sorted([run(hashes[:1]), *(chained(n, b"a\0") >> 1 for n in (2, 3))])
     assert columns(Letters(), "Я") == [mix(mix(ord("я") << 21)) % 2**32 >> 1]
 
 

@@ -211,13 +211,16 @@ def test_options_that_cannot_work_say_why(options, message):
 
 
 @pytest.mark.parametrize("pattern", ["item number {}", "the item has number {}", "w{}"])
-def test_short_texts_that_share_their_one_hash_are_both_kept(pattern):
+def test_short_texts_that_share_a_hash_are_both_kept(pattern, tmp_path):
     texts = [pattern.format(number) for number in range(200_000)]
     rows = Shingles().encode(TextRows(pa.array(texts, pa.large_string())), queries=False)
     terms, counts = np.unique(rows.indices, return_counts=True)
-    alike = [texts[row] for row in np.flatnonzero(rows.indices == terms[counts > 1][0])]
+    alike = [texts[row] for row in rows.owners()[rows.indices == terms[counts > 1][0]]]
     assert fastidx.deduplicate(Texts([*alike, f" {alike[1].upper()}!"]), radius=0.2)["kept"] == len(alike) == 2
     assert fastidx.deduplicate(Texts(alike[0]), against=Texts(alike[1]), radius=0.2)["kept"] == 1
+    if len(alike[0].split()) < 5:
+        assert fastidx.deduplicate(Texts(alike[0]), against=Texts(alike[1]), contains=0.5)["kept"] == 1
+        assert fastidx.deduplicate(Texts(alike), radius=0.6, seen=tmp_path / "seen")["kept"] == 2
 
 
 def test_a_second_term_changes_no_match_of_short_texts():

@@ -23,7 +23,7 @@ from fastidx.search.searcher import Searcher
 
 _SAMPLED, _NEIGHBOURS, _RECALL = 4000, 24, 0.97  # a truer preview, or a quicker one [joins]
 _SHARES = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)  # of the rows, that have a neighbour within each radius
-_SHINGLE_RADII, _WIDEST_FOR_SHINGLES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5), 0.3
+_SHINGLE_RADII, _SENSIBLE_FOR_SHINGLES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5), (0.1, 0.3)
 _EXAMPLES = 2
 
 
@@ -48,7 +48,7 @@ class Preview(NamedTuple):
     rows: int
     nearest: np.ndarray  # (sampled,) the distance of each row from its nearest
     rungs: list[Rung]
-    widest_suggested: float = np.inf
+    sensible: tuple[float, float] = -np.inf, np.inf  # the radii that may be suggested
 
     def lines(self) -> Iterator[str]:
         for radius, share, examples in self.rungs:
@@ -61,7 +61,9 @@ class Preview(NamedTuple):
 
     def suggested(self) -> float:
         """The radius after which the dropped share grows most slowly: copies lie before it, and mere likeness after."""
-        steps = [(own, after) for own, after in itertools.pairwise(self.rungs) if own.radius <= self.widest_suggested]
+        low, high = self.sensible
+        steps = [(own, after) for own, after in itertools.pairwise(self.rungs) if low <= own.radius <= high]
+        steps = [(own, after) for own, after in steps if own.share] or steps
         slopes = [((after.share - own.share) / (after.radius - own.radius), -own.radius) for own, after in steps]
         return -min(slopes)[1] if slopes else self.rungs[0].radius
 
@@ -143,7 +145,7 @@ def _of_shingles(job: Job, searcher: Searcher) -> Preview:
         rows,
         np.pad(found[-1].distances, (0, rows - len(found[-1].distances)), constant_values=1),
         rungs,
-        _WIDEST_FOR_SHINGLES,
+        _SENSIBLE_FOR_SHINGLES,
     )
 
 

@@ -18,7 +18,8 @@ from fastidx.kernels.cpu.runtime.simd import LANES
 from fastidx.store import scratch
 
 _WIDTHS, _MOST_BINS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16), 1024
-_MARKS = 128  # bins: more would spare few verifications for their memory [text]
+# Bins. The many tell a pair that is a tenth too far, and pay only where a set meets more others than that [text].
+_FEW_MARKS, _MANY_MARKS = 128, 512
 _LOST_BY_MARKS = 0.1  # of the pairs that the recall allows to be missed
 _FEWEST_SAMPLED, _SAMPLED_BINS = 1024, 256
 
@@ -32,6 +33,7 @@ class Bands(NamedTuple):
     recall: float
     seed: int
     cost: float = 0.0
+    marks: int = _FEW_MARKS
 
     @property
     def method(self) -> str:
@@ -39,22 +41,25 @@ class Bands(NamedTuple):
 
     @property
     def row_bytes(self) -> int:
-        return 4 * self.number + _MARKS
+        return 4 * self.number + self.marks
 
     @property
     def fewest_marks(self) -> int:
         """By the binomial law, a pair at the radius seldom shares fewer."""
         shared, others = 1 - self.radius, self.radius
-        chances = [math.comb(_MARKS, n) * shared**n * others ** (_MARKS - n) for n in range(_MARKS + 1)]
+        chances = [math.comb(self.marks, n) * shared**n * others ** (self.marks - n) for n in range(self.marks + 1)]
         return int(np.cumsum(chances).searchsorted(_LOST_BY_MARKS * (1 - self.recall), "right"))
 
     def sketch(self, stored: StoredSets, on_disk: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """(labels, marks), as `sketch_sets` makes them."""
-        random, bins = np.random.default_rng([self.seed, 7]), max(_MARKS, round_up(self.number * self.width, MARK_STEP))
+        random, bins = (
+            np.random.default_rng([self.seed, 7]),
+            max(self.marks, round_up(self.number * self.width, MARK_STEP)),
+        )
         multipliers = random.integers(0, 1 << 32, bins, np.uint32) | np.uint32(1)
         hashes = Hashes(random.integers(0, 1 << 63, dtype=np.uint64), multipliers, self.number, self.width)
         labels = scratch.temporary((self.number, stored.rows), np.uint32, on_disk)
-        marks = scratch.temporary((stored.rows, _MARKS), np.uint8, on_disk)
+        marks = scratch.temporary((stored.rows, self.marks), np.uint8, on_disk)
 
         def fill(span: slice) -> None:
             sets, lanes = stored.sets.pick(span), np.empty(LANES, np.uint32)
@@ -86,7 +91,8 @@ def bands_for(stored: StoredSets, radius: float, recall: float) -> Bands | None:
             wasted = max(0.0, _meetings(bins, width) - copies) * (rows / sample.rows) ** 2
             cost = number * (rows * (costs.BAND_ENTRY + width * costs.MINHASH_BIN) + wasted * costs.CHAIN_LINK)
             cost += costs.MINHASH_MEMBER * float(stored.sets.sizes.sum())
-            offers.append(Bands(number, width, radius, recall, seed, cost))
+            marks = _MANY_MARKS if number * wasted > rows * _MANY_MARKS else _FEW_MARKS
+            offers.append(Bands(number, width, radius, recall, seed, cost, marks))
     return min(offers, key=lambda offer: offer.cost, default=None)
 
 

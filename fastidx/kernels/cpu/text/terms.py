@@ -25,7 +25,8 @@ _KEPT_BYTES = np.where(np.arange(16) < np.arange(17)[:, None], 255, 0).astype(np
 def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, confirms: bool, out: Ragged) -> None:
     """The runs of `width` words of each row, or its one shorter run. A row without words may be a term as a whole.
 
-    If it `confirms`, a row of only one distinct term gets a second, which is another hash of the same words.
+    One hash of 31 bits would make hundreds of a million short texts equal. So a row that is too short for a run gets
+    two more of the same words, which changes no distance. If it `confirms`, so does any row of one distinct term.
     A row's places in `out`, which is uint32, hold the starts of its words, then their hashes, and then its terms.
     """
     terms, put = out.items, 0
@@ -47,9 +48,12 @@ def shingles(folded: Ragged, texts: Ragged, width: int, names_wordless: bool, co
                 value = (value + load(terms, at + word)) * _STIR
                 value ^= value >> 15
             store(terms, at, minimum(value >> 1, _LAST_COLUMN))
-        if confirms and _are_equal(terms[put : put + count]):
-            second = _text_hash(texts, row, 2) if is_whole else _first_words_hash(folded.items, first, length)
-            terms[put + count], count = min(second >> 1, _LAST_COLUMN), count + 1
+        if count and (words < width or is_whole or (confirms and _are_equal(terms[put : put + count]))):
+            for seed in 2, 3:
+                more = (
+                    _text_hash(texts, row, seed) if is_whole else _first_words_hash(folded.items, first, length, seed)
+                )
+                terms[put + count], count = min(more >> 1, _LAST_COLUMN), count + 1
         put += count
         out.offsets[row + 1] = put
 
@@ -92,9 +96,9 @@ def _are_equal(terms: np.ndarray) -> bool:
 
 
 @subroutine
-def _first_words_hash(data: np.ndarray, at: int, words: int) -> np.uint32:
+def _first_words_hash(data: np.ndarray, at: int, words: int, seed: int) -> np.uint32:
     """Of their bytes, since two words may have one hash too."""
-    value, is_inside = np.uint64(1), False
+    value, is_inside = np.uint64(seed), False
     while words:
         byte = item(data, at)
         if byte or is_inside:
