@@ -15,8 +15,8 @@ _FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to 
 _HOPS_TO_SPARE = 2  # times the mean, or many walks would be cut short
 _MOST_THIN = 0.1  # of the buckets: a query in one of those pays for both structures [upkeep]
 _SURELY_CHEAPER = 0.85  # the estimates are rough, and a graph must not slow a search [graph]
-# The same for queries unlike the rows, which take more work, and whose long walks cost their square [graph].
-_UNLIKE_WORK, _UNLIKE_CHEAPER = 4, 0.6
+# Queries unlike the rows take more work. Long walks cost their square, where a batch's long scans share more [graph].
+_UNLIKE_WORK, _UNLIKE_CHEAPER = 4, 0.7
 
 
 def may_walk(reader: ViewReader) -> bool:
@@ -60,8 +60,8 @@ def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: 
     work = density**-_FILTER_POWER
     is_cheaper = walking(work) < _SURELY_CHEAPER * probing(work)
     is_cheaper &= usual.hops * work < walk.stop.most_hops / _HOPS_TO_SPARE
-    if count < costs.FEWEST_CHECKED:  # a batch that checks itself notices unlike queries, and leaves the graph
-        is_cheaper &= walking(_UNLIKE_WORK * work) < _UNLIKE_CHEAPER * probing(_UNLIKE_WORK * work)
+    if costs.FEW_QUERIES < count < costs.FEWEST_CHECKED:  # a larger batch notices unlike queries, and leaves the graph
+        is_cheaper &= walking(_UNLIKE_WORK * work) < _UNLIKE_CHEAPER * _SURELY_CHEAPER * probing(_UNLIKE_WORK * work)
     return effort._replace(walk=walk) if is_cheaper and _is_even(view) and is_warm(view.snapshot) else effort
 
 

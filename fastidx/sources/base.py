@@ -61,6 +61,13 @@ class Source(ABC):
         self.original_schema = other.original_schema
 
 
+class Stored(ABC):
+    """Rows that have ids and columns of their own, and know how to open them."""
+
+    @abstractmethod
+    def open(self, request: ReadOptions) -> Source: ...
+
+
 class Reader(Source):
     """One file, or one object in memory."""
 

@@ -18,7 +18,7 @@ from fastidx.errors import InputError
 from fastidx.io.files import child, first_bytes
 from fastidx.io.places import Place, Url
 from fastidx.sources.array import dense_type
-from fastidx.sources.base import Reader, Source
+from fastidx.sources.base import Reader, Source, Stored
 from fastidx.sources.chunk import Chunk
 from fastidx.sources.every_column import EVERY_COLUMN
 from fastidx.sources.formats.registry import format_by_name
@@ -37,10 +37,13 @@ _WINDOW = 1 << 28
 
 
 @dataclass(frozen=True)
-class Indexes:
+class Indexes(Stored):
     """The versions of some indexes that are to be read as a source."""
 
     views: Sequence[IndexView]
+
+    def open(self, request: ReadOptions) -> Source:
+        return IndexSource(self, request)
 
     def warn_of_metric(self, metric: str) -> None:
         """For a build, whose metric may be only the default."""

@@ -7,10 +7,9 @@ from typing import Any
 import pyarrow as pa
 
 from fastidx.errors import InputError
-from fastidx.sources.base import Source
+from fastidx.sources.base import Source, Stored
 from fastidx.sources.every_column import open_keeping
 from fastidx.sources.ids import WithIds
-from fastidx.sources.indexes import Indexes, IndexSource
 from fastidx.sources.metadata import WithMetadata
 from fastidx.sources.objects import open_object
 from fastidx.sources.options import NoColumnsError, ReadOptions, TextColumn, spell
@@ -50,12 +49,12 @@ def open_source(
         **known,
     )
     opened: Source
-    if isinstance(source, Indexes):
+    if isinstance(source, Stored):
         if metadata is not None:
             raise InputError(
                 f"an index brings its own columns: leave out {spell('metadata')}, and set more with update"
             )
-        opened = IndexSource(source, request)
+        opened = source.open(request)
     else:
         opened = open_keeping(source, None, request) if metadata is None else _with_metadata(source, metadata, request)
     if request.text is not None and opened.form != TEXT:

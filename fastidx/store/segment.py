@@ -17,7 +17,11 @@ class Segment(Memo):
     def __init__(self, entry: SegmentEntry, files: dict[str, MappedFile]) -> None:
         self.entry, self.files, self.rows = entry, files, entry.rows
         self._updated = [role for role in files if role.startswith(COLUMN_ROLE)]
-        self.row_files = [files[role] for role in ("rows", *self._updated)]  # those that `row_batches` lie in
+
+    @property
+    def row_files(self) -> list[MappedFile]:
+        """Those that `row_batches` lie in."""
+        return [self.files[role] for role in ("rows", *self._updated)]
 
     def check_unpaged(self) -> None:
         """Before its rows are copied under a fresh checksum. Files with pages are checked as they are read."""

@@ -143,9 +143,9 @@ def test_numbers_that_are_bytes_stay_bytes(tmp_path):
     assert_rows(write(tmp_path / "a.csv", frame.to_csv(index=False, header=False)), BYTES[:, :3], bits=True)
 
 
-def test_signs_are_refused_by_an_index_that_has_a_byte_for_each_bit(tmp_path):
-    with pytest.raises(fastidx.InputError, match="give 0 and 1"):
-        fastidx.build(BITS, tmp_path / "index", metric="hamming").search(SIGNS)
+def test_signs_get_a_warning_from_an_index_that_has_a_byte_for_each_bit(tmp_path, caplog):
+    fastidx.build(BITS, tmp_path / "index", metric="hamming").search(SIGNS)
+    assert "give 0 and 1" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from fastidx._util.limits import MAX_TEXT_BYTES
 from fastidx.errors import InputError
@@ -37,6 +36,8 @@ class Strings(Layout):
         for row in np.flatnonzero(sizes > MAX_TEXT_BYTES).tolist():
             own[row] = f"the text has {sizes[row]:,} bytes, above the limit of {MAX_TEXT_BYTES:,}: split it"
         if own:
+            import pyarrow.compute as pc
+
             faults |= own
             is_fault = np.isin(np.arange(len(strings)), list(own))
             strings = pc.if_else(is_fault, pa.scalar("", pa.large_string()), strings)
