@@ -11,10 +11,10 @@ from fastidx.ivf.layout import BucketLayout
 from fastidx.views.reader import ViewReader
 from fastidx.views.view import IndexView
 
-_FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to this power times the work [graph]
+_FILTER_POWER = 0.8  # where a share f of the rows pass, a query takes 1 / f to this power times the steps [graph]
 _HOPS_TO_SPARE = 2  # times the mean, or many walks would be cut short
 _MOST_THIN = 0.1  # of the buckets: a query in one of those pays for both structures [upkeep]
-_SURELY_CHEAPER = 0.85  # the estimates are rough, and a graph must not slow a search [graph]
+_SURELY_CHEAPER = 0.8  # the estimates can be a third too low, and a graph must not slow a search [graph]
 # Queries unlike the rows take more work. Long walks cost their square, where a batch's long scans share more [graph].
 _UNLIKE_WORK, _UNLIKE_CHEAPER = 4, 0.7
 
@@ -57,11 +57,14 @@ def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: 
         reranking = (usual.walk_reranked - usual.reranked) * own.per_reranked
         return own.walking(usual.hops * work) + own.scanning(added, 1.0, count) + reranking
 
-    work = density**-_FILTER_POWER
-    is_cheaper = walking(work) < _SURELY_CHEAPER * probing(work)
-    is_cheaper &= usual.hops * work < walk.stop.most_hops / _HOPS_TO_SPARE
+    def cost_ratio(work: float) -> float:
+        """A walk also queues the hidden rows that it passes through, so it is charged in full for them."""
+        return walking(work / density) / probing(work * density**-_FILTER_POWER)
+
+    is_cheaper = cost_ratio(1) < _SURELY_CHEAPER
+    is_cheaper &= usual.hops * density**-_FILTER_POWER < walk.stop.most_hops / _HOPS_TO_SPARE
     if costs.FEW_QUERIES < count < costs.FEWEST_CHECKED:  # a larger batch notices unlike queries, and leaves the graph
-        is_cheaper &= walking(_UNLIKE_WORK * work) < _UNLIKE_CHEAPER * _SURELY_CHEAPER * probing(_UNLIKE_WORK * work)
+        is_cheaper &= cost_ratio(_UNLIKE_WORK) < _UNLIKE_CHEAPER * _SURELY_CHEAPER
     return effort._replace(walk=walk) if is_cheaper and _is_even(view) and is_warm(view.snapshot) else effort
 
 
