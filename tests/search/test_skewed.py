@@ -48,6 +48,15 @@ def test_a_tight_clump(tmp_path, spread, graph):
         check(index, queries, table, k)
 
 
+def test_a_tight_clump_that_was_added_after_the_graph(tmp_path):
+    mixture = mixtures.drawn(90, rows=12_000)
+    index = fastidx.build(mixture.parts[0], tmp_path / "index", metric="cosine", graph=True)
+    for rows in mixture.parts[1:]:
+        index.add(rows)
+    queries = np.tile(list(mixture.queries.values())[-1], (3, 1))
+    check(index, queries, naive.distances(queries, mixture.rows, "cosine"))
+
+
 @pytest.mark.parametrize("graph", [False, True])
 def test_an_added_clump_does_not_raise_the_effort_of_other_queries(tmp_path, graph):
     index, queries = fastidx.build(ROWS[:20_000], tmp_path / "index", graph=graph), COMMON(100)

@@ -27,7 +27,7 @@ from fastidx.kernels.cpu.search.margins import (
 )
 from fastidx.kernels.cpu.search.scan import scan_ranges
 from fastidx.kernels.cpu.search.score import Queries, fill_queries
-from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, tighten
+from fastidx.kernels.cpu.search.selection import INFINITY, LARGEST_SCORE, append, ranked_score, tighten
 from fastidx.kernels.cpu.search.tree import least_place
 
 _LOST = 3  # times the squared length of the edges: a lower one sends more unlike queries to the buckets [graph]
@@ -78,6 +78,8 @@ def search_graph(bound: Any, rows: np.ndarray, distances: np.ndarray, positions:
             row = first + query
             if len(added.ranges):
                 tighten(found, query, found.rank, np.bool_(True))
+                kth = ranked_score(found, query, found.rank)
+                _leave_if_cut_off(found, query, kth, item(how.sketches.norms, query), work[row])
             _log(how.log[1], found.positions[query], item(found.counts, query))
             is_usable = work[row, WALKED] and copy_finite(rows, row, measuring.query)
             if not (
@@ -124,11 +126,15 @@ def _find_candidates(how: Finding, query: int, work: np.ndarray) -> None:
         )
         if item(found.counts, query) > item(found.depths, query):
             tighten(found, query, k, np.bool_(True))
-    if (
-        item(found.counts, query) >= item(found.depths, query)
-        and floor_above(kth - norm, terms) > 2 * USUAL_FLOOR * kth
-    ):
-        found.counts[query] = work[WALKED] = 0  # the buckets can judge a list that is cut off, and deepen it
+    _leave_if_cut_off(found, query, kth - norm, norm, work)
+
+
+@inline
+def _leave_if_cut_off(found: Candidates, query: int, ranked: np.float32, norm: np.float32, work: np.ndarray) -> None:
+    """The buckets can deepen a full list whose k-th score, `ranked`, says little."""
+    is_full = item(found.counts, query) >= item(found.depths, query)
+    if is_full and floor_above(ranked, found.margins[query]) > 2 * USUAL_FLOOR * (ranked + norm):
+        found.counts[query] = work[WALKED] = 0
 
 
 @inline
