@@ -15,7 +15,6 @@ patches-tt     the same images as tensor trains of ranks 8 and 3
 
 from __future__ import annotations
 
-import argparse
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -114,22 +113,18 @@ WORKLOADS = {
 }
 
 
+def ensure(out: Path, name: str) -> None:
+    (make, metric), folder = WORKLOADS[name], out / name
+    if not (folder / "metric.txt").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        for part, column in zip(("base", "queries"), make(out.resolve()), strict=True):
+            table = pa.table({"vector": column})
+            pyarrow.feather.write_feather(table, folder / f"{part}.arrow", "uncompressed", chunksize=len(table))
+        (folder / "metric.txt").write_text(metric)  # last, since it marks the workload as finished
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("out", type=Path)
-    parser.add_argument("names", nargs="*", default=list(WORKLOADS))
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(WORKLOADS):
-        parser.error(f"no workload is called {min(unknown)}: choose from {', '.join(WORKLOADS)}")
-    for name in options.names:
-        (make, metric), folder = WORKLOADS[name], options.out / name
-        if not (folder / "metric.txt").exists():
-            folder.mkdir(parents=True, exist_ok=True)
-            for part, column in zip(("base", "queries"), make(options.out.resolve()), strict=True):
-                table = pa.table({"vector": column})
-                pyarrow.feather.write_feather(table, folder / f"{part}.arrow", "uncompressed", chunksize=len(table))
-            (folder / "metric.txt").write_text(metric)  # last, since it marks the workload as finished
-        print(folder, flush=True)
+    workloads.make_named(__doc__, WORKLOADS, ensure)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,6 @@ Each package's authors and licence are in its usr/share/doc folder under OUT_DIR
 
 from __future__ import annotations
 
-import argparse
 import gzip
 import html
 import json
@@ -29,7 +28,7 @@ import pyarrow.parquet as pq
 
 from tools.bench.harness.corpus import TRUTH_FILE, Duplicates, field, shards
 from tools.bench.harness.shingles import words
-from tools.workloads import definitions, unpacked
+from tools.workloads import definitions, make_named, unpacked
 
 SHARDS = 32
 QUERIES = 10_000
@@ -154,15 +153,7 @@ def ensure(out: Path, name: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("out", type=Path)
-    parser.add_argument("names", nargs="*", default=list(WORKLOADS))
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(WORKLOADS):
-        parser.error(f"no workload is called {min(unknown)}: choose from {', '.join(WORKLOADS)}")
-    for name in options.names:
-        ensure(options.out, name)
-        print(options.out / name, flush=True)
+    make_named(__doc__, WORKLOADS, ensure)
 
 
 if __name__ == "__main__":

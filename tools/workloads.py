@@ -22,7 +22,7 @@ import gzip
 import importlib.metadata
 import re
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -211,16 +211,21 @@ def ensure(out: Path, name: str) -> None:
         write(out / name, *make(out.resolve() / "packages"), metric)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def make_named(description: str | None, known: Collection[str], make: Callable[[Path, str], None]) -> None:
+    """Make the workloads that the command line names, or all of them."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("out", type=Path)
-    parser.add_argument("names", nargs="*", default=list(WORKLOADS))
+    parser.add_argument("names", nargs="*", default=list(known))
     options = parser.parse_args()
-    if unknown := set(options.names) - set(WORKLOADS):
-        parser.error(f"no workload is called {min(unknown)}: choose from {', '.join(WORKLOADS)}")
+    if unknown := set(options.names) - set(known):
+        parser.error(f"no workload is called {min(unknown)}: choose from {', '.join(known)}")
     for name in options.names:
-        ensure(options.out, name)
+        make(options.out, name)
         print(options.out / name, flush=True)
+
+
+def main() -> None:
+    make_named(__doc__, WORKLOADS, ensure)
 
 
 if __name__ == "__main__":
