@@ -29,9 +29,8 @@ BUCKET_COPY, LIST_PLACE, SECOND_NEIGHBOUR = 300, 40, 10  # in a graph: a row in 
 RANKING, VISIT, BATCH = 8000, 250, 4e6  # in buckets: for a query, for each of its probes, and for a whole batch
 HOP, HOP_BYTE, QUEUE_PASS = 250, 0.15, 0.5  # for a node, for each of its bytes, and for each hop of the same walk
 STREAMED_BYTE = 0.1  # to read a bucket from memory
-_SCAN_FACTOR = (
-    2.2 if AVX512 else 1.9 if AVX2 else 3.3
-)  # beside a hop, on Zen 5 and Zen 3; the last is not from hardware
+# Beside a hop. The first is from Zen 5, the second from Zen 3, and the last is not from hardware.
+_SCAN_FACTOR = 2.2 if AVX512 else 1.9 if AVX2 else 3.3
 FEWEST_CHECKED = 512  # queries, of a batch that checks itself: that would be much of the work of fewer [recall]
 FEW_QUERIES, _MOST_SHARING = 100, 4000  # up to so many are answered one by one [peers]; no more share a read
 

@@ -45,6 +45,7 @@ def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: 
         return effort
     (walk, usual), own, density = calibrated, Costs.of(view), max(view.density, 1e-9)
     added = view.rows - view.rows_before(int(view.snapshot.bases[manifest.graph_segments]))
+    filtering = density**-_FILTER_POWER
 
     def probing(work: float) -> float:
         probes, rows = usual.probes * work, float(view.snapshot.bases[-1])
@@ -59,10 +60,10 @@ def with_walk(reader: ViewReader, effort: Effort, k: int, recall: float, count: 
 
     def cost_ratio(work: float) -> float:
         """A walk also queues the hidden rows that it passes through, so it is charged in full for them."""
-        return walking(work / density) / probing(work * density**-_FILTER_POWER)
+        return walking(work / density) / probing(work * filtering)
 
     is_cheaper = cost_ratio(1) < _SURELY_CHEAPER
-    is_cheaper &= usual.hops * density**-_FILTER_POWER < walk.stop.most_hops / _HOPS_TO_SPARE
+    is_cheaper &= usual.hops * filtering < walk.stop.most_hops / _HOPS_TO_SPARE
     if costs.FEW_QUERIES < count < costs.FEWEST_CHECKED:  # a larger batch notices unlike queries, and leaves the graph
         is_cheaper &= cost_ratio(_UNLIKE_WORK) < _UNLIKE_CHEAPER * _SURELY_CHEAPER
     return effort._replace(walk=walk) if is_cheaper and _is_even(view) and is_warm(view.snapshot) else effort
